@@ -1,0 +1,55 @@
+// Installs the packages and builds dist/, each only if it is out of date, so that
+// `npm start` and `npm test` work on a fresh clone. With --force it always builds.
+import { execSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { chmodSync, cpSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+
+/** @param {string[]} paths */
+function digest(paths) {
+  const hash = createHash("sha256");
+  for (const path of paths)
+    if (existsSync(path) && statSync(path).isFile()) hash.update(path).update(readFileSync(path));
+  return hash.digest("hex");
+}
+
+/** @param {string} folder */
+function filesIn(folder) {
+  return readdirSync(folder, { recursive: true, encoding: "utf8" })
+    .sort()
+    .map((name) => join(folder, name));
+}
+
+/** @param {string} stamp @param {string} wanted @param {() => void} work */
+function refresh(stamp, wanted, work) {
+  if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
+  work();
+  writeFileSync(stamp, wanted);
+}
+
+/** Output goes to standard error, since `npm pack` prints its result on standard output. @param {string} command */
+function run(command) {
+  execSync(command, { stdio: ["ignore", 2, 2] });
+}
+
+// `prepare` runs within an install, which must not start another.
+if (process.env.npm_lifecycle_event !== "prepare" || !existsSync("node_modules/typescript")) {
+  const installed = "node_modules/.package-lock.json";
+  if (
+    !existsSync("node_modules/typescript") ||
+    !existsSync(installed) ||
+    statSync(installed).mtimeMs + 5000 < statSync("package-lock.json").mtimeMs
+  ) {
+    console.error("Installing packages…");
+    run("npm ci --include=dev --ignore-scripts --no-audit --no-fund");
+  }
+}
+
+if (process.argv.includes("--force")) rmSync("dist", { recursive: true, force: true });
+refresh("dist/.built", digest([...filesIn("src"), ...filesIn("gen"), "tsconfig.json", "package-lock.json"]), () => {
+  console.error("Building…");
+  rmSync("dist", { recursive: true, force: true });
+  run("node node_modules/typescript/bin/tsc");
+  cpSync("gen/descriptors.binpb", "dist/gen/descriptors.binpb");
+  chmodSync("dist/src/cli/main.js", 0o755);
+});
