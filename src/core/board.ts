@@ -1,0 +1,56 @@
+import { finishedRoomBytes, MAX_CHECKPOINT_CHARS } from "./checkpoint.js";
+import type { Entry } from "./entry.js";
+import { Heap } from "./heap.js";
+import type { Ledger } from "./ledger.js";
+import type { Policy } from "./policy.js";
+import { Usage } from "./usage.js";
+
+export interface Outcomes {
+  acked: number;
+  nacked: number;
+  expired: number;
+  deadLettered: number;
+  filtered: number;
+  missed: number;
+}
+
+/** What the partitions of one queue share. */
+export class Board {
+  readonly usage = new Usage();
+  readonly outcomes: Outcomes = { acked: 0, nacked: 0, expired: 0, deadLettered: 0, filtered: 0, missed: 0 };
+  /** Partitions that may have a message for a worker, in turn. */
+  readonly runnable = new Heap<Ledger>();
+  /** Partitions that have changed since their last checkpoint was taken. */
+  readonly changed = new Set<Ledger>();
+  readonly leased = new Heap<Entry>();
+  readonly delayed = new Heap<Entry>();
+  readonly isolated = new Heap<Entry>();
+  readonly doomed = new Heap<Entry>();
+  private chars = MAX_CHECKPOINT_CHARS;
+  private roomBytes = finishedRoomBytes(MAX_CHECKPOINT_CHARS);
+  private tickets = 0;
+
+  constructor(
+    readonly queue: string,
+    readonly policy: Policy,
+  ) {}
+
+  /** The longest commit metadata that Kafka is believed to take. */
+  get checkpointChars(): number {
+    return this.chars;
+  }
+
+  set checkpointChars(chars: number) {
+    this.chars = chars;
+    this.roomBytes = finishedRoomBytes(chars);
+  }
+
+  get finishedRoomBytes(): number {
+    return this.roomBytes;
+  }
+
+  /** A rank behind all that were given before. */
+  nextTicket(): number {
+    return ++this.tickets;
+  }
+}

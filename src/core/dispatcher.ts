@@ -1,0 +1,151 @@
+import type { Board } from "./board.js";
+import type { Entry } from "./entry.js";
+import { Heap } from "./heap.js";
+import type { Message } from "./message.js";
+import type { Stream } from "./stream.js";
+import { TokenBucket } from "./token-bucket.js";
+
+/** Added to the rank of a stream that has let leases expire, to put it behind all the others. */
+const SUSPECT_RANK = 2 ** 50;
+/** The burst that a rate limit allows, as time. It absorbs timers that fire late. */
+const BURST_MS = 25;
+
+/** Hands ready messages to streams with room: one at a time, streams in turn and partitions in turn. */
+export class Dispatcher {
+  readonly streams = new Set<Stream>();
+  /** Streams that have leases or losses to be sent. The caller empties it. */
+  readonly news = new Set<Stream>();
+  private readonly line = new Heap<Stream>();
+  private readonly clearing = new Set<Stream>();
+  private readonly rate: TokenBucket | undefined;
+
+  constructor(private readonly board: Board) {
+    const perMs = board.policy.rateLimit / 1000;
+    this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
+  }
+
+  connect(stream: Stream): void {
+    this.streams.add(stream);
+  }
+
+  /** Its leases live on. */
+  disconnect(stream: Stream): void {
+    stream.closed = true;
+    this.streams.delete(stream);
+    this.news.delete(stream);
+    this.clearing.delete(stream);
+    this.line.remove(stream);
+  }
+
+  /** Puts a stream in the line, or takes it out, after anything about it has changed. */
+  review(stream: Stream): void {
+    if (!stream.listening || stream.clearing || stream.isFull || !stream.wantsMore) this.line.remove(stream);
+    else if (stream.heapIndex < 0 || stream.rank >= SUSPECT_RANK !== stream.silentRounds > 0) this.sendToBack(stream);
+  }
+
+  sendToBack(stream: Stream): void {
+    this.line.set(stream, this.board.nextTicket() + (stream.silentRounds > 0 ? SUSPECT_RANK : 0));
+  }
+
+  /** Which of the queue's own limits stops the next lease, if one does. */
+  bindingLimit(nowMs: number): "in-flight" | "rate" | undefined {
+    if (this.inFlightRoom() <= 0) return "in-flight";
+    return this.rate?.available(nowMs) === 0 ? "rate" : undefined;
+  }
+
+  /** When the rate limit next allows a lease that is waiting for it. Infinity when none is. */
+  nextPermitMs(nowMs: number): number {
+    const waiting = this.streams.size > 0 && this.board.runnable.size + this.board.isolated.size > 0;
+    const waitMs = waiting ? (this.rate?.msUntilNext(nowMs) ?? 0) : 0;
+    return waitMs > 0 ? nowMs + waitMs : Infinity;
+  }
+
+  dispatch(nowMs: number): void {
+    const permits = Math.min(this.inFlightRoom(), this.rate?.available(nowMs) ?? Infinity);
+    const alone = this.dispatchIsolated(permits, nowMs);
+    const granted = alone + this.dispatchRest(permits - alone, nowMs);
+    this.rate?.add(-granted);
+  }
+
+  private inFlightRoom(): number {
+    const { maxInFlight } = this.board.policy;
+    return maxInFlight === 0 ? Infinity : maxInFlight - this.board.leased.size;
+  }
+
+  private dispatchRest(permits: number, nowMs: number): number {
+    const { board, line } = this;
+    const passedOver: Stream[] = [];
+    let granted = 0;
+    for (let ledger = board.runnable.peek(); ledger !== undefined; ledger = board.runnable.peek()) {
+      const entry = ledger.peek();
+      if (entry === undefined) {
+        board.runnable.remove(ledger);
+        continue;
+      }
+      const stream = line.peek();
+      if (stream === undefined || granted >= permits) break;
+      if (!stream.fits((entry.payload as Message).bytes)) {
+        line.remove(stream);
+        passedOver.push(stream);
+        continue;
+      }
+      this.grant(entry, stream, nowMs);
+      granted++;
+      board.runnable.set(ledger, board.nextTicket());
+    }
+    for (const stream of passedOver) line.set(stream, stream.rank);
+    return granted;
+  }
+
+  /** Gives each message that must run alone to an empty stream, and clears streams for the rest. */
+  private dispatchIsolated(permits: number, nowMs: number): number {
+    const { isolated } = this.board;
+    if (isolated.size === 0 && this.clearing.size === 0) return 0;
+    for (const stream of this.clearing) {
+      stream.clearing = false;
+      this.review(stream);
+    }
+    this.clearing.clear();
+    const candidates = [...this.streams].filter((stream) => stream.wantsMore && stream.alone === undefined);
+    candidates.sort((a, b) => a.silentRounds - b.silentRounds || a.load - b.load);
+    let granted = 0;
+    for (const stream of candidates) {
+      const entry = isolated.peek();
+      // Half the streams go on with other work, unless there is only one.
+      if (entry === undefined || this.clearing.size >= Math.min(isolated.size, Math.max(1, this.streams.size >> 1)))
+        break;
+      if (stream.isEmpty && stream.listening && granted < permits) {
+        this.grant(entry, stream, nowMs);
+        stream.alone = entry.leaseId;
+        this.review(stream);
+        granted++;
+      } else {
+        stream.clearing = true;
+        this.clearing.add(stream);
+        this.review(stream);
+      }
+    }
+    return granted;
+  }
+
+  private grant(entry: Entry, stream: Stream, nowMs: number): void {
+    const { ledger } = entry;
+    const message = entry.payload as Message;
+    const durationMs = stream.options.leaseMs;
+    ledger.lease(entry, nowMs + durationMs);
+    entry.serial = entry.term === ledger.lineage.term ? entry.serial + 1 : 1;
+    entry.term = ledger.lineage.term;
+    entry.attempts++;
+    entry.wasNacked = false;
+    entry.holder = stream;
+    entry.leasedAtMs = nowMs;
+    entry.leasedBytes = message.bytes;
+    const id = ledger.ids.write(entry.offset, entry.serial);
+    entry.leaseId = id;
+    stream.hold(entry);
+    stream.give({ id, topic: ledger.topic, partition: ledger.partition, message, attempt: entry.attempts, durationMs });
+    this.news.add(stream);
+    if (stream.isFull || !stream.wantsMore) this.line.remove(stream);
+    else this.sendToBack(stream);
+  }
+}

@@ -1,0 +1,34 @@
+/** Appends a whole number below 2^53, seven bits to a byte, lowest bits first. */
+export function writeVarint(out: number[], value: number): void {
+  let rest = value;
+  for (; rest >= 128; rest = Math.floor(rest / 128)) out.push((rest % 128) + 128);
+  out.push(rest);
+}
+
+/** Reads what `writeVarint` wrote, and throws a RangeError on anything else. */
+export class VarintReader {
+  private at = 0;
+
+  constructor(private readonly source: Uint8Array) {}
+
+  get done(): boolean {
+    return this.at >= this.source.length;
+  }
+
+  varint(): number {
+    let value = 0;
+    for (let scale = 1; scale <= 2 ** 49; scale *= 128) {
+      const byte = this.source[this.at++];
+      if (byte === undefined) throw new RangeError("it ends inside a number");
+      value += (byte & 127) * scale;
+      if (byte < 128 && Number.isSafeInteger(value)) return value;
+    }
+    throw new RangeError("a number in it is too large");
+  }
+
+  bytes(length: number): Uint8Array {
+    if (length > this.source.length - this.at) throw new RangeError("it ends inside a field");
+    this.at += length;
+    return this.source.subarray(this.at - length, this.at);
+  }
+}
