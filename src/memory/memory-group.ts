@@ -1,0 +1,88 @@
+import { assignPartitions } from "../core/assignment.js";
+import { MAX_CHECKPOINT_CHARS } from "../core/checkpoint.js";
+import { type PartitionId, partitionName } from "../core/partition-id.js";
+import { type Commit, type Group, type GroupListener, LogError } from "../queue/log.js";
+
+/** One consumer group of the in-memory log: its commits, and its rounds of assignment. */
+export class MemoryCoordinator {
+  readonly commits = new Map<string, Commit>();
+  readonly members = new Set<MemoryMember>();
+  maxMetadataChars = MAX_CHECKPOINT_CHARS;
+  private joined = 0;
+  private rebalancing = false;
+  private stale = false;
+
+  nextMemberId(): string {
+    return `member-${++this.joined}`;
+  }
+
+  async rebalance(): Promise<void> {
+    this.stale = true;
+    if (this.rebalancing) return;
+    this.rebalancing = true;
+    while (this.stale) {
+      this.stale = false;
+      const members = [...this.members];
+      const assignment = assignPartitions(members);
+      await Promise.all(members.map((member) => member.receive(assignment.get(member.memberId) ?? [])));
+    }
+    this.rebalancing = false;
+  }
+}
+
+export class MemoryMember implements Group {
+  readonly problem = undefined;
+  isLive = false;
+  memberId = "";
+  wanted: readonly PartitionId[] = [];
+  owned: readonly PartitionId[] = [];
+  private evicted: (() => void) | undefined;
+
+  constructor(
+    private readonly coordinator: MemoryCoordinator,
+    private readonly listener: GroupListener,
+  ) {}
+
+  subscribe(partitions: readonly PartitionId[]): void {
+    this.wanted = partitions;
+    if (!this.coordinator.members.has(this)) this.memberId = this.coordinator.nextMemberId();
+    this.coordinator.members.add(this);
+    void this.coordinator.rebalance();
+  }
+
+  async receive(partitions: readonly PartitionId[]): Promise<void> {
+    const kept = new Set(partitions.map(partitionName));
+    const gaveUp = this.owned.some((id) => !kept.has(partitionName(id)));
+    this.owned = partitions;
+    this.isLive = true;
+    await new Promise<void>((resolve) => {
+      this.evicted = resolve;
+      void this.listener.assigned(partitions).then(resolve);
+      this.listener.changed();
+    });
+    if (gaveUp) void this.coordinator.rebalance();
+  }
+
+  async commit(commits: readonly (PartitionId & Commit)[]): Promise<(LogError | undefined)[]> {
+    return commits.map(({ topic, partition, offset, metadata }) => {
+      if (!this.isLive) return new LogError("fenced", "this server is not a member of the group");
+      if (metadata.length > this.coordinator.maxMetadataChars)
+        return new LogError("too-large", "the commit's metadata is too long");
+      this.coordinator.commits.set(partitionName({ topic, partition }), { offset, metadata });
+      return undefined;
+    });
+  }
+
+  async leave(): Promise<void> {
+    this.isLive = false;
+    this.owned = [];
+    this.evicted?.();
+    if (this.coordinator.members.delete(this)) void this.coordinator.rebalance();
+  }
+
+  /** Ends the membership as an expired session does. `subscribe` joins again. */
+  expire(): void {
+    this.listener.lost();
+    void this.leave();
+  }
+}

@@ -1,0 +1,96 @@
+import { contentBytes, type Header, type Message, type Slab } from "../core/message.js";
+import { upperBound } from "../core/offset-set.js";
+import { type Draft, LogError, type ReadResult, type Watermarks } from "../queue/log.js";
+
+class MemoryMessage implements Message {
+  readonly key: Uint8Array | null;
+  readonly value: Uint8Array | null;
+  readonly headers: readonly Header[];
+  readonly timestampMs: number;
+  readonly bytes: number;
+  readonly slab: Slab;
+
+  constructor(
+    readonly offset: number,
+    draft: Draft,
+  ) {
+    this.key = draft.key;
+    this.value = draft.value;
+    this.headers = draft.headers;
+    this.timestampMs = draft.timestampMs;
+    this.bytes = contentBytes(draft);
+    this.slab = { bytes: this.bytes, holders: 0, heldBytes: 0 };
+  }
+
+  keyText(): string | null {
+    return this.key && Buffer.from(this.key).toString("latin1");
+  }
+
+  detach(): Message {
+    return new MemoryMessage(this.offset, this);
+  }
+}
+
+/** One partition of the in-memory log. */
+export class MemoryPartition {
+  private offsets: number[] = [];
+  private drafts: Draft[] = [];
+  private startOffset = 0;
+  private endOffset = 0;
+  /** Called once each, at the next change. */
+  readonly watchers = new Set<() => void>();
+
+  get marks(): Watermarks {
+    return { startOffset: this.startOffset, stableOffset: this.endOffset, endOffset: this.endOffset };
+  }
+
+  append(draft: Draft): number {
+    this.offsets.push(this.endOffset);
+    this.drafts.push(draft);
+    this.skip(1);
+    return this.endOffset - 1;
+  }
+
+  /** Leaves offsets unused, as transaction markers do. */
+  skip(count: number): void {
+    this.endOffset += count;
+    this.notify();
+  }
+
+  /** Removes messages and leaves holes, as compaction does. */
+  remove(isRemoved: (offset: number) => boolean): void {
+    this.drafts = this.drafts.filter((_, index) => !isRemoved(this.offsets[index] as number));
+    this.offsets = this.offsets.filter((offset) => !isRemoved(offset));
+  }
+
+  /** Moves the start of the log, as retention does. */
+  deleteBefore(offset: number): void {
+    this.remove((held) => held < offset);
+    this.startOffset = offset;
+    this.notify();
+  }
+
+  offsetAt(timestampMs: number): number {
+    return this.offsets[this.drafts.findIndex((draft) => draft.timestampMs >= timestampMs)] ?? this.endOffset;
+  }
+
+  read(offset: number, maxBytes: number): ReadResult {
+    if (offset < this.startOffset || offset > this.endOffset)
+      throw new LogError("out-of-range", `offset ${offset} is out of range`);
+    const messages: Message[] = [];
+    let index = upperBound(this.offsets, offset - 1);
+    for (let bytes = 0; index < this.offsets.length && bytes < maxBytes; index++) {
+      const message = new MemoryMessage(this.offsets[index] as number, this.drafts[index] as Draft);
+      messages.push(message);
+      bytes += message.bytes + 1;
+    }
+    const nextOffset = this.offsets[index] ?? this.endOffset;
+    return { marks: this.marks, batches: nextOffset > offset ? [{ messages, nextOffset }] : [] };
+  }
+
+  notify(): void {
+    const watchers = [...this.watchers];
+    this.watchers.clear();
+    for (const watcher of watchers) watcher();
+  }
+}

@@ -1,0 +1,66 @@
+export type Cancel = () => void;
+
+export interface Clock {
+  /** Steady: it never jumps, and has no fixed origin. */
+  nowMs(): number;
+  /** Milliseconds since 1970. */
+  wallMs(): number;
+  after(delayMs: number, action: () => void): Cancel;
+  /** Runs once the input that has already arrived has been handled, so that work is batched. */
+  soon(action: () => void): void;
+}
+
+/** Node fires a longer timer at once. */
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+export const systemClock: Clock = {
+  nowMs: () => performance.now(),
+  wallMs: () => Date.now(),
+  after(delayMs, action) {
+    const timer = setTimeout(action, Math.min(MAX_TIMER_MS, Math.max(0, Math.ceil(delayMs))));
+    return () => clearTimeout(timer);
+  },
+  soon: (action) => void setImmediate(action),
+};
+
+/** A wait that another part of the program can cut short. A ring with no one waiting is kept for the next wait. */
+export class Bell {
+  private rung = false;
+  private wake: (() => void) | undefined;
+
+  constructor(private readonly clock: Clock) {}
+
+  ring(): void {
+    if (this.wake === undefined) this.rung = true;
+    else this.wake();
+  }
+
+  /** For one waiter at a time. */
+  wait(maxMs: number): Promise<void> {
+    if (this.rung) {
+      this.rung = false;
+      return Promise.resolve();
+    }
+    return new Promise((resolve) => {
+      const cancel = this.clock.after(maxMs, () => this.ring());
+      this.wake = () => {
+        this.wake = undefined;
+        cancel();
+        resolve();
+      };
+    });
+  }
+}
+
+/** The work's result, or undefined if it takes longer than `maxMs`. The work is not stopped. */
+export async function within<T>(clock: Clock, maxMs: number, work: Promise<T>): Promise<T | undefined> {
+  let cancel: Cancel | undefined;
+  const late = new Promise<undefined>((resolve) => {
+    cancel = clock.after(maxMs, () => resolve(undefined));
+  });
+  try {
+    return await Promise.race([work, late]);
+  } finally {
+    cancel?.();
+  }
+}

@@ -1,0 +1,123 @@
+import type { Entry } from "../core/entry.js";
+import type { Header, Message } from "../core/message.js";
+import type { Settler } from "../core/settler.js";
+import { type Appended, asLogError, type Draft, LogError } from "./log.js";
+import type { QueueContext } from "./queue-context.js";
+import type { TopicWatch } from "./topic-watch.js";
+
+const MAX_BATCH_MESSAGES = 500;
+const MAX_BATCH_BYTES = 1024 * 1024;
+/** Room for the headers that a dead letter gains, and for a source message that only fitted compressed. */
+const EXTRA_MESSAGE_BYTES = 1024 * 1024;
+const DEFAULT_MESSAGE_BYTES = 1024 * 1024 + 12;
+const MAX_TRACKED_REFUSALS = 1000;
+
+/** Writes dead letters, a batch at a time. A message finishes only after Kafka has confirmed its dead letter. */
+export class DeadLetterWriter {
+  /** Entries whose last write failed. The problem stands until they have finished. */
+  private readonly refused = new Set<Entry>();
+  busy = false;
+
+  constructor(
+    private readonly context: QueueContext,
+    private readonly settler: Settler,
+    private readonly watch: TopicWatch,
+  ) {}
+
+  poll(): void {
+    const { board, problems } = this.context;
+    for (const entry of this.refused) {
+      if (entry.ledger.entries.get(entry.offset) === entry) break;
+      this.refused.delete(entry);
+      if (this.refused.size === 0) problems.set("dead letters", undefined);
+    }
+    if (!this.busy && board.doomed.size > 0) void this.write();
+  }
+
+  private async write(): Promise<void> {
+    const { settler, context } = this;
+    const entries: Entry[] = [];
+    for (let bytes = 0; entries.length < MAX_BATCH_MESSAGES && bytes < MAX_BATCH_BYTES; ) {
+      const entry = settler.takeDeadLetter();
+      if (entry === undefined) break;
+      entries.push(entry);
+      bytes += (entry.payload as Message).bytes;
+    }
+    this.busy = true;
+    const results = await this.append(entries.map((entry) => this.draft(entry))).catch(asLogError);
+    this.busy = false;
+    let written = 0;
+    entries.forEach((entry, index) => {
+      const offset = results instanceof LogError ? results : (results[index] as Appended).offset;
+      if (offset instanceof LogError) this.refuse(entry, offset);
+      else {
+        settler.deadLetterWritten(entry);
+        written++;
+      }
+    });
+    context.logger.debug({ count: written, topic: context.settings.deadLetterTopic }, "dead letters written");
+    context.wake();
+  }
+
+  private refuse(entry: Entry, error: LogError): void {
+    const { problems, clock } = this.context;
+    this.settler.deadLetterRefused(entry, clock.nowMs());
+    if (this.refused.size < MAX_TRACKED_REFUSALS) this.refused.add(entry);
+    // Naming only the first keeps the text, and so the log, from changing with each message.
+    if (this.refused.values().next().value !== entry) return;
+    const what = `offset ${entry.offset} of ${entry.ledger.topic}-${entry.ledger.partition}`;
+    problems.set(
+      "dead letters",
+      new LogError(error.kind, `${what} stays open, because its dead letter cannot be written: ${error.message}`),
+    );
+  }
+
+  private draft(entry: Entry): Draft {
+    const { key, value, headers, timestampMs } = entry.payload as Message;
+    const facts = {
+      "__dlq.errors.topic": entry.ledger.topic,
+      "__dlq.errors.partition": entry.ledger.partition,
+      "__dlq.errors.offset": entry.offset,
+      "__dlq.errors.group": this.context.settings.group,
+      "__dlq.errors.delivery.count": entry.attempts,
+      "__dlq.errors.message": entry.lastError,
+      "__sublet.timestamp": timestampMs,
+    };
+    const added = Object.entries(facts).map(
+      ([name, fact]): Header => ({ key: name, value: Buffer.from(String(fact)) }),
+    );
+    // Retention follows the timestamp, so the original one could have the letter deleted at once.
+    return { key, value, headers: [...headers, ...added], timestampMs: Math.round(this.context.clock.wallMs()) };
+  }
+
+  private async append(drafts: readonly Draft[]): Promise<Appended[]> {
+    const { log, settings, logger } = this.context;
+    const name = settings.deadLetterTopic;
+    const large = drafts.some(({ value }) => (value?.length ?? 0) > MAX_BATCH_BYTES / 2);
+    const send = (): Promise<Appended[]> =>
+      log.append(name, drafts, { atomic: false, compression: large ? "gzip" : "none" });
+    try {
+      return await send();
+    } catch (error) {
+      if (asLogError(error).kind !== "missing") throw error;
+    }
+    const limits = await Promise.all(
+      [...this.watch.topics.keys()].map((topic) => log.maxMessageBytes(topic).catch(asLogError)),
+    );
+    const failure = limits.find((limit) => limit instanceof LogError && limit.kind === "unreachable");
+    if (failure !== undefined) throw failure;
+    const sourceBytes = Math.max(DEFAULT_MESSAGE_BYTES, ...limits.filter((limit) => typeof limit === "number"));
+    const maxMessageBytes = String(Math.min(2 ** 31 - 1, sourceBytes + EXTRA_MESSAGE_BYTES));
+    await log.createTopic({
+      name,
+      settings: {
+        "cleanup.policy": "delete",
+        "retention.ms": "-1",
+        "retention.bytes": "-1",
+        "max.message.bytes": maxMessageBytes,
+      },
+    });
+    logger.info({ topic: name }, "created the dead-letter topic");
+    return send();
+  }
+}

@@ -1,0 +1,34 @@
+import type { Checkpoint } from "../core/checkpoint.js";
+import type { Ledger } from "../core/ledger.js";
+import { type PartitionId, partitionName } from "../core/partition-id.js";
+import type { Watermarks } from "./log.js";
+
+/**
+ * - `opening`: its term has not been committed yet, so nothing is read or leased.
+ * - `active`: in service.
+ * - `unverified`: membership broke, and another server may have had it. It is kept, leases and
+ *   all, until the stored checkpoint tells.
+ * - `leaving`: out of service, with its last checkpoint still to be committed.
+ * - `gone`: let go.
+ */
+export type Phase = "opening" | "active" | "unverified" | "leaving" | "gone";
+
+/** One partition in this server's hands, for one term. */
+export class Holding implements PartitionId {
+  readonly topic: string;
+  readonly partition: number;
+  readonly name: string;
+  phase: Phase = "opening";
+  /** The offset that Kafka last confirmed. */
+  committedOffset: number | undefined;
+  /** From the latest read that succeeded. */
+  marks: Watermarks | undefined;
+  /** Set while leaving. */
+  lastCheckpoint: Checkpoint | undefined;
+
+  constructor(readonly ledger: Ledger) {
+    this.topic = ledger.topic;
+    this.partition = ledger.partition;
+    this.name = partitionName(ledger);
+  }
+}

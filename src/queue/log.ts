@@ -1,0 +1,153 @@
+import type { Batch } from "../core/intake.js";
+import type { Content } from "../core/message.js";
+import type { PartitionId } from "../core/partition-id.js";
+
+export type LogErrorKind =
+  /** A fault that passes by itself: no connection, no leader, no coordinator. */
+  | "unreachable"
+  /** No such topic or partition. */
+  | "missing"
+  | "denied"
+  | "too-large"
+  /** The request can never succeed as it stands. */
+  | "invalid"
+  | "out-of-range"
+  | "corrupt"
+  /** The commit's generation of the group is over. */
+  | "fenced"
+  /** Anything else that the log will not do. */
+  | "refused";
+
+/** The only error that a Log gives. Its message is a sentence for an operator. */
+export class LogError extends Error {
+  constructor(
+    readonly kind: LogErrorKind,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Lets a LogError through as a value. Anything else is a bug, and is thrown on. */
+export function asLogError(error: unknown): LogError {
+  if (error instanceof LogError) return error;
+  throw error;
+}
+
+export function missingTopic(topic: string): LogError {
+  return new LogError("missing", `topic "${topic}" does not exist`);
+}
+
+export function oversizedMessage(topic: string, bytes: number): LogError {
+  return new LogError("too-large", `a message of ${bytes} bytes is over the max.message.bytes of topic "${topic}"`);
+}
+
+export interface Topic {
+  /** Base64url. It changes when the topic is deleted and made again. */
+  readonly id: string;
+  readonly partitionCount: number;
+  readonly internal: boolean;
+}
+
+export interface Watermarks {
+  readonly startOffset: number;
+  /** The first offset of the oldest open transaction, or else the end. */
+  readonly stableOffset: number;
+  readonly endOffset: number;
+}
+
+export interface ReadRequest extends PartitionId {
+  readonly offset: number;
+  /** Advice: at least one batch is given, however large. */
+  readonly maxBytes: number;
+  /** With this, the read waits until there is a batch or the watermarks differ. Without, it answers at once. */
+  readonly seen?: Watermarks | undefined;
+}
+
+export interface ReadResult {
+  readonly marks: Watermarks;
+  /** Committed messages only. Each batch is decoded as it is asked for, which may throw a "corrupt" LogError. */
+  readonly batches: Iterable<Batch>;
+}
+
+export interface Reader {
+  /** Never settles once `signal` has aborted or the reader has closed. */
+  read(request: ReadRequest, signal: AbortSignal): Promise<ReadResult>;
+  close(): void;
+}
+
+export interface Commit {
+  readonly offset: number;
+  readonly metadata: string;
+}
+
+export interface GroupListener {
+  /**
+   * These are all of this member's partitions now. The promise resolves once the others have been
+   * committed and let go; no other member gets them before that.
+   */
+  assigned(partitions: readonly PartitionId[]): Promise<void>;
+  /** Membership broke, so others may have had any partition since. Nothing may be committed until `assigned`. */
+  lost(): void;
+  /** `isLive` has become true, or `problem` has changed. */
+  changed(): void;
+}
+
+export interface Group {
+  /** False from before the moment at which the coordinator could give this member's partitions away. */
+  readonly isLive: boolean;
+  readonly problem: LogError | undefined;
+  /** Sets the partitions that this member can serve. The first call joins. */
+  subscribe(partitions: readonly PartitionId[]): void;
+  /** Sent once, in the current generation. One result for each commit, undefined for success. */
+  commit(commits: readonly (PartitionId & Commit)[]): Promise<(LogError | undefined)[]>;
+  leave(): Promise<void>;
+}
+
+export interface Draft extends Content {
+  /** Default: by the key as in the Java client, or each in turn. */
+  readonly partition?: number | undefined;
+  readonly timestampMs: number;
+}
+
+export type Compression = "none" | "gzip" | "snappy" | "lz4";
+
+export interface AppendOptions {
+  /** All or none. Any failure then rejects the call. */
+  readonly atomic: boolean;
+  readonly compression: Compression;
+}
+
+export interface Appended {
+  readonly partition: number;
+  readonly offset: number | LogError;
+}
+
+export interface TopicSpec {
+  readonly name: string;
+  /** Default: the cluster's. */
+  readonly partitionCount?: number | undefined;
+  readonly settings: Readonly<Record<string, string>>;
+}
+
+/** "latest" is the end of the log; "stable" stops short of open transactions; a number is a time. */
+export type OffsetQuery = "earliest" | "latest" | "stable" | number;
+
+/** What a queue needs of Kafka. Every call but a read ends in bounded time, and fails only with a LogError. */
+export interface Log {
+  /** The named topics, or all of them. It never creates one. */
+  describeTopics(names?: readonly string[]): Promise<Map<string, Topic | LogError>>;
+  /** For a time, the first offset at or after it, or the stable end when there is none. Never rejects. */
+  findOffsets(partitions: readonly PartitionId[], query: OffsetQuery): Promise<(number | LogError)[]>;
+  readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | undefined)[]>;
+  /** `maxResponseBytes` bounds what is in transit from one broker. */
+  openReader(maxResponseBytes: () => number): Reader;
+  openGroup(name: string, listener: GroupListener): Group;
+  /** Resolves once all in-sync replicas have confirmed. One result for each draft. */
+  append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]>;
+  /** Succeeds if the topic is already there. */
+  createTopic(spec: TopicSpec): Promise<void>;
+  maxMessageBytes(topic: string): Promise<number>;
+  /** Ends every connection at once. */
+  close(): void;
+}

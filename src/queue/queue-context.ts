@@ -1,0 +1,18 @@
+import type { Board } from "../core/board.js";
+import type { Moment } from "../core/snapshot.js";
+import type { Problems } from "./problems.js";
+import type { QueueSettings } from "./queue-settings.js";
+import type { Surroundings } from "./surroundings.js";
+
+/** What the parts of one running queue share. */
+export interface QueueContext extends Surroundings {
+  readonly settings: QueueSettings;
+  readonly board: Board;
+  readonly problems: Problems;
+  /** Asks for another turn of the queue, in which every part looks for work. */
+  wake(): void;
+}
+
+export function momentOf({ clock }: Surroundings): Moment {
+  return { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
+}

@@ -1,0 +1,187 @@
+import { Board } from "../core/board.js";
+import { Dispatcher } from "../core/dispatcher.js";
+import { Settler } from "../core/settler.js";
+import { Stream, type StreamOptions } from "../core/stream.js";
+import type { Budget } from "./budget.js";
+import { Claims } from "./claims.js";
+import { Bell, type Cancel, type Clock, within } from "./clock.js";
+import { Committer } from "./committer.js";
+import { DeadLetterWriter } from "./dead-letter-writer.js";
+import { Feeder } from "./feeder.js";
+import { checkHealth, type Health } from "./health.js";
+import { explainIdle, type Idle } from "./idle.js";
+import { Ownership } from "./ownership.js";
+import { Problems } from "./problems.js";
+import { Pull, type PullHost } from "./pull.js";
+import type { QueueContext } from "./queue-context.js";
+import type { QueueParts } from "./queue-parts.js";
+import type { QueueSettings } from "./queue-settings.js";
+import type { Surroundings } from "./surroundings.js";
+import { TopicWatch } from "./topic-watch.js";
+
+/** How long a partition that moves waits for its last commit. */
+const MAX_HAND_OVER_MS = 5000;
+
+/**
+ * Runs one queue, in turns. Anything that happens (a call, a fetch, a timer) only changes state and
+ * asks for a turn; the turn then expires, dispatches, writes, reads and commits, in that order. Calls
+ * that arrive together therefore share one response, one fetch and one commit.
+ *
+ * It is `running`, then `draining` (no new leases, settlements still taken), then `stopped`.
+ */
+export class QueueRunner implements PullHost {
+  readonly parts: QueueParts;
+  readonly clock: Clock;
+  private mode: "running" | "draining" | "stopped" = "running";
+  private readonly pulls = new Map<Stream, Pull>();
+  private readonly turned: Bell;
+  private turnAsked = false;
+  private timer: { readonly atMs: number; readonly cancel: Cancel } | undefined;
+  private wasReady = false;
+
+  constructor(
+    readonly settings: QueueSettings,
+    surroundings: Surroundings,
+    private readonly budget: Budget,
+    isReservedTopic: (topic: string) => boolean,
+  ) {
+    this.clock = surroundings.clock;
+    this.turned = new Bell(this.clock);
+    const logger = surroundings.logger.child({ queue: settings.name });
+    const board = new Board(settings.name, settings.policy);
+    const problems = new Problems(logger);
+    const context: QueueContext = { ...surroundings, logger, settings, board, problems, wake: () => this.wake() };
+    const watch = new TopicWatch(context, isReservedTopic, () => {
+      ownership.dropReplacedTopics();
+      group.subscribe(watch.partitions);
+    });
+    const group = surroundings.log.openGroup(settings.group, {
+      assigned: async (partitions) => {
+        committer.retryNow();
+        this.wake();
+        await ownership.assign(partitions, MAX_HAND_OVER_MS);
+      },
+      lost: () => ownership.lose(),
+      changed: () => {
+        problems.set("group", group.problem);
+        this.wake();
+      },
+    });
+    const dispatcher = new Dispatcher(board);
+    const settler = new Settler(board, dispatcher, surroundings.random);
+    const committer = new Committer(context, group);
+    const claims = new Claims(() => this.parts);
+    const ownership = new Ownership(context, watch, settler, committer, (entry, stream) => {
+      if (!stream.closed) claims.add(stream, entry.leaseId, stream.moveAway(entry));
+    });
+    const feeder = new Feeder(context, budget, ownership, watch, dispatcher);
+    const deadLetters = new DeadLetterWriter(context, settler, watch);
+    this.parts = { context, watch, group, dispatcher, settler, committer, ownership, claims, feeder, deadLetters };
+  }
+
+  get isStopping(): boolean {
+    return this.mode !== "running";
+  }
+
+  start(): void {
+    void this.parts.watch.run();
+    void this.parts.ownership.run();
+  }
+
+  health(): Health {
+    if (this.isStopping) return { ready: false, problems: ["the server is stopping"] };
+    const health = checkHealth(this.parts, this.wasReady);
+    this.wasReady ||= health.ready;
+    return health;
+  }
+
+  pull(options: StreamOptions, idleTimeoutMs: number, heldLeaseIds: readonly string[]): Pull {
+    const stream = new Stream(options);
+    const pull = new Pull(this, stream, idleTimeoutMs);
+    this.parts.dispatcher.connect(stream);
+    this.pulls.set(stream, pull);
+    for (const leaseId of new Set(heldLeaseIds))
+      this.parts.claims.add(stream, leaseId, { bytes: 0, leasedAtMs: this.clock.nowMs() });
+    return pull;
+  }
+
+  review(stream: Stream): void {
+    this.parts.dispatcher.review(stream);
+    if (stream.listening) this.wake();
+  }
+
+  explainIdle(stream: Stream): Idle {
+    return explainIdle(this.parts, stream);
+  }
+
+  disconnect(stream: Stream, workerLeft: boolean): void {
+    this.pulls.delete(stream);
+    this.parts.dispatcher.disconnect(stream);
+    if (workerLeft && stream.options.releaseOnDisconnect) this.parts.settler.releaseAll(stream, this.clock.nowMs());
+    this.wake();
+  }
+
+  /** Stops leasing and ends the streams. Resolves once no lease is live, or after `maxMs`. */
+  async drain(maxMs: number): Promise<void> {
+    const { context, deadLetters } = this.parts;
+    const untilMs = this.clock.nowMs() + maxMs;
+    this.mode = "draining";
+    for (const pull of this.pulls.values()) pull.notify();
+    const isBusy = (): boolean => context.board.leased.size + context.board.doomed.size > 0 || deadLetters.busy;
+    while (isBusy() && this.clock.nowMs() < untilMs) await this.turned.wait(untilMs - this.clock.nowMs());
+  }
+
+  /** Commits, live leases included, and leaves the group, all within `maxMs`. */
+  async stop(maxMs: number): Promise<void> {
+    const { context, watch, ownership, group, feeder } = this.parts;
+    const untilMs = this.clock.nowMs() + maxMs;
+    watch.stop();
+    if (!(await ownership.stop(maxMs * 0.8))) {
+      context.logger.warn("the last commit was not confirmed, so the latest finishes may be delivered again");
+    }
+    this.mode = "stopped";
+    this.timer?.cancel();
+    feeder.close();
+    await within(this.clock, untilMs - this.clock.nowMs(), group.leave());
+  }
+
+  private wake(): void {
+    if (this.turnAsked) return;
+    this.turnAsked = true;
+    this.clock.soon(() => this.turn());
+  }
+
+  private turn(): void {
+    this.turnAsked = false;
+    if (this.mode === "stopped") return;
+    const { group, ownership, dispatcher, settler, deadLetters, feeder, committer } = this.parts;
+    const nowMs = this.clock.nowMs();
+    const isOwner = group.isLive && ownership.isVerified;
+
+    settler.advance(nowMs);
+    let nextMs = this.parts.claims.poll(nowMs, undefined);
+    if (isOwner && this.mode === "running") {
+      dispatcher.dispatch(nowMs);
+      nextMs = Math.min(nextMs, dispatcher.nextPermitMs(nowMs));
+    }
+    for (const stream of dispatcher.news) this.pulls.get(stream)?.notify();
+    dispatcher.news.clear();
+    if (this.mode === "running") nextMs = Math.min(nextMs, feeder.poll(nowMs));
+    if (isOwner) deadLetters.poll();
+    nextMs = Math.min(nextMs, committer.poll(nowMs), settler.nextDueMs);
+    this.budget.wakeWaiting();
+    if (this.mode === "draining") this.turned.ring();
+    this.setTimer(nextMs, nowMs);
+  }
+
+  /** A timer that turns out too early costs one empty turn, which is cheaper than moving it each time. */
+  private setTimer(atMs: number, nowMs: number): void {
+    if (atMs >= (this.timer?.atMs ?? Infinity)) return;
+    this.timer?.cancel();
+    const cancel = this.clock.after(atMs - nowMs, () => {
+      this.timer = undefined;
+      this.wake();
+    });
+    this.timer = { atMs, cancel };
+  }
+}

@@ -1,0 +1,15 @@
+import type { Logger } from "pino";
+import type { Backoff, Random } from "../core/policy.js";
+import type { Clock } from "./clock.js";
+import type { Log } from "./log.js";
+
+/** Everything outside itself that a queue touches. A simulation replaces all of it. */
+export interface Surroundings {
+  readonly log: Log;
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly logger: Logger;
+}
+
+/** Between tries of anything that Kafka failed to do. */
+export const KAFKA_BACKOFF: Backoff = { initialMs: 50, maxMs: 2000, multiplier: 2 };
