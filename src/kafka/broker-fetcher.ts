@@ -1,0 +1,140 @@
+import type { Address } from "../core/address.js";
+import { asLogError, LogError, type ReadRequest, type ReadResult } from "../queue/log.js";
+import type { Channel } from "./channel.js";
+import type { Cluster } from "./cluster.js";
+import { Code, check, KafkaError } from "./error-codes.js";
+import { type Fetched, fetchCall } from "./fetch-call.js";
+import { decodeBatches, hasWholeBatch } from "./records/decode-batches.js";
+
+export interface PendingRead {
+  readonly request: ReadRequest;
+  readonly name: string;
+  readonly leaderEpoch: number;
+  readonly signal: AbortSignal;
+  /** Whether the broker is expected to have an answer at once. */
+  urgent: boolean;
+  resolve(result: ReadResult): void;
+  reject(error: LogError): void;
+}
+
+const LONG_POLL_MS = 500;
+const SHORT_POLL_MS = 10;
+
+/**
+ * Gathers one queue's reads from one broker into fetches, on two connections. Partitions that are
+ * caught up wait in a long poll on one. A poll cannot be interrupted, so the other carries the reads
+ * that have data waiting, and those that caught up after the long poll began.
+ */
+export class BrokerFetcher {
+  /** The longest waiting first, because Kafka fills a response in order. */
+  private readonly reads = new Set<PendingRead>();
+  private readonly long: Channel;
+  private readonly short: Channel;
+  private inLong: ReadonlySet<PendingRead> | undefined;
+  private shortBusy = false;
+  private scheduled = false;
+
+  constructor(
+    private readonly cluster: Cluster,
+    address: Address,
+    private readonly maxResponseBytes: () => number,
+  ) {
+    this.long = cluster.openChannel(address);
+    this.short = cluster.openChannel(address);
+  }
+
+  add(read: PendingRead): void {
+    this.reads.add(read);
+    this.schedule();
+  }
+
+  close(): void {
+    this.reads.clear();
+    this.long.close();
+    this.short.close();
+  }
+
+  /** Waits for the queue's next turn, so that the partitions just served are in the next fetch. */
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    setImmediate(() => {
+      this.scheduled = false;
+      this.send();
+    });
+  }
+
+  private send(): void {
+    for (const read of this.reads) if (read.signal.aborted) this.reads.delete(read);
+    const waiting = this.inLong === undefined ? onePerPartition([...this.reads].filter((read) => !read.urgent)) : [];
+    if (waiting.length > 0) {
+      this.inLong = new Set(waiting);
+      void this.fetch(this.long, waiting, LONG_POLL_MS).then(() => {
+        this.inLong = undefined;
+        setImmediate(() => this.schedule());
+      });
+    }
+    const rest = this.shortBusy ? [] : [...this.reads].filter((read) => !this.inLong?.has(read));
+    if (rest.length > 0) {
+      const urgent = rest.filter((read) => read.urgent);
+      const reads = onePerPartition([...urgent, ...rest]);
+      this.shortBusy = true;
+      void this.fetch(this.short, reads, urgent.length > 0 ? 0 : SHORT_POLL_MS).then(() => {
+        this.shortBusy = false;
+        setImmediate(() => this.schedule());
+      });
+    }
+  }
+
+  private async fetch(channel: Channel, reads: readonly PendingRead[], maxWaitMs: number): Promise<void> {
+    const targets = reads.map(({ request: { topic, partition, offset, maxBytes }, leaderEpoch }) => ({
+      topic,
+      partition,
+      maxBytes,
+      fetchOffset: offset,
+      currentLeaderEpoch: leaderEpoch,
+    }));
+    try {
+      const call = fetchCall(targets, maxWaitMs, this.maxResponseBytes());
+      const answer = await channel.send(call, maxWaitMs + this.cluster.settings.requestTimeoutMs);
+      check(answer, "fetch");
+      const crowded = [...answer.partitions.values()].some(({ records }) => hasWholeBatch(records));
+      for (const read of reads) this.answer(read, answer.partitions.get(read.name), crowded);
+    } catch (error) {
+      for (const read of reads) if (this.isWanted(read)) this.finish(read, asLogError(error));
+    }
+  }
+
+  /** `crowded`: other partitions' data may have left no room for this one's. */
+  private answer(read: PendingRead, fetched: Fetched | undefined, crowded: boolean): void {
+    if (!this.isWanted(read)) return;
+    const { topic, offset, seen } = read.request;
+    // A broker that enforces a quota answers with no partitions.
+    if (fetched === undefined) return;
+    const { errorCode, marks, records, aborted } = fetched;
+    const moved = seen?.endOffset !== marks.endOffset || seen.stableOffset !== marks.stableOffset;
+    if (errorCode !== Code.NONE) this.finish(read, new KafkaError(errorCode, `read topic "${topic}"`));
+    else if (hasWholeBatch(records))
+      this.finish(read, { marks, batches: decodeBatches(records, aborted, read.name, offset) });
+    else if (crowded && offset < marks.stableOffset) read.urgent = true;
+    else if (moved) this.finish(read, { marks, batches: [] });
+    else read.urgent = false;
+  }
+
+  private isWanted(read: PendingRead): boolean {
+    return this.reads.has(read) && !read.signal.aborted;
+  }
+
+  private finish(read: PendingRead, outcome: ReadResult | LogError): void {
+    this.reads.delete(read);
+    if (outcome instanceof LogError) read.reject(outcome);
+    else read.resolve(outcome);
+  }
+}
+
+/** Kafka takes each partition once in a fetch. */
+function onePerPartition(reads: readonly PendingRead[]): PendingRead[] {
+  const first = new Map<string, PendingRead>();
+  for (const read of reads) if (!first.has(read.name)) first.set(read.name, read);
+  return [...first.values()];
+}

@@ -1,0 +1,272 @@
+import { type PartitionId, partitionName } from "../core/partition-id.js";
+import { backoffMs } from "../core/policy.js";
+import { Bell, systemClock } from "../queue/clock.js";
+import { asLogError, type Commit, type Group, type GroupListener, LogError } from "../queue/log.js";
+import { KAFKA_BACKOFF } from "../queue/surroundings.js";
+import type { Cluster } from "./cluster.js";
+import { sendCommits } from "./commits.js";
+import { Coordinator } from "./coordinator.js";
+import { Code, check, hasCode } from "./error-codes.js";
+import * as protocol from "./group-protocol.js";
+import { heartbeat, joinGroup, leaveGroup, syncGroup } from "./kafkajs/calls.js";
+import { ConnectionError } from "./kafkajs/connection.js";
+
+const MAX_HEARTBEAT_INTERVAL_MS = 500;
+const MIN_HEARTBEAT_TIMEOUT_MS = 2000;
+const MIN_REBALANCE_TIMEOUT_MS = 30_000;
+/** The part of a session for which a heartbeat is trusted. The rest allows for clocks that differ. */
+const TRUSTED_SHARE = 0.9;
+
+/**
+ * One member of a consumer group. One loop joins and one heartbeats, so neither a rebalance nor a
+ * worker can delay a heartbeat.
+ *
+ * Partitions are kept across generations for as long as Kafka keeps the member id. Each join lists
+ * them, and the leader never gives a listed partition to another member in the same round.
+ */
+export class GroupMember implements Group {
+  private readonly coordinator: Coordinator;
+  private readonly joinBell = new Bell(systemClock);
+  private readonly heartbeatBell = new Bell(systemClock);
+  private readonly sessionMs: number;
+  private readonly rebalanceMs: number;
+  private mode: "new" | "member" | "left" = "new";
+  private memberId = "";
+  /** The latest generation in which this member id was given an assignment. */
+  private generation: number | undefined;
+  /** A commit of this generation went unanswered. It may yet land, over a later one, so no more are sent. */
+  private doubtfulGeneration: number | undefined;
+  private wanted: readonly PartitionId[] = [];
+  private owned: readonly PartitionId[] = [];
+  private rounds = 0;
+  private mustJoin = false;
+  private joining = false;
+  private liveUntilMs = -Infinity;
+  /** When Kafka last had no rebalance under way. */
+  private stableAtMs = -Infinity;
+  private joinProblem: LogError | undefined;
+  private heartbeatProblem: LogError | undefined;
+
+  constructor(
+    cluster: Cluster,
+    private readonly groupId: string,
+    private readonly listener: GroupListener,
+  ) {
+    this.coordinator = new Coordinator(cluster, groupId);
+    this.sessionMs = cluster.settings.sessionTimeoutMs;
+    this.rebalanceMs = Math.max(MIN_REBALANCE_TIMEOUT_MS, this.sessionMs * 2);
+  }
+
+  get isLive(): boolean {
+    return performance.now() < this.liveUntilMs;
+  }
+
+  get problem(): LogError | undefined {
+    return this.heartbeatProblem ?? this.joinProblem;
+  }
+
+  subscribe(partitions: readonly PartitionId[]): void {
+    this.wanted = partitions;
+    this.rejoin();
+    if (this.mode !== "new") return;
+    this.mode = "member";
+    void this.keepJoined();
+    void this.keepBeating();
+  }
+
+  async commit(commits: readonly (PartitionId & Commit)[]): Promise<(LogError | undefined)[]> {
+    const { groupId, memberId, generation } = this;
+    if (generation === undefined || generation === this.doubtfulGeneration) {
+      const error = this.problem ?? new LogError("fenced", `the group "${groupId}" is between generations`);
+      return commits.map(() => error);
+    }
+    let sent = false;
+    try {
+      return await this.coordinator.use("commit", (channel) => {
+        sent = true;
+        return sendCommits(channel, { groupId, memberId, groupGenerationId: generation }, commits);
+      });
+    } catch (error) {
+      if (sent && error instanceof ConnectionError) {
+        this.doubtfulGeneration = generation;
+        if (generation === this.generation) this.rejoin();
+      }
+      return commits.map(() => asLogError(error));
+    }
+  }
+
+  async leave(): Promise<void> {
+    const { groupId, memberId } = this;
+    this.mode = "left";
+    this.liveUntilMs = -Infinity;
+    this.joinBell.ring();
+    this.heartbeatBell.ring();
+    if (memberId !== "") {
+      await this.coordinator
+        .use("heartbeat", (channel) => channel.send(leaveGroup({ groupId, members: [{ memberId }] })))
+        .catch(asLogError);
+    }
+    this.coordinator.close();
+  }
+
+  private rejoin(): void {
+    this.mustJoin = true;
+    this.joinBell.ring();
+  }
+
+  private async keepJoined(): Promise<void> {
+    for (let failures = 0; this.mode === "member"; ) {
+      if (!this.mustJoin) {
+        await this.joinBell.wait(this.rebalanceMs);
+        continue;
+      }
+      const error = await this.takePart().catch(asLogError);
+      if (this.mode !== "member") return;
+      // Another rebalance began, or we were dropped. Joining again at once is the cure for both.
+      const routine = error?.kind === "fenced" && failures < 3;
+      failures = error === undefined ? 0 : failures + 1;
+      this.mustJoin ||= error !== undefined;
+      this.joinProblem = routine ? undefined : error;
+      this.listener.changed();
+      if (error !== undefined && !routine) await this.joinBell.wait(backoffMs(KAFKA_BACKOFF, failures, Math.random));
+    }
+  }
+
+  /** One round: join, sync, and let go of what is no longer ours. */
+  private async takePart(): Promise<undefined> {
+    this.joining = true;
+    const partitions = await this.joinAndSync().finally(() => {
+      this.joining = false;
+    });
+    if (this.mode !== "member") return;
+    const kept = new Set(partitions.map(partitionName));
+    const gaveUp = this.owned.some((id) => !kept.has(partitionName(id)));
+    this.owned = partitions;
+    this.joinProblem = undefined;
+    this.heartbeatProblem = undefined;
+    const handedOver = this.listener.assigned(partitions);
+    this.listener.changed();
+    await handedOver;
+    if (gaveUp) this.rejoin();
+  }
+
+  private joinAndSync(): Promise<PartitionId[]> {
+    const { groupId } = this;
+    const timeoutMs = this.rebalanceMs + this.sessionMs;
+    const inUse = new LogError(
+      "refused",
+      `another program is using the group "${groupId}": stop it first, or give this queue another group`,
+    );
+    return this.coordinator.use("join", async (channel) => {
+      if (this.memberId === "" && (await channel.sendIfSupported(protocol.hasNewProtocolMembersCall(groupId)))?.inUse)
+        throw inUse;
+      const join = (): ReturnType<typeof joinGroup> => {
+        this.mustJoin = false;
+        const metadata = protocol.encodeSubscription({ wanted: this.wanted, owned: this.owned }, ++this.rounds);
+        return joinGroup({
+          groupId,
+          memberId: this.memberId,
+          sessionTimeout: this.sessionMs,
+          rebalanceTimeout: this.rebalanceMs,
+          protocolType: protocol.PROTOCOL_TYPE,
+          groupProtocols: [{ name: protocol.PROTOCOL_NAME, metadata }],
+        });
+      };
+      let joined = await channel.send(join(), timeoutMs);
+      if (joined.errorCode === Code.MEMBER_ID_REQUIRED && this.mode === "member") {
+        this.memberId = joined.memberId;
+        joined = await channel.send(join(), timeoutMs);
+      }
+      if (joined.errorCode === Code.INCONSISTENT_GROUP_PROTOCOL) throw inUse;
+      if (joined.errorCode === Code.INVALID_SESSION_TIMEOUT) {
+        throw new LogError(
+          "refused",
+          `kafka.sessionTimeout (${this.sessionMs} ms) is outside the broker's group.min.session.timeout.ms and group.max.session.timeout.ms`,
+        );
+      }
+      this.checkMembership(joined, this.memberId);
+
+      const { memberId, generationId } = joined;
+      const groupAssignment = joined.leaderId === memberId ? protocol.assignMembers(joined.members) : [];
+      const sentAtMs = performance.now();
+      const synced = await channel.send(syncGroup({ groupId, memberId, generationId, groupAssignment }), timeoutMs);
+      this.checkMembership(synced, memberId);
+      if (memberId !== this.memberId)
+        throw new LogError("fenced", `this server was dropped from the group "${groupId}"`);
+      const partitions = protocol.decodeAssignment(synced.memberAssignment);
+      if (partitions === undefined) {
+        this.lose();
+        await channel.send(leaveGroup({ groupId, members: [{ memberId }] }));
+        throw inUse;
+      }
+      this.generation = generationId;
+      this.trust(sentAtMs, true);
+      return partitions;
+    });
+  }
+
+  private async keepBeating(): Promise<void> {
+    const intervalMs = Math.min(MAX_HEARTBEAT_INTERVAL_MS, this.sessionMs / 5);
+    for (let failures = 0; this.mode === "member"; ) {
+      const wasLive = this.isLive;
+      const before = this.heartbeatProblem;
+      const error = await this.beat().catch(asLogError);
+      failures = error === undefined || error.kind === "fenced" ? 0 : failures + 1;
+      // One miss is how a change of coordinator looks.
+      this.heartbeatProblem = failures > 1 ? error : undefined;
+      if (this.mode === "member" && (this.isLive !== wasLive || this.heartbeatProblem !== before))
+        this.listener.changed();
+      await this.heartbeatBell.wait(
+        failures === 0 ? intervalMs : Math.min(intervalMs, backoffMs(KAFKA_BACKOFF, failures, Math.random)),
+      );
+    }
+  }
+
+  private async beat(): Promise<undefined> {
+    const { groupId, memberId, generation } = this;
+    if (generation === undefined) return;
+    await this.coordinator.use("heartbeat", async (channel) => {
+      const sentAtMs = performance.now();
+      const call = heartbeat({ groupId, memberId, groupGenerationId: generation, groupInstanceId: null });
+      const answer = await channel.send(call, Math.max(MIN_HEARTBEAT_TIMEOUT_MS, this.sessionMs / 3));
+      if (memberId !== this.memberId || generation !== this.generation || this.mode !== "member") return;
+      const { errorCode } = answer;
+      if (errorCode === Code.NONE || errorCode === Code.REBALANCE_IN_PROGRESS)
+        this.trust(sentAtMs, errorCode === Code.NONE);
+      if ((errorCode === Code.REBALANCE_IN_PROGRESS || errorCode === Code.ILLEGAL_GENERATION) && !this.joining)
+        this.rejoin();
+      this.checkMembership(answer, memberId);
+    });
+  }
+
+  /** A session lasts from when the request was sent, and a member that has not rejoined is dropped when the rebalance times out. */
+  private trust(sentAtMs: number, stable: boolean): void {
+    const wasLive = this.isLive;
+    if (stable) this.stableAtMs = sentAtMs;
+    const untilMs = Math.min(
+      sentAtMs + this.sessionMs * TRUSTED_SHARE,
+      this.stableAtMs + this.rebalanceMs * TRUSTED_SHARE,
+    );
+    this.liveUntilMs = Math.max(this.liveUntilMs, untilMs);
+    if (!wasLive && !this.joining) this.listener.changed();
+  }
+
+  private checkMembership(answer: { readonly errorCode: number }, memberId: string): void {
+    try {
+      check(answer, `use the group "${this.groupId}"`);
+    } catch (error) {
+      if (hasCode(error, Code.UNKNOWN_MEMBER_ID) && memberId === this.memberId) this.lose();
+      throw error;
+    }
+  }
+
+  private lose(): void {
+    this.memberId = "";
+    this.generation = undefined;
+    this.doubtfulGeneration = undefined;
+    this.owned = [];
+    this.liveUntilMs = -Infinity;
+    this.listener.lost();
+    this.rejoin();
+  }
+}

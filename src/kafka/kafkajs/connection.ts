@@ -1,0 +1,136 @@
+import { connect, type Socket } from "node:net";
+import { type Address, formatAddress } from "../../core/address.js";
+import { LogError } from "../../queue/log.js";
+import { apiVersions } from "./calls.js";
+import { type ApiVersions, type Call, RawConnection } from "./internals.js";
+
+export interface ConnectionSettings {
+  readonly clientId: string;
+  readonly requestTimeoutMs: number;
+}
+
+const KEEP_ALIVE_MS = 30_000;
+const ignore = (): void => undefined;
+const silent = { namespace: () => silent, debug: ignore, info: ignore, warn: ignore, error: ignore };
+
+/**
+ * One kafkajs connection, used until its first fault and then thrown away. That alone avoids its
+ * half-read responses that outlive a reconnect, and its timeouts that leave the socket open.
+ */
+export class Connection {
+  private readonly raw: RawConnection;
+  private readonly ready: Promise<ApiVersions>;
+  private readonly waiting = new Set<(error: LogError) => void>();
+  private socket: Socket | undefined;
+  private fault: LogError | undefined;
+
+  constructor(
+    private readonly address: Address,
+    settings: ConnectionSettings,
+  ) {
+    const raw = new RawConnection({
+      ...address,
+      clientId: settings.clientId,
+      logger: silent,
+      connectionTimeout: settings.requestTimeoutMs,
+      requestTimeout: settings.requestTimeoutMs,
+      // Its own check polls every 100 ms on every connection.
+      enforceRequestTimeout: false,
+      socketFactory: ({ onConnect }: { onConnect: () => void }) => this.openSocket(onConnect),
+    });
+    // With nothing queued, kafkajs would arm a timer that fires at once and arms itself again, for ever.
+    const { requestQueue } = raw;
+    const schedule = requestQueue.scheduleCheckPendingRequests.bind(requestQueue);
+    requestQueue.scheduleCheckPendingRequests = () => {
+      if (requestQueue.pending.length > 0) schedule();
+    };
+    // It runs in the socket's data event, where a throw would end the process.
+    const processData = raw.processData.bind(raw);
+    raw.processData = (data) => {
+      try {
+        processData(data);
+      } catch {
+        this.fail("its answer is not Kafka's protocol");
+      }
+    };
+    this.raw = raw;
+    this.ready = this.handshake();
+    this.ready.catch(ignore);
+  }
+
+  get isBroken(): boolean {
+    return this.fault !== undefined;
+  }
+
+  /** Resolves to undefined when the broker does not have this version of the call. */
+  send<T>(call: Call<T>, timeoutMs: number): Promise<T | undefined> {
+    return new Promise((resolve, reject) => {
+      if (this.fault !== undefined) return reject(this.fault);
+      const timer = setTimeout(() => this.fail(`no answer in ${Math.round(timeoutMs / 100) / 10} s`), timeoutMs);
+      const abort = (error: LogError): void => {
+        clearTimeout(timer);
+        reject(error);
+      };
+      this.waiting.add(abort);
+      this.exchange(call).then(
+        (answer) => {
+          clearTimeout(timer);
+          this.waiting.delete(abort);
+          resolve(answer);
+        },
+        (error: unknown) => this.fail(error instanceof Error ? error.message : String(error)),
+      );
+    });
+  }
+
+  close(): void {
+    this.fail("the connection was closed");
+  }
+
+  private openSocket(onConnect: () => void): Socket {
+    const socket = connect(
+      { ...this.address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
+      onConnect,
+    );
+    socket.on("error", (error: NodeJS.ErrnoException) => this.fail(error.code ?? error.message));
+    socket.on("end", () => this.fail("it closed the connection"));
+    this.socket = socket;
+    return socket;
+  }
+
+  private async handshake(): Promise<ApiVersions> {
+    await this.raw.connect();
+    const answer = await this.roundTrip(apiVersions(undefined));
+    return Object.fromEntries(answer.apiVersions.map((api) => [api.apiKey, api]));
+  }
+
+  private async exchange<T>(call: Call<T>): Promise<T | undefined> {
+    const { apiKey, apiVersion } = call.request;
+    const range = (await this.ready)[apiKey];
+    return range !== undefined && range.minVersion <= apiVersion && apiVersion <= range.maxVersion
+      ? this.roundTrip(call)
+      : undefined;
+  }
+
+  private roundTrip<T>({ request, decode }: Call<T>): Promise<T> {
+    const response = { decode: async (payload: Buffer) => decode(payload), parse: async (data: T) => data };
+    return this.raw.send({ request, response, logResponseError: false });
+  }
+
+  private fail(why: string): void {
+    if (this.fault !== undefined) return;
+    this.fault = new ConnectionError(`Kafka at ${formatAddress(this.address)} is unreachable: ${why}`);
+    this.raw.requestQueue.destroy();
+    // The error makes kafkajs clear its connect timer and reject what it has in flight.
+    this.socket?.destroy(this.fault);
+    for (const abort of this.waiting) abort(this.fault);
+    this.waiting.clear();
+  }
+}
+
+/** No answer came, so the broker may or may not have carried the request out. */
+export class ConnectionError extends LogError {
+  constructor(message: string) {
+    super("unreachable", message);
+  }
+}

@@ -1,0 +1,96 @@
+import { isUtf8 } from "node:buffer";
+import { HEADER_BYTES, type Header, type Message, type Slab } from "../../core/message.js";
+import { ByteReader } from "../byte-reader.js";
+
+/** What a buffer of its own costs beyond its bytes. */
+const BUFFER_BYTES = 224;
+const NO_HEADERS: readonly Header[] = [];
+
+/** A copy of some records, so that holding one of them does not keep a whole fetch alive. */
+export class WireSlab implements Slab {
+  readonly data: Buffer;
+  readonly bytes: number;
+  holders = 0;
+  heldBytes = 0;
+
+  constructor(source: Buffer, start: number, end: number) {
+    this.data = Buffer.allocUnsafeSlow(end - start);
+    source.copy(this.data, 0, start, end);
+    this.bytes = this.data.length + BUFFER_BYTES;
+  }
+}
+
+/** A record left as Kafka encoded it. Its parts are cut out only when they are asked for. */
+export class WireMessage implements Message {
+  readonly bytes: number;
+  private readonly start: number;
+  private readonly end: number;
+  private readonly keyAt: number;
+  private readonly keyLength: number;
+  private readonly valueAt: number;
+  private readonly valueLength: number;
+
+  /** `reader` stands at the record's key, within `slab`, and ends with the record. Throws a RangeError if it is malformed. */
+  constructor(
+    readonly offset: number,
+    readonly timestampMs: number,
+    readonly slab: WireSlab,
+    reader: ByteReader,
+  ) {
+    this.start = reader.at;
+    this.end = reader.end;
+    this.keyLength = reader.varint();
+    this.keyAt = skipNullable(reader, this.keyLength);
+    this.valueLength = reader.varint();
+    this.valueAt = skipNullable(reader, this.valueLength);
+    let bytes = Math.max(0, this.keyLength) + Math.max(0, this.valueLength);
+    for (let left = reader.varint(); left > 0; left--) {
+      const keyLength = reader.varint();
+      reader.skip(keyLength);
+      const valueLength = reader.varint();
+      skipNullable(reader, valueLength);
+      bytes += HEADER_BYTES + keyLength + Math.max(0, valueLength);
+    }
+    if (reader.at !== reader.end) throw new RangeError("a record is longer than its parts");
+    this.bytes = bytes;
+  }
+
+  get key(): Uint8Array | null {
+    return this.view(this.keyAt, this.keyLength);
+  }
+
+  get value(): Uint8Array | null {
+    return this.view(this.valueAt, this.valueLength);
+  }
+
+  get headers(): readonly Header[] {
+    const at = this.valueAt + Math.max(0, this.valueLength);
+    if (this.slab.data[at] === 0) return NO_HEADERS;
+    const reader = new ByteReader(this.slab.data, at, this.end);
+    return Array.from({ length: reader.varint() }, (): Header => {
+      const rawKey = reader.slice(reader.varint());
+      const valueLength = reader.varint();
+      const value = this.view(skipNullable(reader, valueLength), valueLength);
+      const key = rawKey.toString();
+      return key.includes("\ufffd") && !isUtf8(rawKey) ? { key, value, rawKey } : { key, value };
+    });
+  }
+
+  keyText(): string | null {
+    return this.keyLength < 0 ? null : this.slab.data.toString("latin1", this.keyAt, this.keyAt + this.keyLength);
+  }
+
+  detach(): Message {
+    const slab = new WireSlab(this.slab.data, this.start, this.end);
+    return new WireMessage(this.offset, this.timestampMs, slab, new ByteReader(slab.data));
+  }
+
+  private view(at: number, length: number): Uint8Array | null {
+    const { data } = this.slab;
+    return length < 0 ? null : new Uint8Array(data.buffer, data.byteOffset + at, length);
+  }
+}
+
+function skipNullable(reader: ByteReader, length: number): number {
+  return reader.skip(length === -1 ? 0 : length);
+}
