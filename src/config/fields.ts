@@ -1,0 +1,115 @@
+import { closest, distance } from "fastest-levenshtein";
+import { z } from "zod";
+import { formatDuration, formatSize, parseDuration, parseSize, quote, ValueError } from "./units.js";
+
+// Files, variables and flags all give text, so every field is parsed from a string.
+
+export function field<T>(parse: (text: string) => T): z.ZodType<T, string> {
+  const error = ({ input }: { input?: unknown }): string =>
+    input === undefined ? "is required" : "must be a single value, not a list or a section";
+  return z.string({ error }).transform((text, context) => {
+    try {
+      return parse(text.trim());
+    } catch (thrown) {
+      if (!(thrown instanceof ValueError)) throw thrown;
+      context.addIssue({ code: "custom", message: thrown.message });
+      return z.NEVER;
+    }
+  });
+}
+
+export function nearest(word: string, choices: readonly string[]): string {
+  const lower = choices.map((choice) => choice.toLowerCase());
+  return choices[lower.indexOf(closest(word.slice(0, 100).toLowerCase(), lower))] as string;
+}
+
+export function isNear(word: string, choice: string): boolean {
+  return distance(word, choice) <= 2;
+}
+
+/** A map with fixed keys. A key with nothing after it counts as absent. */
+export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodType<z.output<z.ZodObject<Shape>>> {
+  const keys = Object.keys(shape);
+  const object = z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === "unrecognized_keys"
+        ? `is not a setting. The nearest is "${nearest(issue.keys[0] ?? "", keys)}"`
+        : `must be a section, with keys such as ${keys.slice(0, 3).join(", ")}`,
+  });
+  return z.preprocess((value) => {
+    if (typeof value !== "object" || Array.isArray(value)) return value === "" || value === undefined ? {} : value;
+    return Object.fromEntries(
+      Object.entries(value ?? {}).filter(([key, item]) => !keys.includes(key) || (item !== "" && item !== null)),
+    );
+  }, object);
+}
+
+/** A list, or one string with commas. */
+export function list<T>(item: z.ZodType<T, string>, most: number): z.ZodType<T[]> {
+  const split = (value: unknown): unknown[] =>
+    typeof value === "string" ? value.split(",").filter((part) => part.trim() !== "") : [value];
+  return z.preprocess(
+    (value) => (Array.isArray(value) ? value.flatMap(split) : typeof value === "string" ? split(value) : value),
+    z
+      .array(item, { error: ({ input }) => (input === undefined ? "is required" : "must be a list") })
+      .min(1, "must not be empty")
+      .max(most, `must have at most ${most} items`),
+  );
+}
+
+export function pick<const T extends string>(text: string, choices: readonly T[]): T {
+  const found = choices.find((choice) => choice === text.toLowerCase());
+  if (found === undefined) throw new ValueError(`${quote(text)} is not one of ${choices.join(", ")}`);
+  return found;
+}
+
+export function oneOf<const T extends string>(...choices: T[]): z.ZodType<T, string> {
+  return field((text) => pick(text, choices));
+}
+
+export const flag = field((text) => {
+  if (/^(true|yes|on|1)$/i.test(text)) return true;
+  if (/^(false|no|off|0)$/i.test(text)) return false;
+  throw new ValueError(`${quote(text)} is not true or false`);
+});
+
+export function ranged(
+  parse: (text: string) => number,
+  min: number,
+  max: number,
+  format: (value: number) => string,
+): (text: string) => number {
+  return (text) => {
+    const value = parse(text);
+    if (value < min || value > max)
+      throw new ValueError(`${quote(text)} is out of range: it must be from ${format(min)} to ${format(max)}`);
+    return value;
+  };
+}
+
+export function matching(pattern: RegExp, what: string): (text: string) => string {
+  return (text) => {
+    if (!pattern.test(text)) throw new ValueError(`${quote(text)} is not ${what}`);
+    return text;
+  };
+}
+
+export function parseWhole(text: string): number {
+  return Number(matching(/^-?\d+$/, "a whole number")(text));
+}
+
+export function whole(min: number, max: number): z.ZodType<number, string> {
+  return field(ranged(parseWhole, min, max, String));
+}
+
+export function decimal(min: number, max: number): z.ZodType<number, string> {
+  return field(ranged((text) => Number(matching(/^-?\d+(\.\d+)?(e-?\d+)?$/, "a number")(text)), min, max, String));
+}
+
+export function duration(min: string, max: string): z.ZodType<number, string> {
+  return field(ranged(parseDuration, parseDuration(min), parseDuration(max), formatDuration));
+}
+
+export function size(min: string, max: string): z.ZodType<number, string> {
+  return field(ranged(parseSize, parseSize(min), parseSize(max), formatSize));
+}

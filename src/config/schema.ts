@@ -1,0 +1,66 @@
+import { z } from "zod";
+import type { QueueSettings } from "../queue/queue-settings.js";
+import { duration, field, flag, list, matching, oneOf, section, size, whole } from "./fields.js";
+import { type Complain, parseQueueName, queueSchema, resolveQueue } from "./queue-schema.js";
+import { isLoopback, isWildcard, parseAddress, quote, ValueError } from "./units.js";
+
+export const MAX_QUEUES = 1000;
+
+const advertised = field((text) => {
+  const address = parseAddress(text);
+  if (isWildcard(address.host) || address.port === 0) {
+    throw new ValueError(
+      `${quote(text)} is a wildcard, which other replicas cannot connect to: give this server's own address`,
+    );
+  }
+  return address;
+});
+
+export const kafkaShape = {
+  brokers: list(field(parseAddress), 100),
+  sessionTimeout: duration("1s", "30m").prefault("10s"),
+  requestTimeout: duration("500ms", "5m").prefault("10s"),
+  compression: oneOf("none", "gzip", "snappy", "lz4").prefault("none"),
+};
+
+export const serverShape = {
+  listen: field(parseAddress).prefault("127.0.0.1:7468"),
+  advertise: advertised.optional(),
+  weight: whole(1, 1000).prefault("1"),
+  allowAnonymous: flag.prefault("false"),
+  maxBufferBytes: size("1MiB", "64GiB").prefault("128MiB"),
+  namespace: field(matching(/^[\w-]{1,48}$/, "a name of up to 48 letters, digits, dashes and underscores")).prefault(
+    "sublet",
+  ),
+  shutdownGrace: duration("1s", "1h").prefault("10s"),
+  logLevel: oneOf("debug", "info", "warn", "error", "silent").prefault("info"),
+  kafka: section(kafkaShape),
+  queues: z.record(z.string(), queueSchema, { error: "must be a section with one key for each queue" }).default({}),
+};
+
+export const configSchema = section(serverShape).transform((config, context) => {
+  const complain: Complain = (path, message) => context.addIssue({ code: "custom", path, message });
+  const queues: QueueSettings[] = [];
+  for (const [name, queue] of Object.entries(config.queues)) {
+    const within: Complain = (path, message) => complain(["queues", name, ...path], message);
+    const named = field(parseQueueName).safeParse(name);
+    if (named.data !== name) within([], named.error?.issues[0]?.message ?? "has spaces around its name");
+    const settings = resolveQueue(name, queue, config.namespace, within);
+    const twin = queues.find(({ group }) => group === settings.group);
+    if (twin !== undefined)
+      within(["group"], `is also the group of queue "${twin.name}", and each queue needs its own`);
+    queues.push(settings);
+  }
+  if (queues.length === 0)
+    complain(["queues"], "there is none: name a topic with --topic, or list queues in a file given with --config");
+  if (queues.length > MAX_QUEUES) complain(["queues"], `must be at most ${MAX_QUEUES}`);
+  if (!config.allowAnonymous && !isLoopback(config.listen.host)) {
+    complain(
+      ["listen"],
+      "is open to the network, and nothing checks who calls. Listen on 127.0.0.1, or pass --allow-anonymous if the network is trusted",
+    );
+  }
+  return { ...config, queues };
+});
+
+export type Config = z.output<typeof configSchema>;

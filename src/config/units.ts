@@ -1,0 +1,107 @@
+import { isIP } from "node:net";
+import type { Address } from "../core/address.js";
+
+/** What is wrong with one value, in words that follow its key. */
+export class ValueError extends Error {}
+
+const DURATION_UNITS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+const DURATION_WORDS: readonly [RegExp, string][] = [
+  [/^(msecs?|millis(econds?)?)$/, "ms"],
+  [/^(secs?|seconds?)$/, "s"],
+  [/^(mins?|minutes?)$/, "m"],
+  [/^(hrs?|hours?)$/, "h"],
+  [/^days?$/, "d"],
+];
+const SIZE_UNITS = new Map(
+  Object.entries({
+    "": 1,
+    b: 1,
+    kb: 1e3,
+    mb: 1e6,
+    gb: 1e9,
+    kib: 2 ** 10,
+    mib: 2 ** 20,
+    gib: 2 ** 30,
+    ki: 2 ** 10,
+    mi: 2 ** 20,
+    gi: 2 ** 30,
+  }),
+);
+
+export function quote(text: string): string {
+  return JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text);
+}
+
+/** Milliseconds, from the likes of `30s`, `30 s`, `1.5m` and `1h30m`. */
+export function parseDuration(text: string): number {
+  const compact = text.replace(/(?<=\d)\s+(?=\D)|(?<=\D)\s+(?=\d)/g, "").toLowerCase();
+  if (/^0+$/.test(compact)) return 0;
+  if (/^[\d.]+$/.test(compact))
+    throw new ValueError(`${quote(text)} has no unit: write ${compact}s for seconds or ${compact}ms for milliseconds`);
+  const parts = [...compact.matchAll(/(\d+(?:\.\d+)?)([a-z]+)/gy)];
+  const total = parts.reduce((sum, [, amount, word = ""]) => {
+    const unit = DURATION_WORDS.find(([pattern]) => pattern.test(word))?.[1] ?? word;
+    return sum + Number(amount) * Number(DURATION_UNITS[unit]);
+  }, 0);
+  if (compact === "" || parts.map(([part]) => part).join("") !== compact || Number.isNaN(total)) {
+    throw new ValueError(`${quote(text)} is not a duration, such as 250ms, 30s, 5m, 12h or 7d`);
+  }
+  return Math.round(total);
+}
+
+export function formatDuration(ms: number): string {
+  const [unit, size] = Object.entries(DURATION_UNITS).findLast(([, each]) => ms >= each && ms % each === 0) ?? [
+    "ms",
+    1,
+  ];
+  return `${ms / size}${unit}`;
+}
+
+/** Bytes. `MiB` is 2^20 and `MB` is 10^6. */
+export function parseSize(text: string): number {
+  const [, amount, unit = ""] = /^(\d+(?:\.\d+)?)\s*([a-z]*)$/.exec(text.toLowerCase()) ?? [];
+  const size = SIZE_UNITS.get(unit);
+  if (amount === undefined || size === undefined)
+    throw new ValueError(`${quote(text)} is not a size, such as 512KiB, 128MiB or 1GB`);
+  return Math.round(Number(amount) * size);
+}
+
+export function formatSize(bytes: number): string {
+  const [unit, size] = Object.entries({ KiB: 2 ** 10, MiB: 2 ** 20, GiB: 2 ** 30 }).findLast(
+    ([, each]) => bytes % each === 0,
+  ) ?? ["B", 1];
+  return `${bytes / size}${unit}`;
+}
+
+/** Milliseconds since 1970, from an ISO 8601 time that says its zone. */
+export function parseTime(text: string): number {
+  const [, date, time, zone] =
+    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?))?\s*(Z|[+-]\d\d:?\d\d)?$/i.exec(text) ?? [];
+  if (date !== undefined && zone === undefined) {
+    throw new ValueError(
+      `${quote(text)} has no time zone: write ${date}T${time ?? "00:00:00"}Z for UTC, or end it with an offset such as +02:00`,
+    );
+  }
+  const ms = Date.parse(`${date}T${time ?? "00:00"}${zone?.toUpperCase()}`);
+  // Date.parse rolls 30 February over into March.
+  if (!(ms >= 0) || !new Date(`${date}T00:00Z`).toISOString().startsWith(date as string)) {
+    throw new ValueError(`${quote(text)} is not a time since 1970, such as 2030-01-31T08:00:00Z`);
+  }
+  return ms;
+}
+
+export function parseAddress(text: string): Address {
+  const [, bracketed, plain, port] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(text) ?? [];
+  const host = bracketed ?? plain;
+  if (host === undefined || Number(port) > 65_535)
+    throw new ValueError(`${quote(text)} is not HOST:PORT, such as 127.0.0.1:9092`);
+  return { host, port: Number(port) };
+}
+
+export function isLoopback(host: string): boolean {
+  return host.toLowerCase() === "localhost" || host === "::1" || (isIP(host) === 4 && host.startsWith("127."));
+}
+
+export function isWildcard(host: string): boolean {
+  return /^[0:.]+$/.test(host);
+}

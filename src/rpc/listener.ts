@@ -1,0 +1,120 @@
+import http from "node:http";
+import http2 from "node:http2";
+import net from "node:net";
+import type { connectNodeAdapter } from "@connectrpc/connect-node";
+import type { Address } from "../core/address.js";
+import { LIMITS } from "./limits.js";
+
+export type Handler = ReturnType<typeof connectNodeAdapter>;
+export type Request = Parameters<Handler>[0];
+export type Response = Parameters<Handler>[1];
+
+const MIB = 1024 * 1024;
+const PREFACE = Buffer.from("PRI * HTTP/2.0");
+const PING_INTERVAL_MS = 10_000;
+/** A peer that has answered none of this many pings in a row is taken for dead. */
+const MAX_UNANSWERED_PINGS = 3;
+const CONNECTION_WINDOW_BYTES = 16 * MIB;
+
+/**
+ * One port for HTTP/1.1 and HTTP/2. Node has no server that takes both in the clear, so a plain
+ * socket server reads each connection's first bytes and hands it to the one that they call for.
+ */
+export class Listener {
+  private readonly outer = net.createServer({
+    noDelay: true,
+    keepAlive: true,
+    keepAliveInitialDelay: PING_INTERVAL_MS,
+  });
+  private readonly http1: http.Server;
+  private readonly http2: http2.Http2Server;
+  private readonly sockets = new Set<net.Socket>();
+  private readonly sessions = new Set<http2.ServerHttp2Session>();
+
+  constructor(handler: Handler) {
+    this.http1 = http.createServer(
+      {
+        headersTimeout: LIMITS.headersMs,
+        requestTimeout: LIMITS.headersMs + LIMITS.bodyMs,
+        connectionsCheckingInterval: 1000,
+        keepAliveTimeout: 65_000,
+      },
+      handler,
+    );
+    this.http2 = http2.createServer(
+      {
+        // At the default of 10 MB, deliveries that a worker has not read yet make Node refuse its acks.
+        maxSessionMemory: 1024,
+        settings: { maxConcurrentStreams: LIMITS.streamsPerConnection, initialWindowSize: MIB, maxFrameSize: MIB },
+      },
+      handler,
+    );
+    this.http2.on("session", (session) => this.watch(session));
+    this.outer.maxConnections = LIMITS.connections;
+    this.outer.on("connection", (socket) => this.accept(socket));
+  }
+
+  /** Resolves to the port, which matters when 0 was asked for. */
+  listen({ host, port }: Address): Promise<number> {
+    return new Promise((resolve, reject) => {
+      this.outer.on("error", reject);
+      this.outer.listen({ host, port }, () => {
+        // Only this event starts its timeouts.
+        this.http1.emit("listening");
+        resolve((this.outer.address() as net.AddressInfo).port);
+      });
+    });
+  }
+
+  /** Lets answers under way go out for up to `maxMs`, then cuts every connection. */
+  async close(maxMs: number): Promise<void> {
+    const closed = new Promise((resolve) => this.outer.close(resolve));
+    for (const session of this.sessions) session.close();
+    this.http1.close();
+    const timer = setTimeout(() => {
+      for (const socket of this.sockets) socket.destroy();
+    }, maxMs);
+    await closed;
+    clearTimeout(timer);
+  }
+
+  private accept(socket: net.Socket): void {
+    this.sockets.add(socket);
+    const timer = setTimeout(() => socket.destroy(), LIMITS.headersMs);
+    socket.on("error", () => socket.destroy());
+    socket.once("close", () => {
+      clearTimeout(timer);
+      this.sockets.delete(socket);
+    });
+    let seen = Buffer.alloc(0);
+    const sniff = (chunk: Buffer): void => {
+      seen = Buffer.concat([seen, chunk]);
+      const isHttp2 = seen.subarray(0, PREFACE.length).equals(PREFACE.subarray(0, seen.length));
+      if (isHttp2 && seen.length < PREFACE.length) return;
+      clearTimeout(timer);
+      socket.off("data", sniff).pause().unshift(seen);
+      (isHttp2 ? this.http2 : this.http1).emit("connection", socket);
+      if (!isHttp2) socket.resume();
+    };
+    socket.on("data", sniff);
+  }
+
+  private watch(session: http2.ServerHttp2Session): void {
+    this.sessions.add(session);
+    session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
+    let unanswered = 0;
+    // Nothing else notices a frozen worker, whose stream would go on being given leases.
+    const timer = setInterval(() => {
+      if (unanswered++ >= MAX_UNANSWERED_PINGS) session.destroy();
+      else if (!session.destroyed) {
+        session.ping((error) => {
+          if (error === null) unanswered = 0;
+        });
+      }
+    }, PING_INTERVAL_MS);
+    session.once("close", () => {
+      clearInterval(timer);
+      this.sessions.delete(session);
+    });
+  }
+}

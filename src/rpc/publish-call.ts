@@ -1,0 +1,76 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Code, ConnectError } from "@connectrpc/connect";
+import type { PublishMessage, PublishRequest, PublishResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import type { Replica } from "../cluster/replica.js";
+import { parseTopicName } from "../config/queue-schema.js";
+import { contentBytes } from "../core/message.js";
+import { type Compression, type Draft, LogError } from "../queue/log.js";
+import { inRange, listOf } from "./arguments.js";
+import { invalid } from "./errors.js";
+import { LIMITS } from "./limits.js";
+import { fromWireHeader } from "./wire.js";
+
+/** The heap that one message takes on its way, beyond its bytes. */
+const DRAFT_BYTES = 256;
+/** The end of the year 9999. */
+const MAX_TIMESTAMP_MS = 253_402_300_799_999;
+
+/** Serves Publish, and bounds what waits for Kafka. */
+export class PublishCall {
+  private bytesInFlight = 0;
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly compression: Compression,
+  ) {}
+
+  async handle({ topic, messages, atomic }: PublishRequest): Promise<MessageInitShape<typeof PublishResponseSchema>> {
+    const { log, clock } = this.replica.surroundings;
+    this.checkTopic(topic);
+    const nowMs = Math.round(clock.wallMs());
+    const drafts = listOf("messages", messages, 1, LIMITS.publishMessages).map((message, index) =>
+      toDraft(message, index, nowMs),
+    );
+    const bytes = drafts.reduce((sum, draft) => sum + contentBytes(draft) + DRAFT_BYTES, 0);
+    if (this.bytesInFlight > 0 && this.bytesInFlight + bytes > LIMITS.publishBytesInFlight) {
+      throw new ConnectError(
+        "128 MiB of messages already wait for Kafka, and none of these was written: try again later",
+        Code.ResourceExhausted,
+      );
+    }
+    this.bytesInFlight += bytes;
+    try {
+      const appended = await log.append(topic, drafts, { atomic, compression: this.compression });
+      return {
+        results: appended.map(({ partition, offset }, index) =>
+          offset instanceof LogError
+            ? { partition, offset: -1n, error: `messages[${index}]: ${offset.message}` }
+            : { partition, offset: BigInt(offset) },
+        ),
+      };
+    } finally {
+      this.bytesInFlight -= bytes;
+    }
+  }
+
+  private checkTopic(topic: string): void {
+    try {
+      parseTopicName(topic);
+    } catch (error) {
+      throw invalid(topic === "" ? "topic is required" : `topic: ${(error as Error).message}`);
+    }
+    if (this.replica.isOwnTopic(topic))
+      throw new ConnectError(`topic "${topic}" is kept for Sublet's or Kafka's own use`, Code.PermissionDenied);
+  }
+}
+
+function toDraft({ key, value, headers, partition, timestampMs }: PublishMessage, index: number, nowMs: number): Draft {
+  return {
+    key: key ?? null,
+    value: value ?? null,
+    headers: headers.map(fromWireHeader),
+    partition: partition === undefined ? undefined : inRange(`messages[${index}].partition`, partition, 0, 2 ** 31 - 1),
+    timestampMs:
+      timestampMs === undefined ? nowMs : inRange(`messages[${index}].timestamp_ms`, timestampMs, 0, MAX_TIMESTAMP_MS),
+  };
+}
