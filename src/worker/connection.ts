@@ -1,0 +1,75 @@
+import type { ClientHttp2Session } from "node:http2";
+import { type Client, createClient, type Transport } from "@connectrpc/connect";
+import { createConnectTransport, createGrpcTransport, Http2SessionManager } from "@connectrpc/connect-node";
+import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
+import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
+
+export const DEFAULT_SERVER = "http://127.0.0.1:7468";
+
+export interface ConnectionOptions {
+  /** The server's URL. Default: the variable SUBLET_SERVER, or else http://127.0.0.1:7468. */
+  readonly server?: string | undefined;
+  /** Default "2", which is gRPC. With "1.1" it is the Connect protocol, and there is no Settle stream. */
+  readonly httpVersion?: "2" | "1.1" | undefined;
+}
+
+export interface Connection {
+  readonly url: string;
+  readonly transport: Transport;
+  readonly dispatch: Client<typeof DispatchService>;
+  readonly admin: Client<typeof AdminService>;
+  /** Cuts the connection and fails its calls. A later call connects again. */
+  close(): void;
+}
+
+const MIB = 1024 * 1024;
+const CONNECTION_WINDOW_BYTES = 32 * MIB;
+
+export function serverUrl(server: string | undefined): string {
+  const text = server ?? (process.env.SUBLET_SERVER || DEFAULT_SERVER);
+  const url = text.includes("://") ? text : `http://${text}`;
+  if (!/^https?:/i.test(url) || !URL.canParse(url))
+    throw new TypeError(`server must be a URL such as ${DEFAULT_SERVER}, not ${JSON.stringify(text)}`);
+  return url.replace(/\/+$/, "");
+}
+
+/** Node's default windows of 64 KiB would have a stream wait for the network most of the time. */
+class RoomySessions extends Http2SessionManager {
+  private readonly widened = new WeakSet<object>();
+
+  override async request(
+    ...args: Parameters<Http2SessionManager["request"]>
+  ): ReturnType<Http2SessionManager["request"]> {
+    const stream = await super.request(...args);
+    const session = stream.session as ClientHttp2Session | undefined;
+    if (session !== undefined && !this.widened.has(session)) {
+      this.widened.add(session);
+      session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
+    }
+    return stream;
+  }
+}
+
+/** The generated clients, on a transport that is tuned for Sublet. It connects at the first call. */
+export function connect(options: ConnectionOptions = {}): Connection {
+  const url = serverUrl(options.server);
+  const common = { baseUrl: url, acceptCompression: [] };
+  const sessionManager =
+    options.httpVersion === "1.1"
+      ? undefined
+      : new RoomySessions(
+          url,
+          {},
+          { maxSessionMemory: 1024, settings: { initialWindowSize: 8 * MIB, maxFrameSize: MIB } },
+        );
+  const transport = sessionManager
+    ? createGrpcTransport({ ...common, sessionManager })
+    : createConnectTransport({ ...common, httpVersion: "1.1" });
+  return {
+    url,
+    transport,
+    dispatch: createClient(DispatchService, transport),
+    admin: createClient(AdminService, transport),
+    close: () => sessionManager?.abort(),
+  };
+}

@@ -1,0 +1,10 @@
+export * from "../../gen/sublet/v1/admin_pb.js";
+export * from "../../gen/sublet/v1/dispatch_pb.js";
+export { type Connection, type ConnectionOptions, connect } from "./connection.js";
+export type { Decoded, Decoder } from "./decode.js";
+export type { WorkerEvents, WorkerStatus } from "./events.js";
+export type { Job, JobHeader } from "./job.js";
+export type { Handler } from "./job-runner.js";
+export type { WorkerOptions } from "./options.js";
+export { type Bytes, createPublisher, type OutgoingMessage, PublishError, type Publisher } from "./publisher.js";
+export { type Worker, work } from "./worker.js";

@@ -1,0 +1,117 @@
+import { PassThrough } from "node:stream";
+import { Code, ConnectError } from "@connectrpc/connect";
+import type { LeaseFailure, SettleRequest } from "../../gen/sublet/v1/dispatch_pb.js";
+import type { Connection } from "./connection.js";
+
+export type Settlement = Exclude<SettleRequest["settlement"], { case: undefined }>;
+
+/** A proxy that holds back two-way streams never answers, so silence on a new stream counts as a no. */
+const FIRST_ANSWER_MS = 1000;
+/** Over the longest that the server takes: a move of the partition, then a commit. */
+const ANSWER_MS = 20_000;
+const UNARY_SPELL_MS = 60_000;
+
+interface Waiter {
+  readonly sentAtMs: number;
+  resolve(failures: LeaseFailure[]): void;
+  reject(error: ConnectError): void;
+}
+
+/** One Settle stream and the requests that are out on it. */
+class SettleStream {
+  proven = false;
+  ended = false;
+  private readonly requests = new PassThrough({ objectMode: true });
+  private readonly waiters = new Map<bigint, Waiter>();
+  private readonly abort = new AbortController();
+  private nextId = 0n;
+
+  constructor(connection: Connection) {
+    const read = async (): Promise<never> => {
+      for await (const { requestId, failures } of connection.dispatch.settle(this.requests, {
+        signal: this.abort.signal,
+      })) {
+        this.proven = true;
+        this.waiters.get(requestId)?.resolve(failures);
+        this.waiters.delete(requestId);
+      }
+      throw new ConnectError("the Settle stream ended", Code.Unavailable);
+    };
+    read().catch((error: unknown) => this.end(ConnectError.from(error)));
+    // An empty request would be refused, so the stream is tried with an id that fails alone and at once.
+    this.send({ case: "extend", value: { $typeName: "sublet.v1.ExtendRequest", leaseIds: [""] } }).catch(
+      () => undefined,
+    );
+  }
+
+  send(settlement: Settlement): Promise<LeaseFailure[]> {
+    return new Promise((resolve, reject) => {
+      const requestId = this.nextId++;
+      this.waiters.set(requestId, { sentAtMs: performance.now(), resolve, reject });
+      this.requests.write({ $typeName: "sublet.v1.SettleRequest", requestId, settlement } satisfies SettleRequest);
+    });
+  }
+
+  checkPatience(nowMs: number): void {
+    const [oldest] = this.waiters.values();
+    if (oldest !== undefined && nowMs - oldest.sentAtMs > (this.proven ? ANSWER_MS : FIRST_ANSWER_MS)) {
+      this.end(new ConnectError("the Settle stream gave no answer", Code.DeadlineExceeded));
+    }
+  }
+
+  end(error: ConnectError): void {
+    this.ended = true;
+    for (const waiter of this.waiters.values()) waiter.reject(error);
+    this.waiters.clear();
+    this.requests.end();
+    this.abort.abort();
+  }
+}
+
+/** Sends settlements on a Settle stream once one has been seen to work, and as unary calls otherwise. */
+export class SettleChannel {
+  private stream: SettleStream | undefined;
+  private streamFromMs = 0;
+
+  constructor(private readonly connection: () => Connection) {}
+
+  get mode(): "stream" | "unary" {
+    return this.stream?.proven && !this.stream.ended ? "stream" : "unary";
+  }
+
+  /** The worker has just connected, perhaps to another server, so a stream is worth another try. */
+  reconnected(canStream: boolean): void {
+    this.streamFromMs = canStream ? 0 : Infinity;
+    this.tick(performance.now());
+  }
+
+  checkPatience(nowMs: number): void {
+    this.stream?.checkPatience(nowMs);
+  }
+
+  /** Also opens a stream, if it is time to try one. */
+  tick(nowMs: number): void {
+    this.checkPatience(nowMs);
+    if (this.stream?.ended === false || nowMs < this.streamFromMs) return;
+    this.stream = new SettleStream(this.connection());
+    this.streamFromMs = nowMs + UNARY_SPELL_MS;
+  }
+
+  async send(settlement: Settlement): Promise<LeaseFailure[]> {
+    if (this.stream !== undefined && this.mode === "stream") {
+      // A stream fails as a whole, so only a call of its own shows whether this request is at fault.
+      const failures = await this.stream.send(settlement).catch(() => undefined);
+      if (failures !== undefined) return failures;
+    }
+    const { dispatch } = this.connection();
+    const options = { timeoutMs: ANSWER_MS };
+    if (settlement.case === "ack") return (await dispatch.ack(settlement.value, options)).failures;
+    if (settlement.case === "nack") return (await dispatch.nack(settlement.value, options)).failures;
+    return (await dispatch.extend(settlement.value, options)).failures;
+  }
+
+  close(): void {
+    this.streamFromMs = Infinity;
+    this.stream?.end(new ConnectError("the worker has stopped", Code.Canceled));
+  }
+}
