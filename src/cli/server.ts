@@ -1,0 +1,57 @@
+import type { Logger } from "pino";
+import { Replica } from "../cluster/replica.js";
+import type { Config } from "../config/schema.js";
+import { type Address, formatAddress } from "../core/address.js";
+import { KafkaLog } from "../kafka/kafka-log.js";
+import { systemClock } from "../queue/clock.js";
+import type { Log } from "../queue/log.js";
+import { createHandler } from "../rpc/handler.js";
+import { Listener } from "../rpc/listener.js";
+import { CommandError } from "./terminal.js";
+
+export interface Server {
+  readonly address: Address;
+  isReady(): boolean;
+  /** Ends within `shutdownGrace`, whatever state Kafka is in. */
+  stop(): Promise<void>;
+}
+
+/** The parts of the grace period that are kept for the last commit, and for answers to go out. */
+const MAX_COMMIT_MS = 2000;
+const CLOSE_MS = 200;
+const EXIT_MS = 300;
+
+export function kafkaLog({ kafka, namespace }: Config): Log {
+  return new KafkaLog({
+    brokers: kafka.brokers,
+    clientId: namespace,
+    sessionTimeoutMs: kafka.sessionTimeout,
+    requestTimeoutMs: kafka.requestTimeout,
+    transactionPrefix: `${namespace}.publish.`,
+  });
+}
+
+/** Puts the layers together and listens. It does not wait for Kafka. */
+export async function startServer(config: Config, log: Log, logger: Logger): Promise<Server> {
+  const replica = new Replica(config, { log, logger, clock: systemClock, random: Math.random });
+  const listener = new Listener(createHandler(replica, config));
+  const port = await listener.listen(config.listen).catch((error: NodeJS.ErrnoException) => {
+    const why = error.code === "EADDRINUSE" ? "another program is using that port" : error.message;
+    throw new CommandError(`cannot listen on ${formatAddress(config.listen)}: ${why}. Choose another with --listen`);
+  });
+  const address = { host: config.listen.host, port };
+  logger.info({ address: formatAddress(address), queues: [...replica.queues.keys()] }, "listening");
+  replica.start();
+
+  async function stop(): Promise<void> {
+    const usableMs = config.shutdownGrace - CLOSE_MS - EXIT_MS;
+    const untilMs = systemClock.nowMs() + usableMs;
+    logger.info("stopping: no new leases, and acks are taken for a little longer");
+    await replica.drain(usableMs - Math.min(MAX_COMMIT_MS, usableMs / 2));
+    await replica.stop(untilMs - systemClock.nowMs());
+    await listener.close(CLOSE_MS);
+    log.close();
+    logger.info("stopped");
+  }
+  return { address, stop, isReady: () => replica.health().ready };
+}
