@@ -1,12 +1,16 @@
+import { randomUUID } from "node:crypto";
+import { networkInterfaces } from "node:os";
 import type { Logger } from "pino";
 import { Replica } from "../cluster/replica.js";
 import type { Config } from "../config/schema.js";
+import { isWildcard } from "../config/units.js";
 import { type Address, formatAddress } from "../core/address.js";
 import { KafkaLog } from "../kafka/kafka-log.js";
 import { systemClock } from "../queue/clock.js";
 import type { Log } from "../queue/log.js";
 import { createHandler } from "../rpc/handler.js";
 import { Listener } from "../rpc/listener.js";
+import { createDial } from "../rpc/peer-wire.js";
 import { CommandError } from "./terminal.js";
 
 export interface Server {
@@ -31,16 +35,35 @@ export function kafkaLog({ kafka, namespace }: Config): Log {
   });
 }
 
+/** A wildcard stands for this machine's first outward address, which in a container is its own. */
+function reachable({ host, port }: Address): Address {
+  const outward = (): string | undefined =>
+    Object.values(networkInterfaces())
+      .flat()
+      .find((entry) => entry?.family === "IPv4" && !entry.internal)?.address;
+  return { host: isWildcard(host) ? (outward() ?? "127.0.0.1") : host, port };
+}
+
 /** Puts the layers together and listens. It does not wait for Kafka. */
 export async function startServer(config: Config, log: Log, logger: Logger): Promise<Server> {
-  const replica = new Replica(config, { log, logger, clock: systemClock, random: Math.random });
-  const listener = new Listener(createHandler(replica, config));
+  const listener = new Listener();
   const port = await listener.listen(config.listen).catch((error: NodeJS.ErrnoException) => {
     const why = error.code === "EADDRINUSE" ? "another program is using that port" : error.message;
     throw new CommandError(`cannot listen on ${formatAddress(config.listen)}: ${why}. Choose another with --listen`);
   });
   const address = { host: config.listen.host, port };
-  logger.info({ address: formatAddress(address), queues: [...replica.queues.keys()] }, "listening");
+  const identity = {
+    replicaId: randomUUID(),
+    address: formatAddress(config.advertise ?? reachable(address)),
+    weight: config.weight,
+  };
+  const dial = createDial((peer) => ({ server: `http://${peer}` }));
+  const replica = new Replica(config, { log, logger, identity, clock: systemClock, random: Math.random }, dial);
+  listener.handler = createHandler(replica, config);
+  logger.info(
+    { address: formatAddress(address), advertise: identity.address, queues: [...replica.queues.keys()] },
+    "listening",
+  );
   replica.start();
 
   async function stop(): Promise<void> {

@@ -3,8 +3,15 @@ import { Budget } from "../queue/budget.js";
 import type { Health } from "../queue/health.js";
 import { QueueRunner } from "../queue/queue-runner.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
-import { type Settlement, settle, type Verdict } from "../queue/settlement.js";
+import type { Settlement } from "../queue/settlement.js";
 import type { Surroundings } from "../queue/surroundings.js";
+import type { Outcome } from "./forward.js";
+import { acceptLink } from "./incoming-link.js";
+import type { Dial, Wire, WireListener } from "./link.js";
+import { answerCall } from "./owner-calls.js";
+import { QueuePeers } from "./queue-peers.js";
+
+export type Queue = QueueRunner<QueuePeers>;
 
 export interface ReplicaSettings {
   readonly namespace: string;
@@ -14,23 +21,24 @@ export interface ReplicaSettings {
 
 export interface LeaseFailure {
   readonly leaseId: string;
-  readonly reason: NonNullable<Verdict> | "invalid-id" | "unknown-queue" | "owner-unreachable";
+  readonly reason: NonNullable<Outcome> | "invalid-id" | "unknown-queue";
 }
 
 /** Lease ids of one call, sorted by queue. */
 export interface Routed {
-  readonly queues: ReadonlyMap<QueueRunner, { readonly ids: string[]; readonly refs: LeaseRef[] }>;
+  readonly queues: ReadonlyMap<Queue, { readonly ids: string[]; readonly refs: LeaseRef[] }>;
   readonly failures: readonly LeaseFailure[];
 }
 
 /** All the queues of one server, and the way from a lease id to its queue. */
 export class Replica {
-  readonly queues = new Map<string, QueueRunner>();
+  readonly queues = new Map<string, Queue>();
   private readonly ids = new LeaseIdReader();
 
   constructor(
     private readonly settings: ReplicaSettings,
     readonly surroundings: Surroundings,
+    dial: Dial,
   ) {
     const budget = new Budget(settings.maxBufferBytes);
     // The suffix keeps out the dead letters of queues that other servers run.
@@ -39,7 +47,16 @@ export class Replica {
       topic.endsWith(".dlq") ||
       settings.queues.some((queue) => queue.deadLetterTopic === topic);
     for (const queue of [...settings.queues].sort((a, b) => (a.name < b.name ? -1 : 1))) {
-      this.queues.set(queue.name, new QueueRunner(queue, surroundings, budget, isReserved));
+      this.queues.set(
+        queue.name,
+        new QueueRunner(
+          queue,
+          surroundings,
+          budget,
+          isReserved,
+          (parts) => new QueuePeers(parts, dial, (name, body) => answerCall(parts, name, body)),
+        ),
+      );
     }
   }
 
@@ -60,8 +77,12 @@ export class Replica {
     };
   }
 
+  acceptLink(wire: Wire): WireListener {
+    return acceptLink(wire, this.surroundings.identity.replicaId, (name) => this.queues.get(name)?.peers);
+  }
+
   route(leaseIds: readonly string[]): Routed {
-    const queues = new Map<QueueRunner, { ids: string[]; refs: LeaseRef[] }>();
+    const queues = new Map<Queue, { ids: string[]; refs: LeaseRef[] }>();
     const failures: LeaseFailure[] = [];
     for (const leaseId of leaseIds) {
       const ref = this.ids.read(leaseId);
@@ -85,7 +106,7 @@ export class Replica {
     const failures = [...routed.failures];
     await Promise.all(
       [...routed.queues].map(async ([queue, { ids, refs }]) => {
-        const verdicts = await settle(queue.parts, refs, settlement);
+        const verdicts = await queue.peers.settle({ ids, refs }, settlement);
         verdicts.forEach((reason, index) => {
           if (reason !== undefined) failures.push({ leaseId: ids[index] as string, reason });
         });

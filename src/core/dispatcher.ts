@@ -3,12 +3,9 @@ import type { Entry } from "./entry.js";
 import { Heap } from "./heap.js";
 import type { Message } from "./message.js";
 import type { Stream } from "./stream.js";
-import { TokenBucket } from "./token-bucket.js";
 
 /** Added to the rank of a stream that has let leases expire, to put it behind all the others. */
 const SUSPECT_RANK = 2 ** 50;
-/** The burst that a rate limit allows, as time. It absorbs timers that fire late. */
-const BURST_MS = 25;
 
 /** Hands ready messages to streams with room: one at a time, streams in turn and partitions in turn. */
 export class Dispatcher {
@@ -16,13 +13,10 @@ export class Dispatcher {
   /** Streams that have leases or losses to be sent. The caller empties it. */
   readonly news = new Set<Stream>();
   private readonly line = new Heap<Stream>();
-  private readonly clearing = new Set<Stream>();
-  private readonly rate: TokenBucket | undefined;
+  /** Streams that are not being refilled, to make room for messages that must run alone. */
+  readonly clearing = new Set<Stream>();
 
-  constructor(private readonly board: Board) {
-    const perMs = board.policy.rateLimit / 1000;
-    this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
-  }
+  constructor(private readonly board: Board) {}
 
   connect(stream: Stream): void {
     this.streams.add(stream);
@@ -39,7 +33,8 @@ export class Dispatcher {
 
   /** Puts a stream in the line, or takes it out, after anything about it has changed. */
   review(stream: Stream): void {
-    if (!stream.listening || stream.clearing || stream.isFull || !stream.wantsMore) this.line.remove(stream);
+    if (!stream.listening || stream.clearing || stream.savingFor > 0 || stream.isFull || !stream.wantsMore)
+      this.line.remove(stream);
     else if (stream.heapIndex < 0 || stream.rank >= SUSPECT_RANK !== stream.silentRounds > 0) this.sendToBack(stream);
   }
 
@@ -47,29 +42,36 @@ export class Dispatcher {
     this.line.set(stream, this.board.nextTicket() + (stream.silentRounds > 0 ? SUSPECT_RANK : 0));
   }
 
-  /** Which of the queue's own limits stops the next lease, if one does. */
-  bindingLimit(nowMs: number): "in-flight" | "rate" | undefined {
-    if (this.inFlightRoom() <= 0) return "in-flight";
-    return this.rate?.available(nowMs) === 0 ? "rate" : undefined;
+  /**
+   * Gives at most `permits` leases, and returns how many it gave. Streams are also cleared for
+   * `isolatedElsewhere` messages of other replicas.
+   */
+  dispatch(nowMs: number, permits: number, isolatedElsewhere = 0): number {
+    const alone = this.dispatchIsolated(permits, isolatedElsewhere, nowMs);
+    return alone + this.dispatchRest(permits - alone, nowMs);
   }
 
-  /** When the rate limit next allows a lease that is waiting for it. Infinity when none is. */
-  nextPermitMs(nowMs: number): number {
-    const waiting = this.streams.size > 0 && this.board.runnable.size + this.board.isolated.size > 0;
-    const waitMs = waiting ? (this.rate?.msUntilNext(nowMs) ?? 0) : 0;
-    return waitMs > 0 ? nowMs + waitMs : Infinity;
+  /** Gives an empty stream the next message that must run alone, if there is one. */
+  grantAlone(stream: Stream, nowMs: number): boolean {
+    const entry = this.board.isolated.peek();
+    if (entry === undefined) return false;
+    this.grant(entry, stream, nowMs);
+    stream.alone = entry.leaseId;
+    this.review(stream);
+    return true;
   }
 
-  dispatch(nowMs: number): void {
-    const permits = Math.min(this.inFlightRoom(), this.rate?.available(nowMs) ?? Infinity);
-    const alone = this.dispatchIsolated(permits, nowMs);
-    const granted = alone + this.dispatchRest(permits - alone, nowMs);
-    this.rate?.add(-granted);
-  }
-
-  private inFlightRoom(): number {
-    const { maxInFlight } = this.board.policy;
-    return maxInFlight === 0 ? Infinity : maxInFlight - this.board.leased.size;
+  /** Shows `offer` this replica's own streams with room, in turn, until it returns false. Each goes to the back. */
+  offerLine(offer: (stream: Stream, streamsLeft: number) => boolean): void {
+    const seen: Stream[] = [];
+    for (let stream = this.line.peek(); stream !== undefined; stream = this.line.peek()) {
+      const streamsLeft = this.line.size;
+      const more = !this.streams.has(stream) || offer(stream, streamsLeft);
+      this.line.remove(stream);
+      seen.push(stream);
+      if (!more) break;
+    }
+    for (const stream of seen) this.review(stream);
   }
 
   private dispatchRest(permits: number, nowMs: number): number {
@@ -98,9 +100,9 @@ export class Dispatcher {
   }
 
   /** Gives each message that must run alone to an empty stream, and clears streams for the rest. */
-  private dispatchIsolated(permits: number, nowMs: number): number {
+  private dispatchIsolated(permits: number, elsewhere: number, nowMs: number): number {
     const { isolated } = this.board;
-    if (isolated.size === 0 && this.clearing.size === 0) return 0;
+    if (isolated.size + elsewhere === 0 && this.clearing.size === 0) return 0;
     for (const stream of this.clearing) {
       stream.clearing = false;
       this.review(stream);
@@ -110,16 +112,10 @@ export class Dispatcher {
     candidates.sort((a, b) => a.silentRounds - b.silentRounds || a.load - b.load);
     let granted = 0;
     for (const stream of candidates) {
-      const entry = isolated.peek();
       // Half the streams go on with other work, unless there is only one.
-      if (entry === undefined || this.clearing.size >= Math.min(isolated.size, Math.max(1, this.streams.size >> 1)))
-        break;
-      if (stream.isEmpty && stream.listening && granted < permits) {
-        this.grant(entry, stream, nowMs);
-        stream.alone = entry.leaseId;
-        this.review(stream);
-        granted++;
-      } else {
+      if (this.clearing.size >= Math.min(isolated.size + elsewhere, Math.max(1, this.streams.size >> 1))) break;
+      if (stream.isEmpty && stream.listening && granted < permits && this.grantAlone(stream, nowMs)) granted++;
+      else {
         stream.clearing = true;
         this.clearing.add(stream);
         this.review(stream);

@@ -60,6 +60,11 @@ export class Ledger implements PartitionId, Ranked {
     return lanes.fresh.size + lanes.resumed.size + lanes.loading.size + lanes.count(State.Isolated);
   }
 
+  /** Messages that an ordinary stream could be given now, as far as can be told without leasing them. */
+  get leasableCount(): number {
+    return this.peek() === undefined ? 0 : this.lanes.resumed.size + (this.checkpointFull ? 0 : this.lanes.fresh.size);
+  }
+
   /** Whether a message is held back because the checkpoint has no room for its finish. */
   get checkpointFull(): boolean {
     const next = this.lanes.fresh.peek();

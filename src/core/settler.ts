@@ -104,18 +104,20 @@ export class Settler {
     }
     const { holder } = entry;
     // A stream that has ended only looks on, and gives way to the worker's new one.
-    if (holder === stream || (stream.closed && holder?.closed === false)) {
+    if (stream.closed && holder?.closed === false) {
       this.endAway(stream, leaseId, "settled", nowMs);
       return;
     }
     const alone = stream.alone === leaseId || holder?.alone === leaseId;
-    holder?.free(entry);
-    if (holder !== undefined) this.dispatcher.review(holder);
+    if (holder === stream) stream.moveAway(entry);
+    else if (holder !== undefined) {
+      holder.free(entry);
+      this.dispatcher.review(holder);
+    }
     entry.leaseId = leaseId;
     entry.leasedBytes = entry.payload?.bytes ?? Math.max(entry.leasedBytes, stream.away.get(leaseId)?.bytes ?? 0);
     entry.holder = stream;
-    stream.freeAway(leaseId);
-    stream.hold(entry);
+    stream.bringBack(entry);
     if (alone) stream.alone = leaseId;
     this.dispatcher.review(stream);
   }

@@ -41,6 +41,8 @@ export const MAX_SILENT_ROUNDS = 3;
 
 /** One worker's credit, and what it is about to be sent. */
 export class Stream implements Ranked {
+  /** Whether it only stands for a stream on another replica. */
+  readonly isProxy: boolean = false;
   rank = 0;
   heapIndex = -1;
   readonly held = new Set<Entry>();
@@ -55,12 +57,16 @@ export class Stream implements Ranked {
   /** Whether a response could be written now. A worker that does not read is given nothing. */
   listening = false;
   closed = false;
+  /** Whether its leases are still kept track of. That ends when it closes, unless its server is stopping. */
+  followed = true;
   /** The lease of a message that must run alone, for as long as this stream holds it. */
   alone: string | undefined;
   /** Not refilled, to make room for such a message. */
   clearing = false;
   /** Whether the last message that it was offered was too large for what is left of `maxBytes`. */
   outOfBytes = false;
+  /** How many other replicas have a message that waits for it to have more bytes free. */
+  savingFor = 0;
   /** Rounds of expiry since it last settled anything. */
   silentRounds = 0;
   /** Leases given from this time on belong to the next round. */
@@ -129,6 +135,13 @@ export class Stream implements Ranked {
     if (away !== undefined && this.away.delete(leaseId)) this.freed(leaseId, away.bytes);
   }
 
+  /** Counts an `away` lease by its entry from now on. */
+  bringBack(entry: Entry): void {
+    this.heldBytes -= this.away.get(entry.leaseId)?.bytes ?? 0;
+    this.away.delete(entry.leaseId);
+    this.hold(entry);
+  }
+
   /** Goes on counting a lease whose ledger is closing. */
   moveAway(entry: Entry): Away {
     const away = { bytes: entry.leasedBytes, leasedAtMs: entry.leasedAtMs };
@@ -163,6 +176,12 @@ export class Stream implements Ranked {
     this.leases = rest;
     this.deliveryBytes = rest.reduce((sum, lease) => sum + deliveryBytes(lease), 0);
     return delivery;
+  }
+
+  /** Everything that has not been sent, however much. */
+  takeAll(): Delivery {
+    this.deliveryBytes = 0;
+    return this.takeDelivery();
   }
 
   protected freed(leaseId: string, bytes: number): void {

@@ -1,7 +1,16 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { backoffMs } from "../core/policy.js";
 import { Bell, systemClock } from "../queue/clock.js";
-import { asLogError, type Commit, type Group, type GroupListener, LogError } from "../queue/log.js";
+import {
+  type Assignment,
+  asLogError,
+  type Commit,
+  type Group,
+  type GroupListener,
+  type Identity,
+  LogError,
+  partitionsOfMember,
+} from "../queue/log.js";
 import { KAFKA_BACKOFF } from "../queue/surroundings.js";
 import type { Cluster } from "./cluster.js";
 import { sendCommits } from "./commits.js";
@@ -50,6 +59,7 @@ export class GroupMember implements Group {
   constructor(
     cluster: Cluster,
     private readonly groupId: string,
+    private readonly identity: Identity,
     private readonly listener: GroupListener,
   ) {
     this.coordinator = new Coordinator(cluster, groupId);
@@ -135,22 +145,23 @@ export class GroupMember implements Group {
   /** One round: join, sync, and let go of what is no longer ours. */
   private async takePart(): Promise<undefined> {
     this.joining = true;
-    const partitions = await this.joinAndSync().finally(() => {
+    const assignment = await this.joinAndSync().finally(() => {
       this.joining = false;
     });
     if (this.mode !== "member") return;
+    const partitions = partitionsOfMember(assignment, this.identity);
     const kept = new Set(partitions.map(partitionName));
     const gaveUp = this.owned.some((id) => !kept.has(partitionName(id)));
     this.owned = partitions;
     this.joinProblem = undefined;
     this.heartbeatProblem = undefined;
-    const handedOver = this.listener.assigned(partitions);
+    const handedOver = this.listener.assigned(assignment);
     this.listener.changed();
     await handedOver;
     if (gaveUp) this.rejoin();
   }
 
-  private joinAndSync(): Promise<PartitionId[]> {
+  private joinAndSync(): Promise<Assignment> {
     const { groupId } = this;
     const timeoutMs = this.rebalanceMs + this.sessionMs;
     const inUse = new LogError(
@@ -162,7 +173,10 @@ export class GroupMember implements Group {
         throw inUse;
       const join = (): ReturnType<typeof joinGroup> => {
         this.mustJoin = false;
-        const metadata = protocol.encodeSubscription({ wanted: this.wanted, owned: this.owned }, ++this.rounds);
+        const metadata = protocol.encodeSubscription(
+          { ...this.identity, wanted: this.wanted, owned: this.owned },
+          ++this.rounds,
+        );
         return joinGroup({
           groupId,
           memberId: this.memberId,
@@ -187,21 +201,21 @@ export class GroupMember implements Group {
       this.checkMembership(joined, this.memberId);
 
       const { memberId, generationId } = joined;
-      const groupAssignment = joined.leaderId === memberId ? protocol.assignMembers(joined.members) : [];
+      const groupAssignment = joined.leaderId === memberId ? protocol.assignMembers(generationId, joined.members) : [];
       const sentAtMs = performance.now();
       const synced = await channel.send(syncGroup({ groupId, memberId, generationId, groupAssignment }), timeoutMs);
       this.checkMembership(synced, memberId);
       if (memberId !== this.memberId)
         throw new LogError("fenced", `this server was dropped from the group "${groupId}"`);
-      const partitions = protocol.decodeAssignment(synced.memberAssignment);
-      if (partitions === undefined) {
+      const assignment = protocol.decodeAssignment(synced.memberAssignment);
+      if (assignment === undefined) {
         this.lose();
         await channel.send(leaveGroup({ groupId, members: [{ memberId }] }));
         throw inUse;
       }
       this.generation = generationId;
       this.trust(sentAtMs, true);
-      return partitions;
+      return assignment;
     });
   }
 

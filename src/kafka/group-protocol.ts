@@ -1,6 +1,8 @@
 import { z } from "zod";
-import { assignPartitions, type Claim } from "../core/assignment.js";
+import type { Claim } from "../core/assignment.js";
 import { byTopic, type PartitionId } from "../core/partition-id.js";
+import { assignGroup } from "../queue/assign-group.js";
+import type { Assignment, Identity } from "../queue/log.js";
 import { ByteReader } from "./byte-reader.js";
 import { type Call, Encoder } from "./kafkajs/internals.js";
 
@@ -14,43 +16,56 @@ const partitionList = z
   .transform((topics) =>
     topics.flatMap(([topic, partitions]) => partitions.map((partition) => ({ topic, partition }))),
   );
-const subscription = z.object({ wanted: partitionList, owned: partitionList });
-const assignment = z.object({ partitions: partitionList });
+const identity = z.object({ replicaId: z.string(), address: z.string(), weight: z.number().positive() });
+const subscription = identity.extend({ wanted: partitionList, owned: partitionList });
+const assignment = z.object({
+  generation: z.number(),
+  complete: z.boolean(),
+  members: z.array(identity.extend({ partitions: partitionList, leaving: z.boolean() })),
+});
 
 function listPartitions(partitions: readonly PartitionId[]): [string, number[]][] {
   return byTopic(partitions).map(([topic, ids]) => [topic, ids.map(({ partition }) => partition)]);
 }
 
 /** `round` makes each subscription differ from the last, without which Kafka may not start a new generation. */
-export function encodeSubscription({ wanted, owned }: Omit<Claim, "memberId">, round: number): Buffer {
+export function encodeSubscription(
+  { wanted, owned, ...self }: Omit<Claim, "memberId"> & Identity,
+  round: number,
+): Buffer {
   const topics = listPartitions(wanted);
   const out = new Encoder().writeInt16(0).writeInt32(topics.length);
   for (const [topic] of topics) out.writeString(topic);
-  return out.writeBytes(Buffer.from(JSON.stringify({ wanted: topics, owned: listPartitions(owned), round }))).buffer;
+  return out.writeBytes(Buffer.from(JSON.stringify({ ...self, wanted: topics, owned: listPartitions(owned), round })))
+    .buffer;
 }
 
 /** The leader's work. A member whose subscription cannot be read is given nothing. */
 export function assignMembers(
-  members: readonly { memberId: string; memberMetadata: Buffer }[],
+  generation: number,
+  joined: readonly { memberId: string; memberMetadata: Buffer }[],
 ): { memberId: string; memberAssignment: Buffer }[] {
-  const claims = members.map(({ memberId, memberMetadata }): Claim => {
+  const claims = joined.flatMap(({ memberId, memberMetadata }) => {
     const claim = readUserData(memberMetadata, subscription, (reader) => reader.string());
-    return { memberId, wanted: [], owned: [], ...claim };
+    return claim === undefined ? [] : [{ memberId, ...claim }];
   });
-  return [...assignPartitions(claims)].map(([memberId, partitions]) => {
-    const topics = listPartitions(partitions);
+  const { members, complete } = assignGroup(generation, claims);
+  const listed = members.map((member) => ({ ...member, partitions: listPartitions(member.partitions) }));
+  const userData = Buffer.from(JSON.stringify({ generation, complete, members: listed }));
+  return claims.map(({ memberId }, index) => {
+    const topics = listed[index]?.partitions ?? [];
     const out = new Encoder().writeInt16(0).writeInt32(topics.length);
     for (const [topic, numbers] of topics) {
       out.writeString(topic).writeInt32(numbers.length);
       for (const number of numbers) out.writeInt32(number);
     }
-    return { memberId, memberAssignment: out.writeBytes(Buffer.from(JSON.stringify({ partitions: topics }))).buffer };
+    return { memberId, memberAssignment: out.writeBytes(userData).buffer };
   });
 }
 
 /** Undefined if Sublet did not make it. */
-export function decodeAssignment(bytes: Buffer): PartitionId[] | undefined {
-  return readUserData(bytes, assignment, (reader) => [reader.string(), reader.array(() => reader.int32())])?.partitions;
+export function decodeAssignment(bytes: Buffer): Assignment | undefined {
+  return readUserData(bytes, assignment, (reader) => [reader.string(), reader.array(() => reader.int32())]);
 }
 
 function readUserData<T>(

@@ -7,6 +7,7 @@ import {
   type Draft,
   type Group,
   type GroupListener,
+  type Identity,
   type Log,
   LogError,
   type OffsetQuery,
@@ -60,8 +61,8 @@ export class KafkaLog implements Log {
     return new KafkaReader(this.cluster, maxResponseBytes);
   }
 
-  openGroup(name: string, listener: GroupListener): Group {
-    return new GroupMember(this.cluster, name, listener);
+  openGroup(name: string, identity: Identity, listener: GroupListener): Group {
+    return new GroupMember(this.cluster, name, identity, listener);
   }
 
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]> {

@@ -1,7 +1,15 @@
-import { assignPartitions } from "../core/assignment.js";
 import { MAX_CHECKPOINT_CHARS } from "../core/checkpoint.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { type Commit, type Group, type GroupListener, LogError } from "../queue/log.js";
+import { assignGroup } from "../queue/assign-group.js";
+import {
+  type Assignment,
+  type Commit,
+  type Group,
+  type GroupListener,
+  type Identity,
+  LogError,
+  partitionsOfMember,
+} from "../queue/log.js";
 
 /** One consumer group of the in-memory log: its commits, and its rounds of assignment. */
 export class MemoryCoordinator {
@@ -9,6 +17,7 @@ export class MemoryCoordinator {
   readonly members = new Set<MemoryMember>();
   maxMetadataChars = MAX_CHECKPOINT_CHARS;
   private joined = 0;
+  private generation = 0;
   private rebalancing = false;
   private stale = false;
 
@@ -23,8 +32,11 @@ export class MemoryCoordinator {
     while (this.stale) {
       this.stale = false;
       const members = [...this.members];
-      const assignment = assignPartitions(members);
-      await Promise.all(members.map((member) => member.receive(assignment.get(member.memberId) ?? [])));
+      const assignment = assignGroup(
+        ++this.generation,
+        members.map(({ identity, memberId, wanted, owned }) => ({ ...identity, memberId, wanted, owned })),
+      );
+      await Promise.all(members.map((member) => member.receive(assignment)));
     }
     this.rebalancing = false;
   }
@@ -40,6 +52,7 @@ export class MemoryMember implements Group {
 
   constructor(
     private readonly coordinator: MemoryCoordinator,
+    readonly identity: Identity,
     private readonly listener: GroupListener,
   ) {}
 
@@ -50,14 +63,15 @@ export class MemoryMember implements Group {
     void this.coordinator.rebalance();
   }
 
-  async receive(partitions: readonly PartitionId[]): Promise<void> {
+  async receive(assignment: Assignment): Promise<void> {
+    const partitions = partitionsOfMember(assignment, this.identity);
     const kept = new Set(partitions.map(partitionName));
     const gaveUp = this.owned.some((id) => !kept.has(partitionName(id)));
     this.owned = partitions;
     this.isLive = true;
     await new Promise<void>((resolve) => {
       this.evicted = resolve;
-      void this.listener.assigned(partitions).then(resolve);
+      void this.listener.assigned(assignment).then(resolve);
       this.listener.changed();
     });
     if (gaveUp) void this.coordinator.rebalance();

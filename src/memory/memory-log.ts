@@ -7,6 +7,7 @@ import {
   type Commit,
   type Draft,
   type GroupListener,
+  type Identity,
   type Log,
   LogError,
   missingTopic,
@@ -102,8 +103,8 @@ export class MemoryLog implements Log {
     };
   }
 
-  openGroup(name: string, listener: GroupListener): MemoryMember {
-    return new MemoryMember(this.coordinator(name), listener);
+  openGroup(name: string, identity: Identity, listener: GroupListener): MemoryMember {
+    return new MemoryMember(this.coordinator(name), identity, listener);
   }
 
   async append(name: string, drafts: readonly Draft[], { atomic }: AppendOptions): Promise<Appended[]> {

@@ -10,9 +10,6 @@ export interface Claim {
   readonly untilMs: number;
 }
 
-/** Takes a claim to the replica that owns its partition. False if there is none to take it to. */
-export type PlaceClaim = (claim: Claim) => boolean;
-
 /** A claim outlasts a restart or a move of its partition, even when leases are very short. */
 const MIN_PATIENCE_MS = 5000;
 
@@ -27,7 +24,11 @@ export class Claims {
 
   constructor(private readonly parts: () => QueueParts) {}
 
-  add(stream: Stream, leaseId: string, away: Away, untilMs?: number): void {
+  get size(): number {
+    return this.open.length;
+  }
+
+  add(stream: Stream, leaseId: string, away: Away): void {
     const { context, dispatcher } = this.parts();
     const ref = this.ids.read(leaseId);
     if (ref?.scope.queue !== context.settings.name) {
@@ -40,21 +41,21 @@ export class Claims {
       stream,
       leaseId,
       ref,
-      untilMs: untilMs ?? context.clock.nowMs() + Math.max(MIN_PATIENCE_MS, stream.options.leaseMs),
+      untilMs: context.clock.nowMs() + Math.max(MIN_PATIENCE_MS, stream.options.leaseMs),
     });
     context.wake();
   }
 
   /** Returns when to be called again at the latest. */
-  poll(nowMs: number, place: PlaceClaim | undefined): number {
+  poll(nowMs: number): number {
     if (this.open.length === 0) return Infinity;
-    const { ownership, settler } = this.parts();
+    const { ownership, settler, peering } = this.parts();
     this.open = this.open.filter((claim) => {
       const { stream, leaseId, ref } = claim;
-      if (!stream.away.has(leaseId)) return false;
+      if (!stream.away.has(leaseId) || !stream.followed) return false;
       const holding = ownership.holdings.get(partitionName(ref.scope));
       if (holding?.phase === "active") settler.adopt(holding.ledger, ref, leaseId, stream, nowMs);
-      else if (place?.(claim)) return false;
+      else if (peering.place(claim)) return false;
       else if (nowMs >= claim.untilMs) settler.endAway(stream, leaseId, "lost", nowMs);
       else return true;
       return false;

@@ -1,4 +1,3 @@
-import type { Dispatcher } from "../core/dispatcher.js";
 import { State } from "../core/entry.js";
 import { receive, reload } from "../core/intake.js";
 import type { Ledger } from "../core/ledger.js";
@@ -59,7 +58,7 @@ export class Feeder implements Account {
     private readonly budget: Budget,
     private readonly ownership: Ownership,
     private readonly watch: TopicWatch,
-    private readonly dispatcher: Dispatcher,
+    private readonly hasWorkers: () => boolean,
   ) {
     this.reader = context.log.openReader(() => clamp(budget.shareBytes / 8, MIN_FETCH_BYTES, MAX_RESPONSE_BYTES));
     budget.open(this);
@@ -153,7 +152,7 @@ export class Feeder implements Account {
     const loadedBytes =
       lanes.bytes(State.Fresh) + lanes.bytes(State.Resumed) + lanes.bytes(State.Parked) + lanes.bytes(State.Doomed);
     if (Math.max(loadedBytes, (readyCount + ledger.keys.parked) * COST_BYTES.entry) < readAheadBytes) return true;
-    const searching = this.context.settings.policy.ordering === "key" && this.dispatcher.streams.size > 0;
+    const searching = this.context.settings.policy.ordering === "key" && this.hasWorkers();
     const readyBytes = loadedBytes - lanes.bytes(State.Parked);
     return searching && readyCount < FEW_READY && readyBytes < readAheadBytes && !ledger.checkpointFull;
   }

@@ -42,10 +42,9 @@ export function explainStandstill({ context, group, ownership }: QueueParts): Id
 
 /** What holds one partition back, other than workers. */
 export function explainPartition(parts: QueueParts, { ledger, name, marks, phase }: Holding): Idle | undefined {
-  const { context, dispatcher, feeder, settler } = parts;
+  const { context, peering, feeder, settler } = parts;
   const { policy } = context.settings;
-  const limit =
-    ledger.readyCount > 0 && !ledger.checkpointFull ? dispatcher.bindingLimit(context.clock.nowMs()) : undefined;
+  const limit = ledger.readyCount > 0 && !ledger.checkpointFull ? peering.bindingLimit : undefined;
   if (limit === "rate") return { cause: "rate-limit", detail: `the queue's rateLimit is ${policy.rateLimit} a second` };
   if (limit === "in-flight")
     return { cause: "in-flight-limit", detail: `the queue's maxInFlight is ${policy.maxInFlight}` };
@@ -82,9 +81,14 @@ export function explainIdle(parts: QueueParts, stream: Stream): Idle {
   if (stream.clearing || stream.alone !== undefined) {
     return { cause: "worker-full", detail: "this stream is kept clear for a message that must run alone" };
   }
-  if (stream.isFull || stream.outOfBytes) {
+  if ((stream.isFull && stream.reserved === 0) || stream.outOfBytes || stream.savingFor > 0) {
     return { cause: "worker-full", detail: `this stream holds ${stream.load} leases, of ${stream.heldBytes} bytes` };
   }
+  return foremost([explainOwnIdle(parts), ...parts.peering.idleElsewhere()]);
+}
+
+/** Why this replica's own partitions give nothing. */
+export function explainOwnIdle(parts: QueueParts): Idle {
   const standstill = explainStandstill(parts);
   if (standstill !== undefined) return standstill;
   const { context, ownership } = parts;
@@ -96,8 +100,9 @@ export function explainIdle(parts: QueueParts, stream: Stream): Idle {
       found.push({ cause: "fetching", detail: "messages are ready, and on their way" });
   }
   if (ownership.pending.length > 0) found.push({ cause: "fetching", detail: "partitions are being taken over" });
-  if (found.length === 0 && ownership.holdings.size === 0) {
-    return { cause: "blocked", detail: "other servers in the consumer group hold all the partitions" };
-  }
+  return foremost(found);
+}
+
+function foremost(found: readonly Idle[]): Idle {
   return found.reduce((a, b) => (CAUSES.indexOf(b.cause) < CAUSES.indexOf(a.cause) ? b : a), CAUGHT_UP);
 }

@@ -81,12 +81,40 @@ export interface Commit {
   readonly metadata: string;
 }
 
+/** Who a server is to the others in its groups. */
+export interface Identity {
+  /** Random, and new at each start. */
+  readonly replicaId: string;
+  /** HOST:PORT, as the others reach it. */
+  readonly address: string;
+  readonly weight: number;
+}
+
+export interface Member extends Identity {
+  /** In order. */
+  readonly partitions: readonly PartitionId[];
+  /** It wants no partitions, as when it is stopping. */
+  readonly leaving: boolean;
+}
+
+/** Every member's partitions in one generation of the group. */
+export interface Assignment {
+  readonly generation: number;
+  readonly members: readonly Member[];
+  /** False while a partition is between owners. */
+  readonly complete: boolean;
+}
+
+export function partitionsOfMember({ members }: Assignment, { replicaId }: Identity): readonly PartitionId[] {
+  return members.find((member) => member.replicaId === replicaId)?.partitions ?? [];
+}
+
 export interface GroupListener {
   /**
-   * These are all of this member's partitions now. The promise resolves once the others have been
-   * committed and let go; no other member gets them before that.
+   * The promise resolves once the partitions that are no longer this member's have been committed
+   * and let go. No other member gets them before that.
    */
-  assigned(partitions: readonly PartitionId[]): Promise<void>;
+  assigned(assignment: Assignment): Promise<void>;
   /** Membership broke, so others may have had any partition since. Nothing may be committed until `assigned`. */
   lost(): void;
   /** `isLive` has become true, or `problem` has changed. */
@@ -142,7 +170,7 @@ export interface Log {
   readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | undefined)[]>;
   /** `maxResponseBytes` bounds what is in transit from one broker. */
   openReader(maxResponseBytes: () => number): Reader;
-  openGroup(name: string, listener: GroupListener): Group;
+  openGroup(name: string, identity: Identity, listener: GroupListener): Group;
   /** Resolves once all in-sync replicas have confirmed. One result for each draft. */
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]>;
   /** Succeeds if the topic is already there. */

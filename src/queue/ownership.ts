@@ -50,8 +50,8 @@ export class Ownership {
     return [...this.assigned].flatMap(([name, id]) => (this.holdings.get(name)?.phase === "active" ? [] : [id]));
   }
 
-  isAssigned(name: string): boolean {
-    return this.assigned.has(name);
+  get assignedNames(): string[] {
+    return [...this.assigned.keys()];
   }
 
   /** Resolves once the partitions that are no longer assigned have been handed over, or after `maxMs`. */

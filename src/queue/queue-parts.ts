@@ -6,6 +6,7 @@ import type { DeadLetterWriter } from "./dead-letter-writer.js";
 import type { Feeder } from "./feeder.js";
 import type { Group } from "./log.js";
 import type { Ownership } from "./ownership.js";
+import type { Peering } from "./peering.js";
 import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch } from "./topic-watch.js";
 
@@ -19,6 +20,7 @@ export interface QueueParts {
   readonly committer: Committer;
   readonly ownership: Ownership;
   readonly claims: Claims;
+  readonly peering: Peering;
   readonly feeder: Feeder;
   readonly deadLetters: DeadLetterWriter;
 }

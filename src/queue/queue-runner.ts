@@ -4,13 +4,15 @@ import { Settler } from "../core/settler.js";
 import { Stream, type StreamOptions } from "../core/stream.js";
 import type { Budget } from "./budget.js";
 import { Claims } from "./claims.js";
-import { Bell, type Cancel, type Clock, within } from "./clock.js";
+import { type Cancel, type Clock, within } from "./clock.js";
 import { Committer } from "./committer.js";
 import { DeadLetterWriter } from "./dead-letter-writer.js";
 import { Feeder } from "./feeder.js";
 import { checkHealth, type Health } from "./health.js";
 import { explainIdle, type Idle } from "./idle.js";
+import { partitionsOfMember } from "./log.js";
 import { Ownership } from "./ownership.js";
+import type { Peering } from "./peering.js";
 import { Problems } from "./problems.js";
 import { Pull, type PullHost } from "./pull.js";
 import type { QueueContext } from "./queue-context.js";
@@ -21,6 +23,7 @@ import { TopicWatch } from "./topic-watch.js";
 
 /** How long a partition that moves waits for its last commit. */
 const MAX_HAND_OVER_MS = 5000;
+const DRAIN_POLL_MS = 20;
 
 /**
  * Runs one queue, in turns. Anything that happens (a call, a fetch, a timer) only changes state and
@@ -29,12 +32,13 @@ const MAX_HAND_OVER_MS = 5000;
  *
  * It is `running`, then `draining` (no new leases, settlements still taken), then `stopped`.
  */
-export class QueueRunner implements PullHost {
+export class QueueRunner<P extends Peering = Peering> implements PullHost {
   readonly parts: QueueParts;
+  readonly peers: P;
   readonly clock: Clock;
   private mode: "running" | "draining" | "stopped" = "running";
   private readonly pulls = new Map<Stream, Pull>();
-  private readonly turned: Bell;
+  private handsOver = false;
   private turnAsked = false;
   private timer: { readonly atMs: number; readonly cancel: Cancel } | undefined;
   private wasReady = false;
@@ -44,22 +48,23 @@ export class QueueRunner implements PullHost {
     surroundings: Surroundings,
     private readonly budget: Budget,
     isReservedTopic: (topic: string) => boolean,
+    createPeering: (parts: QueueParts) => P,
   ) {
     this.clock = surroundings.clock;
-    this.turned = new Bell(this.clock);
     const logger = surroundings.logger.child({ queue: settings.name });
     const board = new Board(settings.name, settings.policy);
     const problems = new Problems(logger);
     const context: QueueContext = { ...surroundings, logger, settings, board, problems, wake: () => this.wake() };
     const watch = new TopicWatch(context, isReservedTopic, () => {
       ownership.dropReplacedTopics();
-      group.subscribe(watch.partitions);
+      if (!this.isStopping) group.subscribe(watch.partitions);
     });
-    const group = surroundings.log.openGroup(settings.group, {
-      assigned: async (partitions) => {
+    const group = surroundings.log.openGroup(settings.group, surroundings.identity, {
+      assigned: async (assignment) => {
         committer.retryNow();
+        this.peers.assigned(assignment);
         this.wake();
-        await ownership.assign(partitions, MAX_HAND_OVER_MS);
+        await ownership.assign(partitionsOfMember(assignment, surroundings.identity), MAX_HAND_OVER_MS);
       },
       lost: () => ownership.lose(),
       changed: () => {
@@ -72,11 +77,21 @@ export class QueueRunner implements PullHost {
     const committer = new Committer(context, group);
     const claims = new Claims(() => this.parts);
     const ownership = new Ownership(context, watch, settler, committer, (entry, stream) => {
-      if (!stream.closed) claims.add(stream, entry.leaseId, stream.moveAway(entry));
+      stream.followed ||= this.isStopping && !stream.isProxy;
+      if (stream.followed) claims.add(stream, entry.leaseId, stream.moveAway(entry));
     });
-    const feeder = new Feeder(context, budget, ownership, watch, dispatcher);
+    const feeder = new Feeder(
+      context,
+      budget,
+      ownership,
+      watch,
+      () => dispatcher.streams.size > 0 || this.peers.hasRemoteWorkers,
+    );
     const deadLetters = new DeadLetterWriter(context, settler, watch);
-    this.parts = { context, watch, group, dispatcher, settler, committer, ownership, claims, feeder, deadLetters };
+    const parts = { context, watch, group, dispatcher, settler, committer, ownership, claims, feeder, deadLetters };
+    // The peering is itself one of the parts that it is given.
+    this.peers = createPeering(parts as QueueParts);
+    this.parts = Object.assign(parts, { peering: this.peers });
   }
 
   get isStopping(): boolean {
@@ -116,19 +131,31 @@ export class QueueRunner implements PullHost {
 
   disconnect(stream: Stream, workerLeft: boolean): void {
     this.pulls.delete(stream);
+    stream.followed = this.isStopping;
     this.parts.dispatcher.disconnect(stream);
+    this.peers.streamClosed(stream, workerLeft);
     if (workerLeft && stream.options.releaseOnDisconnect) this.parts.settler.releaseAll(stream, this.clock.nowMs());
     this.wake();
   }
 
-  /** Stops leasing and ends the streams. Resolves once no lease is live, or after `maxMs`. */
+  /**
+   * Ends the streams, and hands the partitions over if another replica can take them. Resolves once
+   * no lease that was given through this replica is live, or after `maxMs`.
+   */
   async drain(maxMs: number): Promise<void> {
-    const { context, deadLetters } = this.parts;
+    const { context, deadLetters, group, ownership, claims } = this.parts;
     const untilMs = this.clock.nowMs() + maxMs;
     this.mode = "draining";
     for (const pull of this.pulls.values()) pull.notify();
-    const isBusy = (): boolean => context.board.leased.size + context.board.doomed.size > 0 || deadLetters.busy;
-    while (isBusy() && this.clock.nowMs() < untilMs) await this.turned.wait(untilMs - this.clock.nowMs());
+    this.handsOver = this.peers.hasSuccessor;
+    if (this.handsOver) group.subscribe([]);
+    const isBusy = (): boolean =>
+      context.board.leased.size + context.board.doomed.size + claims.size > 0 ||
+      deadLetters.busy ||
+      this.peers.isForwarding ||
+      (this.handsOver && ownership.holdings.size > 0);
+    while (isBusy() && this.clock.nowMs() < untilMs)
+      await new Promise<void>((resolve) => this.clock.after(DRAIN_POLL_MS, resolve));
   }
 
   /** Commits, live leases included, and leaves the group, all within `maxMs`. */
@@ -142,6 +169,7 @@ export class QueueRunner implements PullHost {
     this.mode = "stopped";
     this.timer?.cancel();
     feeder.close();
+    this.peers.close();
     await within(this.clock, untilMs - this.clock.nowMs(), group.leave());
   }
 
@@ -159,18 +187,15 @@ export class QueueRunner implements PullHost {
     const isOwner = group.isLive && ownership.isVerified;
 
     settler.advance(nowMs);
-    let nextMs = this.parts.claims.poll(nowMs, undefined);
-    if (isOwner && this.mode === "running") {
-      dispatcher.dispatch(nowMs);
-      nextMs = Math.min(nextMs, dispatcher.nextPermitMs(nowMs));
-    }
+    // Other replicas' workers are served until the partitions have gone.
+    const isServing = this.mode === "running" || this.handsOver;
+    let nextMs = Math.min(this.parts.claims.poll(nowMs), this.peers.dispatch(nowMs, isOwner && isServing));
     for (const stream of dispatcher.news) this.pulls.get(stream)?.notify();
     dispatcher.news.clear();
-    if (this.mode === "running") nextMs = Math.min(nextMs, feeder.poll(nowMs));
+    if (isServing) nextMs = Math.min(nextMs, feeder.poll(nowMs));
     if (isOwner) deadLetters.poll();
     nextMs = Math.min(nextMs, committer.poll(nowMs), settler.nextDueMs);
     this.budget.wakeWaiting();
-    if (this.mode === "draining") this.turned.ring();
     this.setTimer(nextMs, nowMs);
   }
 

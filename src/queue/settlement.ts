@@ -10,7 +10,7 @@ export type Settlement =
   | { readonly verb: "ack"; readonly waitForCommit: boolean }
   | { readonly verb: "nack"; readonly nack: Nack }
   /** Default: the queue's lease. */
-  | { readonly verb: "extend"; readonly durationMs: number | undefined };
+  | { readonly verb: "extend"; readonly durationMs?: number | undefined };
 
 /** Undefined for success. */
 export type Verdict = Refusal | "not-owner" | "not-committed" | undefined;

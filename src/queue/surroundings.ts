@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import type { Backoff, Random } from "../core/policy.js";
 import type { Clock } from "./clock.js";
-import type { Log } from "./log.js";
+import type { Identity, Log } from "./log.js";
 
 /** Everything outside itself that a queue touches. A simulation replaces all of it. */
 export interface Surroundings {
@@ -9,6 +9,7 @@ export interface Surroundings {
   readonly clock: Clock;
   readonly random: Random;
   readonly logger: Logger;
+  readonly identity: Identity;
 }
 
 /** Between tries of anything that Kafka failed to do. */

@@ -1,8 +1,8 @@
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import type { ServiceImpl } from "@connectrpc/connect";
 import type { AdminService } from "../../gen/sublet/v1/admin_pb.js";
+import { measureLag } from "../cluster/lag.js";
 import type { Replica } from "../cluster/replica.js";
-import { measureLag } from "../queue/lag.js";
 import { findQueue } from "./arguments.js";
 
 export function adminService(replica: Replica): ServiceImpl<typeof AdminService> {
@@ -23,8 +23,7 @@ export function adminService(replica: Replica): ServiceImpl<typeof AdminService>
     }),
     async getLag(request) {
       const queue = findQueue(replica, request.queue);
-      const partitions = await measureLag(queue.parts);
-      const { outcomes, usage } = queue.parts.context.board;
+      const { partitions, outcomes, bufferBytes } = await measureLag(queue.peers);
       return {
         partitions: partitions.map((p) => ({
           ...p,
@@ -42,7 +41,7 @@ export function adminService(replica: Replica): ServiceImpl<typeof AdminService>
         totalLag: BigInt(partitions.reduce((sum, p) => sum + p.lag, 0)),
         totalBacklog: BigInt(partitions.reduce((sum, p) => sum + p.backlog, 0)),
         outcomes: Object.fromEntries(Object.entries(outcomes).map(([name, count]) => [name, BigInt(count)])),
-        bufferBytes: BigInt(usage.totalBytes),
+        bufferBytes: BigInt(bufferBytes),
       };
     },
   };

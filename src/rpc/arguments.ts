@@ -1,13 +1,12 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
-import type { Replica } from "../cluster/replica.js";
+import type { Queue, Replica } from "../cluster/replica.js";
 import { formatDuration, quote } from "../config/units.js";
-import type { QueueRunner } from "../queue/queue-runner.js";
 import { invalid } from "./errors.js";
 
 // Checks on the fields of requests. Each error names the field and its limit.
 
-export function findQueue(replica: Replica, name: string): QueueRunner {
+export function findQueue(replica: Replica, name: string): Queue {
   if (name === "") throw invalid("queue is required");
   const queue = replica.queues.get(name);
   if (queue === undefined) throw new ConnectError(`there is no queue ${quote(name)}`, Code.NotFound);

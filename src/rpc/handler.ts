@@ -5,6 +5,7 @@ import type { Logger } from "pino";
 import { Health } from "../../gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as OldServerReflection } from "../../gen/grpc/reflection/v1alpha/reflection_pb.js";
+import { PeerService } from "../../gen/sublet/peer/v1/peer_pb.js";
 import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Replica } from "../cluster/replica.js";
@@ -15,6 +16,7 @@ import { toConnectError } from "./errors.js";
 import { healthService } from "./health-service.js";
 import { LIMITS } from "./limits.js";
 import type { Handler, Request } from "./listener.js";
+import { peerService } from "./peer-wire.js";
 import { plainRoutes, sendText } from "./plain-routes.js";
 import { reflectionService } from "./reflection-service.js";
 
@@ -34,6 +36,10 @@ export function createHandler(replica: Replica, config: Config): Handler {
     add(
       Health,
       healthService(LISTED, () => replica.health().ready),
+    );
+    add(
+      PeerService,
+      peerService((wire) => replica.acceptLink(wire)),
     );
     add(ServerReflection, reflection);
     add(OldServerReflection, reflection);

@@ -31,7 +31,11 @@ export class Listener {
   private readonly sockets = new Set<net.Socket>();
   private readonly sessions = new Set<http2.ServerHttp2Session>();
 
-  constructor(handler: Handler) {
+  /** To be set as soon as `listen` resolves, which is before any request can be read. */
+  handler: Handler = (_, response) => response.end();
+
+  constructor() {
+    const handler: Handler = (request, response) => this.handler(request, response);
     this.http1 = http.createServer(
       {
         headersTimeout: LIMITS.headersMs,

@@ -1,5 +1,5 @@
 import { IdleReason, type Header as WireHeader, type Lease as WireLease } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Header } from "../core/message.js";
+import { contentBytes, type Header } from "../core/message.js";
 import type { Lease } from "../core/stream.js";
 import type { Idle, IdleCause } from "../queue/idle.js";
 
@@ -52,4 +52,15 @@ export function toWireIdle(idle: Idle | undefined): { idleReason: IdleReason; id
   return idle
     ? { idleReason: IDLE_REASONS[idle.cause], idleDetail: idle.detail }
     : { idleReason: IdleReason.UNSPECIFIED, idleDetail: "" };
+}
+
+export function fromWireLease({ id, topic, partition, attempt, durationMs, ...lease }: WireLease): Lease {
+  const content = { key: lease.key ?? null, value: lease.value ?? null, headers: lease.headers.map(fromWireHeader) };
+  const message = {
+    ...content,
+    offset: Number(lease.offset),
+    timestampMs: Number(lease.timestampMs),
+    bytes: contentBytes(content),
+  };
+  return { id, topic, partition, attempt, durationMs, message };
 }

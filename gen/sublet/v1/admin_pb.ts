@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file sublet/v1/admin.proto.
  */
 export const file_sublet_v1_admin: GenFile = /*@__PURE__*/
-  fileDesc("ChVzdWJsZXQvdjEvYWRtaW4ucHJvdG8SCXN1YmxldC52MSITChFMaXN0UXVldWVzUmVxdWVzdCI2ChJMaXN0UXVldWVzUmVzcG9uc2USIAoGcXVldWVzGAEgAygLMhAuc3VibGV0LnYxLlF1ZXVlImYKBVF1ZXVlEgwKBG5hbWUYASABKAkSDgoGdG9waWNzGAIgAygJEg0KBWdyb3VwGAMgASgJEg0KBXJlYWR5GAQgASgIEhAKCHByb2JsZW1zGAUgAygJEg8KB3dvcmtlcnMYBiABKAUiHgoNR2V0TGFnUmVxdWVzdBINCgVxdWV1ZRgBIAEoCSKkAQoOR2V0TGFnUmVzcG9uc2USKwoKcGFydGl0aW9ucxgBIAMoCzIXLnN1YmxldC52MS5QYXJ0aXRpb25MYWcSEQoJdG90YWxfbGFnGAIgASgDEhUKDXRvdGFsX2JhY2tsb2cYAyABKAMSJQoIb3V0Y29tZXMYBCABKAsyEy5zdWJsZXQudjEuT3V0Y29tZXMSFAoMYnVmZmVyX2J5dGVzGAUgASgDIpYCCgxQYXJ0aXRpb25MYWcSDQoFdG9waWMYASABKAkSEQoJcGFydGl0aW9uGAIgASgFEhQKDHN0YXJ0X29mZnNldBgDIAEoAxISCgplbmRfb2Zmc2V0GAQgASgDEhgKEGNvbW1pdHRlZF9vZmZzZXQYBSABKAMSCwoDbGFnGAYgASgDEg8KB2JhY2tsb2cYByABKAMSDQoFcmVhZHkYCCABKAMSDgoGbGVhc2VkGAkgASgDEg8KB2RlbGF5ZWQYCiABKAMSLQoKb2xkZXN0X2FnZRgLIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIOCgZwYXJrZWQYDCABKAMSEwoLd2FpdGluZ19mb3IYDSABKAkicwoIT3V0Y29tZXMSDQoFYWNrZWQYASABKAMSDgoGbmFja2VkGAIgASgDEg8KB2V4cGlyZWQYAyABKAMSFQoNZGVhZF9sZXR0ZXJlZBgEIAEoAxIQCghmaWx0ZXJlZBgFIAEoAxIOCgZtaXNzZWQYBiABKAMymAEKDEFkbWluU2VydmljZRJJCgpMaXN0UXVldWVzEhwuc3VibGV0LnYxLkxpc3RRdWV1ZXNSZXF1ZXN0Gh0uc3VibGV0LnYxLkxpc3RRdWV1ZXNSZXNwb25zZRI9CgZHZXRMYWcSGC5zdWJsZXQudjEuR2V0TGFnUmVxdWVzdBoZLnN1YmxldC52MS5HZXRMYWdSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_duration]);
+  fileDesc("ChVzdWJsZXQvdjEvYWRtaW4ucHJvdG8SCXN1YmxldC52MSITChFMaXN0UXVldWVzUmVxdWVzdCI2ChJMaXN0UXVldWVzUmVzcG9uc2USIAoGcXVldWVzGAEgAygLMhAuc3VibGV0LnYxLlF1ZXVlImYKBVF1ZXVlEgwKBG5hbWUYASABKAkSDgoGdG9waWNzGAIgAygJEg0KBWdyb3VwGAMgASgJEg0KBXJlYWR5GAQgASgIEhAKCHByb2JsZW1zGAUgAygJEg8KB3dvcmtlcnMYBiABKAUiHgoNR2V0TGFnUmVxdWVzdBINCgVxdWV1ZRgBIAEoCSKkAQoOR2V0TGFnUmVzcG9uc2USKwoKcGFydGl0aW9ucxgBIAMoCzIXLnN1YmxldC52MS5QYXJ0aXRpb25MYWcSEQoJdG90YWxfbGFnGAIgASgDEhUKDXRvdGFsX2JhY2tsb2cYAyABKAMSJQoIb3V0Y29tZXMYBCABKAsyEy5zdWJsZXQudjEuT3V0Y29tZXMSFAoMYnVmZmVyX2J5dGVzGAUgASgDIqcCCgxQYXJ0aXRpb25MYWcSDQoFdG9waWMYASABKAkSEQoJcGFydGl0aW9uGAIgASgFEhQKDHN0YXJ0X29mZnNldBgDIAEoAxISCgplbmRfb2Zmc2V0GAQgASgDEhgKEGNvbW1pdHRlZF9vZmZzZXQYBSABKAMSCwoDbGFnGAYgASgDEg8KB2JhY2tsb2cYByABKAMSDQoFcmVhZHkYCCABKAMSDgoGbGVhc2VkGAkgASgDEg8KB2RlbGF5ZWQYCiABKAMSLQoKb2xkZXN0X2FnZRgLIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIOCgZwYXJrZWQYDCABKAMSEwoLd2FpdGluZ19mb3IYDSABKAkSDwoHcmVwbGljYRgOIAEoCSJzCghPdXRjb21lcxINCgVhY2tlZBgBIAEoAxIOCgZuYWNrZWQYAiABKAMSDwoHZXhwaXJlZBgDIAEoAxIVCg1kZWFkX2xldHRlcmVkGAQgASgDEhAKCGZpbHRlcmVkGAUgASgDEg4KBm1pc3NlZBgGIAEoAzKYAQoMQWRtaW5TZXJ2aWNlEkkKCkxpc3RRdWV1ZXMSHC5zdWJsZXQudjEuTGlzdFF1ZXVlc1JlcXVlc3QaHS5zdWJsZXQudjEuTGlzdFF1ZXVlc1Jlc3BvbnNlEj0KBkdldExhZxIYLnN1YmxldC52MS5HZXRMYWdSZXF1ZXN0Ghkuc3VibGV0LnYxLkdldExhZ1Jlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_duration]);
 
 /**
  * @generated from message sublet.v1.ListQueuesRequest
@@ -145,14 +145,14 @@ export type GetLagResponse = Message<"sublet.v1.GetLagResponse"> & {
   totalBacklog: bigint;
 
   /**
-   * What has become of this queue's messages on this server since it started.
+   * What has become of this queue's messages on its present replicas, since each started.
    *
    * @generated from field: sublet.v1.Outcomes outcomes = 4;
    */
   outcomes?: Outcomes | undefined;
 
   /**
-   * Bytes of the memory budget that this queue uses now, bookkeeping included.
+   * Bytes of the memory budget that this queue uses now, on all replicas, bookkeeping included.
    *
    * @generated from field: int64 buffer_bytes = 5;
    */
@@ -260,6 +260,13 @@ export type PartitionLag = Message<"sublet.v1.PartitionLag"> & {
    * @generated from field: string waiting_for = 13;
    */
   waitingFor: string;
+
+  /**
+   * The advertised address of the replica that owns it. Empty while none does.
+   *
+   * @generated from field: string replica = 14;
+   */
+  replica: string;
 };
 
 /**

@@ -1,0 +1,15 @@
+import { assignPartitions, type Claim } from "../core/assignment.js";
+import type { Assignment, Identity } from "./log.js";
+
+/** The group leader's work: from what each member has asked for, what all of them are told. */
+export function assignGroup(generation: number, claims: readonly (Claim & Identity)[]): Assignment {
+  const { shares, complete } = assignPartitions(claims);
+  const members = claims.map(({ memberId, replicaId, address, weight, wanted }) => ({
+    replicaId,
+    address,
+    weight,
+    partitions: shares.get(memberId) ?? [],
+    leaving: wanted.length === 0,
+  }));
+  return { generation, members, complete };
+}

@@ -1,0 +1,27 @@
+import type { Limit } from "../core/permit-pool.js";
+import type { Stream } from "../core/stream.js";
+import type { Claim } from "./claims.js";
+import type { Idle } from "./idle.js";
+import type { Assignment } from "./log.js";
+
+/** What a queue needs from the replicas that it shares its partitions with. Even alone, its limits come from here. */
+export interface Peering {
+  /** Whether another replica is there to take this one's partitions. */
+  readonly hasSuccessor: boolean;
+  /** Whether workers are connected to other replicas. */
+  readonly hasRemoteWorkers: boolean;
+  /** Whether a replica that is stopping still has settlements to pass on. */
+  readonly isForwarding: boolean;
+  /** The limit that has used up this replica's permits, if one has. */
+  readonly bindingLimit: Limit | undefined;
+  assigned(assignment: Assignment): void;
+  /** Takes a claim to the replica that owns its partition. False if there is none to take it to. */
+  place(claim: Claim): boolean;
+  /** One turn's leasing, here and from other owners. Returns when to be called again at the latest. */
+  dispatch(nowMs: number, mayLease: boolean): number;
+  /** A stream has ended. Leases that it was given and never sent are released. */
+  streamClosed(stream: Stream, workerLeft: boolean): void;
+  /** Why each other owner has nothing to give. */
+  idleElsewhere(): Idle[];
+  close(): void;
+}
