@@ -4,7 +4,11 @@ import type { ProcessClock } from "./fake-time.js";
 import type { World } from "./world.js";
 
 /** The in-memory log as one server reaches it: late, in small pieces, and sometimes not at all. */
-export function faultyLog(world: World, clock: ProcessClock, joined: (member: MemoryMember, listener: GroupListener) => void): Log {
+export function faultyLog(
+  world: World,
+  clock: ProcessClock,
+  joined: (member: MemoryMember, listener: GroupListener) => void,
+): Log {
   const { log, time, checker } = world;
   const outage = () => new LogError("unreachable", "simulated outage");
 
@@ -27,7 +31,8 @@ export function faultyLog(world: World, clock: ProcessClock, joined: (member: Me
 
   return {
     describeTopics: (names) => call(() => log.describeTopics(names)),
-    findOffsets: (partitions, query) => call(() => log.findOffsets(partitions, query)).catch((error) => partitions.map(() => error)),
+    findOffsets: (partitions, query) =>
+      call(() => log.findOffsets(partitions, query)).catch((error) => partitions.map(() => error)),
     readCommits: (group, partitions) => call(() => log.readCommits(group, partitions)),
     createTopic: (spec) => call(() => log.createTopic(spec)),
     maxMessageBytes: (topic) => call(() => log.maxMessageBytes(topic)),
@@ -48,7 +53,10 @@ export function faultyLog(world: World, clock: ProcessClock, joined: (member: Me
         read: (request, signal) =>
           new Promise((resolve, reject) => {
             const unlessAborted = (settle) => (value) => signal.aborted || settle(value);
-            call(() => reader.read({ ...request, maxBytes: world.between(1, 1500) }, signal)).then(unlessAborted(resolve), unlessAborted(reject));
+            call(() => reader.read({ ...request, maxBytes: world.between(1, 1500) }, signal)).then(
+              unlessAborted(resolve),
+              unlessAborted(reject),
+            );
           }),
       };
     },

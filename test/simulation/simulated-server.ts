@@ -31,7 +31,11 @@ export class SimulatedServer {
       this.listener = listener;
     });
     const identity = { replicaId: `${address}-${world.between(0, 1e9)}`, address, weight: 1 };
-    this.replica = new Replica(world.settings, { log, clock: this.clock, random: world.random, logger, identity }, this.dial);
+    this.replica = new Replica(
+      world.settings,
+      { log, clock: this.clock, random: world.random, logger, identity },
+      this.dial,
+    );
     this.replica.start();
   }
 

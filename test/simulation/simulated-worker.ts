@@ -16,7 +16,11 @@ export class SimulatedWorker {
   }
 
   private async run() {
-    for (const { world } = this; ; await new Promise<void>((resolve) => world.time.after(world.between(10, 150), resolve))) {
+    for (
+      const { world } = this;
+      ;
+      await new Promise<void>((resolve) => world.time.after(world.between(10, 150), resolve))
+    ) {
       const server = world.anyServer();
       if (server !== undefined) await this.pull(server);
     }
@@ -26,7 +30,14 @@ export class SimulatedWorker {
     const { world, maxMessages, leaseMs } = this;
     const { checker } = world;
     const releaseOnDisconnect = world.fault(0.2);
-    const options = { workerId: "", maxMessages, maxBytes: world.pick([700, 1e6]), leaseMs, limit: world.fault(0.2) ? world.between(1, 9) : Infinity, releaseOnDisconnect };
+    const options = {
+      workerId: "",
+      maxMessages,
+      maxBytes: world.pick([700, 1e6]),
+      leaseMs,
+      limit: world.fault(0.2) ? world.between(1, 9) : Infinity,
+      releaseOnDisconnect,
+    };
     const pull = server.queue.pull(options, Infinity, [...this.held]);
     const record = checker.openStream(maxMessages);
     const mine = new Set(this.held);
@@ -45,7 +56,12 @@ export class SimulatedWorker {
       if (update?.kind !== "delivery") break;
       for (const lease of update.leases) {
         const { offset, value } = lease.message;
-        if (!Buffer.from(value ?? []).toString().startsWith(`${lease.partition}/${offset} `)) checker.fail(`P7: ${lease.id} has another message's value`);
+        if (
+          !Buffer.from(value ?? [])
+            .toString()
+            .startsWith(`${lease.partition}/${offset} `)
+        )
+          checker.fail(`P7: ${lease.id} has another message's value`);
       }
       for (const id of update.lostLeaseIds) this.letGo(id);
       for (const lease of update.leases) {
@@ -74,7 +90,9 @@ export class SimulatedWorker {
     const step = () => {
       if (world.hostage === id || world.fault(0.1)) {
         const answered = world.checker.extending(id, this.leaseMs);
-        void this.send(id, { verb: "extend", durationMs: this.leaseMs }).then((reason) => answered(reason === undefined));
+        void this.send(id, { verb: "extend", durationMs: this.leaseMs }).then((reason) =>
+          answered(reason === undefined),
+        );
         world.time.after(this.leaseMs / 3, step);
         return;
       }
@@ -89,7 +107,13 @@ export class SimulatedWorker {
     const { world } = this;
     this.letGo(id);
     if (world.fault(0.25)) {
-      const nack = world.pick([{ action: "retry" }, { action: "retry" }, { action: "retry", delayMs: world.between(0, 2000) }, { action: "release" }, { action: "reject" }] as const);
+      const nack = world.pick([
+        { action: "retry" },
+        { action: "retry" },
+        { action: "retry", delayMs: world.between(0, 2000) },
+        { action: "release" },
+        { action: "reject" },
+      ] as const);
       void this.send(id, { verb: "nack", nack: { error: "no", ...nack } });
       return;
     }

@@ -42,7 +42,15 @@ export class World {
       filter: this.pick([undefined, ({ headers }) => headers.length === 0]),
     };
     const source = { kind: "topics", topics: ["jobs"] } as const;
-    const queue = { name: "jobs", group: "g", source, startFrom: "earliest", onOffsetOutOfRange: "earliest", deadLetterTopic: "jobs.dlq", policy } as const;
+    const queue = {
+      name: "jobs",
+      group: "g",
+      source,
+      startFrom: "earliest",
+      onOffsetOutOfRange: "earliest",
+      deadLetterTopic: "jobs.dlq",
+      policy,
+    } as const;
     this.settings = { namespace: "sublet", maxBufferBytes: this.pick([48_000, 1_000_000]), queues: [queue] };
   }
 
@@ -67,7 +75,8 @@ export class World {
     const { time, checker } = this;
     await this.log.createTopic({ name: "jobs", partitionCount: this.partitionCount, settings: {} });
     this.log.coordinator("g").maxMetadataChars = this.pick([4096, 4096, 200]);
-    for (const index of range(this.pick([1, 1, 2, 3]))) this.servers.push(new SimulatedServer(this, `server${index}:1`));
+    for (const index of range(this.pick([1, 1, 2, 3])))
+      this.servers.push(new SimulatedServer(this, `server${index}:1`));
     for (const _ of range(3)) new SimulatedWorker(this);
     this.produce(this.between(10, 40));
     for (const _ of range(3)) time.after(this.between(0, STORM_MS), () => this.produce(this.between(1, 20)));
@@ -78,19 +87,33 @@ export class World {
     await time.run(3000, () => this.checkMemory());
     this.wantsHostage = true;
     this.produce(15);
-    const explained = () => this.live.some(({ queue }) => [...queue.parts.ownership.holdings.values()].some(({ ledger }) => ledger.checkpointFull));
-    if (!(await time.run(MAX_CALM_MS, () => this.checkMemory() || checker.unfinished(this.hostage).length === 0 || explained()))) {
+    const explained = () =>
+      this.live.some(({ queue }) =>
+        [...queue.parts.ownership.holdings.values()].some(({ ledger }) => ledger.checkpointFull),
+      );
+    if (
+      !(await time.run(
+        MAX_CALM_MS,
+        () => this.checkMemory() || checker.unfinished(this.hostage).length === 0 || explained(),
+      ))
+    ) {
       checker.fail(`P5: ${checker.unfinished(this.hostage)} wait, although only ${this.hostage} is held`);
     }
 
     this.wantsHostage = false;
     this.hostage = undefined;
     const commits = this.log.coordinator("g").commits;
-    const isDrained = (partition: number) => commits.get(`jobs-${partition}`)?.offset === this.log.partition({ topic: "jobs", partition }).marks.endOffset;
+    const isDrained = (partition: number) =>
+      commits.get(`jobs-${partition}`)?.offset === this.log.partition({ topic: "jobs", partition }).marks.endOffset;
     const isTidy = ({ queue }: SimulatedServer) =>
-      queue.parts.context.board.usage.totalBytes === 0 && [...queue.parts.dispatcher.streams].every((stream) => stream.load === 0 && stream.heldBytes === 0 && stream.reservedBytes === 0);
+      queue.parts.context.board.usage.totalBytes === 0 &&
+      [...queue.parts.dispatcher.streams].every(
+        (stream) => stream.load === 0 && stream.heldBytes === 0 && stream.reservedBytes === 0,
+      );
     if (!(await time.run(MAX_CALM_MS, () => range(this.partitionCount).every(isDrained) && this.live.every(isTidy)))) {
-      checker.fail(`no convergence: drained ${range(this.partitionCount).map(isDrained)}, memory and credit returned ${this.live.map(isTidy)}`);
+      checker.fail(
+        `no convergence: drained ${range(this.partitionCount).map(isDrained)}, memory and credit returned ${this.live.map(isTidy)}`,
+      );
     }
     if (checker.unfinished().length > 0) checker.fail(`P1: ${checker.unfinished()} never finished`);
     return checker.violations;
@@ -103,7 +126,8 @@ export class World {
   private checkMemory() {
     for (const { queue } of this.live) {
       const { totalBytes } = queue.parts.context.board.usage;
-      if (totalBytes > this.settings.maxBufferBytes + READ_BYTES) this.checker.fail(`P4: a server holds ${totalBytes} bytes`);
+      if (totalBytes > this.settings.maxBufferBytes + READ_BYTES)
+        this.checker.fail(`P4: a server holds ${totalBytes} bytes`);
     }
     return false;
   }
@@ -126,7 +150,8 @@ export class World {
   private strike() {
     const server = this.anyServer();
     if (server === undefined || server.stopping) return;
-    const replace = () => this.time.after(this.between(0, 800), () => this.servers.push(new SimulatedServer(this, server.address)));
+    const replace = () =>
+      this.time.after(this.between(0, 800), () => this.servers.push(new SimulatedServer(this, server.address)));
     const cutStreams = () => {
       for (const cut of [...server.sockets]) if (!this.links.has(cut)) cut();
     };

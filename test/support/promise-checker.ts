@@ -34,7 +34,10 @@ export class PromiseChecker {
   readonly violations: string[] = [];
   /** Acks sent for a message that had one already. */
   duplicated = 0;
-  private readonly partitions = new Map<number, { messages: Map<number, Tracked>; inOrder: Tracked[]; checked: number; commit: number }>();
+  private readonly partitions = new Map<
+    number,
+    { messages: Map<number, Tracked>; inOrder: Tracked[]; checked: number; commit: number }
+  >();
   private readonly lastOfKey = new Map<string, Tracked>();
   private readonly leases = new Map<string, Held>();
   private upsetUntilMs = -Infinity;
@@ -51,7 +54,16 @@ export class PromiseChecker {
     this.partitions.set(partition, state);
     const previous = line === null ? undefined : this.lastOfKey.get(`${partition} ${line}`);
     const live = previous?.live ?? new Set();
-    const message = { name: `${partition}/${offset}`, offset, previous, live, excused: false, acks: 0, ackedAtMs: undefined, stored: false };
+    const message = {
+      name: `${partition}/${offset}`,
+      offset,
+      previous,
+      live,
+      excused: false,
+      acks: 0,
+      ackedAtMs: undefined,
+      stored: false,
+    };
     if (line !== null) this.lastOfKey.set(`${partition} ${line}`, message);
     state.messages.set(offset, message);
     state.inOrder.push(message);
@@ -76,13 +88,16 @@ export class PromiseChecker {
     const sinceUpset = (atMs: number) => atMs - this.slackMs > this.upsetUntilMs;
     if (this.leases.has(lease.id)) this.fail(`P3: the lease id ${lease.id} was given twice`);
     if (message.stored) this.fail(`P2: ${message.name} came back after its finish was committed`);
-    else if (message.ackedAtMs !== undefined && sinceUpset(message.ackedAtMs)) this.fail(`P2: ${message.name} came back after its ack, with no crash`);
+    else if (message.ackedAtMs !== undefined && sinceUpset(message.ackedAtMs))
+      this.fail(`P2: ${message.name} came back after its ack, with no crash`);
 
     let earlier = message.previous;
     while (earlier?.excused) earlier = earlier.previous;
-    if (earlier !== undefined && earlier.acks === 0) this.fail(`P3: ${message.name} went out before ${earlier.name}, of the same key, had finished`);
+    if (earlier !== undefined && earlier.acks === 0)
+      this.fail(`P3: ${message.name} went out before ${earlier.name}, of the same key, had finished`);
     for (const other of message.live) {
-      if (nowMs < other.untilMs && sinceUpset(other.leasedAtMs)) this.fail(`P3: ${message.name} went out while ${other.message.name} was leased`);
+      if (nowMs < other.untilMs && sinceUpset(other.leasedAtMs))
+        this.fail(`P3: ${message.name} went out while ${other.message.name} was leased`);
     }
     message.live.clear();
 
@@ -92,7 +107,8 @@ export class PromiseChecker {
     stream.held.add(held);
     if (stream.held.size <= stream.maxMessages) return;
     for (const other of stream.held) if (other.untilMs <= nowMs) stream.held.delete(other);
-    if (stream.held.size > stream.maxMessages) this.fail(`P4: a stream that asked for ${stream.maxMessages} holds ${stream.held.size}`);
+    if (stream.held.size > stream.maxMessages)
+      this.fail(`P4: a stream that asked for ${stream.maxMessages} holds ${stream.held.size}`);
   }
 
   /** The worker has been told that the lease is lost, or has let go of it. */
@@ -128,11 +144,13 @@ export class PromiseChecker {
   committed(partition: number, offset: number) {
     const state = this.partitions.get(partition);
     if (state === undefined) return;
-    if (offset < state.commit) this.fail(`P2: the commit of partition ${partition} went back from ${state.commit} to ${offset}`);
+    if (offset < state.commit)
+      this.fail(`P2: the commit of partition ${partition} went back from ${state.commit} to ${offset}`);
     state.commit = offset;
     for (; state.checked < state.inOrder.length && state.inOrder[state.checked].offset < offset; state.checked++) {
       const message = state.inOrder[state.checked];
-      if (message.acks === 0 && !message.excused) this.fail(`P1: the commit ${offset} passed ${message.name}, which is not finished`);
+      if (message.acks === 0 && !message.excused)
+        this.fail(`P1: the commit ${offset} passed ${message.name}, which is not finished`);
     }
   }
 

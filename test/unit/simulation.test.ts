@@ -7,6 +7,9 @@ const from = Number(process.env.SIM_FROM ?? 0);
 const seeds = Number(process.env.SIM_SEEDS ?? 2000);
 const STEP = 250;
 
-test.each(range(Math.ceil(seeds / STEP)).map((index) => from + index * STEP))("the promises hold under faults, from seed %i", async (first) => {
-  expect(await firstFailure(first, Math.min(STEP, from + seeds - first))).toBeUndefined();
-});
+test.each(range(Math.ceil(seeds / STEP)).map((index) => from + index * STEP))(
+  "the promises hold under faults, from seed %i",
+  async (first) => {
+    expect(await firstFailure(first, Math.min(STEP, from + seeds - first))).toBeUndefined();
+  },
+);

@@ -1,0 +1,45 @@
+import { expect, test } from "vitest";
+import { compileFilter } from "../../src/core/filter.js";
+import { message } from "../support/core-bench.js";
+
+const run = (source: string, value: string | null, key: string | null = null) =>
+  compileFilter(source)(
+    message({
+      key,
+      value: value === null ? null : Buffer.from(value),
+      headers: [
+        { key: "__proto__", value: Buffer.from("x") },
+        { key: "none", value: null },
+      ],
+    }),
+    "orders",
+  );
+
+test.each([
+  ["value.a.b[1].c == 2", '{"a":{"b":[0,{"c":2}]}}', true],
+  ['value.tags.exists(t, t.startsWith("vip"))', '{"tags":["new"]}', false],
+  ['has(value.kind) && value.kind == "x"', "{}", false],
+  ['value.a.constructor == "x"', '{"a":{"constructor":"x"}}', true],
+  ["value == null && key == null", null, true],
+  ['headers["__proto__"] == "x" && headers["none"] == null && !("other" in headers)', "not json", true],
+  ['topic.matches("^ord") && type(value) == double', "1", true],
+])("%s on %s is %s", (source, value, expected) => {
+  expect(run(source, value)).toBe(expected);
+});
+
+test.each([
+  ["value.missing == 1", "{}", "missing"],
+  ["value.a == 1", "secret", "the value is not JSON in UTF-8"],
+  ["value.a", '{"a":1}', "it gave a double, not a bool"],
+  ["value.a == 1", "[".repeat(100_000) + "]".repeat(100_000), ""],
+])("%s cannot be evaluated on a value that does not suit it", (source, value, cause) => {
+  expect(run(source, value)).toEqual({ error: expect.stringContaining(cause) });
+});
+
+test.each([
+  ['key == "a" && vaule.x', 'unknown name "vaule"', 15],
+  ['key.startswith("a")', 'unknown function "startswith"', 4],
+  ['key == "a" &&\n  value.x ==', "found", 25],
+])("a fault in %j is pointed at", (source, cause, character) => {
+  expect(() => compileFilter(source)).toThrow(new RegExp(`${cause}.*at character ${character}:\\n.*\\n +\\^$`));
+});
