@@ -1,4 +1,5 @@
-import type { Lease, Stream } from "../core/stream.js";
+import type { Lease } from "../core/lease.js";
+import type { Stream } from "../core/stream.js";
 import type { Claim } from "../queue/claims.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import type { Answer, AskOf } from "./link.js";

@@ -1,4 +1,4 @@
-import type { Lease } from "../core/stream.js";
+import type { Lease } from "../core/lease.js";
 import type { Clock } from "../queue/clock.js";
 import type { Wire } from "./link.js";
 

@@ -1,6 +1,6 @@
 import { z } from "zod";
+import type { Lease } from "../core/lease.js";
 import type { Limit } from "../core/permit-pool.js";
-import type { Lease } from "../core/stream.js";
 import type { Idle } from "../queue/idle.js";
 
 // For each queue, every replica keeps a link to every other. The one that dials is the borrower: it

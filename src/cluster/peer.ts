@@ -1,5 +1,5 @@
+import type { Lease } from "../core/lease.js";
 import { type Backoff, backoffMs } from "../core/policy.js";
-import type { Lease } from "../core/stream.js";
 import type { Cancel } from "../queue/clock.js";
 import { LogError, type LogErrorKind, type Member } from "../queue/log.js";
 import type { QueueContext } from "../queue/queue-context.js";

@@ -1,4 +1,5 @@
-import { type Lease, Stream } from "../core/stream.js";
+import type { Lease } from "../core/lease.js";
+import { Stream } from "../core/stream.js";
 import type { AskOf } from "./link.js";
 
 /** Stands at an owner for a worker's stream on another replica. Its only credit is that of the take being answered. */
@@ -63,10 +64,10 @@ export class ProxyStream extends Stream {
     this.changed.add(this);
   }
 
-  protected override freed(leaseId: string, bytes: number): void {
-    super.freed(leaseId, bytes);
+  protected override freed(lease: { readonly leaseId: string }, bytes: number): void {
+    super.freed(lease, bytes);
     if (!this.followed) return;
-    this.settled.push(leaseId);
+    this.settled.push(lease.leaseId);
     this.changed.add(this);
   }
 }

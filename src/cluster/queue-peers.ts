@@ -1,7 +1,8 @@
+import type { Lease } from "../core/lease.js";
 import { LeaseIdReader, type LeaseRef } from "../core/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
 import type { Limit } from "../core/permit-pool.js";
-import type { Lease, Stream } from "../core/stream.js";
+import type { Stream } from "../core/stream.js";
 import type { Claim } from "../queue/claims.js";
 import { type Idle, idleFromError } from "../queue/idle.js";
 import { type Assignment, LogError } from "../queue/log.js";

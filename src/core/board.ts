@@ -3,6 +3,7 @@ import type { Entry } from "./entry.js";
 import { Heap } from "./heap.js";
 import type { Ledger } from "./ledger.js";
 import type { Policy } from "./policy.js";
+import type { Stream } from "./stream.js";
 import { Usage } from "./usage.js";
 
 export interface Outcomes {
@@ -22,6 +23,8 @@ export class Board {
   readonly runnable = new Heap<Ledger>();
   /** Partitions that have changed since their last checkpoint was taken. */
   readonly changed = new Set<Ledger>();
+  /** Streams that have lost a lease because its message turned out to be gone from the log. */
+  readonly relieved = new Set<Stream>();
   readonly leased = new Heap<Entry>();
   readonly delayed = new Heap<Entry>();
   readonly isolated = new Heap<Entry>();

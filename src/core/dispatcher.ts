@@ -1,13 +1,16 @@
 import type { Board } from "./board.js";
 import type { Entry } from "./entry.js";
 import { Heap } from "./heap.js";
+import { OwnLease } from "./lease.js";
+import type { Ledger } from "./ledger.js";
 import type { Message } from "./message.js";
 import type { Stream } from "./stream.js";
 
 /** Added to the rank of a stream that has let leases expire, to put it behind all the others. */
 const SUSPECT_RANK = 2 ** 50;
+const MAX_RUN = 64;
 
-/** Hands ready messages to streams with room: one at a time, streams in turn and partitions in turn. */
+/** Hands ready messages to streams with room: streams in turn, and partitions in turn. */
 export class Dispatcher {
   readonly streams = new Set<Stream>();
   /** Streams that have leases or losses to be sent. The caller empties it. */
@@ -47,6 +50,8 @@ export class Dispatcher {
    * `isolatedElsewhere` messages of other replicas.
    */
   dispatch(nowMs: number, permits: number, isolatedElsewhere = 0): number {
+    for (const stream of this.board.relieved) this.review(stream);
+    if (this.board.relieved.size > 0) this.board.relieved.clear();
     const alone = this.dispatchIsolated(permits, isolatedElsewhere, nowMs);
     return alone + this.dispatchRest(permits - alone, nowMs);
   }
@@ -86,17 +91,34 @@ export class Dispatcher {
       }
       const stream = line.peek();
       if (stream === undefined || granted >= permits) break;
-      if (!stream.fits((entry.payload as Message).bytes)) {
+      const most = Math.min(permits - granted, this.runLength(ledger, stream));
+      let run = 0;
+      for (
+        let next: Entry | undefined = entry;
+        next !== undefined && stream.fits((next.payload as Message).bytes);
+        next = ledger.peek()
+      ) {
+        this.grant(next, stream, nowMs);
+        if (++run === most || stream.isFull || !stream.wantsMore) break;
+      }
+      if (run === 0) {
         line.remove(stream);
         passedOver.push(stream);
         continue;
       }
-      this.grant(entry, stream, nowMs);
-      granted++;
+      granted += run;
+      if (stream.isFull || !stream.wantsMore) line.remove(stream);
+      else this.sendToBack(stream);
       board.runnable.set(ledger, board.nextTicket());
     }
     for (const stream of passedOver) line.set(stream, stream.rank);
     return granted;
+  }
+
+  /** Runs from one partition are cheaper, and are used only where there is so much to share that it stays even. */
+  private runLength({ readyCount }: Ledger, { options, load }: Stream): number {
+    const plenty = Math.min(readyCount / this.line.size, (options.maxMessages - load) / this.board.runnable.size);
+    return Math.max(1, Math.min(MAX_RUN, Math.floor(plenty / 2)));
   }
 
   /** Gives each message that must run alone to an empty stream, and clears streams for the rest. */
@@ -136,12 +158,10 @@ export class Dispatcher {
     entry.holder = stream;
     entry.leasedAtMs = nowMs;
     entry.leasedBytes = message.bytes;
-    const id = ledger.ids.write(entry.offset, entry.serial);
-    entry.leaseId = id;
+    if (!stream.hasLeases) this.news.add(stream);
     stream.hold(entry);
-    stream.give({ id, topic: ledger.topic, partition: ledger.partition, message, attempt: entry.attempts, durationMs });
-    this.news.add(stream);
-    if (stream.isFull || !stream.wantsMore) this.line.remove(stream);
-    else this.sendToBack(stream);
+    stream.give(
+      new OwnLease(ledger.ids, entry.serial, ledger.topic, ledger.partition, message, entry.attempts, durationMs),
+    );
   }
 }

@@ -1,5 +1,6 @@
 import type { Ranked } from "./heap.js";
 import type { KeyLine } from "./key-line.js";
+import { LeaseIdWriter } from "./lease-id.js";
 import type { Ledger } from "./ledger.js";
 import type { Message } from "./message.js";
 import type { Stream } from "./stream.js";
@@ -37,6 +38,8 @@ export class Entry implements Ranked {
   state = State.Unread;
   rank = 0;
   heapIndex = -1;
+  before: this | undefined = undefined;
+  after: this | undefined = undefined;
   /** Absent until it is read, and after it has been dropped to save memory. */
   payload: Message | undefined = undefined;
   timestampMs = -1;
@@ -52,9 +55,9 @@ export class Entry implements Ranked {
   // The latest lease, live or not. Term 0 means that none is known.
   term = 0;
   serial = 0;
-  leaseId = "";
   wasNacked = false;
   holder: Stream | undefined = undefined;
+  isHeld = false;
   leasedAtMs = 0;
   leasedBytes = 0;
 
@@ -62,4 +65,11 @@ export class Entry implements Ranked {
     readonly ledger: Ledger,
     readonly offset: number,
   ) {}
+
+  /** The id of its latest lease, which an earlier owner may have given. */
+  get leaseId(): string {
+    const { ledger, term } = this;
+    const ids = term === ledger.lineage.term ? ledger.ids : new LeaseIdWriter({ ...ledger.scope, term });
+    return ids.write(this.offset, this.serial);
+  }
 }

@@ -1,33 +1,80 @@
 export interface Ranked {
   rank: number;
-  /** Where it stands in its heap, or -1. An item is in at most one heap. */
+  /** Where it stands in its heap: -1 for nowhere. An item is in at most one. */
   heapIndex: number;
+  before: this | undefined;
+  after: this | undefined;
 }
 
-/** A binary min-heap whose items know their place, so that any of them leaves in O(log n). */
+const NOWHERE = -1;
+const IN_RUN = 2 ** 30 - 1;
+
+/**
+ * A priority queue, lowest rank first, from which any item can leave. Ranks here nearly always
+ * arrive in order (offsets, tickets, deadlines), so those items form a linked run at O(1) each, and
+ * only the others go into a binary heap.
+ */
 export class Heap<T extends Ranked> {
+  size = 0;
+  private first: T | undefined = undefined;
+  private last: T | undefined = undefined;
   private readonly items: T[] = [];
 
-  get size(): number {
-    return this.items.length;
+  peek(): T | undefined {
+    const { first, items } = this;
+    if (items.length === 0) return first;
+    return first !== undefined && first.rank <= (items[0] as T).rank ? first : items[0];
   }
 
-  peek(): T | undefined {
-    return this.items[0];
+  /** In no order. Nothing may be added or removed meanwhile. */
+  *[Symbol.iterator](): Iterator<T> {
+    for (let item = this.first; item !== undefined; item = item.after) yield item;
+    yield* this.items;
   }
 
   /** Adds an item, or moves one that is already here. */
   set(item: T, rank: number): void {
+    this.remove(item);
     item.rank = rank;
-    if (item.heapIndex < 0) item.heapIndex = this.items.push(item) - 1;
-    this.settle(item, item.heapIndex);
+    const { last } = this;
+    if (last !== undefined && last.rank > rank) {
+      // Were it left there, one far deadline would send all that follow it to the heap.
+      this.remove(last);
+      this.push(last);
+    }
+    if (this.last !== undefined && this.last.rank > rank) {
+      this.push(item);
+      return;
+    }
+    item.heapIndex = IN_RUN;
+    item.before = this.last;
+    if (this.last === undefined) this.first = item;
+    else this.last.after = item;
+    this.last = item;
+    this.size++;
   }
 
   remove(item: T): void {
-    if (item.heapIndex < 0) return;
-    const last = this.items.pop() as T;
-    if (last !== item) this.settle(last, item.heapIndex);
-    item.heapIndex = -1;
+    const { heapIndex, before, after } = item;
+    if (heapIndex === NOWHERE) return;
+    item.heapIndex = NOWHERE;
+    this.size--;
+    if (heapIndex !== IN_RUN) {
+      const moved = this.items.pop() as T;
+      if (moved !== item) this.settle(moved, heapIndex);
+      return;
+    }
+    if (before === undefined) this.first = after;
+    else before.after = after;
+    if (after === undefined) this.last = before;
+    else after.before = before;
+    item.before = undefined;
+    item.after = undefined;
+  }
+
+  private push(item: T): void {
+    this.size++;
+    this.settle(item, this.items.push(item) - 1);
   }
 
   private settle(item: T, from: number): void {

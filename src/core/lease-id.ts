@@ -16,13 +16,33 @@ export interface LeaseRef {
   readonly serial: number;
 }
 
+interface KnownScope {
+  readonly scope: LeaseScope;
+  readonly prefix: string;
+  readonly hash: number;
+}
+
 const SCOPE = /^([\w.-]+):([\w.-]*):(\d{1,10}):([0-9a-z]{1,7}):(\d{1,10})$/;
 const MAX_CACHED_SCOPES = 4096;
 const COLON = 58;
+const ZERO = 48;
+const MAX_TAIL_CHARS = 40;
 
 function mix(hash: number, value: number): number {
   const product = Math.imul(hash ^ value, 0x9e3779b1);
   return product ^ (product >>> 15);
+}
+
+function writeNumber(out: Uint8Array, at: number, value: number): number {
+  let end = at + 2;
+  for (let limit = 10; value >= limit; limit *= 10) end++;
+  out[at] = COLON;
+  for (let index = end - 1, rest = value; index > at; index--) {
+    const above = rest < 2 ** 31 ? (rest / 10) | 0 : Math.floor(rest / 10);
+    out[index] = ZERO + (rest - above * 10);
+    rest = above;
+  }
+  return end;
 }
 
 function hashText(text: string): number {
@@ -42,21 +62,36 @@ function checksum(scopeHash: number, offset: number, serial: number): number {
  */
 export class LeaseIdWriter {
   private readonly prefix: string;
+  private readonly prefixBytes: Uint8Array;
   private readonly hash: number;
 
   constructor({ queue, topic, partition, epoch, term }: LeaseScope) {
     this.prefix = [queue, topic === queue ? "" : topic, partition, epoch.toString(36), term].join(":");
+    this.prefixBytes = Buffer.from(this.prefix, "latin1");
     this.hash = hashText(this.prefix);
   }
 
   write(offset: number, serial: number): string {
     return `${this.prefix}:${offset}:${serial}:${checksum(this.hash, offset, serial)}`;
   }
+
+  /** At least the length of any id that it writes. */
+  get maxLength(): number {
+    return this.prefix.length + MAX_TAIL_CHARS;
+  }
+
+  /** The same as bytes, with no string made on the way. Returns where they end. */
+  writeInto(out: Uint8Array, at: number, offset: number, serial: number): number {
+    out.set(this.prefixBytes, at);
+    const offsetEnd = writeNumber(out, at + this.prefixBytes.length, offset);
+    return writeNumber(out, writeNumber(out, offsetEnd, serial), checksum(this.hash, offset, serial));
+  }
 }
 
 /** Parses lease ids. It remembers the scopes of valid ones, since nearly every id repeats one. */
 export class LeaseIdReader {
-  private readonly scopes = new Map<string, { scope: LeaseScope; hash: number }>();
+  private readonly scopes = new Map<string, KnownScope>();
+  private recent: KnownScope | undefined;
   private end = 0;
 
   read(id: string): LeaseRef | undefined {
@@ -67,13 +102,14 @@ export class LeaseIdReader {
     const offset = this.takeNumber(id);
     if (!Number.isSafeInteger(sum + serial + offset)) return undefined;
     const prefix = id.slice(0, this.end);
-    const cached = this.scopes.get(prefix);
+    const cached = prefix === this.recent?.prefix ? this.recent : this.scopes.get(prefix);
     const known = cached ?? parseScope(prefix);
     if (known === undefined || checksum(known.hash, offset, serial) !== sum) return undefined;
     if (cached === undefined) {
       if (this.scopes.size >= MAX_CACHED_SCOPES) this.scopes.clear();
-      this.scopes.set(prefix, known);
+      this.scopes.set(known.prefix, known);
     }
+    this.recent = known;
     return { scope: known.scope, offset, serial };
   }
 
@@ -83,14 +119,14 @@ export class LeaseIdReader {
     for (let scale = 1; this.end > 0; scale *= 10) {
       const code = id.charCodeAt(--this.end);
       if (code === COLON && scale > 1) return value;
-      if (code < 48 || code > 57) break;
-      value += (code - 48) * scale;
+      if (code < ZERO || code > ZERO + 9) break;
+      value += (code - ZERO) * scale;
     }
     return Number.NaN;
   }
 }
 
-function parseScope(prefix: string): { scope: LeaseScope; hash: number } | undefined {
+function parseScope(prefix: string): KnownScope | undefined {
   const [, queue, topic, partition, epoch = "", term] = SCOPE.exec(prefix) ?? [];
   if (queue === undefined) return undefined;
   const scope = {
@@ -100,5 +136,5 @@ function parseScope(prefix: string): { scope: LeaseScope; hash: number } | undef
     epoch: Number.parseInt(epoch, 36),
     term: Number(term),
   };
-  return { scope, hash: hashText(prefix) };
+  return { scope, prefix, hash: hashText(prefix) };
 }

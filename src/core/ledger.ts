@@ -4,8 +4,9 @@ import { Entry, State, UNKNOWN_TERM } from "./entry.js";
 import type { Ranked } from "./heap.js";
 import { KeyOrder } from "./key-order.js";
 import { Lanes } from "./lanes.js";
-import { LeaseIdWriter } from "./lease-id.js";
+import { LeaseIdWriter, type LeaseScope } from "./lease-id.js";
 import type { Message } from "./message.js";
+import { OffsetMap } from "./offset-map.js";
 import type { PartitionId } from "./partition-id.js";
 import { Progress } from "./progress.js";
 import { COST_BYTES } from "./usage.js";
@@ -22,13 +23,16 @@ const ISOLATE_FROM_ATTEMPT = 5;
 export class Ledger implements PartitionId, Ranked {
   rank = 0;
   heapIndex = -1;
+  before: this | undefined = undefined;
+  after: this | undefined = undefined;
   readonly topic: string;
   readonly partition: number;
+  readonly scope: LeaseScope;
   readonly ids: LeaseIdWriter;
   readonly progress: Progress;
   readonly lanes: Lanes;
   readonly keys: KeyOrder;
-  readonly entries = new Map<number, Entry>();
+  readonly entries = new OffsetMap<Entry>();
   /** The entries with attempts worth remembering, in the order of their first failure. */
   readonly retried = new Set<Entry>();
   /** The entries at or above `position`, which come from a checkpoint. */
@@ -47,7 +51,8 @@ export class Ledger implements PartitionId, Ranked {
   ) {
     this.topic = topic;
     this.partition = partition;
-    this.ids = new LeaseIdWriter({ queue: board.queue, topic, partition, ...lineage });
+    this.scope = { queue: board.queue, topic, partition, epoch: lineage.epoch, term: lineage.term };
+    this.ids = new LeaseIdWriter(this.scope);
     this.progress = new Progress(edges, board.usage);
     this.lanes = new Lanes(board);
     this.keys = new KeyOrder(board.policy.ordering, board.usage);
@@ -77,7 +82,7 @@ export class Ledger implements PartitionId, Ranked {
 
   open(offset: number): Entry {
     const entry = new Entry(this, offset);
-    this.entries.set(offset, entry);
+    this.entries.add(offset, entry);
     if (offset >= this.position) this.unread.add(entry);
     this.board.usage.fixedBytes += COST_BYTES.entry;
     return entry;
@@ -203,6 +208,7 @@ export class Ledger implements PartitionId, Ranked {
   }
 
   private forget(entry: Entry): void {
+    if (entry.holder?.free(entry)) this.board.relieved.add(entry.holder);
     this.lanes.move(entry, State.Finished, 0);
     this.lanes.setPayload(entry, undefined);
     this.entries.delete(entry.offset);

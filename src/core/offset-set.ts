@@ -40,7 +40,7 @@ export class OffsetSet {
   }
 
   has(offset: number): boolean {
-    return (upperBound(this.flips, offset) & 1) === 0;
+    return offset < this.ceiling && (upperBound(this.flips, offset) & 1) === 0;
   }
 
   /** The lowest offset at or above `offset` that is not in the set. */
@@ -57,6 +57,13 @@ export class OffsetSet {
       count += Math.max(0, Math.min(to, this.flips[index + 1] ?? to) - start);
     }
     return count;
+  }
+
+  /** Adds `end - 1` if it is the next above the highest, without a word to `onEdge`. */
+  growTo(end: number): boolean {
+    const grows = this.ceiling === end - 1;
+    if (grows) this.flips[this.flips.length - 1] = end;
+    return grows;
   }
 
   /** Adds the offsets from `from` up to, but not including, `to`. */

@@ -74,7 +74,9 @@ export class Progress {
   admit(offset: number): void {
     if (this.admitted.has(offset)) return;
     this.mark(offset, 1);
-    this.admitted.add(offset, offset + 1);
+    // Within a segment, moving the last edge up changes no mark.
+    const next = offset + 1;
+    if (next % SEGMENT_OFFSETS === 0 || !this.admitted.growTo(next)) this.admitted.add(offset, next);
     if (this.gaps.size > 0) this.absorbGaps(offset + 1);
   }
 

@@ -91,8 +91,8 @@ export class Settler {
 
   /** Ends the leases of a stream whose worker has gone. Their attempts count. */
   releaseAll(stream: Stream, nowMs: number): void {
-    for (const entry of stream.held)
-      this.expire(entry, `the worker disconnected during attempt ${entry.attempts}`, nowMs);
+    const held = stream.held === 0 ? [] : [...this.board.leased].filter(({ holder }) => holder === stream);
+    for (const entry of held) this.expire(entry, `the worker disconnected during attempt ${entry.attempts}`, nowMs);
   }
 
   /** Ties one of a stream's `away` leases to its entry, or ends it if it is no longer live. */
@@ -114,7 +114,6 @@ export class Settler {
       holder.free(entry);
       this.dispatcher.review(holder);
     }
-    entry.leaseId = leaseId;
     entry.leasedBytes = entry.payload?.bytes ?? Math.max(entry.leasedBytes, stream.away.get(leaseId)?.bytes ?? 0);
     entry.holder = stream;
     stream.bringBack(entry);

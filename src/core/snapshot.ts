@@ -62,7 +62,7 @@ export function restore(board: Board, id: PartitionId, checkpoint: Checkpoint, {
   const writtenMs = nowMs - Math.max(0, wallMs - checkpoint.writtenAtMs);
   if (blanket !== undefined) ledger.blanket = { belowOffset: blanket.belowOffset, untilMs: writtenMs + blanket.waitMs };
   for (const { offset, attempts, hasExpired, waitMs, lease } of checkpoint.notes) {
-    if (ledger.progress.finished.has(offset) || ledger.entries.has(offset)) continue;
+    if (ledger.progress.finished.has(offset) || ledger.entries.get(offset) !== undefined) continue;
     const entry = ledger.open(offset);
     ledger.progress.admit(offset);
     entry.attempts = attempts;

@@ -1,6 +1,6 @@
 import type { Entry } from "./entry.js";
 import type { Ranked } from "./heap.js";
-import type { Content } from "./message.js";
+import { type Lease, maxIdLength } from "./lease.js";
 
 export interface StreamOptions {
   readonly workerId: string;
@@ -10,15 +10,6 @@ export interface StreamOptions {
   /** Leases in all. Infinity for no limit. */
   readonly limit: number;
   readonly releaseOnDisconnect: boolean;
-}
-
-export interface Lease {
-  readonly id: string;
-  readonly topic: string;
-  readonly partition: number;
-  readonly message: Content & { readonly offset: number; readonly timestampMs: number; readonly bytes: number };
-  readonly attempt: number;
-  readonly durationMs: number;
 }
 
 /** What one response carries. */
@@ -45,7 +36,10 @@ export class Stream implements Ranked {
   readonly isProxy: boolean = false;
   rank = 0;
   heapIndex = -1;
-  readonly held = new Set<Entry>();
+  before: this | undefined = undefined;
+  after: this | undefined = undefined;
+  /** How many entries it holds. Each names it as its `holder`, and has `isHeld` set. */
+  held = 0;
   /** By lease id. */
   readonly away = new Map<string, Away>();
   /** Of `held` and `away` together. */
@@ -79,7 +73,7 @@ export class Stream implements Ranked {
 
   /** The places that are taken. */
   get load(): number {
-    return this.held.size + this.away.size + this.reserved;
+    return this.held + this.away.size + this.reserved;
   }
 
   get freeBytes(): number {
@@ -100,6 +94,10 @@ export class Stream implements Ranked {
     return !this.closed && this.granted + this.reserved < this.options.limit && this.silentRounds < MAX_SILENT_ROUNDS;
   }
 
+  get hasLeases(): boolean {
+    return this.leases.length > 0;
+  }
+
   get hasNews(): boolean {
     return this.leases.length > 0 || this.lostLeaseIds.length > 0;
   }
@@ -117,7 +115,8 @@ export class Stream implements Ranked {
   }
 
   hold(entry: Entry): void {
-    this.held.add(entry);
+    this.held++;
+    entry.isHeld = true;
     this.heldBytes += entry.leasedBytes;
   }
 
@@ -126,13 +125,18 @@ export class Stream implements Ranked {
     this.away.set(leaseId, away);
   }
 
-  free(entry: Entry): void {
-    if (this.held.delete(entry)) this.freed(entry.leaseId, entry.leasedBytes);
+  /** Returns whether it still held the entry. */
+  free(entry: Entry): boolean {
+    if (!entry.isHeld) return false;
+    entry.isHeld = false;
+    this.held--;
+    this.freed(entry, entry.leasedBytes);
+    return true;
   }
 
   freeAway(leaseId: string): void {
     const away = this.away.get(leaseId);
-    if (away !== undefined && this.away.delete(leaseId)) this.freed(leaseId, away.bytes);
+    if (away !== undefined && this.away.delete(leaseId)) this.freed({ leaseId }, away.bytes);
   }
 
   /** Counts an `away` lease by its entry from now on. */
@@ -145,7 +149,8 @@ export class Stream implements Ranked {
   /** Goes on counting a lease whose ledger is closing. */
   moveAway(entry: Entry): Away {
     const away = { bytes: entry.leasedBytes, leasedAtMs: entry.leasedAtMs };
-    this.held.delete(entry);
+    entry.isHeld = false;
+    this.held--;
     this.away.set(entry.leaseId, away);
     return away;
   }
@@ -184,13 +189,13 @@ export class Stream implements Ranked {
     return this.takeDelivery();
   }
 
-  protected freed(leaseId: string, bytes: number): void {
+  protected freed(lease: { readonly leaseId: string }, bytes: number): void {
     this.heldBytes -= bytes;
     this.outOfBytes = false;
-    if (this.alone === leaseId) this.alone = undefined;
+    if (this.alone !== undefined && this.alone === lease.leaseId) this.alone = undefined;
   }
 }
 
-function deliveryBytes({ message, id, topic }: Lease): number {
-  return message.bytes + id.length + topic.length + LEASE_FRAME_BYTES;
+function deliveryBytes(lease: Lease): number {
+  return lease.message.bytes + maxIdLength(lease) + lease.topic.length + LEASE_FRAME_BYTES;
 }

@@ -2,7 +2,7 @@ import type { Message } from "./message.js";
 
 /** Heap that the bookkeeping takes on 64-bit V8, rounded up. */
 export const COST_BYTES = {
-  entry: 256,
+  entry: 320,
   message: 112,
   keyLine: 256,
   parkedOffset: 16,

@@ -10,7 +10,7 @@ import { settle, settleStream } from "./settle-calls.js";
 export function dispatchService(replica: Replica, compression: Compression): ServiceImpl<typeof DispatchService> {
   const publish = new PublishCall(replica, compression);
   return {
-    pull: (request, { signal }) => pull(findQueue(replica, request.queue), request, signal),
+    pull: (request, context) => pull(findQueue(replica, request.queue), request, context),
     receive: (request, { signal }) => receive(findQueue(replica, request.queue), request, signal),
     ack: async (value) => ({ failures: await settle(replica, { case: "ack", value }) }),
     nack: async (value) => ({ failures: await settle(replica, { case: "nack", value }) }),

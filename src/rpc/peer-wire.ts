@@ -3,12 +3,20 @@ import { Code, ConnectError, createClient, type ServiceImpl } from "@connectrpc/
 import { PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
 import type { Dial, Frame, Wire, WireListener } from "../cluster/link.js";
 import { type Connection, type ConnectionOptions, connect } from "../worker/connection.js";
-import { fromWireLease, toWireLease } from "./wire.js";
+import { encodeLeases } from "./lease-encoder.js";
+import { fromWireLease } from "./wire.js";
 
 // Links between replicas, as gRPC streams on the same port as everything else.
 
+const LEASES_FIELD = 2;
+
 function toWireFrame({ items, leases }: Frame): WireFrame {
-  return { $typeName: "sublet.peer.v1.Frame", items: JSON.stringify(items), leases: leases.map(toWireLease) };
+  return {
+    $typeName: "sublet.peer.v1.Frame",
+    items: JSON.stringify(items),
+    leases: [],
+    $unknown: encodeLeases(LEASES_FIELD, leases),
+  };
 }
 
 /** Reads frames until the stream ends, and resolves to why it did. */

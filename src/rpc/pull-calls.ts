@@ -1,4 +1,4 @@
-import { Code, ConnectError } from "@connectrpc/connect";
+import { Code, ConnectError, type HandlerContext } from "@connectrpc/connect";
 import type { PullRequest, PullResponse, ReceiveRequest, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
 import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/stream.js";
@@ -6,9 +6,11 @@ import type { Pull } from "../queue/pull.js";
 import type { QueueRunner } from "../queue/queue-runner.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
 import { stopping } from "./errors.js";
+import { encodeLeases } from "./lease-encoder.js";
 import { LIMITS } from "./limits.js";
 import { toWireIdle, toWireLease } from "./wire.js";
 
+const LEASES_FIELD = 1;
 const DEFAULT_MAX_MESSAGES = 10;
 const DEFAULT_MAX_BYTES = 16 * 1024 * 1024;
 const DEFAULT_RECEIVE_WAIT_MS = 20_000;
@@ -36,7 +38,7 @@ function tieTo(signal: AbortSignal, pull: Pull): Pull {
 export async function* pull(
   queue: QueueRunner,
   request: PullRequest,
-  signal: AbortSignal,
+  { signal, requestHeader }: HandlerContext,
 ): AsyncGenerator<PullResponse> {
   const options = {
     ...bounds(queue, request),
@@ -46,6 +48,7 @@ export async function* pull(
   const idleTimeoutMs = durationIn("idle_timeout", request.idleTimeout, 0, LIMITS.idleTimeoutMs) ?? 0;
   const held = listOf("held_lease_ids", request.heldLeaseIds, 0, LIMITS.leaseIds);
   const session = tieTo(signal, queue.pull(options, idleTimeoutMs === 0 ? Infinity : idleTimeoutMs, held));
+  const isJson = /json/i.test(requestHeader.get("content-type") ?? "");
   for (;;) {
     const update = await session.next();
     if (update.kind === "end") {
@@ -58,10 +61,10 @@ export async function* pull(
         Code.Aborted,
       );
     }
-    const leases = update.leases.map(toWireLease);
     yield {
       $typeName: "sublet.v1.PullResponse",
-      leases,
+      leases: isJson ? update.leases.map(toWireLease) : [],
+      $unknown: isJson ? undefined : encodeLeases(LEASES_FIELD, update.leases),
       lostLeaseIds: update.lostLeaseIds as string[],
       ...toWireIdle(update.idle),
     };

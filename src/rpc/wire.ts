@@ -1,7 +1,8 @@
 import { IdleReason, type Header as WireHeader, type Lease as WireLease } from "../../gen/sublet/v1/dispatch_pb.js";
+import type { Lease } from "../core/lease.js";
 import { contentBytes, type Header } from "../core/message.js";
-import type { Lease } from "../core/stream.js";
 import type { Idle, IdleCause } from "../queue/idle.js";
+import { clampTimestamp } from "./lease-encoder.js";
 
 // Messages on the hot path are written as literals, which spares `create` a walk over their fields.
 
@@ -23,15 +24,10 @@ export function toWireLease({ id, topic, partition, message, attempt, durationMs
     key: message.key ?? undefined,
     value: message.value ?? undefined,
     headers: message.headers.map(toWireHeader),
-    timestampMs: toInt64(message.timestampMs),
+    timestampMs: BigInt(clampTimestamp(message.timestampMs)),
     attempt,
     durationMs,
   };
-}
-
-/** A producer can put any 64 bits in a timestamp, and as a float the largest round out of range. */
-export function toInt64(value: number): bigint {
-  return BigInt(Math.max(-Number.MAX_SAFE_INTEGER, Math.min(Number.MAX_SAFE_INTEGER, Math.round(value))));
 }
 
 const IDLE_REASONS: Readonly<Record<IdleCause, IdleReason>> = {
@@ -54,13 +50,17 @@ export function toWireIdle(idle: Idle | undefined): { idleReason: IdleReason; id
     : { idleReason: IdleReason.UNSPECIFIED, idleDetail: "" };
 }
 
-export function fromWireLease({ id, topic, partition, attempt, durationMs, ...lease }: WireLease): Lease {
-  const content = { key: lease.key ?? null, value: lease.value ?? null, headers: lease.headers.map(fromWireHeader) };
+export function fromWireLease(lease: WireLease): Lease {
+  const { id, topic, partition, attempt, durationMs } = lease;
+  const headers = lease.headers.map(fromWireHeader);
   const message = {
-    ...content,
+    key: lease.key ?? null,
+    value: lease.value ?? null,
+    headers,
     offset: Number(lease.offset),
     timestampMs: Number(lease.timestampMs),
-    bytes: contentBytes(content),
+    bytes: 0,
   };
+  message.bytes = contentBytes(message);
   return { id, topic, partition, attempt, durationMs, message };
 }

@@ -1,16 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
-import type { PullResponse } from "../../gen/sublet/v1/dispatch_pb.js";
+import { createAsyncIterable } from "@connectrpc/connect/protocol";
+import type { RawPullResponse } from "../../gen/sublet/raw/v1/raw_pb.js";
 import { type Connection, connect } from "./connection.js";
 import type { Settings } from "./options.js";
+import { RAW_PULL } from "./raw-lease.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
 
 export interface IntakeListener {
   /** The leases that a new stream must count. */
   heldLeaseIds(): string[];
   connected(canStream: boolean): void;
-  received(response: PullResponse): void;
+  received(response: RawPullResponse): void;
   disconnected(error: ConnectError, retryInMs: number): void;
   /** Retrying cannot cure this. */
   failed(error: ConnectError): void;
@@ -98,7 +100,14 @@ export class Intake {
     let wasAnswered = false;
     let error = new ConnectError("the server ended the stream", Code.Unavailable);
     try {
-      for await (const response of connection.dispatch.pull(request, { signal: abort.signal })) {
+      const { message } = await connection.transport.stream(
+        RAW_PULL,
+        abort.signal,
+        undefined,
+        undefined,
+        createAsyncIterable([request]),
+      );
+      for await (const response of message) {
         watchdog.refresh();
         if (!wasAnswered && !closed.aborted) {
           wasAnswered = true;

@@ -1,4 +1,4 @@
-import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
+import type { RawLease } from "./raw-lease.js";
 
 export interface JobHeader {
   readonly key: string;
@@ -51,14 +51,14 @@ export class HeldJob implements Job {
   private controller: AbortController | undefined = undefined;
 
   constructor(
-    readonly lease: Lease,
+    readonly lease: RawLease,
     nowMs: number,
   ) {
     this.renewed(nowMs);
   }
 
   get key(): Uint8Array | null {
-    return this.lease.key ?? null;
+    return this.lease.whole.key ?? null;
   }
 
   get keyText(): string | null {
@@ -66,27 +66,27 @@ export class HeldJob implements Job {
   }
 
   get headers(): JobHeader[] {
-    return this.lease.headers.map(({ key, value }) => ({ key, value: value ?? null }));
+    return this.lease.whole.headers.map(({ key, value }) => ({ key, value: value ?? null }));
   }
 
   get topic(): string {
-    return this.lease.topic;
+    return this.lease.whole.topic;
   }
 
   get partition(): number {
-    return this.lease.partition;
+    return this.lease.whole.partition;
   }
 
   get offset(): bigint {
-    return this.lease.offset;
+    return this.lease.whole.offset;
   }
 
   get timestampMs(): number {
-    return Number(this.lease.timestampMs);
+    return Number(this.lease.whole.timestampMs);
   }
 
   get attempt(): number {
-    return this.lease.attempt;
+    return this.lease.whole.attempt;
   }
 
   /** Made on demand: a controller costs more than all the rest of a quick job. */

@@ -38,7 +38,7 @@ export class Outbox {
 
   add(job: HeldJob, verdict: Verdict): void {
     job.verdict = verdict;
-    const key = verdict.verb === "ack" ? "" : JSON.stringify(verdict);
+    const key = verdict.verb === "ack" ? "ack" : JSON.stringify(verdict);
     if (this.batches.get(key)?.jobs.push(job) === undefined) {
       this.batches.set(key, { verdict, jobs: [job], sinceMs: performance.now(), failures: 0 });
     }

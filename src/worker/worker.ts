@@ -1,7 +1,7 @@
 import { EventEmitter } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConnectError } from "@connectrpc/connect";
-import type { PullResponse } from "../../gen/sublet/v1/dispatch_pb.js";
+import type { RawPullResponse } from "../../gen/sublet/raw/v1/raw_pb.js";
 import type { Decoded, Decoder } from "./decode.js";
 import { describeJob, type WorkerEvents, type WorkerStatus } from "./events.js";
 import { Intake } from "./intake.js";
@@ -9,6 +9,7 @@ import { HeldJob } from "./job.js";
 import { type Handler, JobRunner } from "./job-runner.js";
 import { resolveOptions, type Settings, type WorkerOptions } from "./options.js";
 import { Outbox } from "./outbox.js";
+import { readLeases } from "./raw-lease.js";
 import { renew } from "./renewal.js";
 import { SettleChannel } from "./settle-channel.js";
 
@@ -65,6 +66,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
     );
     this.runner = new JobRunner(settings, handler, {
       failed: (job, error) => this.failed(job, error),
+      sliceEnded: () => this.outbox.flush(),
       ended: (job, verdict) => (verdict === undefined ? this.held.delete(job.lease.id) : this.outbox.add(job, verdict)),
     });
     this.intake = new Intake(settings, {
@@ -158,7 +160,8 @@ export class Worker extends EventEmitter<WorkerEvents> {
     this.emit("stopped");
   }
 
-  private receive({ leases, lostLeaseIds, idleReason, idleDetail }: PullResponse): void {
+  private receive({ leases: encoded, lostLeaseIds, idleReason, idleDetail }: RawPullResponse): void {
+    const leases = readLeases(encoded);
     const nowMs = performance.now();
     for (const lease of leases) {
       const job = new HeldJob(lease, nowMs);

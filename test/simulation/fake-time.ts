@@ -4,6 +4,8 @@ import type { Clock } from "../../src/queue/clock.js";
 interface Timer {
   rank: number;
   heapIndex: number;
+  before: this | undefined;
+  after: this | undefined;
   action: () => void;
 }
 
@@ -14,7 +16,7 @@ export class FakeTime {
   private order = 0;
 
   after(delayMs: number, action: () => void) {
-    const timer = { rank: 0, heapIndex: -1, action };
+    const timer = { rank: 0, heapIndex: -1, before: undefined, after: undefined, action };
     // The fraction keeps the timers of one millisecond in the order in which they were set.
     this.timers.set(timer, this.nowMs + Math.max(0, Math.ceil(delayMs)) + ++this.order / 2 ** 24);
     return () => this.timers.remove(timer);

@@ -51,6 +51,8 @@ export class SimulatedServer {
 
   async stop() {
     this.stopping = true;
+    // Outside the group it cannot commit, so this is no clean stop.
+    if (!this.member.isLive) this.world.checker.upset(25_000);
     await this.replica.drain(this.world.between(0, 1500));
     await this.replica.stop(20_000);
     this.exit();

@@ -1,4 +1,4 @@
-import type { Lease } from "../../src/core/stream.js";
+import type { Lease } from "../../src/core/lease.js";
 import type { Settlement } from "../../src/queue/settlement.js";
 import type { SimulatedServer } from "./simulated-server.js";
 import type { World } from "./world.js";
@@ -65,7 +65,7 @@ export class SimulatedWorker {
       }
       for (const id of update.lostLeaseIds) this.letGo(id);
       for (const lease of update.leases) {
-        checker.leased(record, { ...lease, offset: lease.message.offset });
+        checker.leased(record, { ...lease, id: lease.id, offset: lease.message.offset });
         mine.add(lease.id);
         if (update.lostLeaseIds.includes(lease.id)) this.letGo(lease.id);
         else this.start(lease);

@@ -168,7 +168,7 @@ export class World {
   private compact() {
     const partition = this.between(0, this.partitionCount - 1);
     this.log.partition({ topic: "jobs", partition }).remove((offset) => {
-      if (offset % 3 === 0) this.checker.excused(partition, offset);
+      if (offset % 3 === 0) this.checker.removed(partition, offset);
       return offset % 3 === 0;
     });
   }

@@ -143,7 +143,9 @@ public class JavaClient {
   }
 
   static KafkaProducer<byte[], byte[]> producer(JsonNode in) {
-    Map<String, Object> config = config(in, Map.of("linger.ms", 20, "batch.size", 65536, "max.request.size", 200 << 20, "buffer.memory", 256L << 20, "retry.backoff.ms", 20));
+    Map<String, Object> config = config(in, Map.of("linger.ms", 20, "batch.size", 65536, "max.request.size", 200 << 20, "buffer.memory", 256L << 20, "retry.backoff.ms", 20,
+        // With more, a new partition that turns the first batch away can take the second, and the producer never recovers.
+        "max.in.flight.requests.per.connection", 1));
     if (in.has("transaction")) config.put("transactional.id", in.get("transaction").asText());
     return new KafkaProducer<>(config, new ByteArraySerializer(), new ByteArraySerializer());
   }

@@ -9,12 +9,15 @@ const NO_HEADERS: readonly Header[] = [];
 /** A copy of some records, so that holding one of them does not keep a whole fetch alive. */
 export class WireSlab implements Slab {
   readonly data: Buffer;
+  /** All of `data`. Asking a Buffer for it is a call into the runtime. */
+  readonly memory: ArrayBufferLike;
   readonly bytes: number;
   holders = 0;
   heldBytes = 0;
 
   constructor(source: Buffer, start: number, end: number) {
     this.data = Buffer.allocUnsafeSlow(end - start);
+    this.memory = this.data.buffer;
     source.copy(this.data, 0, start, end);
     this.bytes = this.data.length + BUFFER_BYTES;
   }
@@ -86,8 +89,8 @@ export class WireMessage implements Message {
   }
 
   private view(at: number, length: number): Uint8Array | null {
-    const { data } = this.slab;
-    return length < 0 ? null : new Uint8Array(data.buffer, data.byteOffset + at, length);
+    const { memory } = this.slab;
+    return length < 0 ? null : new Uint8Array(memory, at, length);
   }
 }
 

@@ -1,0 +1,151 @@
+import { type Contender, kafkajs, shareGroups, sublet } from "./contenders.js";
+import type { Rig } from "./rig.js";
+import { idleServer, pythonWorker, rollingRestart, shareGroupsHeld } from "./special.js";
+
+export interface Case {
+  readonly title: string;
+  /** Ratios are taken against the first. */
+  contenders(rig: Rig): Promise<Record<string, Contender>>;
+  /** The rate that the jobs' own length allows. */
+  readonly limit?: number;
+  /** For runs that are long or vary little: one round, with no warm-up. */
+  readonly once?: boolean;
+}
+
+const AT_ONCE = 256;
+const MILLION = 1_000_000;
+const DRAIN_CHOICES = [
+  [1, 500],
+  [2, 2000],
+  [6, 500],
+  [6, 2000],
+  [12, 500],
+] as const;
+
+function drain(count: number, bytes: number): Case["contenders"] {
+  return async (rig) => {
+    const load = { topic: await rig.topic(count, { bytes }), count };
+    return {
+      "share groups": shareGroups(rig, load, DRAIN_CHOICES),
+      Sublet: sublet(rig, load),
+      kafkajs: kafkajs(rig, load),
+    };
+  };
+}
+
+export const CASES: Readonly<Record<string, Case>> = {
+  drain: { title: "Drain, 100 B, no work", contenders: drain(MILLION, 100) },
+  large: { title: "Drain, 1 KiB", contenders: drain(400_000, 1024) },
+  jobs: {
+    title: "10 ms jobs, 256 at once",
+    limit: AT_ONCE / 0.01,
+    async contenders(rig) {
+      const load = { topic: await rig.topic(100_000), count: 100_000, concurrency: AT_ONCE, jobMs: 10 };
+      return {
+        "share groups": shareGroups(rig, load, [
+          [1, 256],
+          [4, 64],
+          [8, 32],
+          [32, 8],
+        ]),
+        Sublet: sublet(rig, load),
+      };
+    },
+  },
+  uneven: {
+    title: "The same, but 1% take 1 s",
+    limit: AT_ONCE / (0.01 * (100 / 101) + 1 / 101),
+    // Each gets a topic that takes it over ten seconds, so that the last slow job weighs alike.
+    async contenders(rig) {
+      const load = async (count: number) => ({ topic: await rig.topic(count), count, concurrency: AT_ONCE, jobMs: 10, slowMs: 1000 });
+      return {
+        "share groups": shareGroups(rig, await load(40_000), [
+          [128, 2],
+          [64, 4],
+          [32, 8],
+        ]),
+        Sublet: sublet(rig, await load(200_000)),
+      };
+    },
+  },
+  held: {
+    title: "One partition, first message held",
+    async contenders(rig) {
+      const load = { topic: await rig.topic(MILLION, { partitions: 1 }), count: MILLION };
+      return {
+        "none held": sublet(rig, load),
+        "first held": sublet(rig, { ...load, holdFirst: true }),
+        "share groups": shareGroupsHeld(rig, load.topic, MILLION),
+      };
+    },
+  },
+  latency: {
+    title: "Produce to handler, 200 a second",
+    async contenders(rig) {
+      const load = { count: 1400, latency: true };
+      return {
+        "share groups": shareGroups(rig, load, [
+          [1, 500],
+          [6, 500],
+        ]),
+        Sublet: sublet(rig, load),
+        kafkajs: kafkajs(rig, load),
+      };
+    },
+  },
+  keys: {
+    title: "Key order",
+    async contenders(rig) {
+      const load = async (keys: number) => ({ topic: await rig.topic(MILLION, { keys }), count: MILLION });
+      const ordered = { policy: { ordering: "key" } };
+      return {
+        unordered: sublet(rig, await load(10_000)),
+        "10,000 keys": sublet(rig, await load(10_000), ordered),
+        "100,000 keys": sublet(rig, await load(100_000), ordered),
+      };
+    },
+  },
+  delayed: {
+    title: "Drain past delayed messages",
+    async contenders(rig) {
+      const load = { topic: await rig.topic(MILLION, { bytes: 100 }), count: MILLION };
+      return {
+        "10,000 delayed": sublet(rig, { ...load, delayFirst: 10_000 }),
+        "100,000 delayed": sublet(rig, { ...load, delayFirst: 100_000 }),
+      };
+    },
+  },
+  scale: {
+    title: "Scale",
+    async contenders(rig) {
+      const load = { topic: await rig.topic(MILLION, { bytes: 100 }), count: MILLION };
+      return {
+        base: sublet(rig, load),
+        "100 workers": sublet(rig, { ...load, workers: 100 }),
+        "1,000 workers": sublet(rig, { ...load, workers: 1000 }),
+        "1,000 partitions": sublet(rig, { topic: await rig.topic(MILLION, { partitions: 1000 }), count: MILLION }),
+        "100 queues": sublet(rig, { topic: await rig.topic(10_000), count: 10_000 }, { queues: 100 }),
+        forwarded: sublet(rig, load, { forwarded: true }),
+      };
+    },
+  },
+  memory: {
+    title: "Memory",
+    once: true,
+    async contenders(rig) {
+      const load = async (count: number) => ({ topic: await rig.topic(count, { bytes: 100 }), count, watchHeap: true });
+      return { "1,000,000": sublet(rig, await load(MILLION)), "10,000,000": sublet(rig, await load(10 * MILLION)) };
+    },
+  },
+  restart: {
+    title: "Rolling restart",
+    once: true,
+    contenders: async (rig) => ({ "three replicas": rollingRestart(rig) }),
+  },
+  idle: { title: "Idle", once: true, contenders: async (rig) => ({ "one queue": idleServer(rig) }) },
+  python: {
+    title: "Python, unary acks",
+    once: true,
+    contenders: async (rig) => ({ Sublet: pythonWorker(rig, await rig.topic(20_000), 20_000) }),
+  },
+};

@@ -1,0 +1,96 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { tether } from "../src/dev/tether.js";
+import { uniqueName } from "../test/support/java-client.js";
+import { pythonExample } from "../test/support/toolchains.js";
+import { CONCURRENCY, type Contender } from "./contenders.js";
+import { Consumer, cpuSeconds, type Rig } from "./rig.js";
+
+// Runs that measure something other than a drain by the worker library.
+
+const IDLE_MS = 20_000;
+
+/** How many messages share groups get through while the first of a partition is held. */
+export function shareGroupsHeld(rig: Rig, topic: string, count: number): Contender {
+  return async () => ({
+    passed: (await rig.shareGroup({ topic, count, consumers: 1, batch: 500, holdFirst: true })).confirmed,
+  });
+}
+
+/** The longest that any partition pauses while each of three replicas is stopped and started in turn. */
+export function rollingRestart(rig: Rig): Contender {
+  return async () => {
+    const topic = await rig.kafka.createTopic({ partitions: 6 });
+    const settings = { namespace: uniqueName("bench"), shutdownGrace: "10s", queues: { jobs: { topics: [topic] } } };
+    // The worker's replica owns next to nothing and stays up, so that only the moves are measured.
+    const front = await rig.serve(settings);
+    const servers = await Promise.all([0, 1, 2].map(() => rig.serve({ ...settings, weight: 100 })));
+    const consumer = new Consumer();
+    const [count, perSecond] = [9000, 600];
+    let restartedAtMs = 0;
+    const restartAll = async (): Promise<void> => {
+      for (const [index, server] of servers.entries()) {
+        await sleep(1000);
+        await server.signal("SIGTERM");
+        servers[index] = await rig.serve({ ...settings, weight: 100 });
+      }
+      restartedAtMs = performance.now();
+    };
+    try {
+      const task = {
+        kind: "sublet",
+        target: front.url,
+        sources: ["jobs"],
+        count,
+        concurrency: CONCURRENCY,
+        latency: true,
+      } as const;
+      const result = await consumer.run(task, () => Promise.all([rig.pace(topic, count, perSecond), restartAll()]));
+      if (result.seen !== count || performance.now() - restartedAtMs < 1000)
+        throw new Error("the restarts outlasted the load");
+      return { pauseMs: result.longestGapMs ?? Number.NaN };
+    } finally {
+      await consumer.stop();
+      await Promise.all([front, ...servers].map((server) => server.signal("SIGKILL")));
+    }
+  };
+}
+
+export function idleServer(rig: Rig): Contender {
+  return async () => {
+    const topic = await rig.kafka.createTopic({ partitions: 6 });
+    const server = await rig.serve({ queues: { [topic]: { topics: [topic] } } });
+    await sleep(IDLE_MS / 4);
+    const before = cpuSeconds(server.child.pid);
+    await sleep(IDLE_MS);
+    const corePercent = ((cpuSeconds(server.child.pid) - before) / (IDLE_MS / 1000)) * 100;
+    await server.signal("SIGTERM");
+    return { corePercent };
+  };
+}
+
+/** examples/python as it stands: a thread for each job, and one unary Ack for each message. */
+export function pythonWorker(rig: Rig, topic: string, count: number): Contender {
+  return async () => {
+    const { command, args, env } = await pythonExample();
+    const server = await rig.serve({ namespace: uniqueName("bench"), queues: { jobs: { topics: [topic] } } });
+    const child = spawn(command, [...args, "jobs"], {
+      env: { ...process.env, ...env, SUBLET_SERVER: server.address },
+      stdio: "ignore",
+    });
+    tether(child);
+    const acked = async (): Promise<number> => Number((await server.admin.getLag({ queue: "jobs" })).outcomes?.acked);
+    while ((await acked()) === 0 && child.exitCode === null) await sleep(5);
+    const [startedAtMs, cpuBefore] = [performance.now(), cpuSeconds(server.child.pid)];
+    while ((await server.lag("jobs")).totalLag > 0 && child.exitCode === null) await sleep(50);
+    const sample = {
+      rate: count / ((performance.now() - startedAtMs) / 1000),
+      serverUs: ((cpuSeconds(server.child.pid) - cpuBefore) / count) * 1e6,
+      clientUs: (cpuSeconds(child.pid) / count) * 1e6,
+    };
+    child.kill("SIGTERM");
+    await Promise.all([once(child, "exit"), server.signal("SIGTERM")]);
+    return sample;
+  };
+}

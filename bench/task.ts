@@ -1,0 +1,35 @@
+/** What a consumer process is told to do. */
+export interface Task {
+  readonly kind: "sublet" | "kafkajs";
+  /** Sublet's URL, or Kafka's brokers. */
+  readonly target: string;
+  /** Queues, or for kafkajs one topic. */
+  readonly sources: readonly string[];
+  /** In each source. */
+  readonly count: number;
+  readonly workers?: number;
+  readonly concurrency?: number;
+  readonly prefetch?: number;
+  readonly jobMs?: number;
+  /** How long one job in 101 takes. */
+  readonly slowMs?: number;
+  /** The first message is held until all the others have been seen. */
+  readonly holdFirst?: boolean;
+  /** This many messages at the start are put off for an hour, before the clock starts. */
+  readonly delayFirst?: number;
+  readonly watchHeap?: boolean;
+  /** Values carry the time at which they were produced. */
+  readonly latency?: boolean;
+}
+
+export interface TaskResult {
+  readonly seen: number;
+  readonly confirmed: number;
+  readonly seconds: number;
+  readonly cpuSeconds: number;
+  readonly latenciesMs?: readonly number[];
+  /** The longest time for which any one partition gave nothing. */
+  readonly longestGapMs?: number;
+  /** The heap in use, after a collection, at a tenth of the messages and at the end. */
+  readonly heapBytes?: readonly number[];
+}

@@ -1,0 +1,108 @@
+import { execFile } from "node:child_process";
+import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { promisify } from "node:util";
+import { cacheFolder } from "../../src/dev/kafka-jars.js";
+
+// Tools that are not ours, each fetched once into the cache through its own package manager.
+
+export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+export const run = promisify(execFile);
+const TOOLS = join(cacheFolder(), "tools");
+
+async function installed(name: string, install: (folder: string) => Promise<unknown>) {
+  const folder = join(TOOLS, name);
+  if (!existsSync(join(folder, ".done"))) {
+    mkdirSync(folder, { recursive: true });
+    await install(folder);
+    writeFileSync(join(folder, ".done"), "");
+  }
+  return folder;
+}
+
+async function goTool(name: string, module: string) {
+  return join(
+    await installed(`${name}-${module.split("@")[1]}`, (GOBIN) =>
+      run("go", ["install", module], { env: { ...process.env, GOBIN } }),
+    ),
+    name,
+  );
+}
+
+export const grpcurl = () => goTool("grpcurl", "github.com/fullstorydev/grpcurl/cmd/grpcurl@v1.9.4");
+
+export async function python() {
+  const folder = await installed("python", async (venv) => {
+    await run("python3", ["-m", "venv", venv]);
+    await run(join(venv, "bin/pip"), [
+      "install",
+      "--quiet",
+      "-r",
+      join(ROOT, "examples/python/requirements.txt"),
+      "confluent-kafka>=2.6,<3",
+    ]);
+  });
+  return join(folder, "bin/python");
+}
+
+/** How to run examples/python, with its stubs generated as its README says. */
+export async function pythonExample() {
+  const command = await python();
+  const out = join(ROOT, ".cache/python");
+  mkdirSync(out, { recursive: true });
+  await run(
+    command,
+    [
+      "-m",
+      "grpc_tools.protoc",
+      "-Iproto",
+      `--python_out=${out}`,
+      `--pyi_out=${out}`,
+      `--grpc_python_out=${out}`,
+      "sublet/v1/dispatch.proto",
+    ],
+    { cwd: ROOT },
+  );
+  return { command, args: [join(ROOT, "examples/python/worker.py")], env: { PYTHONPATH: out } };
+}
+
+/** The built examples/go. */
+export async function goExample() {
+  const cwd = join(ROOT, "examples/go");
+  const binary = join(ROOT, ".cache/go-worker");
+  await run("go", ["generate"], { cwd });
+  await run("go", ["build", "-o", binary], { cwd });
+  return binary;
+}
+
+export async function node24() {
+  const folder = await installed("node-24", (prefix) =>
+    run("npm", [
+      "install",
+      "--prefix",
+      prefix,
+      `node-${process.platform === "darwin" ? "bin-darwin" : process.platform}-${process.arch}@24`,
+    ]),
+  );
+  return join(
+    folder,
+    "node_modules",
+    `node-${process.platform === "darwin" ? "bin-darwin" : process.platform}-${process.arch}`,
+    "bin/node",
+  );
+}
+
+/** A program from the system's packages. As root on Debian it is installed; elsewhere the error says what is needed. */
+export async function systemTool(command: string, debianPackage = command) {
+  const find = () =>
+    [...(process.env.PATH ?? "").split(":"), "/usr/sbin"].map((folder) => join(folder, command)).find(existsSync);
+  if (find() === undefined && process.getuid?.() === 0 && existsSync("/usr/bin/apt-get")) {
+    const options = { env: { ...process.env, DEBIAN_FRONTEND: "noninteractive" }, maxBuffer: 2 ** 26 };
+    await run("apt-get", ["update", "-qq"], options);
+    await run("apt-get", ["install", "-y", "-qq", "--no-install-recommends", debianPackage], options);
+  }
+  const path = find();
+  if (path === undefined) throw new Error(`these tests need ${command}: install the package ${debianPackage}`);
+  return path;
+}
