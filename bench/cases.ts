@@ -57,7 +57,13 @@ export const CASES: Readonly<Record<string, Case>> = {
     limit: AT_ONCE / (0.01 * (100 / 101) + 1 / 101),
     // Each gets a topic that takes it over ten seconds, so that the last slow job weighs alike.
     async contenders(rig) {
-      const load = async (count: number) => ({ topic: await rig.topic(count), count, concurrency: AT_ONCE, jobMs: 10, slowMs: 1000 });
+      const load = async (count: number) => ({
+        topic: await rig.topic(count),
+        count,
+        concurrency: AT_ONCE,
+        jobMs: 10,
+        slowMs: 1000,
+      });
       return {
         "share groups": shareGroups(rig, await load(40_000), [
           [128, 2],

@@ -3,8 +3,10 @@ import { createRequire } from "node:module";
 import { Command } from "commander";
 import { ConfigError } from "../config/config-error.js";
 import { addDevCommand } from "./dev-command.js";
+import { addPublishCommand } from "./publish-command.js";
 import { addServeCommand } from "./serve-command.js";
 import { CommandError, printable } from "./terminal.js";
+import { addWorkCommand } from "./work-command.js";
 
 const { version } = createRequire(import.meta.url)("sublet-broker/package.json") as { version: string };
 
@@ -15,6 +17,8 @@ const program = new Command("sublet")
   .showHelpAfterError("(--help shows the usage)");
 addServeCommand(program);
 addDevCommand(program);
+addWorkCommand(program);
+addPublishCommand(program);
 
 try {
   await program.parseAsync();

@@ -30,6 +30,8 @@ export function drawBar(done: number, total: number): void {
   if (!process.stderr.isTTY) return;
   const filled = Math.floor((BAR_CHARS * done) / Math.max(1, total));
   process.stderr.write(
-    done >= total ? CLEAR_LINE : `${CLEAR_LINE}[${"█".repeat(filled).padEnd(BAR_CHARS, "·")}] ${done} of ${total}`,
+    done >= total
+      ? CLEAR_LINE
+      : `${CLEAR_LINE}[${"█".repeat(filled).padEnd(BAR_CHARS, "·")}] ${Math.floor((100 * done) / total)}%`,
   );
 }

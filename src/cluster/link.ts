@@ -28,7 +28,7 @@ export const askSchema = z.discriminatedUnion("kind", [
     wanted: count,
     received: count,
   }),
-  z.object({ kind: z.literal("call"), id: count, name: z.string(), body: z.unknown() }),
+  z.object({ kind: z.literal("call"), id: count, name: z.string(), body: z.unknown().optional() }),
 ]);
 
 export type Ask = z.output<typeof askSchema>;

@@ -1,6 +1,16 @@
 import { closest, distance } from "fastest-levenshtein";
 import { z } from "zod";
-import { formatDuration, formatSize, parseDuration, parseSize, quote, ValueError } from "./units.js";
+import {
+  formatDuration,
+  formatSize,
+  matching,
+  parseDuration,
+  parseSize,
+  parseWhole,
+  quote,
+  ranged,
+  ValueError,
+} from "./units.js";
 
 // Files, variables and flags all give text, so every field is parsed from a string.
 
@@ -72,31 +82,6 @@ export const flag = field((text) => {
   if (/^(false|no|off|0)$/i.test(text)) return false;
   throw new ValueError(`${quote(text)} is not true or false`);
 });
-
-export function ranged(
-  parse: (text: string) => number,
-  min: number,
-  max: number,
-  format: (value: number) => string,
-): (text: string) => number {
-  return (text) => {
-    const value = parse(text);
-    if (value < min || value > max)
-      throw new ValueError(`${quote(text)} is out of range: it must be from ${format(min)} to ${format(max)}`);
-    return value;
-  };
-}
-
-export function matching(pattern: RegExp, what: string): (text: string) => string {
-  return (text) => {
-    if (!pattern.test(text)) throw new ValueError(`${quote(text)} is not ${what}`);
-    return text;
-  };
-}
-
-export function parseWhole(text: string): number {
-  return Number(matching(/^-?\d+$/, "a whole number")(text));
-}
 
 export function whole(min: number, max: number): z.ZodType<number, string> {
   return field(ranged(parseWhole, min, max, String));

@@ -1,8 +1,8 @@
 import type { z } from "zod";
 import { compileFilter, FilterError, MAX_FILTER_CHARS } from "../core/filter.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
-import { decimal, duration, field, flag, list, matching, oneOf, pick, section, whole } from "./fields.js";
-import { formatDuration, parseTime, quote, ValueError } from "./units.js";
+import { decimal, duration, field, flag, list, oneOf, pick, section, whole } from "./fields.js";
+import { formatDuration, matching, parseTime, quote, ValueError } from "./units.js";
 
 export const parseQueueName = matching(
   /^(?!\.\.?$)[\w.-]{1,180}$/,

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import type { QueueSettings } from "../queue/queue-settings.js";
-import { duration, field, flag, list, matching, oneOf, section, size, whole } from "./fields.js";
+import { duration, field, flag, list, oneOf, section, size, whole } from "./fields.js";
 import { type Complain, parseQueueName, queueSchema, resolveQueue } from "./queue-schema.js";
-import { isLoopback, isWildcard, parseAddress, quote, ValueError } from "./units.js";
+import { isLoopback, isWildcard, matching, parseAddress, quote, ValueError } from "./units.js";
 
 export const MAX_QUEUES = 1000;
 

@@ -105,3 +105,28 @@ export function isLoopback(host: string): boolean {
 export function isWildcard(host: string): boolean {
   return /^[0:.]+$/.test(host);
 }
+
+export function ranged(
+  parse: (text: string) => number,
+  min: number,
+  max: number,
+  format: (value: number) => string,
+): (text: string) => number {
+  return (text) => {
+    const value = parse(text);
+    if (value < min || value > max)
+      throw new ValueError(`${quote(text)} is out of range: it must be from ${format(min)} to ${format(max)}`);
+    return value;
+  };
+}
+
+export function matching(pattern: RegExp, what: string): (text: string) => string {
+  return (text) => {
+    if (!pattern.test(text)) throw new ValueError(`${quote(text)} is not ${what}`);
+    return text;
+  };
+}
+
+export function parseWhole(text: string): number {
+  return Number(matching(/^-?\d+$/, "a whole number")(text));
+}

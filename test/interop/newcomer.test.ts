@@ -1,0 +1,134 @@
+import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { expect, test } from "vitest";
+import { background, isAlive } from "../support/library.js";
+import { codeBlock } from "../support/readme.js";
+import { scratchFolder } from "../support/scratch.js";
+import { CLI } from "../support/server-process.js";
+import { grpcurl, ROOT, run } from "../support/toolchains.js";
+import { until } from "../support/until.js";
+
+// What someone does on their first day, with the README's own words.
+
+const LONG = { timeout: 900_000 };
+const USUAL = "127.0.0.1:7468";
+// The variables that npm sets for this test run would point the inner npm at this checkout.
+const clean = Object.fromEntries(
+  Object.entries(process.env).map(([name, value]) => [
+    name,
+    /^npm_(package|lifecycle|config_local)/.test(name) ? undefined : value,
+  ]),
+);
+const shell = (script: string, cwd: string, env = {}) =>
+  run("bash", ["-eo", "pipefail", "-c", script], { cwd, env: { ...clean, ...env } });
+
+/** A repository with what the work tree holds now, and nothing built or installed. */
+async function freshClone() {
+  const folder = join(scratchFolder(), "sublet");
+  const files = (await run("git", ["ls-files", "--cached", "--others", "--exclude-standard"], { cwd: ROOT })).stdout
+    .trim()
+    .split("\n");
+  for (const file of files.filter((name) => existsSync(join(ROOT, name)))) cpSync(join(ROOT, file), join(folder, file));
+  await shell(
+    "git init -q && git add -A && git -c user.name=test -c user.email=test@localhost commit -qm test",
+    folder,
+  );
+  return folder;
+}
+
+async function demoOf(started: ReturnType<typeof background>) {
+  await until(() => {
+    if (!started.lines.some((line) => /^produced \d+ \| done: quick [1-9]/.test(line)))
+      throw new Error(started.errors.join("\n"));
+    return true;
+  }, 600_000);
+  return /ready on http:\/\/([\d.:]+)/.exec(started.lines.join("\n"))?.[1] as string;
+}
+
+async function descendants(pid: number): Promise<number[]> {
+  const { stdout } = await run("pgrep", ["-P", String(pid)]).catch(() => ({ stdout: "" }));
+  const children = stdout.split("\n").filter(Boolean).map(Number);
+  return [...children, ...(await Promise.all(children.map(descendants))).flat()];
+}
+
+test(
+  "npm start on a fresh clone runs the demo on Kafka, its lines and the README's work, and Ctrl-C leaves nothing",
+  LONG,
+  async () => {
+    const cwd = await freshClone();
+    expect(codeBlock("npm start")).toMatch(/^npm start .*\nnpm test /);
+    const started = background("npm", ["start"], { cwd, env: clean, detached: true });
+    const address = await demoOf(started);
+    expect(started.lines.join("\n")).toContain("with Kafka on");
+
+    const env = { PATH: `${dirname(await grpcurl())}:${process.env.PATH}`, SUBLET_SERVER: address };
+    const follow = async (text: string) => (await shell(text.replaceAll(USUAL, address), cwd, env)).stdout;
+    expect(await follow(started.lines.filter((line) => line.includes("grpcurl -plaintext")).join("\n"))).toContain(
+      '"totalBacklog": "99"',
+    );
+    expect(await follow(codeBlock("grpcurl"))).toContain('"totalBacklog": "98"');
+    expect(await follow(codeBlock("DispatchService/Receive", "docs/workers.md"))).toBe('{"failures":[]}');
+    expect(await follow(codeBlock("sublet publish"))).toContain("Published 1 message to try");
+
+    const family = await descendants(started.child.pid as number);
+    process.kill(-(started.child.pid as number), "SIGINT");
+    await started.exited;
+    for (const pid of family) await until(async () => !(await isAlive(pid)));
+    expect(family.length).toBeGreaterThanOrEqual(3);
+  },
+);
+
+test.each([
+  [
+    "npm pack",
+    async (clone: string) => `npm install ${join(clone, (await shell("npm pack --silent", clone)).stdout.trim())}`,
+  ],
+  ["a git URL", async (clone: string) => codeBlock("npm install").replace("/path/to/sublet", clone)],
+])(
+  "installed from %s, the demo runs, and a strict project compiles and runs the README's worker",
+  LONG,
+  async (_, installLine) => {
+    const project = join(scratchFolder(), "project");
+    mkdirSync(project);
+    writeFileSync(join(project, "package.json"), '{"type":"module","private":true}');
+    await shell(await installLine(await freshClone()), project);
+    expect(existsSync(join(project, "node_modules/sublet-broker/proto/sublet/v1/dispatch.proto"))).toBe(true);
+    writeFileSync(join(project, "worker.ts"), codeBlock('from "sublet-broker/worker"'));
+    const types = `--typeRoots ${join(ROOT, "node_modules/@types")} --types node`;
+    await shell(
+      `${join(ROOT, "node_modules/.bin/tsc")} --strict --module nodenext --target es2022 ${types} worker.ts`,
+      project,
+    );
+
+    const demo = background(join(project, "node_modules/.bin/sublet"), ["dev", "--demo", "--listen", "127.0.0.1:0"], {
+      cwd: project,
+    });
+    const worker = background(process.execPath, ["worker.js"], {
+      cwd: project,
+      env: { SUBLET_SERVER: await demoOf(demo) },
+    });
+    await until(() => worker.lines.length === 100);
+    expect([await worker.signal("SIGTERM"), await demo.signal("SIGTERM")]).toEqual([0, 0]);
+  },
+);
+
+test("without Java, sublet dev says so and runs on the in-memory log", async () => {
+  const demo = background(process.execPath, [CLI, "dev", "--demo", "--listen", "127.0.0.1:0"], {
+    env: { PATH: scratchFolder() },
+  });
+  await demoOf(demo);
+  expect(demo.errors).toEqual(["Java is not installed, so this runs on an in-memory log, not on Kafka."]);
+  expect(await demo.signal("SIGINT")).toBe(0);
+});
+
+test("importing the worker library loads no server code and no kafkajs", async () => {
+  const hook = "export const load = (url, context, next) => { process._rawDebug(url); return next(url, context); }";
+  const script = `(await import("node:module")).register("data:text/javascript," + ${JSON.stringify(hook)}); await import("sublet-broker/worker");`;
+  const loaded = (await run(process.execPath, ["--input-type=module", "-e", script], { cwd: ROOT })).stderr
+    .split("\n")
+    .filter((url) => url.startsWith("file:"));
+  expect(loaded.some((url) => url.endsWith("dist/src/worker/worker.js"))).toBe(true);
+  expect(
+    loaded.filter((url) => !/dist\/(src\/worker|gen)\/|node_modules\/@(connectrpc|bufbuild\/protobuf)/.test(url)),
+  ).toEqual([]);
+});

@@ -1,0 +1,12 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { ROOT } from "./toolchains.js";
+
+/** The one fenced block of a page that has this text in it. */
+export function codeBlock(containing: string, page = "README.md") {
+  const blocks = [...readFileSync(join(ROOT, page), "utf8").matchAll(/^```\w*\n(.*?)^```/gms)]
+    .map(([, code]) => code)
+    .filter((code) => code.includes(containing));
+  if (blocks.length !== 1) throw new Error(`${page} has ${blocks.length} blocks with ${containing}`);
+  return blocks[0];
+}

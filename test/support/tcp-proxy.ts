@@ -1,0 +1,64 @@
+import { once } from "node:events";
+import { type AddressInfo, connect, createServer, type Socket } from "node:net";
+
+/** Sits in front of one port on loopback, and misbehaves on cue. */
+export class TcpProxy {
+  /** Passes nothing either way, and closes nothing. */
+  silent = false;
+  /** Sees what the client sends. */
+  onRequest: (bytes: Buffer) => void = () => {};
+  /** Sees what the server sends, and may change it. Returning "reset" sends half of it, then a reset. */
+  onResponse: (bytes: Buffer) => "reset" | undefined = () => undefined;
+  private readonly sockets = new Set<Socket>();
+  private readonly server = createServer({ noDelay: true }, (near) => {
+    const far = connect({ port: this.target, host: "127.0.0.1", noDelay: true });
+    for (const [socket, other] of [
+      [near, far],
+      [far, near],
+    ]) {
+      this.sockets.add(socket);
+      socket
+        .on("error", () => {})
+        .on("close", () => {
+          this.sockets.delete(socket);
+          if (!this.silent) other.destroySoon();
+        });
+    }
+    near.on("data", (bytes) => {
+      this.onRequest(bytes);
+      if (!this.silent) far.write(bytes);
+    });
+    far.on("data", (bytes) => {
+      if (this.silent) return;
+      if (this.onResponse(bytes) !== "reset") near.write(bytes);
+      else {
+        far.pause();
+        near.write(bytes.subarray(0, bytes.length >> 1), () => near.resetAndDestroy());
+      }
+    });
+  });
+
+  constructor(public target: number) {}
+
+  get port() {
+    return (this.server.address() as AddressInfo).port;
+  }
+
+  async start() {
+    await once(this.server.listen(0, "127.0.0.1"), "listening");
+    return this;
+  }
+
+  /** Ends the silence. Connections that lost bytes to it are cut. */
+  heal() {
+    this.silent = false;
+    this.onRequest = () => {};
+    this.onResponse = () => undefined;
+    for (const socket of this.sockets) socket.destroy();
+  }
+
+  stop() {
+    this.heal();
+    this.server.close();
+  }
+}
