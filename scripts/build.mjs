@@ -50,6 +50,8 @@ refresh("dist/.built", digest([...filesIn("src"), ...filesIn("gen"), "tsconfig.j
   console.error("Building…");
   rmSync("dist", { recursive: true, force: true });
   run("node node_modules/typescript/bin/tsc");
+  run("node node_modules/typescript/bin/tsc -p src/dashboard");
+  cpSync("src/dashboard", "dist/src/dashboard", { recursive: true, filter: (path) => !/\.(ts|json)$/.test(path) });
   cpSync("gen/descriptors.binpb", "dist/gen/descriptors.binpb");
   chmodSync("dist/src/cli/main.js", 0o755);
 });

@@ -82,6 +82,7 @@ function welcome(address: string, brokers: string | undefined, { queues }: Confi
   const pull = call("DispatchService/Pull", `'{"queue":"${queue}","limit":1}'`);
   return `
 Sublet is ready on http://${address}, with ${brokers === undefined ? "an in-memory log" : `Kafka on ${brokers}`}.
+The dashboard is at that address.
 Queues: ${queues.map(({ name }) => name).join(", ")}. Ctrl-C stops everything.
 
 Take a message, ack it and read the lag, from another terminal:

@@ -2,6 +2,8 @@
 import { createRequire } from "node:module";
 import { Command } from "commander";
 import { ConfigError } from "../config/config-error.js";
+import { addAdminCommands } from "./admin/admin-commands.js";
+import { addConfigCommand } from "./config-command.js";
 import { addDevCommand } from "./dev-command.js";
 import { addPublishCommand } from "./publish-command.js";
 import { addServeCommand } from "./serve-command.js";
@@ -19,6 +21,11 @@ addServeCommand(program);
 addDevCommand(program);
 addWorkCommand(program);
 addPublishCommand(program);
+addAdminCommands(program);
+addConfigCommand(program);
+
+// A reader such as `head` may close the pipe early.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => process.exit(error.code === "EPIPE" ? 0 : 1));
 
 try {
   await program.parseAsync();

@@ -2,12 +2,14 @@ import { randomUUID } from "node:crypto";
 import { networkInterfaces } from "node:os";
 import type { Logger } from "pino";
 import { Replica } from "../cluster/replica.js";
+import { resolveTexts } from "../config/queue-texts.js";
 import type { Config } from "../config/schema.js";
-import { isWildcard } from "../config/units.js";
+import { isLoopback, isWildcard } from "../config/units.js";
 import { type Address, formatAddress } from "../core/address.js";
 import { KafkaLog } from "../kafka/kafka-log.js";
 import { systemClock } from "../queue/clock.js";
 import type { Log } from "../queue/log.js";
+import { Certificates } from "../rpc/access/certificates.js";
 import { createHandler } from "../rpc/handler.js";
 import { Listener } from "../rpc/listener.js";
 import { createDial } from "../rpc/peer-wire.js";
@@ -29,6 +31,8 @@ export function kafkaLog({ kafka, namespace }: Config): Log {
   return new KafkaLog({
     brokers: kafka.brokers,
     clientId: namespace,
+    tls: kafka.tls,
+    sasl: kafka.sasl,
     sessionTimeoutMs: kafka.sessionTimeout,
     requestTimeoutMs: kafka.requestTimeout,
     transactionPrefix: `${namespace}.publish.`,
@@ -46,7 +50,8 @@ function reachable({ host, port }: Address): Address {
 
 /** Puts the layers together and listens. It does not wait for Kafka. */
 export async function startServer(config: Config, log: Log, logger: Logger): Promise<Server> {
-  const listener = new Listener();
+  const certificates = config.tls && new Certificates(config.tls, logger);
+  const listener = new Listener(config.limits, certificates);
   const port = await listener.listen(config.listen).catch((error: NodeJS.ErrnoException) => {
     const why = error.code === "EADDRINUSE" ? "another program is using that port" : error.message;
     throw new CommandError(`cannot listen on ${formatAddress(config.listen)}: ${why}. Choose another with --listen`);
@@ -57,13 +62,26 @@ export async function startServer(config: Config, log: Log, logger: Logger): Pro
     address: formatAddress(config.advertise ?? reachable(address)),
     weight: config.weight,
   };
-  const dial = createDial((peer) => ({ server: `http://${peer}` }));
-  const replica = new Replica(config, { log, logger, identity, clock: systemClock, random: Math.random }, dial);
+  const dial = createDial((peer) => ({
+    server: `${certificates ? "https" : "http"}://${peer}`,
+    token: config.auth?.peerSecret ?? "",
+    tls: certificates?.forPeers ?? {},
+  }));
+  const replica = new Replica(
+    config,
+    { log, logger, identity, clock: systemClock, random: Math.random },
+    dial,
+    (name, texts, base) => resolveTexts(config.namespace, name, texts, base),
+  );
   listener.handler = createHandler(replica, config);
   logger.info(
-    { address: formatAddress(address), advertise: identity.address, queues: [...replica.queues.keys()] },
+    { address: formatAddress(address), advertise: identity.address, queues: [...replica.queues.byName.keys()] },
     "listening",
   );
+  if (config.queues.length === 0)
+    logger.warn("the settings name no queue: give --topic or --config, or make one with CreateQueue");
+  if (config.auth !== undefined && config.tls === undefined && !isLoopback(config.listen.host))
+    logger.warn("there is no tls, so tokens cross the network in the clear unless a proxy adds it");
   replica.start();
 
   async function stop(): Promise<void> {

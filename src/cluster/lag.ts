@@ -1,13 +1,13 @@
 import type { Outcomes } from "../core/board.js";
 import { decodeCheckpoint } from "../core/checkpoint.js";
 import { OffsetSet } from "../core/offset-set.js";
-import { comparePartitions, type PartitionId, partitionName } from "../core/partition-id.js";
+import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { within } from "../queue/clock.js";
 import type { HeldFigures, ReplicaFigures } from "../queue/figures.js";
 import { explainStandstill } from "../queue/idle.js";
 import { asLogError, type Commit, LogError } from "../queue/log.js";
-import { askAll } from "./owner-calls.js";
-import type { QueuePeers } from "./queue-peers.js";
+import { allPartitions } from "./inspect.js";
+import { askAll, type Site } from "./owner-calls.js";
 
 /** With Kafka away, the figures from memory are worth more than a long wait. */
 const MAX_LOOKUP_MS = 3000;
@@ -26,21 +26,17 @@ export interface QueueLag {
   readonly partitions: readonly PartitionLag[];
   readonly outcomes: Outcomes;
   readonly bufferBytes: number;
-  readonly workers: number;
 }
 
 const UNREAD = { ready: 0, leased: 0, delayed: 0, parked: 0, oldestAgeMs: 0 };
 
 /** The whole queue's lag: from the owners where they answer, and from the stored checkpoints where they do not. */
-export async function measureLag(peers: QueuePeers): Promise<QueueLag> {
-  const { parts } = peers;
+export async function measureLag(site: Site): Promise<QueueLag> {
+  const { parts } = site.peers;
   const { log, clock, settings, problems } = parts.context;
-  const remote = [...peers.borrowers.values()].flatMap(({ peer }) => peer.member.partitions);
-  const ids = [...new Map([...parts.watch.partitions, ...remote].map((id) => [partitionName(id), id])).values()].sort(
-    comparePartitions,
-  );
+  const ids = allPartitions(site);
   const [replies, starts, ends] = await Promise.all([
-    askAll(peers, "figures", undefined),
+    askAll(site, "figures", undefined),
     within(clock, MAX_LOOKUP_MS, log.findOffsets(ids, "earliest")),
     within(clock, MAX_LOOKUP_MS, log.findOffsets(ids, "latest")),
   ]);
@@ -91,7 +87,6 @@ export async function measureLag(peers: QueuePeers): Promise<QueueLag> {
     partitions,
     outcomes,
     bufferBytes: sum(({ bufferBytes }) => bufferBytes),
-    workers: sum(({ workers }) => workers),
   };
 }
 

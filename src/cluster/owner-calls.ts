@@ -1,24 +1,89 @@
+import { type Resolution, resolve } from "../core/intervention.js";
 import { partitionName } from "../core/partition-id.js";
+import { diagnose } from "../queue/diagnosis.js";
 import { heldFigures } from "../queue/figures.js";
 import { asLogError, LogError } from "../queue/log.js";
-import type { QueueParts } from "../queue/queue-parts.js";
+import { listMessages, type MessageQuery, type Place } from "../queue/open-messages.js";
+import { seekHeld } from "../queue/seek.js";
+import { MAX_COMMIT_WAIT_MS } from "../queue/settlement.js";
+import type { ControlTopic } from "./control-topic.js";
+import { type DeadLetterDesk, type Handling, MAX_HANDLING_MS } from "./dead-letter-desk.js";
+import type { Peer } from "./peer.js";
 import type { QueuePeers } from "./queue-peers.js";
+
+/** One queue on this replica, with what operators' calls need beside it. */
+export interface Site {
+  readonly peers: QueuePeers;
+  readonly control: ControlTopic;
+  readonly desk: DeadLetterDesk;
+}
 
 /** What any replica can ask of each replica of a queue. Arguments and answers travel as JSON. */
 const CALLS = {
-  figures: (parts: QueueParts, _: undefined) => heldFigures(parts),
+  figures: ({ peers }: Site, _: undefined) => heldFigures(peers.parts),
+  diagnose: ({ peers }: Site, _: undefined) => diagnose(peers.parts),
+  messages: ({ peers }: Site, query: MessageQuery) => listMessages(peers.parts, query),
+  seek: ({ peers }: Site, request: Parameters<typeof seekHeld>[1]) => seekHeld(peers.parts, request),
+  deadLetters: ({ desk }: Site, handling: Handling) => desk.handle(handling),
+  workers: ({ peers }: Site, _: undefined) =>
+    [...peers.parts.dispatcher.streams].map(
+      ({ options: { workerId, maxMessages }, load, reserved, heldBytes, granted, silentRounds }) => ({
+        workerId,
+        maxMessages,
+        held: load - reserved,
+        heldBytes,
+        delivered: granted,
+        silentRounds,
+      }),
+    ),
+  /** Something has been stored that every replica should know of now. */
+  async catchUp({ peers, control }: Site, _: undefined) {
+    peers.parts.watch.hurry();
+    await control.sync();
+  },
+  async resolve({ peers }: Site, { action, who, ...place }: Place & { action: Resolution; who: string }) {
+    const { ownership, settler, committer, context } = peers.parts;
+    const name = partitionName(place);
+    const holding = ownership.holdings.get(name);
+    if (holding === undefined || peers.findOwner(name) !== "here")
+      throw new LogError("unreachable", `${name} has no owner for now: try again`);
+    const why = resolve(holding.ledger, settler, place.offset, action, who);
+    if (why !== undefined)
+      throw new LogError("refused", `offset ${place.offset} of ${name} cannot be resolved: ${why}`);
+    context.wake();
+    if (action === "skip" && !(await committer.confirm(holding, place.offset, MAX_COMMIT_WAIT_MS))) {
+      throw new LogError("unreachable", "Kafka has not confirmed the skip: try again");
+    }
+  },
 };
 
 type Calls = typeof CALLS;
-export type CallName = keyof Calls;
+type CallName = keyof Calls;
 type Argument<Name extends CallName> = Parameters<Calls[Name]>[1];
 type Result<Name extends CallName> = Awaited<ReturnType<Calls[Name]>>;
 
-const CALL_TIMEOUT_MS = 3000;
+const USUAL_MS = 3000;
+const PATIENCE_MS: Partial<Record<CallName, number>> = {
+  seek: MAX_COMMIT_WAIT_MS + USUAL_MS,
+  resolve: MAX_COMMIT_WAIT_MS + USUAL_MS,
+  deadLetters: MAX_HANDLING_MS * 3,
+};
 
-export async function answerCall(parts: QueueParts, name: string, body: unknown): Promise<unknown> {
+export async function answerCall(site: Site, name: string, body: unknown): Promise<unknown> {
   if (!Object.hasOwn(CALLS, name)) throw new LogError("refused", "that replica runs a release that lacks this call");
-  return (CALLS[name as CallName] as (parts: QueueParts, body: unknown) => unknown)(parts, body);
+  return (CALLS[name as CallName] as (site: Site, body: unknown) => unknown)(site, body);
+}
+
+/** Asks one peer, or with none this replica. */
+export function ask<Name extends CallName>(
+  site: Site,
+  peer: Peer | undefined,
+  name: Name,
+  body: Argument<Name>,
+): Promise<Result<Name>> {
+  return (peer?.call(name, body, PATIENCE_MS[name] ?? USUAL_MS) ?? answerCall(site, name, body)) as Promise<
+    Result<Name>
+  >;
 }
 
 export interface Reply<T> {
@@ -29,24 +94,29 @@ export interface Reply<T> {
 
 /** Asks this replica and all the others at once. One that fails gives its error in place of an answer. */
 export function askAll<Name extends CallName>(
-  peers: QueuePeers,
+  site: Site,
   name: Name,
   body: Argument<Name>,
 ): Promise<Reply<Result<Name>>[]> {
-  const { parts } = peers;
-  const reply = async (
-    address: string,
-    partitions: readonly string[],
-    asking: Promise<unknown>,
-  ): Promise<Reply<Result<Name>>> => ({
-    address,
-    partitions,
-    answer: (await asking.catch(asLogError)) as Result<Name> | LogError,
-  });
-  return Promise.all([
-    reply(parts.context.identity.address, parts.ownership.assignedNames, answerCall(parts, name, body)),
-    ...[...peers.borrowers.values()].map(({ peer }) =>
-      reply(peer.member.address, peer.member.partitions.map(partitionName), peer.call(name, body, CALL_TIMEOUT_MS)),
-    ),
-  ]);
+  const { parts, borrowers } = site.peers;
+  return Promise.all(
+    [undefined, ...[...borrowers.values()].map(({ peer }) => peer)].map(async (peer) => ({
+      address: peer?.member.address ?? parts.context.identity.address,
+      partitions: peer?.member.partitions.map(partitionName) ?? parts.ownership.assignedNames,
+      answer: await ask(site, peer, name, body).catch(asLogError),
+    })),
+  );
+}
+
+/** The items of all the answers that came. */
+export function gathered<T>(replies: readonly Reply<readonly T[]>[]): T[] {
+  return replies.flatMap(({ answer }) => (answer instanceof LogError ? [] : answer));
+}
+
+/** Why a partition is in none of the answers. */
+export function whyMissing(replies: readonly Reply<unknown>[], partition: string): LogError | undefined {
+  const answer = replies.find(
+    (reply) => reply.answer instanceof LogError && reply.partitions.includes(partition),
+  )?.answer;
+  return answer instanceof LogError ? answer : undefined;
 }

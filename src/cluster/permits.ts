@@ -17,13 +17,13 @@ const MAX_SPARE_MS = 20;
  */
 export class Permits {
   /** Leases that may be given now. */
-  spare: number;
+  spare = Infinity;
   private binding: Limit | undefined;
-  private readonly limited: boolean;
+  private limited = false;
   private readonly pool: PermitPool;
   private assignment: Assignment | undefined;
   private assignedAtMs = 0;
-  private keeperId: string | undefined;
+  keeperId: string | undefined;
   private received = 0;
   /** The permits that have come from each peer on its present link. */
   private readonly counts = new Map<Peer, number>();
@@ -37,10 +37,18 @@ export class Permits {
     private readonly parts: QueueParts,
     private readonly peers: ReadonlyMap<string, { readonly peer: Peer }>,
   ) {
-    const { policy } = parts.context.settings;
-    this.limited = policy.rateLimit > 0 || policy.maxInFlight > 0;
+    this.pool = new PermitPool(parts.context.settings.policy);
+    this.limitsChanged();
+  }
+
+  limitsChanged(): void {
+    const { settings, clock } = this.parts.context;
+    this.limited = settings.policy.rateLimit > 0 || settings.policy.maxInFlight > 0;
     this.spare = this.limited ? 0 : Infinity;
-    this.pool = new PermitPool(policy);
+    this.binding = undefined;
+    this.lastReport = "";
+    this.assignedAtMs = clock.nowMs();
+    this.pool.setLimits(settings.policy);
   }
 
   get bindingLimit(): Limit | undefined {
@@ -62,7 +70,6 @@ export class Permits {
 
   /** Permits from a peer that no longer keeps the pool are noted as received, and not used. */
   granted(peer: Peer, count: number, binding: Limit | undefined): void {
-    if (!this.limited) return;
     this.counts.set(peer, (this.counts.get(peer) ?? 0) + count);
     if (peer.member.replicaId !== this.keeperId) return;
     this.spare += count;

@@ -49,9 +49,8 @@ export class QueuePeers implements Peering, LenderHost {
     return [...this.borrowers.values()].some(({ peer }) => peer.isUp && !peer.member.leaving);
   }
 
-  get hasRemoteWorkers(): boolean {
-    for (const lender of this.lenders.values()) if (lender.workers > 0) return true;
-    return false;
+  get remoteWorkers(): number {
+    return [...this.lenders.values()].reduce((sum, { workers }) => sum + workers, 0);
   }
 
   get isForwarding(): boolean {
@@ -64,6 +63,15 @@ export class QueuePeers implements Peering, LenderHost {
 
   get bindingLimit(): Limit | undefined {
     return this.permits.bindingLimit;
+  }
+
+  /** The one replica that does what must not be done twice at once. Undefined when that is this one, or none. */
+  get keeper(): Peer | undefined {
+    return this.borrowers.get(this.permits.keeperId ?? "")?.peer;
+  }
+
+  limitsChanged(): void {
+    this.permits.limitsChanged();
   }
 
   assigned(assignment: Assignment): void {
@@ -137,7 +145,7 @@ export class QueuePeers implements Peering, LenderHost {
     if (permits.spare > spareBefore) this.parts.context.wake();
     let supply: Supply | undefined;
     for (const lender of this.lenders.values()) lender.answerTakes(() => (supply ??= this.supply(mayLease)));
-    const workersChanged = this.toldWorkers > 0 !== dispatcher.streams.size > 0;
+    const workersChanged = this.toldWorkers !== dispatcher.streams.size;
     this.toldWorkers = dispatcher.streams.size;
     for (const { peer } of borrowers) {
       if (workersChanged) peer.ping();

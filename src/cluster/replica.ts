@@ -1,27 +1,18 @@
 import { LeaseIdReader, type LeaseRef } from "../core/lease-id.js";
-import { Budget } from "../queue/budget.js";
 import type { Health } from "../queue/health.js";
-import { QueueRunner } from "../queue/queue-runner.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
+import { asLogError, LogError } from "../queue/log.js";
 import type { Settlement } from "../queue/settlement.js";
 import type { Surroundings } from "../queue/surroundings.js";
+import type { ResolveQueue } from "./catalog.js";
 import type { Outcome } from "./forward.js";
 import { acceptLink } from "./incoming-link.js";
 import type { Dial, Wire, WireListener } from "./link.js";
-import { answerCall } from "./owner-calls.js";
-import { QueuePeers } from "./queue-peers.js";
-
-export type Queue = QueueRunner<QueuePeers>;
-
-export interface ReplicaSettings {
-  readonly namespace: string;
-  readonly maxBufferBytes: number;
-  readonly queues: readonly QueueSettings[];
-}
+import { QueueChanges } from "./queue-changes.js";
+import { noSuchQueue, type Queue, QueueSet, type ReplicaSettings } from "./queue-set.js";
 
 export interface LeaseFailure {
   readonly leaseId: string;
-  readonly reason: NonNullable<Outcome> | "invalid-id" | "unknown-queue";
+  readonly reason: NonNullable<Outcome> | "invalid-id" | "unknown-queue" | "denied";
 }
 
 /** Lease ids of one call, sorted by queue. */
@@ -30,74 +21,90 @@ export interface Routed {
   readonly failures: readonly LeaseFailure[];
 }
 
-/** All the queues of one server, and the way from a lease id to its queue. */
+/** One server, as its callers see it: its queues by name, and by lease id. */
 export class Replica {
-  readonly queues = new Map<string, Queue>();
+  readonly queues: QueueSet;
+  readonly changes: QueueChanges;
   private readonly ids = new LeaseIdReader();
+  private stopping = false;
 
   constructor(
-    private readonly settings: ReplicaSettings,
+    settings: ReplicaSettings,
     readonly surroundings: Surroundings,
     dial: Dial,
+    resolve: ResolveQueue,
   ) {
-    const budget = new Budget(settings.maxBufferBytes);
-    // The suffix keeps out the dead letters of queues that other servers run.
-    const isReserved = (topic: string): boolean =>
-      this.isOwnTopic(topic) ||
-      topic.endsWith(".dlq") ||
-      settings.queues.some((queue) => queue.deadLetterTopic === topic);
-    for (const queue of [...settings.queues].sort((a, b) => (a.name < b.name ? -1 : 1))) {
-      this.queues.set(
-        queue.name,
-        new QueueRunner(
-          queue,
-          surroundings,
-          budget,
-          isReserved,
-          (parts) => new QueuePeers(parts, dial, (name, body) => answerCall(parts, name, body)),
-        ),
-      );
-    }
-  }
-
-  /** Whether a topic's name is in the space that Sublet keeps for itself, or in Kafka's. */
-  isOwnTopic(topic: string): boolean {
-    return topic.startsWith(`_${this.settings.namespace}.`) || topic.startsWith("__");
+    this.queues = new QueueSet(settings, surroundings, dial, resolve);
+    this.changes = new QueueChanges(this.queues);
   }
 
   start(): void {
-    for (const queue of this.queues.values()) queue.start();
+    void this.queues.control.run();
   }
 
-  health(): Health {
-    const all = [...this.queues].map(([name, queue]) => ({ name, ...queue.health() }));
+  /** A name that is not known here may have just been made through another replica, so that is checked first. */
+  async find(name: string): Promise<Queue> {
+    const { byName, control } = this.queues;
+    const problem = byName.has(name) || this.stopping ? undefined : await control.sync().catch(asLogError);
+    const queue = byName.get(name);
+    if (queue !== undefined) return queue;
+    if (control.isLoaded) throw noSuchQueue(name);
+    throw new LogError(
+      "unreachable",
+      `${noSuchQueue(name).message} in the file, and those made through the API are not known yet: ${problem?.message}`,
+    );
+  }
+
+  /** With `maySee`, only some queues' problems are told. */
+  health(maySee: (queue: string) => boolean = () => true): Health {
+    const { byName, control, complaints } = this.queues;
+    const all = [...byName].map(([name, { runner }]) => ({ name, ...runner.health() }));
+    const general = maySee("*")
+      ? [...complaints, ...(byName.size === 0 && control.problem ? [control.problem.message] : [])]
+      : [];
     return {
-      ready: all.every(({ ready }) => ready),
-      problems: all.flatMap(({ name, problems }) => problems.map((problem) => `queue ${name}: ${problem}`)),
+      // A queue that someone made with a wrong topic must not take every replica off its load balancer.
+      ready:
+        control.isLoaded &&
+        !this.stopping &&
+        all.every(({ name, ready }) => ready || !byName.get(name)?.listing.fromFile),
+      problems: [
+        ...general,
+        ...all
+          .filter(({ name }) => maySee(name))
+          .flatMap(({ name, problems }) => problems.map((problem) => `queue ${name}: ${problem}`)),
+      ],
     };
   }
 
   acceptLink(wire: Wire): WireListener {
-    return acceptLink(wire, this.surroundings.identity.replicaId, (name) => this.queues.get(name)?.peers);
+    return acceptLink(wire, this.surroundings.identity.replicaId, (name) => this.queues.byName.get(name)?.peers);
   }
 
-  route(leaseIds: readonly string[]): Routed {
+  route(leaseIds: readonly string[], mayWork: (queue: string) => boolean = () => true): Routed {
     const queues = new Map<Queue, { ids: string[]; refs: LeaseRef[] }>();
     const failures: LeaseFailure[] = [];
+    const shareOf = (name: string): { ids: string[]; refs: LeaseRef[] } | LeaseFailure["reason"] => {
+      if (!mayWork(name)) return "denied";
+      const queue = this.queues.byName.get(name);
+      if (queue === undefined) return this.queues.control.isLoaded ? "unknown-queue" : "not-owner";
+      const share = queues.get(queue) ?? { ids: [], refs: [] };
+      queues.set(queue, share);
+      return share;
+    };
+    let last: { name: string; share: ReturnType<typeof shareOf> } | undefined;
     for (const leaseId of leaseIds) {
       const ref = this.ids.read(leaseId);
-      const queue = ref && this.queues.get(ref.scope.queue);
-      if (ref === undefined || queue === undefined) {
-        failures.push({ leaseId, reason: ref === undefined ? "invalid-id" : "unknown-queue" });
+      if (ref === undefined) {
+        failures.push({ leaseId, reason: "invalid-id" });
         continue;
       }
-      let share = queues.get(queue);
-      if (share === undefined) {
-        share = { ids: [], refs: [] };
-        queues.set(queue, share);
+      if (last?.name !== ref.scope.queue) last = { name: ref.scope.queue, share: shareOf(ref.scope.queue) };
+      if (typeof last.share === "string") failures.push({ leaseId, reason: last.share });
+      else {
+        last.share.ids.push(leaseId);
+        last.share.refs.push(ref);
       }
-      share.ids.push(leaseId);
-      share.refs.push(ref);
     }
     return { queues, failures };
   }
@@ -105,10 +112,9 @@ export class Replica {
   async settle(routed: Routed, settlement: Settlement): Promise<LeaseFailure[]> {
     const failures = [...routed.failures];
     await Promise.all(
-      [...routed.queues].map(async ([queue, { ids, refs }]) => {
-        const verdicts = await queue.peers.settle({ ids, refs }, settlement);
-        verdicts.forEach((reason, index) => {
-          if (reason !== undefined) failures.push({ leaseId: ids[index] as string, reason });
+      [...routed.queues].map(async ([queue, leases]) => {
+        (await queue.peers.settle(leases, settlement)).forEach((reason, index) => {
+          if (reason !== undefined) failures.push({ leaseId: leases.ids[index] as string, reason });
         });
       }),
     );
@@ -116,10 +122,12 @@ export class Replica {
   }
 
   async drain(maxMs: number): Promise<void> {
-    await Promise.all([...this.queues.values()].map((queue) => queue.drain(maxMs)));
+    this.stopping = true;
+    this.queues.close();
+    await Promise.all([...this.queues.byName.values()].map(({ runner }) => runner.drain(maxMs)));
   }
 
   async stop(maxMs: number): Promise<void> {
-    await Promise.all([...this.queues.values()].map((queue) => queue.stop(maxMs)));
+    await Promise.all([...this.queues.byName.values()].map(({ runner }) => runner.stop(maxMs)));
   }
 }

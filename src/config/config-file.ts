@@ -1,9 +1,7 @@
-import { readFileSync, statSync } from "node:fs";
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
 import { ConfigError } from "./config-error.js";
+import { readSmallFile } from "./small-file.js";
 import { decodeText } from "./text-file.js";
-
-const MAX_FILE_BYTES = 4 * 1024 * 1024;
 
 export interface ConfigFile {
   /** Maps, lists and strings only. */
@@ -12,23 +10,8 @@ export interface ConfigFile {
   locate(path: readonly PropertyKey[]): string;
 }
 
-export function readSmallFile(path: string): Buffer {
-  try {
-    if (statSync(path).size > MAX_FILE_BYTES) throw new Error("it is larger than 4 MiB");
-    return readFileSync(path);
-  } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    const known: Record<string, string> = {
-      ENOENT: "there is no such file",
-      EISDIR: "it is a folder",
-      EACCES: "permission is denied",
-    };
-    throw new ConfigError(`cannot read ${path}: ${known[code ?? ""] ?? message}`);
-  }
-}
-
-/** Reads YAML or JSON. */
-export function readConfigFile(path: string): ConfigFile {
+/** Reads YAML or JSON. `${NAME}` in a value is replaced after parsing, so a variable can never add settings. */
+export function readConfigFile(path: string, variables: Readonly<Record<string, string | undefined>>): ConfigFile {
   const text = decodeText(readSmallFile(path));
   if (text === undefined) throw new ConfigError(`${path} is neither UTF-8 nor UTF-16: save it as UTF-8`);
   const lines = new LineCounter();
@@ -42,12 +25,21 @@ export function readConfigFile(path: string): ConfigFile {
     logLevel: "error",
   });
   const [fault] = document.errors;
-  if (fault !== undefined) throw new ConfigError(`${at(fault.pos[0])}: ${fault.message}`);
+  // The parser quotes the text at fault, which may be a secret.
+  if (fault !== undefined)
+    throw new ConfigError(`${at(fault.pos[0])}: ${fault.message.replace(/:? ".*"$|: .*$/s, "")}`);
   if (document.contents !== null && !isMap(document.contents))
     throw new ConfigError(`${path} must hold settings, as "key: value" lines`);
   visit(document, {
     Scalar(role, node) {
       if (role === "value" && node.type === "PLAIN" && (node.value === "null" || node.value === "~")) node.value = "";
+      if (role === "key" || typeof node.value !== "string") return;
+      node.value = node.value.replace(/\$(\$?)\{([A-Za-z_]\w*)\}/g, (whole, escaped: string, name: string) => {
+        const value = escaped === "" ? variables[name] : whole.slice(1);
+        // An empty value would count as absent, which for a setting such as tls.clientCa is not safe.
+        if (!value) throw new ConfigError(`${at(node.range?.[0] ?? 0)}: the variable ${name} is not set, or is empty`);
+        return value;
+      });
     },
   });
 

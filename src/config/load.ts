@@ -22,7 +22,7 @@ export function loadConfig({ flags, variables }: Sources): Config {
     return value === undefined || value === "" ? undefined : { value, origin: variableOf(flag) };
   };
   const path = given("config")?.value;
-  const file = path === undefined ? undefined : readConfigFile(path);
+  const file = path === undefined ? undefined : readConfigFile(path, variables);
   const tree: Tree = file?.values ?? {};
   const origins = new Map<string, string>();
   const set = (keys: readonly string[], value: string, origin: string): void => {

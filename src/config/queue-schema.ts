@@ -27,7 +27,7 @@ const pattern = field((text) => {
 const filter = field((text) => {
   if (text.length > MAX_FILTER_CHARS) throw new ValueError(`must be at most ${MAX_FILTER_CHARS} characters`);
   try {
-    return text === "" ? undefined : compileFilter(text);
+    return text === "" ? undefined : { source: text, test: compileFilter(text) };
   } catch (error) {
     throw error instanceof FilterError ? new ValueError(error.message) : error;
   }
@@ -89,6 +89,9 @@ export function resolveQueue(
       ["deadLetterTopic"],
       `"${deadLetterTopic}" is also one of the queue's topics, so its dead letters would come back`,
     );
+  const own = [...(topics ?? []), deadLetterTopic].find((topic) => topic.startsWith(`_${namespace}.`));
+  if (own !== undefined)
+    complain([own === deadLetterTopic ? "deadLetterTopic" : "topics"], `"${own}" is kept for Sublet's own use`);
   if (leaseMs > maxLease) complain(["lease"], `is longer than maxLease (${formatDuration(maxLease)})`);
   if (initialMs > maxMs) complain(["backoff", "initial"], `is longer than backoff.max (${formatDuration(maxMs)})`);
   return {
@@ -101,6 +104,8 @@ export function resolveQueue(
     startFrom: queue.startFrom,
     onOffsetOutOfRange: queue.onOffsetOutOfRange,
     deadLetterTopic,
+    redriveTopic: `_${namespace}.redrive.${name}`,
+    filterSource: queue.filter?.source ?? "",
     policy: {
       ordering,
       leaseMs,
@@ -110,7 +115,7 @@ export function resolveQueue(
       outageBrake,
       rateLimit,
       maxInFlight,
-      filter: queue.filter,
+      filter: queue.filter?.test,
     },
   };
 }

@@ -1,10 +1,11 @@
 import { z } from "zod";
 import type { QueueSettings } from "../queue/queue-settings.js";
+import { authSchema, kafkaTlsSchema, saslSchema, tlsSchema } from "./access-schema.js";
 import { duration, field, flag, list, oneOf, section, size, whole } from "./fields.js";
 import { type Complain, parseQueueName, queueSchema, resolveQueue } from "./queue-schema.js";
 import { isLoopback, isWildcard, matching, parseAddress, quote, ValueError } from "./units.js";
 
-export const MAX_QUEUES = 1000;
+const MAX_QUEUES = 1000;
 
 const advertised = field((text) => {
   const address = parseAddress(text);
@@ -21,6 +22,16 @@ export const kafkaShape = {
   sessionTimeout: duration("1s", "30m").prefault("10s"),
   requestTimeout: duration("500ms", "5m").prefault("10s"),
   compression: oneOf("none", "gzip", "snappy", "lz4").prefault("none"),
+  tls: kafkaTlsSchema.optional(),
+  sasl: saslSchema.optional(),
+};
+
+export const limitsShape = {
+  connections: whole(1, 1_000_000).prefault("10000"),
+  streams: whole(1, 1_000_000).prefault("20000"),
+  streamsPerConnection: whole(2, 1_000_000).prefault("2000"),
+  headersTimeout: duration("100ms", "5m").prefault("10s"),
+  bodyTimeout: duration("100ms", "1h").prefault("30s"),
 };
 
 export const serverShape = {
@@ -34,6 +45,13 @@ export const serverShape = {
   ),
   shutdownGrace: duration("1s", "1h").prefault("10s"),
   logLevel: oneOf("debug", "info", "warn", "error", "silent").prefault("info"),
+  allowedHosts: list(
+    field((host) => matching(/^[\w.-]{1,253}$/, "a host name")(host).toLowerCase()),
+    100,
+  ).optional(),
+  tls: tlsSchema.optional(),
+  auth: authSchema.optional(),
+  limits: section(limitsShape),
   kafka: section(kafkaShape),
   queues: z.record(z.string(), queueSchema, { error: "must be a section with one key for each queue" }).default({}),
 };
@@ -51,13 +69,11 @@ export const configSchema = section(serverShape).transform((config, context) => 
       within(["group"], `is also the group of queue "${twin.name}", and each queue needs its own`);
     queues.push(settings);
   }
-  if (queues.length === 0)
-    complain(["queues"], "there is none: name a topic with --topic, or list queues in a file given with --config");
   if (queues.length > MAX_QUEUES) complain(["queues"], `must be at most ${MAX_QUEUES}`);
-  if (!config.allowAnonymous && !isLoopback(config.listen.host)) {
+  if (config.auth === undefined && !config.allowAnonymous && !isLoopback(config.listen.host)) {
     complain(
       ["listen"],
-      "is open to the network, and nothing checks who calls. Listen on 127.0.0.1, or pass --allow-anonymous if the network is trusted",
+      "is open to the network, and nothing checks who calls. Set auth, listen on 127.0.0.1, or pass --allow-anonymous if the network is trusted",
     );
   }
   return { ...config, queues };

@@ -1,6 +1,7 @@
 import { finishedRoomBytes, MAX_CHECKPOINT_CHARS } from "./checkpoint.js";
 import type { Entry } from "./entry.js";
 import { Heap } from "./heap.js";
+import { Timings } from "./histogram.js";
 import type { Ledger } from "./ledger.js";
 import type { Policy } from "./policy.js";
 import type { Stream } from "./stream.js";
@@ -13,12 +14,24 @@ export interface Outcomes {
   deadLettered: number;
   filtered: number;
   missed: number;
+  skipped: number;
 }
 
 /** What the partitions of one queue share. */
 export class Board {
   readonly usage = new Usage();
-  readonly outcomes: Outcomes = { acked: 0, nacked: 0, expired: 0, deadLettered: 0, filtered: 0, missed: 0 };
+  readonly outcomes: Outcomes = {
+    acked: 0,
+    nacked: 0,
+    expired: 0,
+    deadLettered: 0,
+    filtered: 0,
+    missed: 0,
+    skipped: 0,
+  };
+  readonly timings = new Timings();
+  rebalances = 0;
+  paused = false;
   /** Partitions that may have a message for a worker, in turn. */
   readonly runnable = new Heap<Ledger>();
   /** Partitions that have changed since their last checkpoint was taken. */
@@ -35,7 +48,10 @@ export class Board {
 
   constructor(
     readonly queue: string,
-    readonly policy: Policy,
+    /** All of it but `ordering` may change while the queue runs. */
+    public policy: Policy,
+    /** Its messages have been through the queue before, so neither the filter nor key order applies. */
+    readonly redriveTopic = "",
   ) {}
 
   /** The longest commit metadata that Kafka is believed to take. */

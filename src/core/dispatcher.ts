@@ -151,6 +151,8 @@ export class Dispatcher {
     const message = entry.payload as Message;
     const durationMs = stream.options.leaseMs;
     ledger.lease(entry, nowMs + durationMs);
+    if (entry.term === 0 && !Number.isNaN(entry.leasedAtMs))
+      this.board.timings.inBuffer.observe(nowMs - entry.leasedAtMs);
     entry.serial = entry.term === ledger.lineage.term ? entry.serial + 1 : 1;
     entry.term = ledger.lineage.term;
     entry.attempts++;

@@ -58,7 +58,8 @@ export class Entry implements Ranked {
   wasNacked = false;
   holder: Stream | undefined = undefined;
   isHeld = false;
-  leasedAtMs = 0;
+  /** Before its first lease, when it was read, if that is known. */
+  leasedAtMs = Number.NaN;
   leasedBytes = 0;
 
   constructor(

@@ -1,4 +1,4 @@
-import { type CelInput, celEnv, celError, celType, isCelError, parse, plan } from "@bufbuild/cel";
+import { type CelInput, CelScalar, celEnv, celError, celFunc, celType, isCelError, parse, plan } from "@bufbuild/cel";
 import { strings } from "@bufbuild/cel/ext";
 import type { Message } from "./message.js";
 import type { Filter } from "./policy.js";
@@ -7,7 +7,21 @@ export const MAX_FILTER_CHARS = 4096;
 
 const VARIABLES = ["key", "headers", "value", "topic"];
 const TYPE_NAMES = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
-const env = celEnv({ funcs: strings });
+/** These can make a result many times the size of their input. */
+const LEFT_OUT = ["replace", "format", "join"];
+const MAX_LOOPS = 8;
+/** For one message. A turn of a loop is one step, and more if it looks at the whole value again. */
+const MAX_STEPS = 100_000;
+const VALUE_BYTES_PER_STEP = 256;
+const STEP = "@step";
+
+// The evaluator has no meter, so each loop's condition is made to call this one.
+const meter = { stepsLeft: 0, valueSteps: 0 };
+const step = celFunc(STEP, [CelScalar.BOOL, CelScalar.BOOL], CelScalar.BOOL, (goesOn, readsValue) => {
+  meter.stepsLeft -= readsValue ? meter.valueSteps : 1;
+  return goesOn && meter.stepsLeft >= 0;
+});
+const env = celEnv({ funcs: [...strings.filter(({ name }) => !LEFT_OUT.includes(name)), step] });
 
 type Parsed = ReturnType<typeof parse>;
 type Expr = Parsed["expr"];
@@ -25,12 +39,23 @@ export class FilterError extends Error {
 /** Compiles a CEL expression over `key`, `headers`, `value` and `topic`, or throws a FilterError. */
 export function compileFilter(source: string): Filter {
   const parsed = parseOrExplain(source);
-  checkNames(parsed.expr, [...VARIABLES, ...TYPE_NAMES], (cause, { id }) => {
-    throw new FilterError(cause, source, parsed.sourceInfo?.positions[id.toString()] ?? 0);
+  let loops = 0;
+  walk(parsed.expr, [...VARIABLES, ...TYPE_NAMES], (expr, known) => {
+    const cause =
+      faultIn(expr, known) ??
+      (expr.exprKind.case === "comprehensionExpr" && ++loops > MAX_LOOPS
+        ? `there can be at most ${MAX_LOOPS} loops`
+        : undefined);
+    if (cause !== undefined)
+      throw new FilterError(cause, source, parsed.sourceInfo?.positions[expr.id.toString()] ?? 0);
   });
+  walk(parsed.expr, [], addMeter);
   const evaluate = plan(env, parsed);
   return (message, topic) => {
+    meter.stepsLeft = MAX_STEPS;
+    meter.valueSteps = 1 + message.bytes / VALUE_BYTES_PER_STEP;
     const result = evaluate(new Variables(message, topic) as unknown as Record<string, CelInput>);
+    if (meter.stepsLeft < 0) return { error: `it takes more than ${MAX_STEPS} steps` };
     if (typeof result === "boolean") return result;
     return {
       error: isCelError(result) ? result.message.slice(0, 512) : `it gave a ${celType(result).name}, not a bool`,
@@ -48,22 +73,43 @@ function parseOrExplain(source: string): Parsed {
 }
 
 /** Left to evaluation, a misspelt name would dead-letter every message. */
-function checkNames(expr: Expr | undefined, known: readonly string[], fail: (cause: string, at: Expr) => never): void {
+function faultIn({ exprKind: kind }: Expr, known: readonly string[]): string | undefined {
+  if (kind.case === "identExpr" && !known.includes(kind.value.name))
+    return `unknown name "${kind.value.name}" (there are ${VARIABLES.join(", ")})`;
+  const name = kind.case === "callExpr" ? kind.value.function : "";
+  return /^[a-zA-Z]/.test(name) && env.funcs.find(name) === undefined ? `unknown function "${name}"` : undefined;
+}
+
+function addMeter({ exprKind: kind }: Expr): void {
+  if (kind.case !== "comprehensionExpr") return;
+  let readsValue = false;
+  walk(kind.value.loopStep, [], ({ exprKind }) => {
+    readsValue ||= exprKind.case === "identExpr" && exprKind.value.name === "value";
+  });
+  const call = parse(`f(true, ${readsValue})`).expr;
+  if (call.exprKind.case !== "callExpr") return;
+  call.exprKind.value.function = STEP;
+  call.exprKind.value.args[0] = kind.value.loopCondition as Expr;
+  kind.value.loopCondition = call;
+}
+
+/** Shows `visit` each part of an expression, with the names that are in scope there. */
+function walk(
+  expr: Expr | undefined,
+  known: readonly string[],
+  visit: (expr: Expr, known: readonly string[]) => void,
+): void {
   if (expr === undefined) return;
-  const visit = (children: readonly (Expr | undefined)[], names = known): void => {
-    for (const child of children) checkNames(child, names, fail);
+  visit(expr, known);
+  const into = (children: readonly (Expr | undefined)[], names = known): void => {
+    for (const child of children) walk(child, names, visit);
   };
   const kind = expr.exprKind;
-  if (kind.case === "identExpr" && !known.includes(kind.value.name)) {
-    fail(`unknown name "${kind.value.name}" (there are ${VARIABLES.join(", ")})`, expr);
-  } else if (kind.case === "selectExpr") visit([kind.value.operand]);
-  else if (kind.case === "listExpr") visit(kind.value.elements);
-  else if (kind.case === "callExpr") {
-    const { function: name, target, args } = kind.value;
-    if (/^[a-zA-Z]/.test(name) && env.funcs.find(name) === undefined) fail(`unknown function "${name}"`, expr);
-    visit([target, ...args]);
-  } else if (kind.case === "structExpr") {
-    visit(
+  if (kind.case === "selectExpr") into([kind.value.operand]);
+  else if (kind.case === "listExpr") into(kind.value.elements);
+  else if (kind.case === "callExpr") into([kind.value.target, ...kind.value.args]);
+  else if (kind.case === "structExpr") {
+    into(
       kind.value.entries.flatMap(({ keyKind, value }) => [
         keyKind.case === "mapKey" ? keyKind.value : undefined,
         value,
@@ -71,8 +117,8 @@ function checkNames(expr: Expr | undefined, known: readonly string[], fail: (cau
     );
   } else if (kind.case === "comprehensionExpr") {
     const loop = kind.value;
-    visit([loop.iterRange, loop.accuInit]);
-    visit([loop.loopCondition, loop.loopStep, loop.result], [...known, loop.iterVar, loop.iterVar2, loop.accuVar]);
+    into([loop.iterRange, loop.accuInit]);
+    into([loop.loopCondition, loop.loopStep, loop.result], [...known, loop.iterVar, loop.iterVar2, loop.accuVar]);
   }
 }
 

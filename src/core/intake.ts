@@ -1,6 +1,7 @@
 import { State } from "./entry.js";
 import type { Ledger } from "./ledger.js";
 import type { Message } from "./message.js";
+import type { Moment } from "./snapshot.js";
 
 /** A stretch of the log. Offsets below `nextOffset` that it has no message for do not exist. */
 export interface Batch {
@@ -9,10 +10,12 @@ export interface Batch {
 }
 
 /** Takes in a batch that was read at or before the ledger's position. */
-export function receive(ledger: Ledger, { messages, nextOffset }: Batch, nowMs: number): void {
+export function receive(ledger: Ledger, { messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): void {
+  const { inKafka } = ledger.board.timings;
   for (const message of messages) {
     if (message.offset < ledger.position) continue;
     skipTo(ledger, message.offset);
+    if (message.timestampMs >= 0) inKafka.observe(Math.max(0, wallMs - message.timestampMs));
     if (ledger.progress.finished.has(message.offset)) ledger.position++;
     else take(ledger, message, nowMs);
   }
@@ -26,7 +29,10 @@ function take(ledger: Ledger, message: Message, nowMs: number): void {
   const { offset } = message;
   const known = ledger.unread.size > 0 ? ledger.entries.get(offset) : undefined;
   // A message that has been leased has passed the filter before.
-  const verdict = known?.state === State.Leased || (ledger.board.policy.filter?.(message, ledger.topic) ?? true);
+  const verdict =
+    known?.state === State.Leased ||
+    ledger.topic === ledger.board.redriveTopic ||
+    (ledger.board.policy.filter?.(message, ledger.topic) ?? true);
   if (verdict === false) {
     ledger.board.outcomes.filtered++;
     skipTo(ledger, offset + 1);
@@ -36,6 +42,7 @@ function take(ledger: Ledger, message: Message, nowMs: number): void {
   const entry = known ?? ledger.open(offset);
   if (known !== undefined) ledger.unread.delete(known);
   ledger.lanes.setPayload(entry, message);
+  if (known === undefined) entry.leasedAtMs = nowMs;
   if (verdict !== true) {
     entry.failedWrites = 0;
     ledger.remember(entry, `the filter could not be evaluated: ${verdict.error}`);

@@ -10,7 +10,7 @@ export class KeyOrder {
   parked = 0;
 
   constructor(
-    private readonly ordering: Ordering,
+    readonly ordering: Ordering,
     private readonly usage: Usage,
   ) {}
 
@@ -28,6 +28,15 @@ export class KeyOrder {
       this.parked++;
       this.usage.fixedBytes += COST_BYTES.parkedOffset;
     }
+    return line;
+  }
+
+  /** Starts a line whose head is no message, so that the key's first message has to wait. */
+  reserve(key: string): KeyLine | undefined {
+    if (this.lines.has(key)) return undefined;
+    const line = new KeyLine(key, -1);
+    this.lines.set(key, line);
+    this.usage.fixedBytes += COST_BYTES.keyLine + key.length;
     return line;
   }
 

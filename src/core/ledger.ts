@@ -2,6 +2,7 @@ import type { Board } from "./board.js";
 import type { Lineage } from "./checkpoint.js";
 import { Entry, State, UNKNOWN_TERM } from "./entry.js";
 import type { Ranked } from "./heap.js";
+import type { KeyLine } from "./key-line.js";
 import { KeyOrder } from "./key-order.js";
 import { Lanes } from "./lanes.js";
 import { LeaseIdWriter, type LeaseScope } from "./lease-id.js";
@@ -41,6 +42,8 @@ export class Ledger implements PartitionId, Ranked {
   position: number;
   /** Until when the open offsets below `belowOffset` may be under leases of an earlier owner. */
   blanket: { readonly belowOffset: number; readonly untilMs: number } | undefined;
+  /** Keys that are still under leases from before a Seek, by `EPOCH OFFSET`. */
+  readonly earlierLeases = new Map<string, { readonly line: KeyLine; readonly untilMs: number }>();
   private resumedLast = false;
 
   constructor(
@@ -55,7 +58,7 @@ export class Ledger implements PartitionId, Ranked {
     this.ids = new LeaseIdWriter(this.scope);
     this.progress = new Progress(edges, board.usage);
     this.lanes = new Lanes(board);
-    this.keys = new KeyOrder(board.policy.ordering, board.usage);
+    this.keys = new KeyOrder(topic === board.redriveTopic ? "none" : board.policy.ordering, board.usage);
     this.position = this.progress.floor;
   }
 
@@ -105,7 +108,8 @@ export class Ledger implements PartitionId, Ranked {
   offer(entry: Entry): void {
     const { lanes, board } = this;
     if (entry.offset >= this.position) lanes.move(entry, State.Unread, 0);
-    else if (entry.line !== undefined && entry.line.head !== entry.offset) lanes.move(entry, State.Parked, 0);
+    else if (entry.line !== undefined && entry.line.head !== entry.offset && entry.failedWrites === undefined)
+      lanes.move(entry, State.Parked, 0);
     else if (!this.canAdmit(entry.offset)) lanes.move(entry, State.Fresh, entry.offset);
     else {
       this.progress.admit(entry.offset);
@@ -197,7 +201,11 @@ export class Ledger implements PartitionId, Ranked {
     if (entry === undefined) return;
     this.forget(entry);
     const { line } = entry;
-    if (line?.head !== offset) return;
+    if (line?.head === offset) this.moveOn(line);
+  }
+
+  /** Gives a key to the next message in its line. */
+  moveOn(line: KeyLine): void {
     let next = this.keys.advance(line);
     // A late ack from before a crash can finish a message in the middle of a line.
     while (next !== undefined && this.progress.finished.has(next)) next = this.keys.advance(line);

@@ -4,6 +4,8 @@ import { TokenBucket } from "./token-bucket.js";
 /** The burst that a rate limit allows, as time. It absorbs timers that fire late. */
 const BURST_MS = 25;
 
+type Limits = Pick<Policy, "rateLimit" | "maxInFlight">;
+
 export type Limit = "rate" | "in-flight";
 
 /** What one owner of partitions tells the pool. A permit is the right to give one lease. */
@@ -20,14 +22,21 @@ export interface PermitReport {
 export class PermitPool {
   /** The one served longest ago first. */
   private readonly borrowers = new Map<string, { report: PermitReport; sent: number }>();
-  private readonly rate: TokenBucket | undefined;
+  private rate: TokenBucket | undefined;
   /** What kept the last `lend` from giving all that was wanted. */
   binding: Limit | undefined;
   private isShort = false;
 
-  constructor(private readonly policy: Pick<Policy, "rateLimit" | "maxInFlight">) {
-    const perMs = policy.rateLimit / 1000;
+  private maxInFlight = 0;
+
+  constructor(limits: Limits) {
+    this.setLimits(limits);
+  }
+
+  setLimits({ rateLimit, maxInFlight }: Limits): void {
+    const perMs = rateLimit / 1000;
     this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
+    this.maxInFlight = maxInFlight;
   }
 
   report(borrower: string, report: PermitReport): void {
@@ -44,7 +53,7 @@ export class PermitPool {
       const onTheWay = state.sent - state.report.received;
       return { id, state, taken: state.report.holding + onTheWay, wanted: state.report.wanted - onTheWay };
     });
-    const { maxInFlight } = this.policy;
+    const { maxInFlight } = this;
     let places = maxInFlight === 0 ? Infinity : maxInFlight - states.reduce((sum, { taken }) => sum + taken, 0);
     let tokens = this.rate?.available(nowMs) ?? Infinity;
     const lent = new Map<string, number>();

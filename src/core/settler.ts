@@ -31,14 +31,15 @@ export class Settler {
     private readonly random: Random,
   ) {}
 
-  ack(ledger: Ledger, ref: LeaseRef): Refusal | undefined {
+  ack(ledger: Ledger, ref: LeaseRef, nowMs: number): Refusal | undefined {
     if (ref.scope.epoch !== ledger.lineage.epoch) return "stale-epoch";
     const entry = ledger.entries.get(ref.offset);
     if (entry === undefined && ledger.progress.finished.has(ref.offset)) return undefined;
     if (entry !== undefined && isSuperseded(entry, ref)) return "leased-again";
     // Only a lease of an earlier owner can be unknown to the checkpoint's arithmetic.
     if (ref.scope.term !== ledger.lineage.term && !ledger.canAdmit(ref.offset)) return "checkpoint-full";
-    if (entry !== undefined) this.settle(entry);
+    if (entry !== undefined) this.settle(entry, nowMs);
+    this.board.timings.attempts.observe(entry?.attempts || 1);
     ledger.finish(ref.offset);
     this.board.outcomes.acked++;
     this.brake.add(1);
@@ -49,7 +50,7 @@ export class Settler {
   nack(ledger: Ledger, ref: LeaseRef, nack: Nack, nowMs: number): Refusal | undefined {
     const entry = this.findLive(ledger, ref, nowMs);
     if (typeof entry === "string") return this.wasSettled(ledger, ref, entry) ? undefined : entry;
-    this.settle(entry);
+    this.settle(entry, nowMs);
     entry.wasNacked = true;
     if (nack.action === "release") {
       entry.attempts--;
@@ -202,7 +203,8 @@ export class Settler {
     else entry.ledger.offer(entry);
   }
 
-  private lose(entry: Entry): void {
+  /** Takes a lease from its stream, which is told. */
+  lose(entry: Entry): void {
     const stream = entry.holder;
     if (stream === undefined) return;
     stream.free(entry);
@@ -215,7 +217,8 @@ export class Settler {
     this.dispatcher.review(stream);
   }
 
-  private settle(entry: Entry): void {
+  private settle(entry: Entry, nowMs: number): void {
+    if (entry.state === State.Leased) this.board.timings.atWorker.observe(nowMs - entry.leasedAtMs);
     const stream = entry.holder;
     if (stream === undefined) return;
     entry.holder = undefined;

@@ -9,6 +9,7 @@ const TRY_MESSAGES = 100;
 const MESSAGES_PER_TICK = 4;
 const PRODUCE_MS = 200;
 const REPORT_MS = 2000;
+const BAD_ORDER_EVERY = 400n;
 const CUSTOMERS = 200;
 /** After about a day, it only drains. */
 const MAX_MESSAGES = 2_000_000;
@@ -35,6 +36,7 @@ export async function runDemo(server: string, print: (line: string) => void, sig
   const workers = WORKERS.map(({ jobMs, failureRate, ...options }) => {
     const handle = async (job: Job): Promise<void> => {
       await sleep(jobMs * (0.5 + Math.random()), undefined, { signal }).catch(() => job.retry({ delayMs: 0 }));
+      if (job.offset % BAD_ORDER_EVERY === 7n) job.reject("the order has no delivery address");
       if (Math.random() < failureRate) throw new Error("the payment service timed out");
     };
     // The progress line counts these, so they need no warning each.

@@ -4,6 +4,7 @@ import {
   type AppendOptions,
   asLogError,
   type Commit,
+  type Compression,
   type Draft,
   type Group,
   type GroupListener,
@@ -67,6 +68,10 @@ export class KafkaLog implements Log {
 
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]> {
     return this.producer.append(topic, drafts, options);
+  }
+
+  async appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<void> {
+    await this.producer.appendTogether(writes, compression);
   }
 
   async createTopic({ name, partitionCount = -1, settings }: TopicSpec): Promise<void> {

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { PartitionId } from "../core/partition-id.js";
-import { type Appended, type AppendOptions, type Draft, LogError } from "../queue/log.js";
+import { type Appended, type AppendOptions, type Compression, type Draft, LogError } from "../queue/log.js";
 import { Partitioner } from "../queue/partitioner.js";
 import type { Cluster } from "./cluster.js";
 import { IdempotentWriter } from "./idempotent-writer.js";
@@ -26,37 +26,59 @@ export class KafkaProducer {
   }
 
   async append(topic: string, drafts: readonly Draft[], { atomic, compression }: AppendOptions): Promise<Appended[]> {
+    if (atomic) return (await this.appendTogether(new Map([[topic, drafts]]), compression))[0] as Appended[];
+    return writeAll(await this.place(topic, drafts), (id, own) => this.writer.write(id, own, compression));
+  }
+
+  async appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<Appended[][]> {
+    const placed = await Promise.all([...writes].map(([topic, drafts]) => this.place(topic, drafts)));
+    const topics = placed.map(({ topic, indexes }) => ({ topic, partitions: [...indexes.keys()] }));
+    const transactor = this.transactors.reduce((a, b) => (b.load < a.load ? b : a));
+    return transactor.run(topics, async (session, untilMs) => {
+      const all = await Promise.all(
+        placed.map((each) => writeAll(each, (id, own) => session.write(id, own, compression, untilMs))),
+      );
+      for (const results of all) {
+        const failed = results.findIndex(({ offset }) => offset instanceof LogError);
+        const error = results[failed]?.offset;
+        if (error instanceof LogError) throw new LogError(error.kind, `messages[${failed}]: ${error.message}`);
+      }
+      return all;
+    });
+  }
+
+  private async place(topic: string, drafts: readonly Draft[]): Promise<Placed> {
     const { leaders } = await this.cluster.topic(topic, MAX_METADATA_AGE_MS);
     const indexes = new Map<number, number[]>();
     this.partitioner.place(topic, leaders.length, drafts).forEach((partition, index) => {
       if (indexes.get(partition)?.push(index) === undefined) indexes.set(partition, [index]);
     });
-    const writeAll = async (
-      write: (id: PartitionId, drafts: Draft[]) => Promise<(number | LogError)[]>,
-    ): Promise<Appended[]> => {
-      const results = new Array<Appended>(drafts.length);
-      await Promise.all(
-        [...indexes].map(async ([partition, own]) => {
-          const offsets = await write(
-            { topic, partition },
-            own.map((index) => drafts[index] as Draft),
-          );
-          offsets.forEach((offset, at) => {
-            results[own[at] as number] = { partition, offset };
-          });
-        }),
-      );
-      return results;
-    };
-    if (!atomic) return writeAll((id, own) => this.writer.write(id, own, compression));
-
-    const transactor = this.transactors.reduce((a, b) => (b.load < a.load ? b : a));
-    return transactor.run(topic, [...indexes.keys()], async (session, untilMs) => {
-      const results = await writeAll((id, own) => session.write(id, own, compression, untilMs));
-      const failed = results.findIndex(({ offset }) => offset instanceof LogError);
-      const error = results[failed]?.offset;
-      if (error instanceof LogError) throw new LogError(error.kind, `messages[${failed}]: ${error.message}`);
-      return results;
-    });
+    return { topic, drafts, indexes };
   }
+}
+
+interface Placed {
+  readonly topic: string;
+  readonly drafts: readonly Draft[];
+  /** For each partition, which of the drafts go there. */
+  readonly indexes: ReadonlyMap<number, readonly number[]>;
+}
+
+async function writeAll(
+  { topic, drafts, indexes }: Placed,
+  write: (id: PartitionId, drafts: Draft[]) => Promise<(number | LogError)[]>,
+): Promise<Appended[]> {
+  const results = new Array<Appended>(drafts.length);
+  await Promise.all(
+    [...indexes].map(async ([partition, own]) => {
+      const offsets = await write(
+        { topic, partition },
+        own.map((index) => drafts[index] as Draft),
+      );
+      offsets.forEach((offset, at) => {
+        results[own[at] as number] = { partition, offset };
+      });
+    }),
+  );
+  return results;
 }

@@ -13,6 +13,8 @@ const ABORT_PATIENCE_MS = 3000;
 /** Kafka forgets a transactional id after a week of quiet by default. */
 const MAX_QUIET_MS = 3_600_000;
 
+type TopicPartitions = { topic: string; partitions: number[] }[];
+
 /** One transactional id, which runs one transaction at a time. */
 export class Transactor {
   private session: ProducerSession | undefined;
@@ -28,21 +30,16 @@ export class Transactor {
   ) {}
 
   /** Commits what `body` writes to those partitions, or aborts it if `body` throws. */
-  run<T>(
-    topic: string,
-    partitions: number[],
-    body: (session: ProducerSession, untilMs: number) => Promise<T>,
-  ): Promise<T> {
+  run<T>(topics: TopicPartitions, body: (session: ProducerSession, untilMs: number) => Promise<T>): Promise<T> {
     const untilMs = performance.now() + WRITE_PATIENCE_MS;
     this.load++;
-    const result = this.last.then(() => this.transact(topic, partitions, body, untilMs)).finally(() => this.load--);
+    const result = this.last.then(() => this.transact(topics, body, untilMs)).finally(() => this.load--);
     this.last = result.catch(() => undefined);
     return result;
   }
 
   private async transact<T>(
-    topic: string,
-    partitions: number[],
+    topics: TopicPartitions,
     body: (session: ProducerSession, untilMs: number) => Promise<T>,
     untilMs: number,
   ): Promise<T> {
@@ -62,7 +59,7 @@ export class Transactor {
       this.ask(endTxn({ ...identity, transactionResult: commit }), byMs, (answer) => answer);
     let result: T;
     try {
-      await this.ask(addPartitionsToTxn({ ...identity, topics: [{ topic, partitions }] }), untilMs, ({ errors }) => {
+      await this.ask(addPartitionsToTxn({ ...identity, topics }), untilMs, ({ errors }) => {
         const codes = errors.flatMap(({ partitionErrors }) => partitionErrors);
         return (
           codes.find(({ errorCode }) => errorCode !== Code.NONE && errorCode !== Code.OPERATION_NOT_ATTEMPTED) ?? {

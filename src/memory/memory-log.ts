@@ -124,6 +124,11 @@ export class MemoryLog implements Log {
     });
   }
 
+  /** Nothing comes between the writes, and one that is refused stops those after it. */
+  async appendTogether(writes: ReadonlyMap<string, readonly Draft[]>): Promise<void> {
+    for (const [topic, drafts] of writes) await this.append(topic, drafts, { atomic: true, compression: "none" });
+  }
+
   async createTopic({ name, partitionCount = 1, settings }: TopicSpec): Promise<void> {
     if (this.topics.has(name)) return;
     const id = Buffer.alloc(16);

@@ -105,6 +105,7 @@ export class Committer {
     this.busy = true;
     const results = await this.group.commit(commits);
     this.busy = false;
+    board.timings.commit.observe(clock.nowMs() - startedMs);
 
     let problem: LogError | undefined;
     commits.forEach(({ holding, offset, metadata, completeBelow }, index) => {

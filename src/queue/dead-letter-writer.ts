@@ -1,15 +1,13 @@
 import type { Entry } from "../core/entry.js";
-import type { Header, Message } from "../core/message.js";
+import type { Message } from "../core/message.js";
 import type { Settler } from "../core/settler.js";
+import { compressionFor, createRoomyTopic, toDeadLetter } from "./dead-letter.js";
 import { type Appended, asLogError, type Draft, LogError } from "./log.js";
 import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch } from "./topic-watch.js";
 
 const MAX_BATCH_MESSAGES = 500;
 const MAX_BATCH_BYTES = 1024 * 1024;
-/** Room for the headers that a dead letter gains, and for a source message that only fitted compressed. */
-const EXTRA_MESSAGE_BYTES = 1024 * 1024;
-const DEFAULT_MESSAGE_BYTES = 1024 * 1024 + 12;
 const MAX_TRACKED_REFUSALS = 1000;
 
 /** Writes dead letters, a batch at a time. A message finishes only after Kafka has confirmed its dead letter. */
@@ -73,50 +71,32 @@ export class DeadLetterWriter {
   }
 
   private draft(entry: Entry): Draft {
-    const { key, value, headers, timestampMs } = entry.payload as Message;
-    const facts = {
-      "__dlq.errors.topic": entry.ledger.topic,
-      "__dlq.errors.partition": entry.ledger.partition,
-      "__dlq.errors.offset": entry.offset,
-      "__dlq.errors.group": this.context.settings.group,
-      "__dlq.errors.delivery.count": entry.attempts,
-      "__dlq.errors.message": entry.lastError,
-      "__sublet.timestamp": timestampMs,
+    const { settings, clock } = this.context;
+    const failure = {
+      topic: entry.ledger.topic,
+      partition: entry.ledger.partition,
+      group: settings.group,
+      attempts: entry.attempts,
+      error: entry.lastError,
     };
-    const added = Object.entries(facts).map(
-      ([name, fact]): Header => ({ key: name, value: Buffer.from(String(fact)) }),
-    );
-    // Retention follows the timestamp, so the original one could have the letter deleted at once.
-    return { key, value, headers: [...headers, ...added], timestampMs: Math.round(this.context.clock.wallMs()) };
+    return toDeadLetter(entry.payload as Message, failure, Math.round(clock.wallMs()));
   }
 
   private async append(drafts: readonly Draft[]): Promise<Appended[]> {
     const { log, settings, logger } = this.context;
     const name = settings.deadLetterTopic;
-    const large = drafts.some(({ value }) => (value?.length ?? 0) > MAX_BATCH_BYTES / 2);
     const send = (): Promise<Appended[]> =>
-      log.append(name, drafts, { atomic: false, compression: large ? "gzip" : "none" });
+      log.append(name, drafts, { atomic: false, compression: compressionFor(drafts) });
     try {
       return await send();
     } catch (error) {
       if (asLogError(error).kind !== "missing") throw error;
     }
-    const limits = await Promise.all(
-      [...this.watch.topics.keys()].map((topic) => log.maxMessageBytes(topic).catch(asLogError)),
+    await createRoomyTopic(
+      log,
+      { name, settings: { "retention.ms": "-1", "retention.bytes": "-1" } },
+      this.watch.sourceTopics,
     );
-    const failure = limits.find((limit) => limit instanceof LogError && limit.kind === "unreachable");
-    if (failure !== undefined) throw failure;
-    const sourceBytes = Math.max(DEFAULT_MESSAGE_BYTES, ...limits.filter((limit) => typeof limit === "number"));
-    const maxMessageBytes = String(Math.min(2 ** 31 - 1, sourceBytes + EXTRA_MESSAGE_BYTES));
-    await log.createTopic({
-      name,
-      settings: {
-        "cleanup.policy": "delete",
-        "retention.ms": "-1",
-        "retention.bytes": "-1",
-        "max.message.bytes": maxMessageBytes,
-      },
-    });
     logger.info({ topic: name }, "created the dead-letter topic");
     return send();
   }

@@ -9,7 +9,7 @@ import type { Holding } from "./holding.js";
 import { asLogError, LogError, type Reader, type ReadResult } from "./log.js";
 import { recoverRange } from "./out-of-range.js";
 import type { Ownership } from "./ownership.js";
-import type { QueueContext } from "./queue-context.js";
+import { momentOf, type QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 import type { TopicWatch } from "./topic-watch.js";
 
@@ -152,7 +152,7 @@ export class Feeder implements Account {
     const loadedBytes =
       lanes.bytes(State.Fresh) + lanes.bytes(State.Resumed) + lanes.bytes(State.Parked) + lanes.bytes(State.Doomed);
     if (Math.max(loadedBytes, (readyCount + ledger.keys.parked) * COST_BYTES.entry) < readAheadBytes) return true;
-    const searching = this.context.settings.policy.ordering === "key" && this.hasWorkers();
+    const searching = ledger.keys.ordering === "key" && this.hasWorkers();
     const readyBytes = loadedBytes - lanes.bytes(State.Parked);
     return searching && readyCount < FEW_READY && readyBytes < readAheadBytes && !ledger.checkpointFull;
   }
@@ -200,7 +200,7 @@ export class Feeder implements Account {
     for (const batch of batches) {
       const before = usage.totalBytes;
       if (track.again) gone += reload(ledger, batch, nextOffset, room && budget.allowsMoreEntries(this));
-      else receive(ledger, batch, nowMs);
+      else receive(ledger, batch, momentOf(this.context));
       nextOffset = Math.max(nextOffset, batch.nextOffset);
       takenBytes += usage.totalBytes - before;
       room = hasRoom();

@@ -26,19 +26,17 @@ export interface ReplicaFigures {
   readonly partitions: readonly HeldFigures[];
   readonly outcomes: Outcomes;
   readonly bufferBytes: number;
-  readonly workers: number;
 }
 
 /** This replica's part of a queue's figures. It visits no message, so its cost follows the number of partitions. */
 export function heldFigures(parts: QueueParts): ReplicaFigures {
-  const { context, ownership, dispatcher } = parts;
+  const { context, ownership } = parts;
   const standstill = explainStandstill(parts)?.detail;
   const held = [...ownership.holdings.values()].filter(({ phase }) => phase === "active" || phase === "unverified");
   return {
     partitions: held.map((holding) => figuresOf(parts, holding, standstill)),
     outcomes: { ...context.board.outcomes },
     bufferBytes: context.board.usage.totalBytes,
-    workers: dispatcher.streams.size,
   };
 }
 

@@ -6,6 +6,7 @@ import type { QueueParts } from "./queue-parts.js";
 
 /** In the order in which one partition's cause stands for the whole queue. */
 const CAUSES = [
+  "paused",
   "worker-full",
   "rate-limit",
   "in-flight-limit",
@@ -26,6 +27,7 @@ export interface Idle {
   readonly detail: string;
 }
 
+const PAUSED: Idle = { cause: "paused", detail: "an operator has paused the queue" };
 const CAUGHT_UP: Idle = { cause: "caught-up", detail: "no message is waiting" };
 
 export function idleFromError({ kind, message }: LogError): Idle {
@@ -44,6 +46,7 @@ export function explainStandstill({ context, group, ownership }: QueueParts): Id
 export function explainPartition(parts: QueueParts, { ledger, name, marks, phase }: Holding): Idle | undefined {
   const { context, peering, feeder, settler } = parts;
   const { policy } = context.settings;
+  if (context.board.paused) return PAUSED;
   const limit = ledger.readyCount > 0 && !ledger.checkpointFull ? peering.bindingLimit : undefined;
   if (limit === "rate") return { cause: "rate-limit", detail: `the queue's rateLimit is ${policy.rateLimit} a second` };
   if (limit === "in-flight")
@@ -78,6 +81,7 @@ export function explainPartition(parts: QueueParts, { ledger, name, marks, phase
 
 /** Why a stream is being given nothing. */
 export function explainIdle(parts: QueueParts, stream: Stream): Idle {
+  if (parts.context.board.paused) return PAUSED;
   if (stream.clearing || stream.alone !== undefined) {
     return { cause: "worker-full", detail: "this stream is kept clear for a message that must run alone" };
   }

@@ -7,6 +7,7 @@ export type LogErrorKind =
   | "unreachable"
   /** No such topic or partition. */
   | "missing"
+  | "exists"
   | "denied"
   | "too-large"
   /** The request can never succeed as it stands. */
@@ -173,6 +174,8 @@ export interface Log {
   openGroup(name: string, identity: Identity, listener: GroupListener): Group;
   /** Resolves once all in-sync replicas have confirmed. One result for each draft. */
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]>;
+  /** Writes to several topics in one transaction: all of it, or none. */
+  appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<void>;
   /** Succeeds if the topic is already there. */
   createTopic(spec: TopicSpec): Promise<void>;
   maxMessageBytes(topic: string): Promise<number>;

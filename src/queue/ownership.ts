@@ -1,4 +1,5 @@
 import type { Entry } from "../core/entry.js";
+import { expireEarlierLeases, holdKeys, leasedKeys } from "../core/intervention.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { backoffMs } from "../core/policy.js";
 import type { Settler } from "../core/settler.js";
@@ -25,6 +26,7 @@ export class Ownership {
   private assigned = new Map<string, PartitionId>();
   /** Goes up whenever a commit that was read earlier may have become out of date. */
   private version = 0;
+  private readonly withHeldKeys = new Set<Holding>();
   private stopped = false;
   private unverified = 0;
   private readonly bell: Bell;
@@ -92,9 +94,26 @@ export class Ownership {
   }
 
   /** Starts a holding again from `offset`, in a new epoch. */
-  restart(holding: Holding, offset: number): void {
+  restart(holding: Holding, offset: number): Holding {
+    const keys = leasedKeys(holding.ledger);
     this.drop(holding);
-    this.hold(new Holding(freshLedger(this.context, holding, holding.ledger.lineage.topicId, offset)));
+    const next = new Holding(freshLedger(this.context, holding, holding.ledger.lineage.topicId, offset));
+    holdKeys(next.ledger, keys);
+    if (keys.length > 0) this.withHeldKeys.add(next);
+    this.hold(next);
+    return next;
+  }
+
+  /** Returns when to be called again at the latest. */
+  expireHeldKeys(nowMs: number): number {
+    let nextMs = Infinity;
+    for (const holding of this.withHeldKeys) {
+      const ownMs =
+        holding.phase === "gone" || holding.phase === "leaving" ? Infinity : expireEarlierLeases(holding.ledger, nowMs);
+      if (ownMs === Infinity) this.withHeldKeys.delete(holding);
+      nextMs = Math.min(nextMs, ownMs);
+    }
+    return nextMs;
   }
 
   /** Hands everything over. Resolves to whether every last checkpoint was committed. */

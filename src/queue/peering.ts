@@ -8,12 +8,13 @@ import type { Assignment } from "./log.js";
 export interface Peering {
   /** Whether another replica is there to take this one's partitions. */
   readonly hasSuccessor: boolean;
-  /** Whether workers are connected to other replicas. */
-  readonly hasRemoteWorkers: boolean;
+  /** The streams on other replicas. */
+  readonly remoteWorkers: number;
   /** Whether a replica that is stopping still has settlements to pass on. */
   readonly isForwarding: boolean;
   /** The limit that has used up this replica's permits, if one has. */
   readonly bindingLimit: Limit | undefined;
+  limitsChanged(): void;
   assigned(assignment: Assignment): void;
   /** Takes a claim to the replica that owns its partition. False if there is none to take it to. */
   place(claim: Claim): boolean;

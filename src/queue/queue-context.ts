@@ -6,7 +6,8 @@ import type { Surroundings } from "./surroundings.js";
 
 /** What the parts of one running queue share. */
 export interface QueueContext extends Surroundings {
-  readonly settings: QueueSettings;
+  /** Replaced when an operator changes the queue. */
+  settings: QueueSettings;
   readonly board: Board;
   readonly problems: Problems;
   /** Asks for another turn of the queue, in which every part looks for work. */

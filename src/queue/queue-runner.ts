@@ -44,7 +44,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
   private wasReady = false;
 
   constructor(
-    readonly settings: QueueSettings,
+    settings: QueueSettings,
     surroundings: Surroundings,
     private readonly budget: Budget,
     isReservedTopic: (topic: string) => boolean,
@@ -52,7 +52,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
   ) {
     this.clock = surroundings.clock;
     const logger = surroundings.logger.child({ queue: settings.name });
-    const board = new Board(settings.name, settings.policy);
+    const board = new Board(settings.name, settings.policy, settings.redriveTopic);
     const problems = new Problems(logger);
     const context: QueueContext = { ...surroundings, logger, settings, board, problems, wake: () => this.wake() };
     const watch = new TopicWatch(context, isReservedTopic, () => {
@@ -61,6 +61,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
     });
     const group = surroundings.log.openGroup(settings.group, surroundings.identity, {
       assigned: async (assignment) => {
+        board.rebalances++;
         committer.retryNow();
         this.peers.assigned(assignment);
         this.wake();
@@ -85,7 +86,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
       budget,
       ownership,
       watch,
-      () => dispatcher.streams.size > 0 || this.peers.hasRemoteWorkers,
+      () => dispatcher.streams.size + this.peers.remoteWorkers > 0,
     );
     const deadLetters = new DeadLetterWriter(context, settler, watch);
     const parts = { context, watch, group, dispatcher, settler, committer, ownership, claims, feeder, deadLetters };
@@ -96,6 +97,22 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
 
   get isStopping(): boolean {
     return this.mode !== "running";
+  }
+
+  get settings(): QueueSettings {
+    return this.parts.context.settings;
+  }
+
+  /** Takes new settings while it runs. They must have the same topics, partitions, group and ordering. */
+  update(settings: QueueSettings, paused: boolean): void {
+    const { context } = this.parts;
+    const before = context.settings.policy;
+    context.settings = settings;
+    context.board.policy = settings.policy;
+    context.board.paused = paused;
+    if (before.rateLimit !== settings.policy.rateLimit || before.maxInFlight !== settings.policy.maxInFlight)
+      this.peers.limitsChanged();
+    this.wake();
   }
 
   start(): void {
@@ -189,7 +206,12 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
     settler.advance(nowMs);
     // Other replicas' workers are served until the partitions have gone.
     const isServing = this.mode === "running" || this.handsOver;
-    let nextMs = Math.min(this.parts.claims.poll(nowMs), this.peers.dispatch(nowMs, isOwner && isServing));
+    const mayLease = isOwner && isServing && !this.parts.context.board.paused;
+    let nextMs = Math.min(
+      ownership.expireHeldKeys(nowMs),
+      this.parts.claims.poll(nowMs),
+      this.peers.dispatch(nowMs, mayLease),
+    );
     for (const stream of dispatcher.news) this.pulls.get(stream)?.notify();
     dispatcher.news.clear();
     if (isServing) nextMs = Math.min(nextMs, feeder.poll(nowMs));

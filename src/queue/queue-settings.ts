@@ -12,5 +12,9 @@ export interface QueueSettings {
   readonly startFrom: "earliest" | "latest" | "fail" | number;
   readonly onOffsetOutOfRange: "earliest" | "latest" | "fail";
   readonly deadLetterTopic: string;
+  /** Private to the queue, and made by its first redrive. */
+  readonly redriveTopic: string;
+  /** The text of `policy.filter`. */
+  readonly filterSource: string;
   readonly policy: Policy;
 }

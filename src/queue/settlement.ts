@@ -1,3 +1,4 @@
+import { endEarlierLease } from "../core/intervention.js";
 import type { LeaseRef, LeaseScope } from "../core/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
 import type { Nack, Refusal } from "../core/settler.js";
@@ -34,7 +35,8 @@ export function settle(
     const { ledger } = holding;
     // A later term means that another server has had the partition, and this one has yet to find out.
     if (ref.scope.epoch === ledger.lineage.epoch && ref.scope.term > ledger.lineage.term) return "not-owner";
-    if (settlement.verb === "ack") return settler.ack(ledger, ref);
+    if (ledger.earlierLeases.size > 0 && settlement.verb !== "extend") endEarlierLease(ledger, ref);
+    if (settlement.verb === "ack") return settler.ack(ledger, ref, nowMs);
     if (settlement.verb === "nack") return settler.nack(ledger, ref, settlement.nack, nowMs);
     return settler.extend(ledger, ref, settlement.durationMs ?? context.settings.policy.leaseMs, nowMs);
   });

@@ -38,10 +38,15 @@ export class TopicWatch {
   }
 
   get partitions(): PartitionId[] {
-    const chosen = this.context.settings.partitions;
+    const { partitions: chosen, redriveTopic } = this.context.settings;
     return [...this.known]
       .flatMap(([name, topic]) => partitionsOf(name, topic.partitionCount))
-      .filter(({ partition }) => chosen?.includes(partition) ?? true);
+      .filter(({ topic, partition }) => topic === redriveTopic || (chosen?.includes(partition) ?? true));
+  }
+
+  /** The topics that the queue's settings name or match. */
+  get sourceTopics(): string[] {
+    return [...this.known.keys()].filter((name) => name !== this.context.settings.redriveTopic);
   }
 
   /** Looks again soon, because something suggests a change. */
@@ -67,16 +72,19 @@ export class TopicWatch {
   }
 
   private async look(): Promise<LogError | undefined> {
-    const { source } = this.context.settings;
-    const found = await this.context.log.describeTopics(source.kind === "topics" ? source.topics : undefined);
+    const { source, redriveTopic } = this.context.settings;
+    const found = await this.context.log.describeTopics(
+      source.kind === "topics" ? [...source.topics, redriveTopic] : undefined,
+    );
     const next = new Map<string, WatchedTopic>();
     let problem: LogError | undefined;
     for (const [name, topic] of [...found].sort(([a], [b]) => (a < b ? -1 : 1))) {
-      if (source.kind === "pattern" && (!source.pattern.test(name) || this.isReserved(name))) continue;
+      if (name !== redriveTopic && source.kind === "pattern" && (!source.pattern.test(name) || this.isReserved(name)))
+        continue;
       const before = this.known.get(name);
       if (topic instanceof LogError) {
         if (!this.hasLooked && topic.kind === "unreachable") throw topic;
-        problem ??= topic;
+        if (name !== redriveTopic) problem ??= topic;
         if (before !== undefined && topic.kind !== "missing") next.set(name, before);
       } else if (before?.id === topic.id) {
         // A broker that lags behind may not know of the newest partitions yet.
@@ -95,19 +103,19 @@ export class TopicWatch {
   /** Asked before joining the group, so that replicas that start together all get the same answer. */
   private async countUntouched(name: string, topic: Topic): Promise<number> {
     const { log, settings } = this.context;
-    if (this.hasLooked || settings.startFrom === "earliest") return 0;
+    if (this.hasLooked || name === settings.redriveTopic || settings.startFrom === "earliest") return 0;
     const commits = await log.readCommits(settings.group, partitionsOf(name, topic.partitionCount));
     return commits.some((commit) => commit !== undefined) ? 0 : topic.partitionCount;
   }
 
   private findAbsence(): LogError | undefined {
     const { source, partitions = [] } = this.context.settings;
-    if (source.kind === "pattern" && this.known.size === 0) {
+    if (source.kind === "pattern" && this.sourceTopics.length === 0) {
       return new LogError("missing", `no topic matches the pattern ${source.pattern.source}`);
     }
     for (const [name, { partitionCount }] of this.known) {
       const absent = partitions.find((partition) => partition >= partitionCount);
-      if (absent !== undefined)
+      if (absent !== undefined && name !== this.context.settings.redriveTopic)
         return new LogError("missing", `topic "${name}" has no partition ${absent}: it has ${partitionCount}`);
     }
     return undefined;

@@ -1,16 +1,39 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
-import type { Queue, Replica } from "../cluster/replica.js";
+import { allPartitions } from "../cluster/inspect.js";
+import type { Queue } from "../cluster/queue-set.js";
+import type { Replica } from "../cluster/replica.js";
 import { formatDuration, quote } from "../config/units.js";
+import type { PartitionId } from "../core/partition-id.js";
+import type { Action } from "./access/caller.js";
+import type { Call } from "./call.js";
 import { invalid } from "./errors.js";
 
 // Checks on the fields of requests. Each error names the field and its limit.
 
-export function findQueue(replica: Replica, name: string): Queue {
-  if (name === "") throw invalid("queue is required");
-  const queue = replica.queues.get(name);
-  if (queue === undefined) throw new ConnectError(`there is no queue ${quote(name)}`, Code.NotFound);
-  return queue;
+/** The grant is checked first, so that a caller cannot learn which other queues there are. */
+export function findQueue(
+  replica: Replica,
+  { caller }: Call,
+  action: Action,
+  { queue }: { readonly queue: string },
+): Promise<Queue> {
+  if (queue === "") throw invalid("queue is required");
+  caller.need(action, queue);
+  return replica.find(queue);
+}
+
+/** Only a partition that the queue serves. */
+export function findPartition(queue: Queue, { topic, partition }: PartitionId): PartitionId {
+  const all = allPartitions(queue);
+  const topics = [...new Set(all.map((id) => id.topic))].filter((name) => name !== queue.runner.settings.redriveTopic);
+  if (topics.length === 0) throw new ConnectError("the queue's topics are not known yet", Code.Unavailable);
+  if (topic === "" && topics.length > 1) throw invalid("topic is required, because the queue has several");
+  const name = topic === "" ? (topics[0] as string) : topic;
+  const found = all.find((id) => id.topic === name && id.partition === partition);
+  if (found === undefined)
+    throw new ConnectError(`the queue has no partition ${partition} of topic ${quote(name)}`, Code.NotFound);
+  return found;
 }
 
 export function inRange(field: string, value: number | bigint, min: number, max: number): number {

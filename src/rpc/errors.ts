@@ -5,6 +5,7 @@ import { LogError, type LogErrorKind } from "../queue/log.js";
 const CODES: Readonly<Record<LogErrorKind, Code>> = {
   unreachable: Code.Unavailable,
   missing: Code.NotFound,
+  exists: Code.AlreadyExists,
   denied: Code.PermissionDenied,
   "too-large": Code.InvalidArgument,
   invalid: Code.InvalidArgument,

@@ -1,7 +1,11 @@
 import type { DescService } from "@bufbuild/protobuf";
-import type { ConnectRouter, HandlerContext, ServiceImpl } from "@connectrpc/connect";
-import { compressionGzip, connectNodeAdapter } from "@connectrpc/connect-node";
-import type { Logger } from "pino";
+import { Code, ConnectError, createConnectRouter, createContextValues } from "@connectrpc/connect";
+import type { UniversalHandler } from "@connectrpc/connect/protocol";
+import {
+  compressionGzip,
+  universalRequestFromNodeRequest,
+  universalResponseToNodeResponse,
+} from "@connectrpc/connect-node";
 import { Health } from "../../gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as OldServerReflection } from "../../gen/grpc/reflection/v1alpha/reflection_pb.js";
@@ -10,58 +14,124 @@ import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Replica } from "../cluster/replica.js";
 import type { Config } from "../config/schema.js";
-import { adminService } from "./admin-service.js";
+import { Authenticator } from "./access/authenticator.js";
+import { NOBODY } from "./access/caller.js";
+import { foreignPage } from "./access/origin.js";
+import { adminService } from "./admin/admin-service.js";
+import { CALLER, implement, type Methods } from "./call.js";
 import { dispatchService } from "./dispatch-service.js";
-import { toConnectError } from "./errors.js";
 import { healthService } from "./health-service.js";
 import { LIMITS } from "./limits.js";
-import type { Handler, Request } from "./listener.js";
+import type { Handler, Request, Response } from "./listener.js";
 import { peerService } from "./peer-wire.js";
-import { plainRoutes, sendText } from "./plain-routes.js";
+import { PROBES, plainRoutes, sendText } from "./plain-routes.js";
 import { reflectionService } from "./reflection-service.js";
+import { BodyReader, refusedBody, vetParts } from "./request-body.js";
 
 const LISTED = [DispatchService, AdminService, Health, ServerReflection, OldServerReflection].map(
   ({ typeName }) => typeName,
 );
+/** Health needs no token, so it has a count of its own, and cannot use up the streams of those who have one. */
+const MAX_OPEN_STREAMS = 1000;
+/** How long the rest of a refused request is taken in, so that its sender can read the refusal. */
+const LINGER_MS = 1000;
 
-/** Everything that the port serves. */
-export function createHandler(replica: Replica, config: Config): Handler {
-  const { logger } = replica.surroundings;
-  const reflection = reflectionService(LISTED);
-  const routes = (router: ConnectRouter): void => {
-    const add = <S extends DescService>(service: S, methods: ServiceImpl<S>): unknown =>
-      router.service(service, translated(service, methods, logger));
-    add(DispatchService, dispatchService(replica, config.kafka.compression));
-    add(AdminService, adminService(replica));
-    add(
-      Health,
-      healthService(LISTED, () => replica.health().ready),
-    );
-    add(
-      PeerService,
-      peerService((wire) => replica.acceptLink(wire)),
-    );
-    add(ServerReflection, reflection);
-    add(OldServerReflection, reflection);
-  };
-  const adapter = connectNodeAdapter({
-    routes,
-    fallback: plainRoutes(replica),
-    readMaxBytes: LIMITS.requestBytes,
+function maxBytesOf({ service, method }: Pick<UniversalHandler, "service" | "method">): number {
+  if (method === DispatchService.method.publish || service === PeerService) return LIMITS.largeRequestBytes;
+  return service === DispatchService || service === AdminService ? LIMITS.requestBytes : LIMITS.smallRequestBytes;
+}
+
+function routeCalls(replica: Replica, config: Config): Map<string, UniversalHandler> {
+  const router = createConnectRouter({
     // Most gRPC clients offer gzip unasked, and compressing every answer would cost more than it saves.
     acceptCompression: [compressionGzip],
     compressMinBytes: Number.MAX_SAFE_INTEGER,
     jsonOptions: { ignoreUnknownFields: false, alwaysEmitImplicit: true },
   });
-  return (request, response) => {
-    try {
-      dropEndlessDeadline(request);
-      adapter(request, response);
-    } catch {
-      // The adapter throws here when it cannot make a URL or headers of the request.
-      sendText(response, 400, "the request's Host header, path or another header is malformed");
-    }
+  const add = <S extends DescService>(service: S, methods: Methods<S>): void => {
+    const implemented = implement(service, methods, replica.surroundings.logger) as Record<string, never>;
+    for (const method of service.methods)
+      router.rpc(method as never, implemented[method.localName] as never, {
+        readMaxBytes: maxBytesOf({ service, method }),
+      });
   };
+  const reflection = reflectionService(LISTED);
+  add(DispatchService, dispatchService(replica, config.kafka.compression));
+  add(AdminService, adminService(replica));
+  add(
+    Health,
+    healthService(LISTED, () => replica.health().ready),
+  );
+  add(
+    PeerService,
+    peerService((wire) => replica.acceptLink(wire)),
+  );
+  add(ServerReflection, reflection);
+  add(OldServerReflection, reflection);
+  return new Map(router.handlers.map((handler) => [handler.requestPath, handler]));
+}
+
+/** Everything that the port serves. Origin, token and limits are checked, in that order, before any body is read. */
+export function createHandler(replica: Replica, config: Config): Handler {
+  const calls = routeCalls(replica, config);
+  const authenticator = new Authenticator(config.auth, replica.surroundings.logger);
+  const plain = plainRoutes(replica, authenticator);
+  const bodies = new BodyReader(config.limits.bodyTimeout);
+  const streams = { open: 0, checked: 0 };
+
+  async function serveCall(handler: UniversalHandler, request: Request, response: Response): Promise<void> {
+    dropEndlessDeadline(request);
+    const values = createContextValues();
+    const universal = universalRequestFromNodeRequest(request, response, undefined, values);
+    const kind = handler.service === Health ? "open" : "checked";
+    let caller = kind === "open" ? NOBODY : await authenticator.authenticate(request.headers.authorization);
+    const most = kind === "open" ? MAX_OPEN_STREAMS : config.limits.streams;
+    if (caller instanceof ConnectError && handler.service === PeerService)
+      caller = new ConnectError("replicas need the same auth.peerSecret", caller.code);
+    if (!(caller instanceof ConnectError) && streams[kind] >= most)
+      caller = new ConnectError(`this server has ${most} calls open, which is its limit`, Code.ResourceExhausted);
+    values.set(CALLER, caller);
+
+    let body = universal.body as AsyncIterable<Uint8Array>;
+    if (caller instanceof ConnectError) body = refusedBody(caller);
+    else if (!universal.signal.aborted) {
+      streams[kind]++;
+      universal.signal.addEventListener("abort", () => streams[kind]--, { once: true });
+      const maxBytes = maxBytesOf(handler);
+      const vet = (whole: Buffer): void =>
+        vetParts(
+          whole,
+          request.headers["content-type"] ?? "",
+          maxBytes,
+          handler.method === DispatchService.method.publish,
+        );
+      if (handler.method.methodKind !== "bidi_streaming") body = bodies.read(body, maxBytes, vet);
+    }
+    // A failure from here on means that the caller has gone.
+    await handler({ ...universal, body })
+      .then((answer) => universalResponseToNodeResponse(answer, response))
+      .catch(() => response.destroy());
+  }
+
+  return (request, response) => {
+    response.once("finish", () => cutIfUnread(request));
+    const [path = ""] = (request.url ?? "").split("?", 1);
+    const why = PROBES.includes(path) ? undefined : foreignPage(request, config);
+    if (why !== undefined) return sendText(response, 403, why);
+    const handler = calls.get(path);
+    // Connect throws when it cannot make a URL or headers of the request.
+    if (handler !== undefined)
+      serveCall(handler, request, response).catch(() =>
+        sendText(response, 400, "the request's Host header, path or another header is malformed"),
+      );
+    else void plain(path, request, response);
+  };
+}
+
+/** An HTTP/1.1 request that was answered before it had all arrived would otherwise keep its connection. */
+function cutIfUnread(request: Request): void {
+  if (request.httpVersionMajor === 1 && !request.complete)
+    setTimeout(() => request.complete || request.socket.destroy(), LINGER_MS).unref();
 }
 
 const GRPC_UNITS_MS: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000, m: 1 };
@@ -71,29 +141,4 @@ function dropEndlessDeadline({ headers }: Request): void {
   const grpc = String(headers["grpc-timeout"] ?? "");
   if (Number.parseInt(grpc, 10) * (GRPC_UNITS_MS[grpc.slice(-1)] ?? 0) >= 2 ** 31) delete headers["grpc-timeout"];
   if (Number(headers["connect-timeout-ms"]) >= 2 ** 31) delete headers["connect-timeout-ms"];
-}
-
-type Method = (input: unknown, context: HandlerContext) => unknown;
-
-/** Passes each method's errors through `toConnectError`. An interceptor would do, at a cost on every message. */
-function translated<S extends DescService>(service: S, methods: ServiceImpl<S>, logger: Logger): ServiceImpl<S> {
-  const entries = service.methods.map(({ localName, methodKind }): [string, Method] => {
-    const method = (methods as unknown as Record<string, Method>)[localName] as Method;
-    const unary: Method = async (input, context) => {
-      try {
-        return await method(input, context);
-      } catch (error) {
-        throw toConnectError(error, logger);
-      }
-    };
-    const streaming: Method = async function* (input, context) {
-      try {
-        yield* method(input, context) as AsyncIterable<unknown>;
-      } catch (error) {
-        throw toConnectError(error, logger);
-      }
-    };
-    return [localName, methodKind === "unary" ? unary : streaming];
-  });
-  return Object.fromEntries(entries) as unknown as ServiceImpl<S>;
 }

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Code, ConnectError, type ServiceImpl } from "@connectrpc/connect";
+import { Code, ConnectError } from "@connectrpc/connect";
 import { type Health, HealthCheckResponse_ServingStatus as Status } from "../../gen/grpc/health/v1/health_pb.js";
 import { quote } from "../config/units.js";
+import type { Methods } from "./call.js";
 
 const WATCH_INTERVAL_MS = 250;
 
-export function healthService(services: readonly string[], isReady: () => boolean): ServiceImpl<typeof Health> {
+export function healthService(services: readonly string[], isReady: () => boolean): Methods<typeof Health> {
   const statusOf = (service: string): Status => {
     if (service !== "" && !services.includes(service)) return Status.SERVICE_UNKNOWN;
     return isReady() ? Status.SERVING : Status.NOT_SERVING;

@@ -1,9 +1,11 @@
 import http from "node:http";
 import http2 from "node:http2";
 import net from "node:net";
+import tls from "node:tls";
 import type { connectNodeAdapter } from "@connectrpc/connect-node";
+import type { Config } from "../config/schema.js";
 import type { Address } from "../core/address.js";
-import { LIMITS } from "./limits.js";
+import type { Certificates } from "./access/certificates.js";
 
 export type Handler = ReturnType<typeof connectNodeAdapter>;
 export type Request = Parameters<Handler>[0];
@@ -19,13 +21,10 @@ const CONNECTION_WINDOW_BYTES = 16 * MIB;
 /**
  * One port for HTTP/1.1 and HTTP/2. Node has no server that takes both in the clear, so a plain
  * socket server reads each connection's first bytes and hands it to the one that they call for.
+ * With TLS, the handshake says which.
  */
 export class Listener {
-  private readonly outer = net.createServer({
-    noDelay: true,
-    keepAlive: true,
-    keepAliveInitialDelay: PING_INTERVAL_MS,
-  });
+  private readonly outer: net.Server;
   private readonly http1: http.Server;
   private readonly http2: http2.Http2Server;
   private readonly sockets = new Set<net.Socket>();
@@ -34,12 +33,15 @@ export class Listener {
   /** To be set as soon as `listen` resolves, which is before any request can be read. */
   handler: Handler = (_, response) => response.end();
 
-  constructor() {
+  constructor(
+    private readonly limits: Config["limits"],
+    certificates: Certificates | undefined,
+  ) {
     const handler: Handler = (request, response) => this.handler(request, response);
     this.http1 = http.createServer(
       {
-        headersTimeout: LIMITS.headersMs,
-        requestTimeout: LIMITS.headersMs + LIMITS.bodyMs,
+        headersTimeout: limits.headersTimeout,
+        requestTimeout: limits.headersTimeout + limits.bodyTimeout * 2,
         connectionsCheckingInterval: 1000,
         keepAliveTimeout: 65_000,
       },
@@ -49,13 +51,21 @@ export class Listener {
       {
         // At the default of 10 MB, deliveries that a worker has not read yet make Node refuse its acks.
         maxSessionMemory: 1024,
-        settings: { maxConcurrentStreams: LIMITS.streamsPerConnection, initialWindowSize: MIB, maxFrameSize: MIB },
+        settings: { maxConcurrentStreams: limits.streamsPerConnection, initialWindowSize: MIB, maxFrameSize: MIB },
       },
       handler,
     );
     this.http2.on("session", (session) => this.watch(session));
-    this.outer.maxConnections = LIMITS.connections;
-    this.outer.on("connection", (socket) => this.accept(socket));
+    const options = { noDelay: true, keepAlive: true, keepAliveInitialDelay: PING_INTERVAL_MS };
+    this.outer =
+      certificates === undefined
+        ? net.createServer(options, (socket) => this.sniff(socket))
+        : this.secure(certificates, options);
+    this.outer.maxConnections = limits.connections;
+    this.outer.on("connection", (socket) => {
+      this.sockets.add(socket);
+      socket.once("close", () => this.sockets.delete(socket));
+    });
   }
 
   /** Resolves to the port, which matters when 0 was asked for. */
@@ -82,14 +92,25 @@ export class Listener {
     clearTimeout(timer);
   }
 
-  private accept(socket: net.Socket): void {
-    this.sockets.add(socket);
-    const timer = setTimeout(() => socket.destroy(), LIMITS.headersMs);
-    socket.on("error", () => socket.destroy());
-    socket.once("close", () => {
-      clearTimeout(timer);
-      this.sockets.delete(socket);
+  private secure(certificates: Certificates, options: net.ServerOpts): tls.Server {
+    const server = tls.createServer({
+      ...options,
+      ...certificates.forServer,
+      ALPNProtocols: ["h2", "http/1.1"],
+      requestCert: certificates.asksForClientCertificates,
+      handshakeTimeout: this.limits.headersTimeout,
     });
+    certificates.onChange = () => server.setSecureContext(certificates.forServer);
+    server.on("tlsClientError", (_, socket) => socket.destroy());
+    return server.on("secureConnection", (socket) =>
+      (socket.alpnProtocol === "h2" ? this.http2 : this.http1).emit("connection", socket),
+    );
+  }
+
+  private sniff(socket: net.Socket): void {
+    const timer = setTimeout(() => socket.destroy(), this.limits.headersTimeout);
+    socket.on("error", () => socket.destroy());
+    socket.once("close", () => clearTimeout(timer));
     let seen = Buffer.alloc(0);
     const sniff = (chunk: Buffer): void => {
       seen = Buffer.concat([seen, chunk]);

@@ -1,8 +1,9 @@
 import { PassThrough } from "node:stream";
-import { Code, ConnectError, createClient, type ServiceImpl } from "@connectrpc/connect";
+import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
 import type { Dial, Frame, Wire, WireListener } from "../cluster/link.js";
 import { type Connection, type ConnectionOptions, connect } from "../worker/connection.js";
+import type { Methods } from "./call.js";
 import { encodeLeases } from "./lease-encoder.js";
 import { fromWireLease } from "./wire.js";
 
@@ -36,9 +37,11 @@ async function pump(frames: AsyncIterable<WireFrame>, listener: WireListener): P
   }
 }
 
-export function peerService(accept: (wire: Wire) => WireListener): ServiceImpl<typeof PeerService> {
+export function peerService(accept: (wire: Wire) => WireListener): Methods<typeof PeerService> {
   return {
-    async *link(requests, { signal }) {
+    async *link(requests, { caller, signal }) {
+      if (!caller.options.isPeer)
+        throw new ConnectError("only replicas may call this, with auth.peerSecret", Code.PermissionDenied);
       const outgoing = new PassThrough({ objectMode: true });
       let reason: string | undefined;
       const wire: Wire = {

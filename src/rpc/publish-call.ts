@@ -59,7 +59,7 @@ export class PublishCall {
     } catch (error) {
       throw invalid(topic === "" ? "topic is required" : `topic: ${(error as Error).message}`);
     }
-    if (this.replica.isOwnTopic(topic))
+    if (this.replica.queues.isOwnTopic(topic))
       throw new ConnectError(`topic "${topic}" is kept for Sublet's or Kafka's own use`, Code.PermissionDenied);
   }
 }

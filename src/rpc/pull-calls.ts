@@ -1,10 +1,11 @@
-import { Code, ConnectError, type HandlerContext } from "@connectrpc/connect";
+import { Code, ConnectError } from "@connectrpc/connect";
 import type { PullRequest, PullResponse, ReceiveRequest, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
 import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/stream.js";
 import type { Pull } from "../queue/pull.js";
 import type { QueueRunner } from "../queue/queue-runner.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
+import type { Call } from "./call.js";
 import { stopping } from "./errors.js";
 import { encodeLeases } from "./lease-encoder.js";
 import { LIMITS } from "./limits.js";
@@ -38,7 +39,7 @@ function tieTo(signal: AbortSignal, pull: Pull): Pull {
 export async function* pull(
   queue: QueueRunner,
   request: PullRequest,
-  { signal, requestHeader }: HandlerContext,
+  { signal, isJson }: Call,
 ): AsyncGenerator<PullResponse> {
   const options = {
     ...bounds(queue, request),
@@ -48,7 +49,6 @@ export async function* pull(
   const idleTimeoutMs = durationIn("idle_timeout", request.idleTimeout, 0, LIMITS.idleTimeoutMs) ?? 0;
   const held = listOf("held_lease_ids", request.heldLeaseIds, 0, LIMITS.leaseIds);
   const session = tieTo(signal, queue.pull(options, idleTimeoutMs === 0 ? Infinity : idleTimeoutMs, held));
-  const isJson = /json/i.test(requestHeader.get("content-type") ?? "");
   for (;;) {
     const update = await session.next();
     if (update.kind === "end") {

@@ -1,17 +1,18 @@
 import { readFileSync } from "node:fs";
 import { createFileRegistry, type DescFile, fromBinary, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
 import { FileDescriptorProtoSchema, FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
-import { Code, type ServiceImpl } from "@connectrpc/connect";
+import { Code } from "@connectrpc/connect";
 import type {
   ServerReflection,
   ServerReflectionRequest,
   ServerReflectionResponseSchema,
 } from "../../gen/grpc/reflection/v1/reflection_pb.js";
+import type { Methods } from "./call.js";
 
 type Answer = MessageInitShape<typeof ServerReflectionResponseSchema>["messageResponse"];
 
 /** Serves both versions of reflection, from descriptors that still have their comments. */
-export function reflectionService(services: readonly string[]): ServiceImpl<typeof ServerReflection> {
+export function reflectionService(services: readonly string[]): Methods<typeof ServerReflection> {
   const bytes = readFileSync(new URL("../../gen/descriptors.binpb", import.meta.url));
   const registry = createFileRegistry(fromBinary(FileDescriptorSetSchema, bytes));
   const symbols = new Map<string, DescFile>();
@@ -50,9 +51,10 @@ export function reflectionService(services: readonly string[]): ServiceImpl<type
     return notFound("there is no such type or extension");
   };
   return {
-    async *serverReflectionInfo(requests) {
+    async *serverReflectionInfo(requests, { signal }) {
       for await (const request of requests)
-        yield { validHost: request.host, originalRequest: request, messageResponse: answer(request) };
+        if (signal.aborted) throw signal.reason;
+        else yield { validHost: request.host, originalRequest: request, messageResponse: answer(request) };
     },
   };
 }

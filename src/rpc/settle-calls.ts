@@ -12,6 +12,7 @@ import { MAX_LEASE_ID_CHARS } from "../core/lease-id.js";
 import { MAX_DELAY_MS, MIN_LEASE_MS } from "../core/policy.js";
 import type { Nack } from "../core/settler.js";
 import type { Settlement } from "../queue/settlement.js";
+import type { Caller } from "./access/caller.js";
 import { durationIn, listOf } from "./arguments.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
@@ -19,6 +20,7 @@ import { LIMITS } from "./limits.js";
 const FAILURES: Readonly<Record<Failure["reason"], readonly [LeaseFailureReason, string]>> = {
   "invalid-id": [LeaseFailureReason.INVALID_ID, "this is not a lease id, or it has been cut or altered"],
   "unknown-queue": [LeaseFailureReason.INVALID_ID, "the lease is of a queue that this server does not have"],
+  denied: [LeaseFailureReason.PERMISSION_DENIED, "the caller has no work grant on the lease's queue"],
   "stale-epoch": [LeaseFailureReason.STALE_EPOCH, "the partition has started afresh since this lease was given"],
   "leased-again": [LeaseFailureReason.LEASED_AGAIN, "the lease ended, and the message has been leased again"],
   expired: [LeaseFailureReason.EXPIRED, "the lease has ended; an ack still counts until the message is leased again"],
@@ -50,7 +52,7 @@ function toSettlement(request: Request, routed: Routed): Settlement {
   if (request.case === "nack") return { verb: "nack", nack: toNack(request.value) };
   const maxLeaseMs = Math.min(
     MAX_DELAY_MS,
-    ...[...routed.queues.keys()].map(({ settings }) => settings.policy.maxLeaseMs),
+    ...[...routed.queues.keys()].map(({ runner }) => runner.settings.policy.maxLeaseMs),
   );
   return {
     verb: "extend",
@@ -59,9 +61,12 @@ function toSettlement(request: Request, routed: Routed): Settlement {
 }
 
 /** Carries out an ack, a nack or an extend, whether it came as a call or on a stream. */
-export async function settle(replica: Replica, request: Request): Promise<LeaseFailure[]> {
+export async function settle(replica: Replica, caller: Caller, request: Request): Promise<LeaseFailure[]> {
+  caller.needSome("work");
   if (request.case === undefined) throw invalid("a Settle request needs one of ack, nack and extend");
-  const routed = replica.route(listOf("lease_ids", request.value.leaseIds, 1, LIMITS.leaseIds));
+  const routed = replica.route(listOf("lease_ids", request.value.leaseIds, 1, LIMITS.leaseIds), (queue) =>
+    caller.may("work", queue),
+  );
   const failures = await replica.settle(routed, toSettlement(request, routed));
   return failures.map(({ leaseId, reason: cause }) => {
     const [reason, message] = FAILURES[cause];
@@ -75,8 +80,9 @@ export async function* settleStream(
   handle: (request: Request) => Promise<LeaseFailure[]>,
   signal: AbortSignal,
 ): AsyncGenerator<SettleResponse> {
-  const answers: SettleResponse[] = [];
+  const answers: [SettleResponse, ids: number][] = [];
   let unanswered = 0;
+  let unansweredIds = 0;
   let end: { readonly error?: unknown } | undefined;
   let wake: (() => void) | undefined;
   const finish = (outcome: { readonly error?: unknown }): void => {
@@ -86,10 +92,12 @@ export async function* settleStream(
   const read = async (): Promise<void> => {
     for await (const { requestId, settlement } of requests) {
       if (end !== undefined) return;
-      if (++unanswered > LIMITS.unansweredSettles) {
+      const count = settlement.value?.leaseIds.length ?? 0;
+      unansweredIds += count;
+      if (++unanswered > LIMITS.unansweredSettles || unansweredIds > LIMITS.unansweredLeaseIds) {
         finish({
           error: new ConnectError(
-            `more than ${LIMITS.unansweredSettles} Settle requests are unanswered`,
+            `more than ${LIMITS.unansweredSettles} Settle requests, or ${LIMITS.unansweredLeaseIds} lease ids, are unanswered`,
             Code.ResourceExhausted,
           ),
         });
@@ -97,7 +105,7 @@ export async function* settleStream(
       }
       handle(settlement).then(
         (failures) => {
-          answers.push({ $typeName: "sublet.v1.SettleResponse", requestId, failures });
+          answers.push([{ $typeName: "sublet.v1.SettleResponse", requestId, failures }, count]);
           wake?.();
         },
         (error: unknown) => finish({ error }),
@@ -115,7 +123,8 @@ export async function* settleStream(
   for (;;) {
     const answer = answers.shift();
     if (answer !== undefined) {
-      yield answer;
+      yield answer[0];
+      unansweredIds -= answer[1];
       unanswered--;
     } else if (end?.error !== undefined) throw end.error;
     else if (end !== undefined && unanswered === 0) return;

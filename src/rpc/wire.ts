@@ -31,6 +31,7 @@ export function toWireLease({ id, topic, partition, message, attempt, durationMs
 }
 
 const IDLE_REASONS: Readonly<Record<IdleCause, IdleReason>> = {
+  paused: IdleReason.PAUSED,
   "worker-full": IdleReason.WORKER_FULL,
   "rate-limit": IdleReason.RATE_LIMIT,
   "in-flight-limit": IdleReason.IN_FLIGHT_LIMIT,

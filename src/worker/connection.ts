@@ -1,5 +1,6 @@
+import { readFileSync } from "node:fs";
 import type { ClientHttp2Session } from "node:http2";
-import { type Client, createClient, type Transport } from "@connectrpc/connect";
+import { type Client, Code, ConnectError, createClient, type Interceptor, type Transport } from "@connectrpc/connect";
 import { createConnectTransport, createGrpcTransport, Http2SessionManager } from "@connectrpc/connect-node";
 import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
@@ -9,6 +10,16 @@ export const DEFAULT_SERVER = "http://127.0.0.1:7468";
 export interface ConnectionOptions {
   /** The server's URL. Default: the variable SUBLET_SERVER, or else http://127.0.0.1:7468. */
   readonly server?: string | undefined;
+  /** A function is asked before every call, so it should cache. Default: the variable SUBLET_TOKEN. */
+  readonly token?: string | (() => string | Promise<string>) | undefined;
+  /** As PEM, for an https server. Default: the CA in the file that SUBLET_CA names, or else the public ones. */
+  readonly tls?:
+    | {
+        readonly ca?: string | Buffer | undefined;
+        readonly cert?: string | Buffer | undefined;
+        readonly key?: string | Buffer | undefined;
+      }
+    | undefined;
   /** Default "2", which is gRPC. With "1.1" it is the Connect protocol, and there is no Settle stream. */
   readonly httpVersion?: "2" | "1.1" | undefined;
 }
@@ -50,21 +61,38 @@ class RoomySessions extends Http2SessionManager {
   }
 }
 
+function bearer(token: NonNullable<ConnectionOptions["token"]>): Interceptor {
+  return (next) => async (request) => {
+    const text = (typeof token === "string" ? token : await token()).trim();
+    // The error for a bad header would quote it.
+    if (!/^[ -~]+$/.test(text)) throw new ConnectError("the token must be printable ASCII", Code.Unauthenticated);
+    request.header.set("authorization", `Bearer ${text}`);
+    return next(request);
+  };
+}
+
 /** The generated clients, on a transport that is tuned for Sublet. It connects at the first call. */
-export function connect(options: ConnectionOptions = {}): Connection {
+export function connect(options: ConnectionOptions & { readonly callTimeoutMs?: number | undefined } = {}): Connection {
   const url = serverUrl(options.server);
-  const common = { baseUrl: url, acceptCompression: [] };
+  const { token = process.env.SUBLET_TOKEN } = options;
+  const tls = options.tls ?? (process.env.SUBLET_CA ? { ca: readFileSync(process.env.SUBLET_CA) } : {});
+  const common = {
+    baseUrl: url,
+    defaultTimeoutMs: options.callTimeoutMs,
+    acceptCompression: [],
+    interceptors: token ? [bearer(token)] : [],
+  };
   const sessionManager =
     options.httpVersion === "1.1"
       ? undefined
       : new RoomySessions(
           url,
           {},
-          { maxSessionMemory: 1024, settings: { initialWindowSize: 8 * MIB, maxFrameSize: MIB } },
+          { ...tls, maxSessionMemory: 1024, settings: { initialWindowSize: 8 * MIB, maxFrameSize: MIB } },
         );
   const transport = sessionManager
     ? createGrpcTransport({ ...common, sessionManager })
-    : createConnectTransport({ ...common, httpVersion: "1.1" });
+    : createConnectTransport({ ...common, httpVersion: "1.1", nodeOptions: tls });
   return {
     url,
     transport,

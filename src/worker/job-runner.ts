@@ -8,8 +8,7 @@ export interface JobListener {
   failed(job: HeldJob, error: unknown): void;
   /** Nothing is running, and nothing starts before the next turn: a good moment to send verdicts. */
   sliceEnded(): void;
-  /** No verdict means that the lease is gone, and there is nothing to tell the server. */
-  ended(job: HeldJob, verdict: Verdict | undefined): void;
+  ended(job: HeldJob, verdict: Verdict): void;
 }
 
 const MIN_SLICE_JOBS = 32;
@@ -57,16 +56,18 @@ export class JobRunner {
   }
 
   /** Ends a job that is waiting, or stops waiting for the handler of one that is running. */
-  end(job: HeldJob, verdict: Verdict | undefined): void {
+  end(job: HeldJob, verdict: Verdict): void {
     if (job.stage === "ended") return;
     if (job.stage === "running") this.running--;
     job.stage = "ended";
     this.listener.ended(job, verdict);
   }
 
-  /** The verdict on a job whose signal has been aborted. */
-  verdictAfterInterruption(job: HeldJob): Verdict | undefined {
-    return job.interruption?.kind === "timeout" ? { verb: "retry", reason: job.interruption.error.message } : undefined;
+  /** The verdict on a job whose signal has been aborted. After a Seek, releasing a lost lease frees its key. */
+  verdictAfterInterruption(job: HeldJob): Verdict {
+    return job.interruption?.kind === "timeout"
+      ? { verb: "retry", reason: job.interruption.error.message }
+      : { verb: "release" };
   }
 
   private nextSlice(): void {

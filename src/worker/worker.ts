@@ -67,7 +67,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
     this.runner = new JobRunner(settings, handler, {
       failed: (job, error) => this.failed(job, error),
       sliceEnded: () => this.outbox.flush(),
-      ended: (job, verdict) => (verdict === undefined ? this.held.delete(job.lease.id) : this.outbox.add(job, verdict)),
+      ended: (job, verdict) => this.outbox.add(job, verdict),
     });
     this.intake = new Intake(settings, {
       heldLeaseIds: () =>
@@ -220,9 +220,12 @@ export class Worker extends EventEmitter<WorkerEvents> {
   }
 
   private lose(job: HeldJob, reason: string): void {
-    if (job.stage === "waiting") this.runner.end(job, undefined);
-    if (job.stage !== "running" || job.interruption !== undefined) return;
+    if (job.stage === "ended" || job.interruption !== undefined) return;
     job.interrupt("lost", `the lease was lost: ${reason}`, performance.now());
+    if (job.stage === "waiting") {
+      this.runner.end(job, { verb: "release" });
+      return;
+    }
     this.counts.lost++;
     if (!this.emit("lost", { job, reason })) warn(describeJob(job, "the lease was lost", reason));
   }
@@ -234,6 +237,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
   private settled(job: HeldJob, reason: string | undefined): void {
     const verb = job.verdict?.verb ?? "ack";
     this.held.delete(job.lease.id);
+    if (verb === "release" && job.interruption?.kind === "lost") return;
     this.counts[reason === undefined ? verb : "unsettled"]++;
     if (reason !== undefined && !this.emit("unsettled", { job, verb, reason }))
       warn(describeJob(job, `its ${verb} did not count`, reason));

@@ -67,7 +67,7 @@ test(
       '"totalBacklog": "99"',
     );
     expect(await follow(codeBlock("grpcurl"))).toContain('"totalBacklog": "98"');
-    expect(await follow(codeBlock("DispatchService/Receive", "docs/workers.md"))).toBe('{"failures":[]}');
+    expect(await follow(codeBlock("$API/Receive", "docs/workers.md"))).toBe('{"failures":[]}');
     expect(await follow(codeBlock("sublet publish"))).toContain("Published 1 message to try");
 
     const family = await descendants(started.child.pid as number);

@@ -36,6 +36,7 @@ export function faultyLog(
     readCommits: (group, partitions) => call(() => log.readCommits(group, partitions)),
     createTopic: (spec) => call(() => log.createTopic(spec)),
     maxMessageBytes: (topic) => call(() => log.maxMessageBytes(topic)),
+    appendTogether: (writes) => call(() => log.appendTogether(writes)),
     close: () => {},
     append: (topic, drafts, options) =>
       call(async () => {

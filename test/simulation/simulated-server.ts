@@ -1,6 +1,8 @@
 import { pino } from "pino";
 import type { Dial, Wire, WireListener } from "../../src/cluster/link.js";
-import { type Queue, Replica } from "../../src/cluster/replica.js";
+import type { Queue } from "../../src/cluster/queue-set.js";
+import { Replica } from "../../src/cluster/replica.js";
+import { resolveTexts } from "../../src/config/queue-texts.js";
 import type { MemoryMember } from "../../src/memory/memory-group.js";
 import type { GroupListener } from "../../src/queue/log.js";
 import { ProcessClock } from "./fake-time.js";
@@ -35,12 +37,13 @@ export class SimulatedServer {
       world.settings,
       { log, clock: this.clock, random: world.random, logger, identity },
       this.dial,
+      resolveTexts.bind(null, "sublet"),
     );
     this.replica.start();
   }
 
   get queue() {
-    return this.replica.queues.get("jobs") as Queue;
+    return (this.replica.queues.byName.get("jobs") as Queue).runner;
   }
 
   crash() {
@@ -76,7 +79,7 @@ export class SimulatedServer {
   }
 
   private rejoin() {
-    if (this.stopping || this.member.isLive) return;
+    if (this.stopping || this.member.isLive || this.member.wanted.length === 0) return;
     this.listener.lost();
     this.member.subscribe(this.member.wanted);
   }

@@ -1,4 +1,4 @@
-import type { ReplicaSettings } from "../../src/cluster/replica.js";
+import type { ReplicaSettings } from "../../src/cluster/queue-set.js";
 import { MemoryLog } from "../../src/memory/memory-log.js";
 import { PromiseChecker } from "../support/promise-checker.js";
 import { range, seeded } from "../support/until.js";
@@ -49,6 +49,8 @@ export class World {
       startFrom: "earliest",
       onOffsetOutOfRange: "earliest",
       deadLetterTopic: "jobs.dlq",
+      redriveTopic: "_sublet.redrive.jobs",
+      filterSource: "",
       policy,
     } as const;
     this.settings = { namespace: "sublet", maxBufferBytes: this.pick([48_000, 1_000_000]), queues: [queue] };

@@ -91,7 +91,7 @@ export class Bench {
     receive(
       this.ledger,
       { messages: messages.map(message), nextOffset: messages[messages.length - 1].offset + 1 },
-      this.nowMs,
+      this.moment,
     );
   }
 
@@ -107,7 +107,7 @@ export class Bench {
     return stream.takeAll().leases;
   }
 
-  ack = (id: string) => this.settler.ack(this.ledger, this.ref(id));
+  ack = (id: string) => this.settler.ack(this.ledger, this.ref(id), this.nowMs);
   nack = (id: string, nack: Nack) => this.settler.nack(this.ledger, this.ref(id), nack, this.nowMs);
   extend = (id: string, ms: number) => this.settler.extend(this.ledger, this.ref(id), ms, this.nowMs);
   private ref = (id: string) => this.ids.read(id) as LeaseRef;

@@ -2,22 +2,37 @@
 // @generated from file sublet/v1/admin.proto (package sublet.v1, syntax proto3)
 /* eslint-disable */
 
-import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
-import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Duration } from "@bufbuild/protobuf/wkt";
-import { file_google_protobuf_duration } from "@bufbuild/protobuf/wkt";
+import type { GenEnum, GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
+import { enumDesc, fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
+import type { Duration, FieldMask, Timestamp } from "@bufbuild/protobuf/wkt";
+import { file_google_protobuf_duration, file_google_protobuf_field_mask, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { Header } from "./dispatch_pb.js";
+import { file_sublet_v1_dispatch } from "./dispatch_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file sublet/v1/admin.proto.
  */
 export const file_sublet_v1_admin: GenFile = /*@__PURE__*/
-  fileDesc("ChVzdWJsZXQvdjEvYWRtaW4ucHJvdG8SCXN1YmxldC52MSITChFMaXN0UXVldWVzUmVxdWVzdCI2ChJMaXN0UXVldWVzUmVzcG9uc2USIAoGcXVldWVzGAEgAygLMhAuc3VibGV0LnYxLlF1ZXVlImYKBVF1ZXVlEgwKBG5hbWUYASABKAkSDgoGdG9waWNzGAIgAygJEg0KBWdyb3VwGAMgASgJEg0KBXJlYWR5GAQgASgIEhAKCHByb2JsZW1zGAUgAygJEg8KB3dvcmtlcnMYBiABKAUiHgoNR2V0TGFnUmVxdWVzdBINCgVxdWV1ZRgBIAEoCSKkAQoOR2V0TGFnUmVzcG9uc2USKwoKcGFydGl0aW9ucxgBIAMoCzIXLnN1YmxldC52MS5QYXJ0aXRpb25MYWcSEQoJdG90YWxfbGFnGAIgASgDEhUKDXRvdGFsX2JhY2tsb2cYAyABKAMSJQoIb3V0Y29tZXMYBCABKAsyEy5zdWJsZXQudjEuT3V0Y29tZXMSFAoMYnVmZmVyX2J5dGVzGAUgASgDIqcCCgxQYXJ0aXRpb25MYWcSDQoFdG9waWMYASABKAkSEQoJcGFydGl0aW9uGAIgASgFEhQKDHN0YXJ0X29mZnNldBgDIAEoAxISCgplbmRfb2Zmc2V0GAQgASgDEhgKEGNvbW1pdHRlZF9vZmZzZXQYBSABKAMSCwoDbGFnGAYgASgDEg8KB2JhY2tsb2cYByABKAMSDQoFcmVhZHkYCCABKAMSDgoGbGVhc2VkGAkgASgDEg8KB2RlbGF5ZWQYCiABKAMSLQoKb2xkZXN0X2FnZRgLIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIOCgZwYXJrZWQYDCABKAMSEwoLd2FpdGluZ19mb3IYDSABKAkSDwoHcmVwbGljYRgOIAEoCSJzCghPdXRjb21lcxINCgVhY2tlZBgBIAEoAxIOCgZuYWNrZWQYAiABKAMSDwoHZXhwaXJlZBgDIAEoAxIVCg1kZWFkX2xldHRlcmVkGAQgASgDEhAKCGZpbHRlcmVkGAUgASgDEg4KBm1pc3NlZBgGIAEoAzKYAQoMQWRtaW5TZXJ2aWNlEkkKCkxpc3RRdWV1ZXMSHC5zdWJsZXQudjEuTGlzdFF1ZXVlc1JlcXVlc3QaHS5zdWJsZXQudjEuTGlzdFF1ZXVlc1Jlc3BvbnNlEj0KBkdldExhZxIYLnN1YmxldC52MS5HZXRMYWdSZXF1ZXN0Ghkuc3VibGV0LnYxLkdldExhZ1Jlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_duration]);
+  fileDesc("ChVzdWJsZXQvdjEvYWRtaW4ucHJvdG8SCXN1YmxldC52MSI6ChFMaXN0UXVldWVzUmVxdWVzdBIRCglwYWdlX3NpemUYASABKAUSEgoKcGFnZV90b2tlbhgCIAEoCSJPChJMaXN0UXVldWVzUmVzcG9uc2USIAoGcXVldWVzGAEgAygLMhAuc3VibGV0LnYxLlF1ZXVlEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSJ2CgVRdWV1ZRIMCgRuYW1lGAEgASgJEg4KBnRvcGljcxgCIAMoCRINCgVncm91cBgDIAEoCRINCgVyZWFkeRgEIAEoCBIQCghwcm9ibGVtcxgFIAMoCRIPCgd3b3JrZXJzGAYgASgFEg4KBnBhdXNlZBgHIAEoCCIeCg1HZXRMYWdSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJIqQBCg5HZXRMYWdSZXNwb25zZRIrCgpwYXJ0aXRpb25zGAEgAygLMhcuc3VibGV0LnYxLlBhcnRpdGlvbkxhZxIRCgl0b3RhbF9sYWcYAiABKAMSFQoNdG90YWxfYmFja2xvZxgDIAEoAxIlCghvdXRjb21lcxgEIAEoCzITLnN1YmxldC52MS5PdXRjb21lcxIUCgxidWZmZXJfYnl0ZXMYBSABKAMiuQIKDFBhcnRpdGlvbkxhZxINCgV0b3BpYxgBIAEoCRIRCglwYXJ0aXRpb24YAiABKAUSFAoMc3RhcnRfb2Zmc2V0GAMgASgDEhIKCmVuZF9vZmZzZXQYBCABKAMSGAoQY29tbWl0dGVkX29mZnNldBgFIAEoAxILCgNsYWcYBiABKAMSDwoHYmFja2xvZxgHIAEoAxINCgVyZWFkeRgIIAEoAxIOCgZsZWFzZWQYCSABKAMSDwoHZGVsYXllZBgKIAEoAxItCgpvbGRlc3RfYWdlGAsgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEg4KBnBhcmtlZBgMIAEoAxITCgt3YWl0aW5nX2ZvchgNIAEoCRIPCgdyZXBsaWNhGA4gASgJEhAKCHBvc2l0aW9uGA8gASgDIoQBCghPdXRjb21lcxINCgVhY2tlZBgBIAEoAxIOCgZuYWNrZWQYAiABKAMSDwoHZXhwaXJlZBgDIAEoAxIVCg1kZWFkX2xldHRlcmVkGAQgASgDEhAKCGZpbHRlcmVkGAUgASgDEg4KBm1pc3NlZBgGIAEoAxIPCgdza2lwcGVkGAcgASgDIk0KD1dhdGNoTGFnUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIrCghpbnRlcnZhbBgCIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbiKmAQoQV2F0Y2hMYWdSZXNwb25zZRIrCgpwYXJ0aXRpb25zGAEgAygLMhcuc3VibGV0LnYxLlBhcnRpdGlvbkxhZxIRCgl0b3RhbF9sYWcYAiABKAMSFQoNdG90YWxfYmFja2xvZxgDIAEoAxIlCghvdXRjb21lcxgEIAEoCzITLnN1YmxldC52MS5PdXRjb21lcxIUCgxidWZmZXJfYnl0ZXMYBSABKAMiigUKC1F1ZXVlQ29uZmlnEg4KBnRvcGljcxgBIAMoCRIaCg10b3BpY19wYXR0ZXJuGAIgASgJSACIAQESEgoKcGFydGl0aW9ucxgDIAMoBRISCgVncm91cBgEIAEoCUgBiAEBEhcKCnN0YXJ0X2Zyb20YBSABKAlIAogBARIjChZvbl9vZmZzZXRfb3V0X29mX3JhbmdlGAYgASgJSAOIAQESFQoIb3JkZXJpbmcYByABKAlIBIgBARIoCgVsZWFzZRgIIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIsCgltYXhfbGVhc2UYCSABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SGQoMbWF4X2F0dGVtcHRzGAogASgFSAWIAQESIwoHYmFja29mZhgLIAEoCzISLnN1YmxldC52MS5CYWNrb2ZmEh4KEWRlYWRfbGV0dGVyX3RvcGljGAwgASgJSAaIAQESGQoMb3V0YWdlX2JyYWtlGA0gASgISAeIAQESFwoKcmF0ZV9saW1pdBgOIAEoAUgIiAEBEhoKDW1heF9pbl9mbGlnaHQYDyABKAVICYgBARITCgZmaWx0ZXIYECABKAlICogBAUIQCg5fdG9waWNfcGF0dGVybkIICgZfZ3JvdXBCDQoLX3N0YXJ0X2Zyb21CGQoXX29uX29mZnNldF9vdXRfb2ZfcmFuZ2VCCwoJX29yZGVyaW5nQg8KDV9tYXhfYXR0ZW1wdHNCFAoSX2RlYWRfbGV0dGVyX3RvcGljQg8KDV9vdXRhZ2VfYnJha2VCDQoLX3JhdGVfbGltaXRCEAoOX21heF9pbl9mbGlnaHRCCQoHX2ZpbHRlciKFAQoHQmFja29mZhIqCgdpbml0aWFsGAEgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEiYKA21heBgCIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIXCgptdWx0aXBsaWVyGAMgASgBSACIAQFCDQoLX211bHRpcGxpZXIiTAoURGVzY3JpYmVRdWV1ZVJlcXVlc3QSDQoFcXVldWUYASABKAkSEQoJcGFnZV9zaXplGAIgASgFEhIKCnBhZ2VfdG9rZW4YAyABKAki8wEKFURlc2NyaWJlUXVldWVSZXNwb25zZRIfCgVxdWV1ZRgBIAEoCzIQLnN1YmxldC52MS5RdWV1ZRImCgZjb25maWcYAiABKAsyFi5zdWJsZXQudjEuUXVldWVDb25maWcSEQoJZnJvbV9maWxlGAMgASgIEhIKCm92ZXJyaWRkZW4YBCADKAkSJAoIcmVwbGljYXMYBSADKAsyEi5zdWJsZXQudjEuUmVwbGljYRIrCgd3b3JrZXJzGAYgAygLMhouc3VibGV0LnYxLkNvbm5lY3RlZFdvcmtlchIXCg9uZXh0X3BhZ2VfdG9rZW4YByABKAkiPQoHUmVwbGljYRIPCgdhZGRyZXNzGAEgASgJEhIKCnBhcnRpdGlvbnMYAiADKAkSDQoFZXJyb3IYAyABKAkilwEKD0Nvbm5lY3RlZFdvcmtlchIRCgl3b3JrZXJfaWQYASABKAkSDwoHcmVwbGljYRgCIAEoCRIMCgRoZWxkGAMgASgFEhIKCmhlbGRfYnl0ZXMYBCABKAMSFAoMbWF4X21lc3NhZ2VzGAUgASgFEhEKCWRlbGl2ZXJlZBgGIAEoAxIVCg1zaWxlbnRfcm91bmRzGAcgASgFIh8KDkV4cGxhaW5SZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJIm4KD0V4cGxhaW5SZXNwb25zZRIqCgpwYXJ0aXRpb25zGAEgAygLMhYuc3VibGV0LnYxLkV4cGxhbmF0aW9uEh8KBWNhdXNlGAIgASgOMhAuc3VibGV0LnYxLkNhdXNlEg4KBmFkdmljZRgDIAEoCSKJAQoLRXhwbGFuYXRpb24SDQoFdG9waWMYASABKAkSEQoJcGFydGl0aW9uGAIgASgFEh8KBWNhdXNlGAMgASgOMhAuc3VibGV0LnYxLkNhdXNlEg4KBmFkdmljZRgEIAEoCRInCgdibG9ja2VyGAUgASgLMhYuc3VibGV0LnYxLk9wZW5NZXNzYWdlIpICCgtPcGVuTWVzc2FnZRINCgV0b3BpYxgBIAEoCRIRCglwYXJ0aXRpb24YAiABKAUSDgoGb2Zmc2V0GAMgASgDEiYKBXN0YXRlGAQgASgOMhcuc3VibGV0LnYxLk1lc3NhZ2VTdGF0ZRIQCgNrZXkYBSABKAxIAIgBARIQCghhdHRlbXB0cxgGIAEoBRISCgpsYXN0X2Vycm9yGAcgASgJEhEKCXdvcmtlcl9pZBgIIAEoCRIrCghoZWxkX2ZvchgJIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIpCgZkdWVfaW4YCiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb25CBgoEX2tleSJzChNMaXN0TWVzc2FnZXNSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEiYKBXN0YXRlGAIgASgOMhcuc3VibGV0LnYxLk1lc3NhZ2VTdGF0ZRIRCglwYWdlX3NpemUYAyABKAUSEgoKcGFnZV90b2tlbhgEIAEoCSJZChRMaXN0TWVzc2FnZXNSZXNwb25zZRIoCghtZXNzYWdlcxgBIAMoCzIWLnN1YmxldC52MS5PcGVuTWVzc2FnZRIXCg9uZXh0X3BhZ2VfdG9rZW4YAiABKAkibQoLUGVla1JlcXVlc3QSDQoFcXVldWUYASABKAkSDQoFdG9waWMYAiABKAkSEQoJcGFydGl0aW9uGAMgASgFEhMKBm9mZnNldBgEIAEoA0gAiAEBEg0KBWxpbWl0GAUgASgFQgkKB19vZmZzZXQiRwoMUGVla1Jlc3BvbnNlEiIKB3JlY29yZHMYASADKAsyES5zdWJsZXQudjEuUmVjb3JkEhMKC25leHRfb2Zmc2V0GAIgASgDIsEBCgZSZWNvcmQSDQoFdG9waWMYASABKAkSEQoJcGFydGl0aW9uGAIgASgFEg4KBm9mZnNldBgDIAEoAxIQCgNrZXkYBCABKAxIAIgBARISCgV2YWx1ZRgFIAEoDEgBiAEBEiIKB2hlYWRlcnMYBiADKAsyES5zdWJsZXQudjEuSGVhZGVyEhQKDHRpbWVzdGFtcF9tcxgHIAEoAxITCgt2YWx1ZV9ieXRlcxgIIAEoA0IGCgRfa2V5QggKBl92YWx1ZSKPAQoVUmVzb2x2ZU1lc3NhZ2VSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEg0KBXRvcGljGAIgASgJEhEKCXBhcnRpdGlvbhgDIAEoBRITCgZvZmZzZXQYBCABKANIAIgBARIlCgZhY3Rpb24YBSABKA4yFS5zdWJsZXQudjEuUmVzb2x1dGlvbkIJCgdfb2Zmc2V0IhgKFlJlc29sdmVNZXNzYWdlUmVzcG9uc2UiIgoRUGF1c2VRdWV1ZVJlcXVlc3QSDQoFcXVldWUYASABKAkiFAoSUGF1c2VRdWV1ZVJlc3BvbnNlIiMKElJlc3VtZVF1ZXVlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCSIVChNSZXN1bWVRdWV1ZVJlc3BvbnNlIrQBCgtTZWVrUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRISCghlYXJsaWVzdBgCIAEoCEgAEhAKBmxhdGVzdBgDIAEoCEgAEioKBHRpbWUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wSAASKQoHb2Zmc2V0cxgFIAEoCzIWLnN1YmxldC52MS5TZWVrT2Zmc2V0c0gAEg8KB2RyeV9ydW4YBiABKAhCCAoGdGFyZ2V0Ij0KC1NlZWtPZmZzZXRzEi4KCnBhcnRpdGlvbnMYASADKAsyGi5zdWJsZXQudjEuUGFydGl0aW9uT2Zmc2V0IkMKD1BhcnRpdGlvbk9mZnNldBINCgV0b3BpYxgBIAEoCRIRCglwYXJ0aXRpb24YAiABKAUSDgoGb2Zmc2V0GAMgASgDIjkKDFNlZWtSZXNwb25zZRIpCgpwYXJ0aXRpb25zGAEgAygLMhUuc3VibGV0LnYxLlNlZWtSZXN1bHQiiQEKClNlZWtSZXN1bHQSDQoFdG9waWMYASABKAkSEQoJcGFydGl0aW9uGAIgASgFEhcKD3ByZXZpb3VzX29mZnNldBgDIAEoAxIOCgZvZmZzZXQYBCABKAMSEAoIcmVwbGF5ZWQYBSABKAMSDwoHc2tpcHBlZBgGIAEoAxINCgVlcnJvchgHIAEoCSJLChJDcmVhdGVRdWV1ZVJlcXVlc3QSDQoFcXVldWUYASABKAkSJgoGY29uZmlnGAIgASgLMhYuc3VibGV0LnYxLlF1ZXVlQ29uZmlnIj0KE0NyZWF0ZVF1ZXVlUmVzcG9uc2USJgoGY29uZmlnGAEgASgLMhYuc3VibGV0LnYxLlF1ZXVlQ29uZmlnInwKElVwZGF0ZVF1ZXVlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRImCgZjb25maWcYAiABKAsyFi5zdWJsZXQudjEuUXVldWVDb25maWcSLwoLdXBkYXRlX21hc2sYAyABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrIj0KE1VwZGF0ZVF1ZXVlUmVzcG9uc2USJgoGY29uZmlnGAEgASgLMhYuc3VibGV0LnYxLlF1ZXVlQ29uZmlnIiMKEkRlbGV0ZVF1ZXVlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCSIVChNEZWxldGVRdWV1ZVJlc3BvbnNlIk4KFkxpc3REZWFkTGV0dGVyc1JlcXVlc3QSDQoFcXVldWUYASABKAkSEQoJcGFnZV9zaXplGAIgASgFEhIKCnBhZ2VfdG9rZW4YAyABKAkibgoXTGlzdERlYWRMZXR0ZXJzUmVzcG9uc2USKwoMZGVhZF9sZXR0ZXJzGAEgAygLMhUuc3VibGV0LnYxLkRlYWRMZXR0ZXISFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJEg0KBXRvdGFsGAMgASgDInIKCkRlYWRMZXR0ZXISCgoCaWQYASABKAkSIQoGcmVjb3JkGAIgASgLMhEuc3VibGV0LnYxLlJlY29yZBIQCghhdHRlbXB0cxgDIAEoBRINCgVlcnJvchgEIAEoCRIUCgxmYWlsZWRfYXRfbXMYBSABKAMiWQoOUmVkcml2ZVJlcXVlc3QSDQoFcXVldWUYASABKAkSCwoDaWRzGAIgAygJEgsKA2FsbBgDIAEoCBINCgVsaW1pdBgEIAEoBRIPCgdkcnlfcnVuGAUgASgIIi4KD1JlZHJpdmVSZXNwb25zZRINCgVjb3VudBgBIAEoAxIMCgRtb3JlGAIgASgIImQKGURpc2NhcmREZWFkTGV0dGVyc1JlcXVlc3QSDQoFcXVldWUYASABKAkSCwoDaWRzGAIgAygJEgsKA2FsbBgDIAEoCBINCgVsaW1pdBgEIAEoBRIPCgdkcnlfcnVuGAUgASgIIjkKGkRpc2NhcmREZWFkTGV0dGVyc1Jlc3BvbnNlEg0KBWNvdW50GAEgASgDEgwKBG1vcmUYAiABKAgqjAMKBUNhdXNlEhUKEUNBVVNFX1VOU1BFQ0lGSUVEEAASEwoPQ0FVU0VfQ0FVR0hUX1VQEAESEgoOQ0FVU0VfRkVUQ0hJTkcQAhIaChZDQVVTRV9PUEVOX1RSQU5TQUNUSU9OEAMSFgoSQ0FVU0VfTUVTU0FHRV9IRUxEEAQSEQoNQ0FVU0VfQkFDS09GRhAFEhEKDUNBVVNFX0hPVF9LRVkQBhIWChJDQVVTRV9XT1JLRVJTX0ZVTEwQBxIUChBDQVVTRV9SQVRFX0xJTUlUEAgSGQoVQ0FVU0VfSU5fRkxJR0hUX0xJTUlUEAkSFAoQQ0FVU0VfTk9fV09SS0VSUxAKEhUKEUNBVVNFX0JVRkZFUl9GVUxMEAsSGQoVQ0FVU0VfQ0hFQ0tQT0lOVF9GVUxMEAwSFgoSQ0FVU0VfT1VUQUdFX0JSQUtFEA0SEAoMQ0FVU0VfUEFVU0VEEA4SEQoNQ0FVU0VfQkxPQ0tFRBAPEhsKF0NBVVNFX0tBRktBX1VOUkVBQ0hBQkxFEBAqtwEKDE1lc3NhZ2VTdGF0ZRIdChlNRVNTQUdFX1NUQVRFX1VOU1BFQ0lGSUVEEAASFwoTTUVTU0FHRV9TVEFURV9SRUFEWRABEhgKFE1FU1NBR0VfU1RBVEVfTEVBU0VEEAISGQoVTUVTU0FHRV9TVEFURV9ERUxBWUVEEAMSGAoUTUVTU0FHRV9TVEFURV9QQVJLRUQQBBIgChxNRVNTQUdFX1NUQVRFX0RFQURfTEVUVEVSSU5HEAUqbwoKUmVzb2x1dGlvbhIaChZSRVNPTFVUSU9OX1VOU1BFQ0lGSUVEEAASFAoQUkVTT0xVVElPTl9SRVRSWRABEhMKD1JFU09MVVRJT05fU0tJUBACEhoKFlJFU09MVVRJT05fREVBRF9MRVRURVIQAzKRCgoMQWRtaW5TZXJ2aWNlEkkKCkxpc3RRdWV1ZXMSHC5zdWJsZXQudjEuTGlzdFF1ZXVlc1JlcXVlc3QaHS5zdWJsZXQudjEuTGlzdFF1ZXVlc1Jlc3BvbnNlEj0KBkdldExhZxIYLnN1YmxldC52MS5HZXRMYWdSZXF1ZXN0Ghkuc3VibGV0LnYxLkdldExhZ1Jlc3BvbnNlEkUKCFdhdGNoTGFnEhouc3VibGV0LnYxLldhdGNoTGFnUmVxdWVzdBobLnN1YmxldC52MS5XYXRjaExhZ1Jlc3BvbnNlMAESUgoNRGVzY3JpYmVRdWV1ZRIfLnN1YmxldC52MS5EZXNjcmliZVF1ZXVlUmVxdWVzdBogLnN1YmxldC52MS5EZXNjcmliZVF1ZXVlUmVzcG9uc2USQAoHRXhwbGFpbhIZLnN1YmxldC52MS5FeHBsYWluUmVxdWVzdBoaLnN1YmxldC52MS5FeHBsYWluUmVzcG9uc2USTwoMTGlzdE1lc3NhZ2VzEh4uc3VibGV0LnYxLkxpc3RNZXNzYWdlc1JlcXVlc3QaHy5zdWJsZXQudjEuTGlzdE1lc3NhZ2VzUmVzcG9uc2USNwoEUGVlaxIWLnN1YmxldC52MS5QZWVrUmVxdWVzdBoXLnN1YmxldC52MS5QZWVrUmVzcG9uc2USVQoOUmVzb2x2ZU1lc3NhZ2USIC5zdWJsZXQudjEuUmVzb2x2ZU1lc3NhZ2VSZXF1ZXN0GiEuc3VibGV0LnYxLlJlc29sdmVNZXNzYWdlUmVzcG9uc2USSQoKUGF1c2VRdWV1ZRIcLnN1YmxldC52MS5QYXVzZVF1ZXVlUmVxdWVzdBodLnN1YmxldC52MS5QYXVzZVF1ZXVlUmVzcG9uc2USTAoLUmVzdW1lUXVldWUSHS5zdWJsZXQudjEuUmVzdW1lUXVldWVSZXF1ZXN0Gh4uc3VibGV0LnYxLlJlc3VtZVF1ZXVlUmVzcG9uc2USNwoEU2VlaxIWLnN1YmxldC52MS5TZWVrUmVxdWVzdBoXLnN1YmxldC52MS5TZWVrUmVzcG9uc2USTAoLQ3JlYXRlUXVldWUSHS5zdWJsZXQudjEuQ3JlYXRlUXVldWVSZXF1ZXN0Gh4uc3VibGV0LnYxLkNyZWF0ZVF1ZXVlUmVzcG9uc2USTAoLVXBkYXRlUXVldWUSHS5zdWJsZXQudjEuVXBkYXRlUXVldWVSZXF1ZXN0Gh4uc3VibGV0LnYxLlVwZGF0ZVF1ZXVlUmVzcG9uc2USTAoLRGVsZXRlUXVldWUSHS5zdWJsZXQudjEuRGVsZXRlUXVldWVSZXF1ZXN0Gh4uc3VibGV0LnYxLkRlbGV0ZVF1ZXVlUmVzcG9uc2USWAoPTGlzdERlYWRMZXR0ZXJzEiEuc3VibGV0LnYxLkxpc3REZWFkTGV0dGVyc1JlcXVlc3QaIi5zdWJsZXQudjEuTGlzdERlYWRMZXR0ZXJzUmVzcG9uc2USQAoHUmVkcml2ZRIZLnN1YmxldC52MS5SZWRyaXZlUmVxdWVzdBoaLnN1YmxldC52MS5SZWRyaXZlUmVzcG9uc2USYQoSRGlzY2FyZERlYWRMZXR0ZXJzEiQuc3VibGV0LnYxLkRpc2NhcmREZWFkTGV0dGVyc1JlcXVlc3QaJS5zdWJsZXQudjEuRGlzY2FyZERlYWRMZXR0ZXJzUmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_duration, file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_sublet_v1_dispatch]);
 
 /**
  * @generated from message sublet.v1.ListQueuesRequest
  */
 export type ListQueuesRequest = Message<"sublet.v1.ListQueuesRequest"> & {
+  /**
+   * The most items to return. Default 1,000, at most 1,000.
+   *
+   * @generated from field: int32 page_size = 1;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before. Default none: the first page.
+   *
+   * @generated from field: string page_token = 2;
+   */
+  pageToken: string;
 };
 
 /**
@@ -32,11 +47,18 @@ export const ListQueuesRequestSchema: GenMessage<ListQueuesRequest> = /*@__PURE_
  */
 export type ListQueuesResponse = Message<"sublet.v1.ListQueuesResponse"> & {
   /**
-   * Every queue, by name. At most 1,000.
+   * The queues that the caller may view, by name.
    *
    * @generated from field: repeated sublet.v1.Queue queues = 1;
    */
   queues: Queue[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
 };
 
 /**
@@ -86,11 +108,18 @@ export type Queue = Message<"sublet.v1.Queue"> & {
   problems: string[];
 
   /**
-   * Open Pull streams.
+   * Open Pull streams, on all replicas.
    *
    * @generated from field: int32 workers = 6;
    */
   workers: number;
+
+  /**
+   * Whether an operator has paused it.
+   *
+   * @generated from field: bool paused = 7;
+   */
+  paused: boolean;
 };
 
 /**
@@ -267,6 +296,13 @@ export type PartitionLag = Message<"sublet.v1.PartitionLag"> & {
    * @generated from field: string replica = 14;
    */
   replica: string;
+
+  /**
+   * The next offset that the server will read.
+   *
+   * @generated from field: int64 position = 15;
+   */
+  position: bigint;
 };
 
 /**
@@ -321,6 +357,13 @@ export type Outcomes = Message<"sublet.v1.Outcomes"> & {
    * @generated from field: int64 missed = 6;
    */
   missed: bigint;
+
+  /**
+   * Messages that an operator skipped.
+   *
+   * @generated from field: int64 skipped = 7;
+   */
+  skipped: bigint;
 };
 
 /**
@@ -331,7 +374,1749 @@ export const OutcomesSchema: GenMessage<Outcomes> = /*@__PURE__*/
   messageDesc(file_sublet_v1_admin, 6);
 
 /**
- * What operators call.
+ * @generated from message sublet.v1.WatchLagRequest
+ */
+export type WatchLagRequest = Message<"sublet.v1.WatchLagRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The time between answers. Default 1 s; from 100 ms to 1 h.
+   *
+   * @generated from field: google.protobuf.Duration interval = 2;
+   */
+  interval?: Duration | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.WatchLagRequest.
+ * Use `create(WatchLagRequestSchema)` to create a new message.
+ */
+export const WatchLagRequestSchema: GenMessage<WatchLagRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 7);
+
+/**
+ * @generated from message sublet.v1.WatchLagResponse
+ */
+export type WatchLagResponse = Message<"sublet.v1.WatchLagResponse"> & {
+  /**
+   * As in GetLagResponse.
+   *
+   * @generated from field: repeated sublet.v1.PartitionLag partitions = 1;
+   */
+  partitions: PartitionLag[];
+
+  /**
+   * As in GetLagResponse.
+   *
+   * @generated from field: int64 total_lag = 2;
+   */
+  totalLag: bigint;
+
+  /**
+   * As in GetLagResponse.
+   *
+   * @generated from field: int64 total_backlog = 3;
+   */
+  totalBacklog: bigint;
+
+  /**
+   * As in GetLagResponse.
+   *
+   * @generated from field: sublet.v1.Outcomes outcomes = 4;
+   */
+  outcomes?: Outcomes | undefined;
+
+  /**
+   * As in GetLagResponse.
+   *
+   * @generated from field: int64 buffer_bytes = 5;
+   */
+  bufferBytes: bigint;
+};
+
+/**
+ * Describes the message sublet.v1.WatchLagResponse.
+ * Use `create(WatchLagResponseSchema)` to create a new message.
+ */
+export const WatchLagResponseSchema: GenMessage<WatchLagResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 8);
+
+/**
+ * A queue's settings. Their meanings, defaults and limits are those of docs/configuration.md.
+ *
+ * @generated from message sublet.v1.QueueConfig
+ */
+export type QueueConfig = Message<"sublet.v1.QueueConfig"> & {
+  /**
+   * The topics to read, at most 1,000. Give these or `topic_pattern`.
+   *
+   * @generated from field: repeated string topics = 1;
+   */
+  topics: string[];
+
+  /**
+   * A regular expression for the topics to read, of at most 1,000 characters.
+   *
+   * @generated from field: optional string topic_pattern = 2;
+   */
+  topicPattern?: string | undefined;
+
+  /**
+   * Only these partitions of each topic. Default all.
+   *
+   * @generated from field: repeated int32 partitions = 3;
+   */
+  partitions: number[];
+
+  /**
+   * The consumer group. Default NAMESPACE.NAME.
+   *
+   * @generated from field: optional string group = 4;
+   */
+  group?: string | undefined;
+
+  /**
+   * "earliest" (the default), "latest", "fail" or an ISO time with its zone.
+   *
+   * @generated from field: optional string start_from = 5;
+   */
+  startFrom?: string | undefined;
+
+  /**
+   * "earliest" (the default), "latest" or "fail".
+   *
+   * @generated from field: optional string on_offset_out_of_range = 6;
+   */
+  onOffsetOutOfRange?: string | undefined;
+
+  /**
+   * "none" (the default), "key" or "partition".
+   *
+   * @generated from field: optional string ordering = 7;
+   */
+  ordering?: string | undefined;
+
+  /**
+   * The usual length of a lease. Default 30 s; from 100 ms to `max_lease`.
+   *
+   * @generated from field: google.protobuf.Duration lease = 8;
+   */
+  lease?: Duration | undefined;
+
+  /**
+   * The longest life of a lease. Default 12 h; from 100 ms to 7 days.
+   *
+   * @generated from field: google.protobuf.Duration max_lease = 9;
+   */
+  maxLease?: Duration | undefined;
+
+  /**
+   * Attempts before the dead-letter topic; 0 retries for ever. Default 5, at most 1,000,000.
+   *
+   * @generated from field: optional int32 max_attempts = 10;
+   */
+  maxAttempts?: number | undefined;
+
+  /**
+   * The wait after a nack.
+   *
+   * @generated from field: sublet.v1.Backoff backoff = 11;
+   */
+  backoff?: Backoff | undefined;
+
+  /**
+   * Default NAME.dlq.
+   *
+   * @generated from field: optional string dead_letter_topic = 12;
+   */
+  deadLetterTopic?: string | undefined;
+
+  /**
+   * Whether an outage is kept from dead-lettering everything. Default true.
+   *
+   * @generated from field: optional bool outage_brake = 13;
+   */
+  outageBrake?: boolean | undefined;
+
+  /**
+   * Leases a second; 0, the default, for no limit. At most 10,000,000.
+   *
+   * @generated from field: optional double rate_limit = 14;
+   */
+  rateLimit?: number | undefined;
+
+  /**
+   * Live leases; 0, the default, for no limit. At most 10,000,000.
+   *
+   * @generated from field: optional int32 max_in_flight = 15;
+   */
+  maxInFlight?: number | undefined;
+
+  /**
+   * A CEL expression of at most 4,096 characters. Default none.
+   *
+   * @generated from field: optional string filter = 16;
+   */
+  filter?: string | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.QueueConfig.
+ * Use `create(QueueConfigSchema)` to create a new message.
+ */
+export const QueueConfigSchema: GenMessage<QueueConfig> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 9);
+
+/**
+ * @generated from message sublet.v1.Backoff
+ */
+export type Backoff = Message<"sublet.v1.Backoff"> & {
+  /**
+   * The first wait. Default 1 s, at most `max`.
+   *
+   * @generated from field: google.protobuf.Duration initial = 1;
+   */
+  initial?: Duration | undefined;
+
+  /**
+   * The longest wait. Default 5 min, at most 30 days.
+   *
+   * @generated from field: google.protobuf.Duration max = 2;
+   */
+  max?: Duration | undefined;
+
+  /**
+   * What each wait is multiplied by. Default 2; from 1 to 100.
+   *
+   * @generated from field: optional double multiplier = 3;
+   */
+  multiplier?: number | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.Backoff.
+ * Use `create(BackoffSchema)` to create a new message.
+ */
+export const BackoffSchema: GenMessage<Backoff> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 10);
+
+/**
+ * @generated from message sublet.v1.DescribeQueueRequest
+ */
+export type DescribeQueueRequest = Message<"sublet.v1.DescribeQueueRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The most items to return. Default 1,000, at most 1,000.
+   *
+   * @generated from field: int32 page_size = 2;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before. Default none: the first page.
+   *
+   * @generated from field: string page_token = 3;
+   */
+  pageToken: string;
+};
+
+/**
+ * Describes the message sublet.v1.DescribeQueueRequest.
+ * Use `create(DescribeQueueRequestSchema)` to create a new message.
+ */
+export const DescribeQueueRequestSchema: GenMessage<DescribeQueueRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 11);
+
+/**
+ * @generated from message sublet.v1.DescribeQueueResponse
+ */
+export type DescribeQueueResponse = Message<"sublet.v1.DescribeQueueResponse"> & {
+  /**
+   * Its state.
+   *
+   * @generated from field: sublet.v1.Queue queue = 1;
+   */
+  queue?: Queue | undefined;
+
+  /**
+   * The settings in force.
+   *
+   * @generated from field: sublet.v1.QueueConfig config = 2;
+   */
+  config?: QueueConfig | undefined;
+
+  /**
+   * Whether it comes from the file or the flags, and not from CreateQueue.
+   *
+   * @generated from field: bool from_file = 3;
+   */
+  fromFile: boolean;
+
+  /**
+   * The settings that the API has set, by their keys in the file.
+   *
+   * @generated from field: repeated string overridden = 4;
+   */
+  overridden: string[];
+
+  /**
+   * Every replica in its group.
+   *
+   * @generated from field: repeated sublet.v1.Replica replicas = 5;
+   */
+  replicas: Replica[];
+
+  /**
+   * One page of its workers, those that hold most first.
+   *
+   * @generated from field: repeated sublet.v1.ConnectedWorker workers = 6;
+   */
+  workers: ConnectedWorker[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 7;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message sublet.v1.DescribeQueueResponse.
+ * Use `create(DescribeQueueResponseSchema)` to create a new message.
+ */
+export const DescribeQueueResponseSchema: GenMessage<DescribeQueueResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 12);
+
+/**
+ * @generated from message sublet.v1.Replica
+ */
+export type Replica = Message<"sublet.v1.Replica"> & {
+  /**
+   * Its advertised address.
+   *
+   * @generated from field: string address = 1;
+   */
+  address: string;
+
+  /**
+   * The partitions that it owns, as TOPIC-NUMBER.
+   *
+   * @generated from field: repeated string partitions = 2;
+   */
+  partitions: string[];
+
+  /**
+   * Why it did not answer. Empty when it did.
+   *
+   * @generated from field: string error = 3;
+   */
+  error: string;
+};
+
+/**
+ * Describes the message sublet.v1.Replica.
+ * Use `create(ReplicaSchema)` to create a new message.
+ */
+export const ReplicaSchema: GenMessage<Replica> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 13);
+
+/**
+ * @generated from message sublet.v1.ConnectedWorker
+ */
+export type ConnectedWorker = Message<"sublet.v1.ConnectedWorker"> & {
+  /**
+   * The label that it gave.
+   *
+   * @generated from field: string worker_id = 1;
+   */
+  workerId: string;
+
+  /**
+   * The address of the replica that has its stream.
+   *
+   * @generated from field: string replica = 2;
+   */
+  replica: string;
+
+  /**
+   * Its live leases.
+   *
+   * @generated from field: int32 held = 3;
+   */
+  held: number;
+
+  /**
+   * Their size, in bytes.
+   *
+   * @generated from field: int64 held_bytes = 4;
+   */
+  heldBytes: bigint;
+
+  /**
+   * The most that it asked to hold.
+   *
+   * @generated from field: int32 max_messages = 5;
+   */
+  maxMessages: number;
+
+  /**
+   * Leases given on this stream so far.
+   *
+   * @generated from field: int64 delivered = 6;
+   */
+  delivered: bigint;
+
+  /**
+   * Rounds of expiry since it last settled anything. At 3 its stream ends.
+   *
+   * @generated from field: int32 silent_rounds = 7;
+   */
+  silentRounds: number;
+};
+
+/**
+ * Describes the message sublet.v1.ConnectedWorker.
+ * Use `create(ConnectedWorkerSchema)` to create a new message.
+ */
+export const ConnectedWorkerSchema: GenMessage<ConnectedWorker> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 14);
+
+/**
+ * @generated from message sublet.v1.ExplainRequest
+ */
+export type ExplainRequest = Message<"sublet.v1.ExplainRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+};
+
+/**
+ * Describes the message sublet.v1.ExplainRequest.
+ * Use `create(ExplainRequestSchema)` to create a new message.
+ */
+export const ExplainRequestSchema: GenMessage<ExplainRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 15);
+
+/**
+ * @generated from message sublet.v1.ExplainResponse
+ */
+export type ExplainResponse = Message<"sublet.v1.ExplainResponse"> & {
+  /**
+   * Every partition, by topic and number.
+   *
+   * @generated from field: repeated sublet.v1.Explanation partitions = 1;
+   */
+  partitions: Explanation[];
+
+  /**
+   * The cause that most needs attention.
+   *
+   * @generated from field: sublet.v1.Cause cause = 2;
+   */
+  cause: Cause;
+
+  /**
+   * The advice that goes with it.
+   *
+   * @generated from field: string advice = 3;
+   */
+  advice: string;
+};
+
+/**
+ * Describes the message sublet.v1.ExplainResponse.
+ * Use `create(ExplainResponseSchema)` to create a new message.
+ */
+export const ExplainResponseSchema: GenMessage<ExplainResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 16);
+
+/**
+ * @generated from message sublet.v1.Explanation
+ */
+export type Explanation = Message<"sublet.v1.Explanation"> & {
+  /**
+   * The Kafka topic.
+   *
+   * @generated from field: string topic = 1;
+   */
+  topic: string;
+
+  /**
+   * The partition, from 0.
+   *
+   * @generated from field: int32 partition = 2;
+   */
+  partition: number;
+
+  /**
+   * The limit that binds.
+   *
+   * @generated from field: sublet.v1.Cause cause = 3;
+   */
+  cause: Cause;
+
+  /**
+   * What is happening and what to do, in plain words.
+   *
+   * @generated from field: string advice = 4;
+   */
+  advice: string;
+
+  /**
+   * The lowest unfinished message. Absent when none has been read.
+   *
+   * @generated from field: sublet.v1.OpenMessage blocker = 5;
+   */
+  blocker?: OpenMessage | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.Explanation.
+ * Use `create(ExplanationSchema)` to create a new message.
+ */
+export const ExplanationSchema: GenMessage<Explanation> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 17);
+
+/**
+ * @generated from message sublet.v1.OpenMessage
+ */
+export type OpenMessage = Message<"sublet.v1.OpenMessage"> & {
+  /**
+   * The Kafka topic.
+   *
+   * @generated from field: string topic = 1;
+   */
+  topic: string;
+
+  /**
+   * The partition, from 0.
+   *
+   * @generated from field: int32 partition = 2;
+   */
+  partition: number;
+
+  /**
+   * The offset.
+   *
+   * @generated from field: int64 offset = 3;
+   */
+  offset: bigint;
+
+  /**
+   * Where it stands.
+   *
+   * @generated from field: sublet.v1.MessageState state = 4;
+   */
+  state: MessageState;
+
+  /**
+   * The first 256 bytes of its key, if that is in memory and the caller has `admin`.
+   *
+   * @generated from field: optional bytes key = 5;
+   */
+  key?: Uint8Array | undefined;
+
+  /**
+   * Attempts so far, a live one included.
+   *
+   * @generated from field: int32 attempts = 6;
+   */
+  attempts: number;
+
+  /**
+   * Why its last attempt failed, if the caller has `admin`. Empty after a restart.
+   *
+   * @generated from field: string last_error = 7;
+   */
+  lastError: string;
+
+  /**
+   * The `worker_id` of its holder, if it is leased and that is known.
+   *
+   * @generated from field: string worker_id = 8;
+   */
+  workerId: string;
+
+  /**
+   * How long it has been leased. 0 when it is not.
+   *
+   * @generated from field: google.protobuf.Duration held_for = 9;
+   */
+  heldFor?: Duration | undefined;
+
+  /**
+   * The time until its lease ends or its retry is due. 0 for neither.
+   *
+   * @generated from field: google.protobuf.Duration due_in = 10;
+   */
+  dueIn?: Duration | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.OpenMessage.
+ * Use `create(OpenMessageSchema)` to create a new message.
+ */
+export const OpenMessageSchema: GenMessage<OpenMessage> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 18);
+
+/**
+ * @generated from message sublet.v1.ListMessagesRequest
+ */
+export type ListMessagesRequest = Message<"sublet.v1.ListMessagesRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * Only those in this state. Default any.
+   *
+   * @generated from field: sublet.v1.MessageState state = 2;
+   */
+  state: MessageState;
+
+  /**
+   * The most items to return. Default 100, at most 1,000.
+   *
+   * @generated from field: int32 page_size = 3;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before. Default none: the first page.
+   *
+   * @generated from field: string page_token = 4;
+   */
+  pageToken: string;
+};
+
+/**
+ * Describes the message sublet.v1.ListMessagesRequest.
+ * Use `create(ListMessagesRequestSchema)` to create a new message.
+ */
+export const ListMessagesRequestSchema: GenMessage<ListMessagesRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 19);
+
+/**
+ * @generated from message sublet.v1.ListMessagesResponse
+ */
+export type ListMessagesResponse = Message<"sublet.v1.ListMessagesResponse"> & {
+  /**
+   * By topic, partition and offset. Parked messages whose payloads were dropped are not listed.
+   *
+   * @generated from field: repeated sublet.v1.OpenMessage messages = 1;
+   */
+  messages: OpenMessage[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message sublet.v1.ListMessagesResponse.
+ * Use `create(ListMessagesResponseSchema)` to create a new message.
+ */
+export const ListMessagesResponseSchema: GenMessage<ListMessagesResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 20);
+
+/**
+ * @generated from message sublet.v1.PeekRequest
+ */
+export type PeekRequest = Message<"sublet.v1.PeekRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The topic. It can be left out when the queue has only one.
+   *
+   * @generated from field: string topic = 2;
+   */
+  topic: string;
+
+  /**
+   * The partition. Default 0.
+   *
+   * @generated from field: int32 partition = 3;
+   */
+  partition: number;
+
+  /**
+   * Where to start. Default the committed offset.
+   *
+   * @generated from field: optional int64 offset = 4;
+   */
+  offset?: bigint | undefined;
+
+  /**
+   * The most records to return. Default 10, at most 1,000. It also stops at about 2 MiB.
+   *
+   * @generated from field: int32 limit = 5;
+   */
+  limit: number;
+};
+
+/**
+ * Describes the message sublet.v1.PeekRequest.
+ * Use `create(PeekRequestSchema)` to create a new message.
+ */
+export const PeekRequestSchema: GenMessage<PeekRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 21);
+
+/**
+ * @generated from message sublet.v1.PeekResponse
+ */
+export type PeekResponse = Message<"sublet.v1.PeekResponse"> & {
+  /**
+   * In offset order.
+   *
+   * @generated from field: repeated sublet.v1.Record records = 1;
+   */
+  records: Record[];
+
+  /**
+   * The offset to go on from.
+   *
+   * @generated from field: int64 next_offset = 2;
+   */
+  nextOffset: bigint;
+};
+
+/**
+ * Describes the message sublet.v1.PeekResponse.
+ * Use `create(PeekResponseSchema)` to create a new message.
+ */
+export const PeekResponseSchema: GenMessage<PeekResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 22);
+
+/**
+ * A message as Kafka has it, cut to a size for reading.
+ *
+ * @generated from message sublet.v1.Record
+ */
+export type Record = Message<"sublet.v1.Record"> & {
+  /**
+   * The Kafka topic.
+   *
+   * @generated from field: string topic = 1;
+   */
+  topic: string;
+
+  /**
+   * The partition, from 0.
+   *
+   * @generated from field: int32 partition = 2;
+   */
+  partition: number;
+
+  /**
+   * The offset.
+   *
+   * @generated from field: int64 offset = 3;
+   */
+  offset: bigint;
+
+  /**
+   * The first 64 KiB of its key. Absent for null.
+   *
+   * @generated from field: optional bytes key = 4;
+   */
+  key?: Uint8Array | undefined;
+
+  /**
+   * The first 64 KiB of its value. Absent for null.
+   *
+   * @generated from field: optional bytes value = 5;
+   */
+  value?: Uint8Array | undefined;
+
+  /**
+   * Its first 100 headers, with the first 4 KiB of each value.
+   *
+   * @generated from field: repeated sublet.v1.Header headers = 6;
+   */
+  headers: Header[];
+
+  /**
+   * Its Kafka timestamp, in milliseconds since 1970.
+   *
+   * @generated from field: int64 timestamp_ms = 7;
+   */
+  timestampMs: bigint;
+
+  /**
+   * The size of its whole value, in bytes.
+   *
+   * @generated from field: int64 value_bytes = 8;
+   */
+  valueBytes: bigint;
+};
+
+/**
+ * Describes the message sublet.v1.Record.
+ * Use `create(RecordSchema)` to create a new message.
+ */
+export const RecordSchema: GenMessage<Record> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 23);
+
+/**
+ * @generated from message sublet.v1.ResolveMessageRequest
+ */
+export type ResolveMessageRequest = Message<"sublet.v1.ResolveMessageRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The topic. It can be left out when the queue has only one.
+   *
+   * @generated from field: string topic = 2;
+   */
+  topic: string;
+
+  /**
+   * The partition. Default 0.
+   *
+   * @generated from field: int32 partition = 3;
+   */
+  partition: number;
+
+  /**
+   * The offset. Required.
+   *
+   * @generated from field: optional int64 offset = 4;
+   */
+  offset?: bigint | undefined;
+
+  /**
+   * What to do. Required.
+   *
+   * @generated from field: sublet.v1.Resolution action = 5;
+   */
+  action: Resolution;
+};
+
+/**
+ * Describes the message sublet.v1.ResolveMessageRequest.
+ * Use `create(ResolveMessageRequestSchema)` to create a new message.
+ */
+export const ResolveMessageRequestSchema: GenMessage<ResolveMessageRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 24);
+
+/**
+ * @generated from message sublet.v1.ResolveMessageResponse
+ */
+export type ResolveMessageResponse = Message<"sublet.v1.ResolveMessageResponse"> & {
+};
+
+/**
+ * Describes the message sublet.v1.ResolveMessageResponse.
+ * Use `create(ResolveMessageResponseSchema)` to create a new message.
+ */
+export const ResolveMessageResponseSchema: GenMessage<ResolveMessageResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 25);
+
+/**
+ * @generated from message sublet.v1.PauseQueueRequest
+ */
+export type PauseQueueRequest = Message<"sublet.v1.PauseQueueRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+};
+
+/**
+ * Describes the message sublet.v1.PauseQueueRequest.
+ * Use `create(PauseQueueRequestSchema)` to create a new message.
+ */
+export const PauseQueueRequestSchema: GenMessage<PauseQueueRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 26);
+
+/**
+ * @generated from message sublet.v1.PauseQueueResponse
+ */
+export type PauseQueueResponse = Message<"sublet.v1.PauseQueueResponse"> & {
+};
+
+/**
+ * Describes the message sublet.v1.PauseQueueResponse.
+ * Use `create(PauseQueueResponseSchema)` to create a new message.
+ */
+export const PauseQueueResponseSchema: GenMessage<PauseQueueResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 27);
+
+/**
+ * @generated from message sublet.v1.ResumeQueueRequest
+ */
+export type ResumeQueueRequest = Message<"sublet.v1.ResumeQueueRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+};
+
+/**
+ * Describes the message sublet.v1.ResumeQueueRequest.
+ * Use `create(ResumeQueueRequestSchema)` to create a new message.
+ */
+export const ResumeQueueRequestSchema: GenMessage<ResumeQueueRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 28);
+
+/**
+ * @generated from message sublet.v1.ResumeQueueResponse
+ */
+export type ResumeQueueResponse = Message<"sublet.v1.ResumeQueueResponse"> & {
+};
+
+/**
+ * Describes the message sublet.v1.ResumeQueueResponse.
+ * Use `create(ResumeQueueResponseSchema)` to create a new message.
+ */
+export const ResumeQueueResponseSchema: GenMessage<ResumeQueueResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 29);
+
+/**
+ * @generated from message sublet.v1.SeekRequest
+ */
+export type SeekRequest = Message<"sublet.v1.SeekRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * Where to go. Required.
+   *
+   * @generated from oneof sublet.v1.SeekRequest.target
+   */
+  target: {
+    /**
+     * The oldest message that Kafka has.
+     *
+     * @generated from field: bool earliest = 2;
+     */
+    value: boolean;
+    case: "earliest";
+  } | {
+    /**
+     * The end, so that everything there is now is skipped.
+     *
+     * @generated from field: bool latest = 3;
+     */
+    value: boolean;
+    case: "latest";
+  } | {
+    /**
+     * The first message at or after this time.
+     *
+     * @generated from field: google.protobuf.Timestamp time = 4;
+     */
+    value: Timestamp;
+    case: "time";
+  } | {
+    /**
+     * These offsets. Other partitions stay where they are.
+     *
+     * @generated from field: sublet.v1.SeekOffsets offsets = 5;
+     */
+    value: SeekOffsets;
+    case: "offsets";
+  } | { case: undefined; value?: undefined };
+
+  /**
+   * Only count what it would replay and skip. Default false.
+   *
+   * @generated from field: bool dry_run = 6;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message sublet.v1.SeekRequest.
+ * Use `create(SeekRequestSchema)` to create a new message.
+ */
+export const SeekRequestSchema: GenMessage<SeekRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 30);
+
+/**
+ * @generated from message sublet.v1.SeekOffsets
+ */
+export type SeekOffsets = Message<"sublet.v1.SeekOffsets"> & {
+  /**
+   * 1 to 10,000.
+   *
+   * @generated from field: repeated sublet.v1.PartitionOffset partitions = 1;
+   */
+  partitions: PartitionOffset[];
+};
+
+/**
+ * Describes the message sublet.v1.SeekOffsets.
+ * Use `create(SeekOffsetsSchema)` to create a new message.
+ */
+export const SeekOffsetsSchema: GenMessage<SeekOffsets> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 31);
+
+/**
+ * @generated from message sublet.v1.PartitionOffset
+ */
+export type PartitionOffset = Message<"sublet.v1.PartitionOffset"> & {
+  /**
+   * The topic. It can be left out when the queue has only one.
+   *
+   * @generated from field: string topic = 1;
+   */
+  topic: string;
+
+  /**
+   * The partition. Default 0.
+   *
+   * @generated from field: int32 partition = 2;
+   */
+  partition: number;
+
+  /**
+   * From the partition's start offset to its end offset. Default 0.
+   *
+   * @generated from field: int64 offset = 3;
+   */
+  offset: bigint;
+};
+
+/**
+ * Describes the message sublet.v1.PartitionOffset.
+ * Use `create(PartitionOffsetSchema)` to create a new message.
+ */
+export const PartitionOffsetSchema: GenMessage<PartitionOffset> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 32);
+
+/**
+ * @generated from message sublet.v1.SeekResponse
+ */
+export type SeekResponse = Message<"sublet.v1.SeekResponse"> & {
+  /**
+   * One for each partition. Each moves or fails alone.
+   *
+   * @generated from field: repeated sublet.v1.SeekResult partitions = 1;
+   */
+  partitions: SeekResult[];
+};
+
+/**
+ * Describes the message sublet.v1.SeekResponse.
+ * Use `create(SeekResponseSchema)` to create a new message.
+ */
+export const SeekResponseSchema: GenMessage<SeekResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 33);
+
+/**
+ * @generated from message sublet.v1.SeekResult
+ */
+export type SeekResult = Message<"sublet.v1.SeekResult"> & {
+  /**
+   * The Kafka topic.
+   *
+   * @generated from field: string topic = 1;
+   */
+  topic: string;
+
+  /**
+   * The partition, from 0.
+   *
+   * @generated from field: int32 partition = 2;
+   */
+  partition: number;
+
+  /**
+   * Its lowest unfinished offset before; -1 when it failed.
+   *
+   * @generated from field: int64 previous_offset = 3;
+   */
+  previousOffset: bigint;
+
+  /**
+   * Its new offset; -1 when it failed.
+   *
+   * @generated from field: int64 offset = 4;
+   */
+  offset: bigint;
+
+  /**
+   * Finished offsets that will be delivered again.
+   *
+   * @generated from field: int64 replayed = 5;
+   */
+  replayed: bigint;
+
+  /**
+   * Unfinished offsets that will not be delivered.
+   *
+   * @generated from field: int64 skipped = 6;
+   */
+  skipped: bigint;
+
+  /**
+   * Why it failed. Empty on success.
+   *
+   * @generated from field: string error = 7;
+   */
+  error: string;
+};
+
+/**
+ * Describes the message sublet.v1.SeekResult.
+ * Use `create(SeekResultSchema)` to create a new message.
+ */
+export const SeekResultSchema: GenMessage<SeekResult> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 34);
+
+/**
+ * @generated from message sublet.v1.CreateQueueRequest
+ */
+export type CreateQueueRequest = Message<"sublet.v1.CreateQueueRequest"> & {
+  /**
+   * The new queue's name: up to 180 letters, digits, dots, dashes and underscores. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * Its settings. Required.
+   *
+   * @generated from field: sublet.v1.QueueConfig config = 2;
+   */
+  config?: QueueConfig | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.CreateQueueRequest.
+ * Use `create(CreateQueueRequestSchema)` to create a new message.
+ */
+export const CreateQueueRequestSchema: GenMessage<CreateQueueRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 35);
+
+/**
+ * @generated from message sublet.v1.CreateQueueResponse
+ */
+export type CreateQueueResponse = Message<"sublet.v1.CreateQueueResponse"> & {
+  /**
+   * The settings in force.
+   *
+   * @generated from field: sublet.v1.QueueConfig config = 1;
+   */
+  config?: QueueConfig | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.CreateQueueResponse.
+ * Use `create(CreateQueueResponseSchema)` to create a new message.
+ */
+export const CreateQueueResponseSchema: GenMessage<CreateQueueResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 36);
+
+/**
+ * @generated from message sublet.v1.UpdateQueueRequest
+ */
+export type UpdateQueueRequest = Message<"sublet.v1.UpdateQueueRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The new values.
+   *
+   * @generated from field: sublet.v1.QueueConfig config = 2;
+   */
+  config?: QueueConfig | undefined;
+
+  /**
+   * The fields to change, such as "rate_limit" or "backoff.max". Required. One that is listed here and
+   * absent from `config` goes back to the file's value, or else the default.
+   *
+   * @generated from field: google.protobuf.FieldMask update_mask = 3;
+   */
+  updateMask?: FieldMask | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.UpdateQueueRequest.
+ * Use `create(UpdateQueueRequestSchema)` to create a new message.
+ */
+export const UpdateQueueRequestSchema: GenMessage<UpdateQueueRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 37);
+
+/**
+ * @generated from message sublet.v1.UpdateQueueResponse
+ */
+export type UpdateQueueResponse = Message<"sublet.v1.UpdateQueueResponse"> & {
+  /**
+   * The settings in force.
+   *
+   * @generated from field: sublet.v1.QueueConfig config = 1;
+   */
+  config?: QueueConfig | undefined;
+};
+
+/**
+ * Describes the message sublet.v1.UpdateQueueResponse.
+ * Use `create(UpdateQueueResponseSchema)` to create a new message.
+ */
+export const UpdateQueueResponseSchema: GenMessage<UpdateQueueResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 38);
+
+/**
+ * @generated from message sublet.v1.DeleteQueueRequest
+ */
+export type DeleteQueueRequest = Message<"sublet.v1.DeleteQueueRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+};
+
+/**
+ * Describes the message sublet.v1.DeleteQueueRequest.
+ * Use `create(DeleteQueueRequestSchema)` to create a new message.
+ */
+export const DeleteQueueRequestSchema: GenMessage<DeleteQueueRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 39);
+
+/**
+ * @generated from message sublet.v1.DeleteQueueResponse
+ */
+export type DeleteQueueResponse = Message<"sublet.v1.DeleteQueueResponse"> & {
+};
+
+/**
+ * Describes the message sublet.v1.DeleteQueueResponse.
+ * Use `create(DeleteQueueResponseSchema)` to create a new message.
+ */
+export const DeleteQueueResponseSchema: GenMessage<DeleteQueueResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 40);
+
+/**
+ * @generated from message sublet.v1.ListDeadLettersRequest
+ */
+export type ListDeadLettersRequest = Message<"sublet.v1.ListDeadLettersRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The most items to return. Default 100, at most 1,000.
+   *
+   * @generated from field: int32 page_size = 2;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before. Default none: the first page.
+   *
+   * @generated from field: string page_token = 3;
+   */
+  pageToken: string;
+};
+
+/**
+ * Describes the message sublet.v1.ListDeadLettersRequest.
+ * Use `create(ListDeadLettersRequestSchema)` to create a new message.
+ */
+export const ListDeadLettersRequestSchema: GenMessage<ListDeadLettersRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 41);
+
+/**
+ * @generated from message sublet.v1.ListDeadLettersResponse
+ */
+export type ListDeadLettersResponse = Message<"sublet.v1.ListDeadLettersResponse"> & {
+  /**
+   * Oldest first in each partition. A page also stops at about 2 MiB.
+   *
+   * @generated from field: repeated sublet.v1.DeadLetter dead_letters = 1;
+   */
+  deadLetters: DeadLetter[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+
+  /**
+   * At most this many in all. It is exact unless other queues share the topic.
+   *
+   * @generated from field: int64 total = 3;
+   */
+  total: bigint;
+};
+
+/**
+ * Describes the message sublet.v1.ListDeadLettersResponse.
+ * Use `create(ListDeadLettersResponseSchema)` to create a new message.
+ */
+export const ListDeadLettersResponseSchema: GenMessage<ListDeadLettersResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 42);
+
+/**
+ * @generated from message sublet.v1.DeadLetter
+ */
+export type DeadLetter = Message<"sublet.v1.DeadLetter"> & {
+  /**
+   * For Redrive and DiscardDeadLetters: its partition and offset in the dead-letter topic.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * The message that failed, with its original place, headers and timestamp.
+   *
+   * @generated from field: sublet.v1.Record record = 2;
+   */
+  record?: Record | undefined;
+
+  /**
+   * How many attempts it had.
+   *
+   * @generated from field: int32 attempts = 3;
+   */
+  attempts: number;
+
+  /**
+   * Why the last one failed.
+   *
+   * @generated from field: string error = 4;
+   */
+  error: string;
+
+  /**
+   * When it was dead-lettered, in milliseconds since 1970.
+   *
+   * @generated from field: int64 failed_at_ms = 5;
+   */
+  failedAtMs: bigint;
+};
+
+/**
+ * Describes the message sublet.v1.DeadLetter.
+ * Use `create(DeadLetterSchema)` to create a new message.
+ */
+export const DeadLetterSchema: GenMessage<DeadLetter> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 43);
+
+/**
+ * @generated from message sublet.v1.RedriveRequest
+ */
+export type RedriveRequest = Message<"sublet.v1.RedriveRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The `id` of each dead letter to send back, at most 1,000. Give these or `all`.
+   *
+   * @generated from field: repeated string ids = 2;
+   */
+  ids: string[];
+
+  /**
+   * Every dead letter that there is now. Default false.
+   *
+   * @generated from field: bool all = 3;
+   */
+  all: boolean;
+
+  /**
+   * With `all`, stop after this many. Default 0: as many as 20 s allow. At most 2^31 - 1.
+   *
+   * @generated from field: int32 limit = 4;
+   */
+  limit: number;
+
+  /**
+   * Only count them. Default false.
+   *
+   * @generated from field: bool dry_run = 5;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message sublet.v1.RedriveRequest.
+ * Use `create(RedriveRequestSchema)` to create a new message.
+ */
+export const RedriveRequestSchema: GenMessage<RedriveRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 44);
+
+/**
+ * @generated from message sublet.v1.RedriveResponse
+ */
+export type RedriveResponse = Message<"sublet.v1.RedriveResponse"> & {
+  /**
+   * How many this call took, or would take. Those that an earlier call took are not counted.
+   *
+   * @generated from field: int64 count = 1;
+   */
+  count: bigint;
+
+  /**
+   * Whether it stopped early, so that another call is needed.
+   *
+   * @generated from field: bool more = 2;
+   */
+  more: boolean;
+};
+
+/**
+ * Describes the message sublet.v1.RedriveResponse.
+ * Use `create(RedriveResponseSchema)` to create a new message.
+ */
+export const RedriveResponseSchema: GenMessage<RedriveResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 45);
+
+/**
+ * @generated from message sublet.v1.DiscardDeadLettersRequest
+ */
+export type DiscardDeadLettersRequest = Message<"sublet.v1.DiscardDeadLettersRequest"> & {
+  /**
+   * The queue. Required.
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The `id` of each dead letter to dismiss, at most 1,000. Give these or `all`.
+   *
+   * @generated from field: repeated string ids = 2;
+   */
+  ids: string[];
+
+  /**
+   * Every dead letter that there is now. Default false.
+   *
+   * @generated from field: bool all = 3;
+   */
+  all: boolean;
+
+  /**
+   * With `all`, stop after this many. Default 0: as many as 20 s allow. At most 2^31 - 1.
+   *
+   * @generated from field: int32 limit = 4;
+   */
+  limit: number;
+
+  /**
+   * Only count them. Default false.
+   *
+   * @generated from field: bool dry_run = 5;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message sublet.v1.DiscardDeadLettersRequest.
+ * Use `create(DiscardDeadLettersRequestSchema)` to create a new message.
+ */
+export const DiscardDeadLettersRequestSchema: GenMessage<DiscardDeadLettersRequest> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 46);
+
+/**
+ * @generated from message sublet.v1.DiscardDeadLettersResponse
+ */
+export type DiscardDeadLettersResponse = Message<"sublet.v1.DiscardDeadLettersResponse"> & {
+  /**
+   * How many this call took, or would take. Those that an earlier call took are not counted.
+   *
+   * @generated from field: int64 count = 1;
+   */
+  count: bigint;
+
+  /**
+   * Whether it stopped early, so that another call is needed.
+   *
+   * @generated from field: bool more = 2;
+   */
+  more: boolean;
+};
+
+/**
+ * Describes the message sublet.v1.DiscardDeadLettersResponse.
+ * Use `create(DiscardDeadLettersResponseSchema)` to create a new message.
+ */
+export const DiscardDeadLettersResponseSchema: GenMessage<DiscardDeadLettersResponse> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_admin, 47);
+
+/**
+ * @generated from enum sublet.v1.Cause
+ */
+export enum Cause {
+  /**
+   * Never sent.
+   *
+   * @generated from enum value: CAUSE_UNSPECIFIED = 0;
+   */
+  UNSPECIFIED = 0,
+
+  /**
+   * Nothing is left.
+   *
+   * @generated from enum value: CAUSE_CAUGHT_UP = 1;
+   */
+  CAUGHT_UP = 1,
+
+  /**
+   * Messages are being read, or the partition is being taken over.
+   *
+   * @generated from enum value: CAUSE_FETCHING = 2;
+   */
+  FETCHING = 2,
+
+  /**
+   * What is left lies behind a producer's open transaction.
+   *
+   * @generated from enum value: CAUSE_OPEN_TRANSACTION = 3;
+   */
+  OPEN_TRANSACTION = 3,
+
+  /**
+   * A worker holds the lowest unfinished message.
+   *
+   * @generated from enum value: CAUSE_MESSAGE_HELD = 4;
+   */
+  MESSAGE_HELD = 4,
+
+  /**
+   * The lowest unfinished message waits for its retry time.
+   *
+   * @generated from enum value: CAUSE_BACKOFF = 5;
+   */
+  BACKOFF = 5,
+
+  /**
+   * Many messages wait behind one key.
+   *
+   * @generated from enum value: CAUSE_HOT_KEY = 6;
+   */
+  HOT_KEY = 6,
+
+  /**
+   * Messages are ready, and no worker has room.
+   *
+   * @generated from enum value: CAUSE_WORKERS_FULL = 7;
+   */
+  WORKERS_FULL = 7,
+
+  /**
+   * `rateLimit` binds.
+   *
+   * @generated from enum value: CAUSE_RATE_LIMIT = 8;
+   */
+  RATE_LIMIT = 8,
+
+  /**
+   * `maxInFlight` binds.
+   *
+   * @generated from enum value: CAUSE_IN_FLIGHT_LIMIT = 9;
+   */
+  IN_FLIGHT_LIMIT = 9,
+
+  /**
+   * Messages are ready, and no worker is connected.
+   *
+   * @generated from enum value: CAUSE_NO_WORKERS = 10;
+   */
+  NO_WORKERS = 10,
+
+  /**
+   * Open messages fill the memory budget.
+   *
+   * @generated from enum value: CAUSE_BUFFER_FULL = 11;
+   */
+  BUFFER_FULL = 11,
+
+  /**
+   * The checkpoint has no room for more scattered finishes.
+   *
+   * @generated from enum value: CAUSE_CHECKPOINT_FULL = 12;
+   */
+  CHECKPOINT_FULL = 12,
+
+  /**
+   * So many jobs fail that messages are retried past `maxAttempts`.
+   *
+   * @generated from enum value: CAUSE_OUTAGE_BRAKE = 13;
+   */
+  OUTAGE_BRAKE = 13,
+
+  /**
+   * An operator has paused the queue.
+   *
+   * @generated from enum value: CAUSE_PAUSED = 14;
+   */
+  PAUSED = 14,
+
+  /**
+   * Someone must act: a topic is missing, a batch is corrupt, Kafka refuses something.
+   *
+   * @generated from enum value: CAUSE_BLOCKED = 15;
+   */
+  BLOCKED = 15,
+
+  /**
+   * Kafka, or the partition's replica, does not answer.
+   *
+   * @generated from enum value: CAUSE_KAFKA_UNREACHABLE = 16;
+   */
+  KAFKA_UNREACHABLE = 16,
+}
+
+/**
+ * Describes the enum sublet.v1.Cause.
+ */
+export const CauseSchema: GenEnum<Cause> = /*@__PURE__*/
+  enumDesc(file_sublet_v1_admin, 0);
+
+/**
+ * @generated from enum sublet.v1.MessageState
+ */
+export enum MessageState {
+  /**
+   * In a request: any state.
+   *
+   * @generated from enum value: MESSAGE_STATE_UNSPECIFIED = 0;
+   */
+  UNSPECIFIED = 0,
+
+  /**
+   * It waits only for a worker.
+   *
+   * @generated from enum value: MESSAGE_STATE_READY = 1;
+   */
+  READY = 1,
+
+  /**
+   * A worker has it.
+   *
+   * @generated from enum value: MESSAGE_STATE_LEASED = 2;
+   */
+  LEASED = 2,
+
+  /**
+   * It waits for a retry time.
+   *
+   * @generated from enum value: MESSAGE_STATE_DELAYED = 3;
+   */
+  DELAYED = 3,
+
+  /**
+   * It waits behind an earlier message of its key.
+   *
+   * @generated from enum value: MESSAGE_STATE_PARKED = 4;
+   */
+  PARKED = 4,
+
+  /**
+   * It is on its way to the dead-letter topic.
+   *
+   * @generated from enum value: MESSAGE_STATE_DEAD_LETTERING = 5;
+   */
+  DEAD_LETTERING = 5,
+}
+
+/**
+ * Describes the enum sublet.v1.MessageState.
+ */
+export const MessageStateSchema: GenEnum<MessageState> = /*@__PURE__*/
+  enumDesc(file_sublet_v1_admin, 1);
+
+/**
+ * @generated from enum sublet.v1.Resolution
+ */
+export enum Resolution {
+  /**
+   * Refused.
+   *
+   * @generated from enum value: RESOLUTION_UNSPECIFIED = 0;
+   */
+  UNSPECIFIED = 0,
+
+  /**
+   * Make it ready now.
+   *
+   * @generated from enum value: RESOLUTION_RETRY = 1;
+   */
+  RETRY = 1,
+
+  /**
+   * Finish it without running it.
+   *
+   * @generated from enum value: RESOLUTION_SKIP = 2;
+   */
+  SKIP = 2,
+
+  /**
+   * Write it to the dead-letter topic.
+   *
+   * @generated from enum value: RESOLUTION_DEAD_LETTER = 3;
+   */
+  DEAD_LETTER = 3,
+}
+
+/**
+ * Describes the enum sublet.v1.Resolution.
+ */
+export const ResolutionSchema: GenEnum<Resolution> = /*@__PURE__*/
+  enumDesc(file_sublet_v1_admin, 2);
+
+/**
+ * What operators call. Any replica answers for the whole queue.
  *
  * @generated from service sublet.v1.AdminService
  */
@@ -355,6 +2140,156 @@ export const AdminService: GenService<{
     methodKind: "unary";
     input: typeof GetLagRequestSchema;
     output: typeof GetLagResponseSchema;
+  },
+  /**
+   * GetLag, again and again.
+   *
+   * @generated from rpc sublet.v1.AdminService.WatchLag
+   */
+  watchLag: {
+    methodKind: "server_streaming";
+    input: typeof WatchLagRequestSchema;
+    output: typeof WatchLagResponseSchema;
+  },
+  /**
+   * Gives a queue's settings, its replicas and its workers.
+   *
+   * @generated from rpc sublet.v1.AdminService.DescribeQueue
+   */
+  describeQueue: {
+    methodKind: "unary";
+    input: typeof DescribeQueueRequestSchema;
+    output: typeof DescribeQueueResponseSchema;
+  },
+  /**
+   * Tells, for each partition, which message holds the commit back, why, and what to do.
+   *
+   * @generated from rpc sublet.v1.AdminService.Explain
+   */
+  explain: {
+    methodKind: "unary";
+    input: typeof ExplainRequestSchema;
+    output: typeof ExplainResponseSchema;
+  },
+  /**
+   * Lists the open messages that the server has in memory.
+   *
+   * @generated from rpc sublet.v1.AdminService.ListMessages
+   */
+  listMessages: {
+    methodKind: "unary";
+    input: typeof ListMessagesRequestSchema;
+    output: typeof ListMessagesResponseSchema;
+  },
+  /**
+   * Reads records of one of the queue's partitions, without leasing them.
+   *
+   * @generated from rpc sublet.v1.AdminService.Peek
+   */
+  peek: {
+    methodKind: "unary";
+    input: typeof PeekRequestSchema;
+    output: typeof PeekResponseSchema;
+  },
+  /**
+   * Retries, skips or dead-letters one open message, ending its lease if it has one.
+   *
+   * @generated from rpc sublet.v1.AdminService.ResolveMessage
+   */
+  resolveMessage: {
+    methodKind: "unary";
+    input: typeof ResolveMessageRequestSchema;
+    output: typeof ResolveMessageResponseSchema;
+  },
+  /**
+   * Stops new leases on every replica, across restarts too. Live leases can still be settled.
+   *
+   * @generated from rpc sublet.v1.AdminService.PauseQueue
+   */
+  pauseQueue: {
+    methodKind: "unary";
+    input: typeof PauseQueueRequestSchema;
+    output: typeof PauseQueueResponseSchema;
+  },
+  /**
+   * Ends a pause.
+   *
+   * @generated from rpc sublet.v1.AdminService.ResumeQueue
+   */
+  resumeQueue: {
+    methodKind: "unary";
+    input: typeof ResumeQueueRequestSchema;
+    output: typeof ResumeQueueResponseSchema;
+  },
+  /**
+   * Moves partitions to other offsets, with workers connected. Earlier lease ids then finish nothing.
+   *
+   * @generated from rpc sublet.v1.AdminService.Seek
+   */
+  seek: {
+    methodKind: "unary";
+    input: typeof SeekRequestSchema;
+    output: typeof SeekResponseSchema;
+  },
+  /**
+   * Makes a queue on every replica, across restarts too.
+   *
+   * @generated from rpc sublet.v1.AdminService.CreateQueue
+   */
+  createQueue: {
+    methodKind: "unary";
+    input: typeof CreateQueueRequestSchema;
+    output: typeof CreateQueueResponseSchema;
+  },
+  /**
+   * Changes settings on every replica, across restarts too. They win over the file's.
+   *
+   * @generated from rpc sublet.v1.AdminService.UpdateQueue
+   */
+  updateQueue: {
+    methodKind: "unary";
+    input: typeof UpdateQueueRequestSchema;
+    output: typeof UpdateQueueResponseSchema;
+  },
+  /**
+   * Removes a queue that CreateQueue made. Its topics, offsets and dead letters stay in Kafka.
+   *
+   * @generated from rpc sublet.v1.AdminService.DeleteQueue
+   */
+  deleteQueue: {
+    methodKind: "unary";
+    input: typeof DeleteQueueRequestSchema;
+    output: typeof DeleteQueueResponseSchema;
+  },
+  /**
+   * Lists the queue's dead letters that have been neither redriven nor discarded.
+   *
+   * @generated from rpc sublet.v1.AdminService.ListDeadLetters
+   */
+  listDeadLetters: {
+    methodKind: "unary";
+    input: typeof ListDeadLettersRequestSchema;
+    output: typeof ListDeadLettersResponseSchema;
+  },
+  /**
+   * Sends dead letters back to this queue alone, outside key order. Repeating it sends none twice.
+   *
+   * @generated from rpc sublet.v1.AdminService.Redrive
+   */
+  redrive: {
+    methodKind: "unary";
+    input: typeof RedriveRequestSchema;
+    output: typeof RedriveResponseSchema;
+  },
+  /**
+   * Dismisses dead letters. They stay in their topic.
+   *
+   * @generated from rpc sublet.v1.AdminService.DiscardDeadLetters
+   */
+  discardDeadLetters: {
+    methodKind: "unary";
+    input: typeof DiscardDeadLettersRequestSchema;
+    output: typeof DiscardDeadLettersResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_sublet_v1_admin, 0);

@@ -1,12 +1,16 @@
-import { connect, type Socket } from "node:net";
+import { connect, isIP, type Socket } from "node:net";
+import { connect as connectTls } from "node:tls";
 import { type Address, formatAddress } from "../../core/address.js";
 import { LogError } from "../../queue/log.js";
+import { type KafkaTls, type Sasl, saslOptions, tlsOptions } from "../credentials.js";
 import { apiVersions } from "./calls.js";
 import { type ApiVersions, type Call, RawConnection } from "./internals.js";
 
 export interface ConnectionSettings {
   readonly clientId: string;
   readonly requestTimeoutMs: number;
+  readonly tls?: KafkaTls | undefined;
+  readonly sasl?: Sasl | undefined;
 }
 
 const KEEP_ALIVE_MS = 30_000;
@@ -22,16 +26,19 @@ export class Connection {
   private readonly ready: Promise<ApiVersions>;
   private readonly waiting = new Set<(error: LogError) => void>();
   private socket: Socket | undefined;
+  /** Whether a call beyond the handshake has been answered. */
+  private answered = false;
   private fault: LogError | undefined;
 
   constructor(
     private readonly address: Address,
-    settings: ConnectionSettings,
+    private readonly settings: ConnectionSettings,
   ) {
     const raw = new RawConnection({
       ...address,
       clientId: settings.clientId,
       logger: silent,
+      sasl: settings.sasl && saslOptions(settings.sasl),
       connectionTimeout: settings.requestTimeoutMs,
       requestTimeout: settings.requestTimeoutMs,
       // Its own check polls every 100 ms on every connection.
@@ -76,9 +83,10 @@ export class Connection {
         (answer) => {
           clearTimeout(timer);
           this.waiting.delete(abort);
+          this.answered = true;
           resolve(answer);
         },
-        (error: unknown) => this.fail(error instanceof Error ? error.message : String(error)),
+        (error: unknown) => this.failWith(error),
       );
     });
   }
@@ -88,12 +96,21 @@ export class Connection {
   }
 
   private openSocket(onConnect: () => void): Socket {
-    const socket = connect(
-      { ...this.address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
-      onConnect,
+    const {
+      address,
+      settings: { tls, sasl },
+    } = this;
+    const servername = isIP(address.host) ? undefined : address.host;
+    const socket = tls
+      ? connectTls({ ...address, ...tlsOptions(tls), servername }, onConnect)
+      : connect(address, onConnect);
+    socket.setNoDelay().setKeepAlive(true, KEEP_ALIVE_MS);
+    socket.on("error", (error: NodeJS.ErrnoException) => this.failWith(error));
+    socket.on("end", () =>
+      this.fail(
+        `it closed the connection${this.answered || (tls && sasl) ? "" : ", as it does when kafka.tls or kafka.sasl is missing"}`,
+      ),
     );
-    socket.on("error", (error: NodeJS.ErrnoException) => this.fail(error.code ?? error.message));
-    socket.on("end", () => this.fail("it closed the connection"));
     this.socket = socket;
     return socket;
   }
@@ -101,7 +118,11 @@ export class Connection {
   private async handshake(): Promise<ApiVersions> {
     await this.raw.connect();
     const answer = await this.roundTrip(apiVersions(undefined));
-    return Object.fromEntries(answer.apiVersions.map((api) => [api.apiKey, api]));
+    const versions = Object.fromEntries(answer.apiVersions.map((api) => [api.apiKey, api]));
+    this.raw.setVersions(versions);
+    this.raw.setSupportAuthenticationProtocol(true);
+    await this.raw.authenticate();
+    return versions;
   }
 
   private async exchange<T>(call: Call<T>): Promise<T | undefined> {
@@ -117,9 +138,32 @@ export class Connection {
     return this.raw.send({ request, response, logResponseError: false });
   }
 
+  /** The one place where kafkajs's and Node's errors are put into our words. */
+  private failWith(error: unknown): void {
+    const {
+      name = "",
+      code,
+      type,
+      message = String(error),
+    } = error as { name?: string; code?: unknown; type?: string; message?: string };
+    const where = `Kafka at ${formatAddress(this.address)}`;
+    const { sasl } = this.settings;
+    if (sasl !== undefined && (name.includes("SASL") || type?.includes("SASL") || message.includes("kafka.sasl"))) {
+      const secrets = [sasl.password, sasl.token].filter((secret) => secret !== undefined);
+      const why = secrets.reduce((text, secret) => text.replaceAll(secret, "…"), message);
+      this.breakWith(new ConnectionError(`${where} refused the credentials in kafka.sasl: ${why}`, "denied"));
+    } else if (typeof code === "string" && /CERT|ERR_SSL|ERR_TLS|_VERIFY_/.test(code)) {
+      this.breakWith(new ConnectionError(`TLS with ${where} failed (${code}): check kafka.tls`, "denied"));
+    } else this.fail(typeof code === "string" ? code : message);
+  }
+
   private fail(why: string): void {
+    this.breakWith(new ConnectionError(`Kafka at ${formatAddress(this.address)} is unreachable: ${why}`));
+  }
+
+  private breakWith(fault: LogError): void {
     if (this.fault !== undefined) return;
-    this.fault = new ConnectionError(`Kafka at ${formatAddress(this.address)} is unreachable: ${why}`);
+    this.fault = fault;
     this.raw.requestQueue.destroy();
     // The error makes kafkajs clear its connect timer and reject what it has in flight.
     this.socket?.destroy(this.fault);
@@ -130,7 +174,7 @@ export class Connection {
 
 /** No answer came, so the broker may or may not have carried the request out. */
 export class ConnectionError extends LogError {
-  constructor(message: string) {
-    super("unreachable", message);
+  constructor(message: string, kind: "unreachable" | "denied" = "unreachable") {
+    super(kind, message);
   }
 }

@@ -1,0 +1,185 @@
+import { contentBytes, type Message } from "../core/message.js";
+import { OffsetSet } from "../core/offset-set.js";
+import { createRoomyTopic, type DeadLetter, fromDeadLetter } from "../queue/dead-letter.js";
+import { type Draft, LogError } from "../queue/log.js";
+import type { QueueParts } from "../queue/queue-parts.js";
+import { scan } from "../queue/scan.js";
+import { KEYS } from "./catalog.js";
+import type { ControlTopic } from "./control-topic.js";
+
+/** A dead letter's partition and offset in its topic. */
+export type LetterId = readonly [partition: number, offset: number];
+
+export interface Letter {
+  readonly id: LetterId;
+  readonly letter: DeadLetter;
+  readonly failedAtMs: number;
+}
+
+export interface Handling {
+  readonly redrive: boolean;
+  /** Undefined for all. */
+  readonly ids?: readonly LetterId[] | undefined;
+  readonly most: number;
+  readonly dryRun: boolean;
+}
+
+interface Shelf {
+  readonly partition: number;
+  readonly key: string;
+  /** Redriven, discarded, gone from the topic, or not this queue's. */
+  readonly handled: OffsetSet;
+  readonly endOffset: number;
+}
+
+export const MAX_HANDLING_MS = 20_000;
+const MAX_LIST_MS = 3000;
+const STEP_LETTERS = 1000;
+const STEP_BYTES = 2 * 1024 * 1024;
+/** Keeps the record of a partition's handled letters well inside a Kafka message. */
+const MAX_EDGES = 40_000;
+
+/** Reads a queue's dead letters, and keeps track of those that have been dealt with. They are never deleted. */
+export class DeadLetterDesk {
+  private last: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly parts: QueueParts,
+    private readonly control: ControlTopic,
+  ) {}
+
+  /** `next` is where the next page starts. */
+  async list(from: LetterId, most: number): Promise<{ letters: Letter[]; next: LetterId | undefined; total: number }> {
+    const { clock } = this.parts.context;
+    const untilMs = clock.nowMs() + MAX_LIST_MS;
+    const shelves = await this.shelves();
+    const total = shelves.reduce((sum, { handled, endOffset }) => sum + handled.countMissing(0, endOffset), 0);
+    const letters: Letter[] = [];
+    let bytes = 0;
+    for (const shelf of shelves.filter(({ partition }) => partition >= from[0])) {
+      for await (const message of this.unhandled(shelf, shelf.partition === from[0] ? from[1] : 0, shelf.endOffset)) {
+        const id = [shelf.partition, message.offset] as const;
+        if (letters.length >= most || bytes >= STEP_BYTES || clock.nowMs() > untilMs)
+          return { letters, next: id, total };
+        const letter = this.ownLetter(message);
+        if (letter === undefined) continue;
+        letters.push({ id, letter, failedAtMs: message.timestampMs });
+        bytes += message.bytes;
+      }
+    }
+    return { letters, next: undefined, total };
+  }
+
+  /** One at a time, so that each sees what the one before it did. */
+  handle(handling: Handling): Promise<{ count: number; more: boolean }> {
+    const untilMs = this.parts.context.clock.nowMs() + MAX_HANDLING_MS;
+    const result = this.last.then(() => this.handleNow(handling, untilMs));
+    this.last = result.catch(() => undefined);
+    return result;
+  }
+
+  private async handleNow(
+    { redrive, ids, most, dryRun }: Handling,
+    untilMs: number,
+  ): Promise<{ count: number; more: boolean }> {
+    const { clock } = this.parts.context;
+    const shelves = await this.shelves();
+    const absent = ids?.find(([partition, offset]) => offset >= (shelves[partition]?.endOffset ?? 0));
+    if (absent !== undefined) throw new LogError("missing", `there is no dead letter ${absent.join(":")}`);
+    let count = 0;
+    for (const shelf of shelves) {
+      const chosen =
+        ids && new Set(ids.filter(([partition]) => partition === shelf.partition).map(([, offset]) => offset));
+      if (chosen?.size === 0) continue;
+      const [first, end] = chosen ? [Math.min(...chosen), Math.max(...chosen) + 1] : [0, shelf.endOffset];
+      let step: DeadLetter[] = [];
+      let bytes = 0;
+      const store = async (): Promise<void> => {
+        if (step.length > 0 && !dryRun) await this.store(shelf, redrive ? step : []);
+        step = [];
+        bytes = 0;
+      };
+      for await (const message of this.unhandled(shelf, first, end)) {
+        if (count >= most || clock.nowMs() > untilMs) return store().then(() => ({ count, more: true }));
+        if (chosen?.has(message.offset) === false) continue;
+        shelf.handled.add(chosen ? message.offset : 0, message.offset + 1);
+        const letter = this.ownLetter(message);
+        if (letter === undefined) continue;
+        count++;
+        bytes += contentBytes(letter);
+        if (step.push(letter) >= STEP_LETTERS || bytes >= STEP_BYTES) await store();
+      }
+      await store();
+    }
+    return { count, more: false };
+  }
+
+  /** The letters and the note that they have been sent go in one transaction, so a crash cannot part them. */
+  private async store({ key, handled }: Shelf, letters: readonly DeadLetter[]): Promise<void> {
+    const { context, watch } = this.parts;
+    const { redriveTopic: topic, deadLetterTopic } = context.settings;
+    if (handled.edges.length > MAX_EDGES)
+      throw new LogError(
+        "refused",
+        "too many scattered dead letters have been handled: redrive or discard the older ones first",
+      );
+    const drafts = letters.map((letter): Draft => {
+      const origin = Buffer.from(`${letter.topic}:${letter.partition}:${letter.offset}`);
+      return {
+        key: letter.key,
+        value: letter.value,
+        headers: [...letter.headers, { key: "__sublet.origin", value: origin }],
+        timestampMs: Math.round(context.clock.wallMs()),
+      };
+    });
+    if (drafts.length > 0 && !watch.topics.has(topic)) {
+      await createRoomyTopic(context.log, { name: topic, partitionCount: 1, settings: { "retention.ms": "-1" } }, [
+        deadLetterTopic,
+      ]);
+    }
+    await this.control.write(new Map([[key, handled.edges]]), drafts.length > 0 ? { topic, drafts } : undefined);
+  }
+
+  private ownLetter(message: Message): DeadLetter | undefined {
+    const letter = fromDeadLetter(message);
+    return letter?.group === this.parts.context.settings.group ? letter : undefined;
+  }
+
+  private async *unhandled({ partition, handled }: Shelf, from: number, end: number): AsyncGenerator<Message> {
+    const { context } = this.parts;
+    const offset = handled.nextMissing(from);
+    if (offset >= end) return;
+    for await (const { messages, nextOffset } of scan(context, {
+      topic: context.settings.deadLetterTopic,
+      partition,
+      offset,
+    })) {
+      for (const message of messages) if (message.offset < end && !handled.has(message.offset)) yield message;
+      if (nextOffset >= end) return;
+    }
+  }
+
+  private async shelves(): Promise<Shelf[]> {
+    const { log, settings } = this.parts.context;
+    const name = settings.deadLetterTopic;
+    const topic = (await log.describeTopics([name])).get(name);
+    if (topic === undefined || (topic instanceof LogError && topic.kind === "missing")) return [];
+    if (topic instanceof LogError) throw topic;
+    const ids = Array.from({ length: topic.partitionCount }, (_, partition) => ({ topic: name, partition }));
+    const [starts, ends] = await Promise.all([
+      log.findOffsets(ids, "earliest"),
+      log.findOffsets(ids, "stable"),
+      this.control.sync(),
+    ]);
+    return ids.map(({ partition }) => {
+      const [startOffset, endOffset] = [starts[partition], ends[partition]];
+      if (typeof startOffset !== "number") throw startOffset;
+      if (typeof endOffset !== "number") throw endOffset;
+      const key = KEYS.handled(settings.group, topic.id, partition);
+      const stored = this.control.values.get(key);
+      const handled = new OffsetSet(Array.isArray(stored) && stored.length % 2 === 1 ? (stored as number[]) : [0]);
+      if (startOffset > 0) handled.add(0, startOffset);
+      return { partition, key, handled, endOffset };
+    });
+  }
+}

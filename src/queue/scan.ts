@@ -1,0 +1,24 @@
+import type { Batch } from "../core/intake.js";
+import type { Place } from "./open-messages.js";
+import type { Surroundings } from "./surroundings.js";
+
+const FETCH_BYTES = 1024 * 1024;
+
+/** Reads a partition from an offset up to its stable end, for operators' calls. Nothing is leased or committed. */
+export async function* scan({ log }: Surroundings, { topic, partition, offset: from }: Place): AsyncGenerator<Batch> {
+  const reader = log.openReader(() => FETCH_BYTES);
+  const { signal } = new AbortController();
+  try {
+    for (let offset = from, before = -1; offset > before; ) {
+      before = offset;
+      const { batches, marks } = await reader.read({ topic, partition, offset, maxBytes: FETCH_BYTES }, signal);
+      for (const { messages, nextOffset } of batches) {
+        yield { messages: messages.filter((message) => message.offset >= offset), nextOffset };
+        offset = nextOffset;
+      }
+      if (offset >= marks.stableOffset) return;
+    }
+  } finally {
+    reader.close();
+  }
+}

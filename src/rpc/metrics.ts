@@ -1,0 +1,154 @@
+import { type Metric, Registry } from "prom-client";
+import type { Queue } from "../cluster/queue-set.js";
+import type { Replica } from "../cluster/replica.js";
+import type { Histogram, Timings } from "../core/histogram.js";
+import { within } from "../queue/clock.js";
+import { type HeldFigures, heldFigures } from "../queue/figures.js";
+
+export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
+const MAX_LOOKUP_MS = 2000;
+
+type Labels = Readonly<Record<string, string | number>>;
+type Point = { readonly labels: Labels; readonly value: number; readonly metricName?: string };
+
+interface Scraped {
+  readonly queue: Queue;
+  readonly labels: Labels;
+  readonly partitions: readonly (HeldFigures & { readonly endOffset: number })[];
+}
+
+/** The ends are asked for afresh: a queue with no workers reads nothing, and that is when its backlog matters most. */
+async function scrape(queue: Queue): Promise<Scraped> {
+  const { parts, settings } = queue.runner;
+  const held = heldFigures(parts).partitions;
+  const ends = await within(parts.context.clock, MAX_LOOKUP_MS, parts.context.log.findOffsets(held, "latest"));
+  const partitions = held.map((figures, index) => {
+    const end = ends?.[index];
+    return { ...figures, endOffset: Math.max(typeof end === "number" ? end : 0, figures.marks?.endOffset ?? 0) };
+  });
+  return { queue, partitions, labels: { queue: settings.name } };
+}
+
+function bucketsOf(name: string, labels: Labels, { bounds, counts, sum }: Histogram, scale: number): Point[] {
+  let count = 0;
+  const buckets = [...bounds.map((bound) => bound * scale), "+Inf"].map((le, index) => {
+    count += counts[index] as number;
+    return { metricName: `${name}_bucket`, labels: { ...labels, le }, value: count };
+  });
+  return [
+    ...buckets,
+    { metricName: `${name}_sum`, labels, value: sum * scale },
+    { metricName: `${name}_count`, labels, value: count },
+  ];
+}
+
+/** This replica's part of each queue that the caller may see. The hot path only counts; all else happens here. */
+export async function renderMetrics(replica: Replica, maySee: (queue: string) => boolean): Promise<string> {
+  const all = await Promise.all(
+    [...replica.queues.byName].filter(([name]) => maySee(name)).map(([, queue]) => scrape(queue)),
+  );
+  const registry = new Registry();
+  const add = (type: string, name: string, help: string, values: Point[]): void =>
+    registry.registerMetric({ name, get: () => ({ name, help, type, values }) } as unknown as Metric);
+  const perPartition = (name: string, help: string, pick: (figures: Scraped["partitions"][number]) => number): void =>
+    add(
+      "gauge",
+      name,
+      help,
+      all.flatMap(({ labels, partitions }) =>
+        partitions.map((each) => ({
+          labels: { ...labels, topic: each.topic, partition: each.partition },
+          value: Math.max(0, pick(each)),
+        })),
+      ),
+    );
+  const perQueue = (type: string, name: string, help: string, pick: (queue: Queue) => number | boolean): void =>
+    add(
+      type,
+      name,
+      help,
+      all.map(({ labels, queue }) => ({ labels, value: Number(pick(queue)) })),
+    );
+  const histogram = (name: string, help: string, timing: keyof Timings, scale = 1 / 1000): void =>
+    add(
+      "histogram",
+      name,
+      help,
+      all.flatMap(({ labels, queue }) => bucketsOf(name, labels, boardOf(queue).timings[timing], scale)),
+    );
+  const boardOf = ({ runner }: Queue): Queue["runner"]["parts"]["context"]["board"] => runner.parts.context.board;
+
+  perPartition(
+    "sublet_lag",
+    "End offset minus committed offset.",
+    (each) => each.endOffset - Math.max(0, each.committedOffset),
+  );
+  perPartition("sublet_backlog", "Offsets that are not finished.", (each) => each.endOffset - each.doneOffsets);
+  perPartition("sublet_oldest_age_seconds", "Age of the lowest unfinished message.", (each) => each.oldestAgeMs / 1000);
+  add(
+    "gauge",
+    "sublet_messages",
+    "Open messages in memory, by state.",
+    all.flatMap(({ labels, partitions }) =>
+      (["ready", "leased", "delayed", "parked"] as const).map((state) => ({
+        labels: { ...labels, state },
+        value: partitions.reduce((sum, each) => sum + each[state], 0),
+      })),
+    ),
+  );
+  add(
+    "counter",
+    "sublet_outcomes_total",
+    "What has become of messages and leases.",
+    all.flatMap(({ labels, queue }) =>
+      Object.entries(boardOf(queue).outcomes).map(([name, value]) => ({
+        labels: { ...labels, outcome: name.replace(/[A-Z]/g, "_$&").toLowerCase() },
+        value,
+      })),
+    ),
+  );
+  perQueue("gauge", "sublet_ready", "1 if the queue can hand out leases here.", ({ runner }) => runner.health().ready);
+  perQueue(
+    "gauge",
+    "sublet_problems",
+    "Distinct faults that the queue has here.",
+    ({ runner }) => runner.parts.context.problems.all.length,
+  );
+  perQueue("gauge", "sublet_paused", "1 if an operator has paused the queue.", ({ listing }) => listing.paused);
+  perQueue(
+    "gauge",
+    "sublet_outage_brake",
+    "1 while the outage brake holds dead letters back.",
+    ({ runner }) => runner.parts.settler.braking,
+  );
+  perQueue("gauge", "sublet_workers", "Streams on this replica.", ({ runner }) => runner.parts.dispatcher.streams.size);
+  perQueue("gauge", "sublet_buffer_bytes", "Memory budget in use.", (queue) => boardOf(queue).usage.totalBytes);
+  perQueue(
+    "gauge",
+    "sublet_checkpoint_use_ratio",
+    "How full the fullest checkpoint could get. New offsets stop at about 0.9.",
+    (queue) =>
+      [...queue.runner.parts.ownership.holdings.values()].reduce(
+        (most, { ledger }) => Math.max(most, ledger.progress.worstBytes / boardOf(queue).finishedRoomBytes),
+        0,
+      ),
+  );
+  perQueue(
+    "counter",
+    "sublet_rebalances_total",
+    "Assignments that this replica has been given.",
+    (queue) => boardOf(queue).rebalances,
+  );
+  histogram("sublet_attempts", "Attempts that an acked message took.", "attempts", 1);
+  histogram("sublet_kafka_wait_seconds", "From a message's timestamp to its being read.", "inKafka");
+  histogram("sublet_buffer_wait_seconds", "From being read to the first lease.", "inBuffer");
+  histogram("sublet_worker_seconds", "From a lease to its ack or nack.", "atWorker");
+  histogram("sublet_commit_seconds", "The time that a commit takes.", "commit");
+  const { user, system } = process.cpuUsage();
+  add("gauge", "sublet_buffer_limit_bytes", "maxBufferBytes.", [
+    { labels: {}, value: replica.queues.budget.limitBytes },
+  ]);
+  add("gauge", "process_resident_memory_bytes", "Resident memory.", [{ labels: {}, value: process.memoryUsage.rss() }]);
+  add("counter", "process_cpu_seconds_total", "CPU time used.", [{ labels: {}, value: (user + system) / 1e6 }]);
+  return registry.metrics();
+}
