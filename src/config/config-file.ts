@@ -57,7 +57,9 @@ export function readConfigFile(path: string, variables: Readonly<Record<string, 
   };
   try {
     return { values: (document.toJS() as Record<string, unknown> | null) ?? {}, locate };
-  } catch (error) {
-    throw new ConfigError(`${path}: ${(error as Error).message}`);
+  } catch {
+    throw new ConfigError(
+      `${path}: an alias (a value that starts with *) has no anchor, or expands too far. Put such a value in quotes`,
+    );
   }
 }

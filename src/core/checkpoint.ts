@@ -69,7 +69,7 @@ export function padCheckpoint(text: string, chars: number): string {
   return text.padEnd(chars, PADDING);
 }
 
-/** The format is in docs/checkpoint-format.md. The text is never longer than `maxChars`. */
+/** The format is in docs/stored-formats.md. The text is never longer than `maxChars`. */
 export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): EncodedCheckpoint {
   const base = checkpoint.edges[0] as number;
   const roomBytes = finishedRoomBytes(maxChars);

@@ -2,13 +2,13 @@ import type { Board } from "./board.js";
 import type { Entry } from "./entry.js";
 import { Heap } from "./heap.js";
 import { OwnLease } from "./lease.js";
-import type { Ledger } from "./ledger.js";
 import type { Message } from "./message.js";
 import type { Stream } from "./stream.js";
 
 /** Added to the rank of a stream that has let leases expire, to put it behind all the others. */
 const SUSPECT_RANK = 2 ** 50;
 const MAX_RUN = 64;
+const RUNS_EACH = 8;
 
 /** Hands ready messages to streams with room: streams in turn, and partitions in turn. */
 export class Dispatcher {
@@ -82,6 +82,7 @@ export class Dispatcher {
   private dispatchRest(permits: number, nowMs: number): number {
     const { board, line } = this;
     const passedOver: Stream[] = [];
+    let longestRun: number | undefined;
     let granted = 0;
     for (let ledger = board.runnable.peek(); ledger !== undefined; ledger = board.runnable.peek()) {
       const entry = ledger.peek();
@@ -91,7 +92,10 @@ export class Dispatcher {
       }
       const stream = line.peek();
       if (stream === undefined || granted >= permits) break;
-      const most = Math.min(permits - granted, this.runLength(ledger, stream));
+      // Runs from one partition are cheaper. They are short beside what there is to share, so it stays even.
+      longestRun ??= Math.min(MAX_RUN, ledger.readyCount / line.size / RUNS_EACH);
+      const room = (stream.options.maxMessages - stream.load) / board.runnable.size / 2;
+      const most = Math.min(permits - granted, Math.max(1, Math.floor(Math.min(longestRun, room))));
       let run = 0;
       for (
         let next: Entry | undefined = entry;
@@ -113,12 +117,6 @@ export class Dispatcher {
     }
     for (const stream of passedOver) line.set(stream, stream.rank);
     return granted;
-  }
-
-  /** Runs from one partition are cheaper, and are used only where there is so much to share that it stays even. */
-  private runLength({ readyCount }: Ledger, { options, load }: Stream): number {
-    const plenty = Math.min(readyCount / this.line.size, (options.maxMessages - load) / this.board.runnable.size);
-    return Math.max(1, Math.min(MAX_RUN, Math.floor(plenty / 2)));
   }
 
   /** Gives each message that must run alone to an empty stream, and clears streams for the rest. */

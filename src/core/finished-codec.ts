@@ -14,7 +14,7 @@ export interface EncodedFinished {
   readonly completeBelow: number;
 }
 
-/** Encodes the `edges` of an OffsetSet, apart from its floor. See docs/checkpoint-format.md. */
+/** Encodes the `edges` of an OffsetSet, apart from its floor. See docs/stored-formats.md. */
 export function encodeFinished(edges: readonly number[], maxBytes: number): EncodedFinished {
   const bytes: number[] = [];
   if (edges.length === 1) return { bytes, completeBelow: Infinity };

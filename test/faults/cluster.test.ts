@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
+import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { runChaos } from "../chaos/run-chaos.js";
 import { acker, idleBecause, ids, numberOf, offsets, Puller, text } from "../support/puller.js";
@@ -96,6 +97,7 @@ test("all of Kafka goes down and comes back, and a server stops cleanly meanwhil
     expect(await server.readyz()).toEqual({ status: 503, text: expect.stringContaining("unreachable") }),
   );
   expect((await server.lag(queue)).totalBacklog).toBe(3);
+  expect((await server.admin.explain({ queue })).cause).toBe(Cause.KAFKA_UNREACHABLE);
   expect(await stopping.signal("SIGTERM")).toBe(0);
   const [{ failures }] = await Promise.all([
     server.dispatch.ack({ leaseIds: ids(held), waitForCommit: true }),
@@ -107,6 +109,7 @@ test("all of Kafka goes down and comes back, and a server stops cleanly meanwhil
   await kafka.fill(queue, 3, { from: 3 });
   await drained(queue, 3, 2);
   expect(sorted(worker.leases.map(numberOf))).toEqual(range(6));
+  await until(async () => (await server.admin.explain({ queue })).cause === Cause.CAUGHT_UP);
   await server.ready();
 });
 

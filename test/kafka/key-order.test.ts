@@ -61,7 +61,7 @@ test("100,000 messages over 1,000 keys, with nacks and expiries, succeed in orde
 
 test("ten budgets of one key pile up behind its head while other keys flow, then drain in order", async () => {
   const queue = await kafka.createTopic();
-  const [blocks, perBlock, bytes] = [10, 850, 5000];
+  const [blocks, perBlock, bytes] = [10, 210, 20_000];
   for (const block of range(blocks)) {
     await kafka.fill(queue, perBlock, { from: block * perBlock, keys: 1, prefix: "hot", bytes });
     await kafka.fill(queue, 50, { keys: 50, prefix: "cold" });
@@ -91,7 +91,7 @@ test("with keys finely interleaved the checkpoint fills, the server says so, and
   const total = 30_000;
   await kafka.produce(
     queue,
-    range(total).map((number) => ({ key: number % 3 === 0 ? "held" : `k${number}`, value: String(number) })),
+    range(total).map((number) => ({ key: number % 20 === 0 ? "held" : `k${number}`, value: String(number) })),
   );
   const server = await serve(queue, { ordering: "key", lease: "10m" });
   const worker = acker(server, { queue }, ({ offset }) => offset === 0n);
@@ -106,7 +106,7 @@ test("with keys finely interleaved the checkpoint fills, the server says so, and
   await until(async () => (await kafka.committed(queue))[0] === total, 170_000);
   expect(new Set(offsets(worker.leases)).size).toBe(total);
   expect(offsets(worker.leases.filter(({ key }) => text(key) === "held"))).toEqual(
-    range(total / 3).map((index) => index * 3),
+    range(total / 20).map((index) => index * 20),
   );
 });
 

@@ -8,7 +8,7 @@ import { range, seeded, sorted, until } from "../support/until.js";
 test.each(["none", "gzip", "snappy", "lz4"])(
   "with %s compression, the Java client reads back the same bytes",
   async (compression) => {
-    const topic = await kafka.createTopic();
+    const topic = await kafka.createTopic({ settings: { "retention.ms": -1 } });
     const server = await serve(topic, {}, { kafka: { compression } });
     const headers = [{ key: "a", value: Buffer.from("1") }, { key: "" }, { key: "a", value: Buffer.alloc(0) }];
     // Twice the topic's limit, so it can only get in compressed.

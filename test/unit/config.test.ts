@@ -121,3 +121,25 @@ test("a wrong setting stops start-up with one line and no stack", () => {
   });
   expect([status, stderr]).toEqual([1, `sublet: ${file}:2: kafak: is not a setting. The nearest is "kafka"\n`]);
 });
+
+test("variables and files give secrets, and no complaint quotes one", () => {
+  const secret = "hunter2: #{not yaml";
+  const auth = (token: string) => `${CLEAN}auth:\n  tokens:\n    - ${token}\n`;
+  const variable = `{ name: a, secret: "$\{TOKEN}", grants: "work:*" }`;
+  expect(load(auth(variable), {}, { TOKEN: secret }).auth?.tokens).toEqual([{ name: "a", secret, grants: ["work:*"] }]);
+  expect(
+    load(auth(`{ name: a, secretFile: ${scratchFile("s", `${secret}\r\n`)}, grants: "work:*" }`)).auth?.tokens[0]
+      .secret,
+  ).toBe(secret);
+  expect(() => load(auth(variable))).toThrow(":12: the variable TOKEN is not set");
+  expect(() => load(auth('{ name: a, secret: long-enough, grants: "read:x" }'))).toThrow('"read:x" is not a grant');
+  for (const token of [
+    "{ name: a, secret: hunter2, grants: [view:x] }",
+    '{ secret: "hunter2\\q" }',
+    "secret: hunter2: x",
+    "secret: *hunter2",
+    "secret: |hunter2",
+  ]) {
+    expect(() => load(auth(token))).toThrow(/^(?!.*hunter2)/s);
+  }
+});

@@ -43,3 +43,14 @@ test.each([
 ])("a fault in %j is pointed at", (source, cause, character) => {
   expect(() => compileFilter(source)).toThrow(new RegExp(`${cause}.*at character ${character}:\\n.*\\n +\\^$`));
 });
+
+test("a filter's size and cost are bounded", () => {
+  const list = JSON.stringify({ items: new Array(2000).fill(1) });
+  expect(run("value.items.all(a, a == 1)", list)).toBe(true);
+  expect(run("value.items.all(a, value.items.all(b, value.items.all(c, a == c)))", list)).toEqual({
+    error: "it takes more than 100000 steps",
+  });
+  expect(run('key.matches("^(a+)+$")', null, `${"a".repeat(100)}!`)).toBe(false);
+  expect(() => compileFilter(`${"[1].all(a, ".repeat(9)}true${")".repeat(9)}`)).toThrow("at most 8 loops");
+  expect(() => compileFilter('key.replace("a", key) == ""')).toThrow('unknown function "replace"');
+});
