@@ -22,24 +22,12 @@ beforeAll(async () => {
 async function behindNginx(queue: string, policy = {}) {
   const servers = await startReplicas(brokers, queue, 3, policy, { kafka: { sessionTimeout: "6s" } });
   const address = `127.0.0.1:${await freePort()}`;
-  const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-    .map((name) => `${name}_temp_path ${name};`)
-    .join(" ");
   const text = readFileSync(join(ROOT, "deploy/nginx.conf"), "utf8")
     .replace(/replica(\d):7468/g, (_, number) => servers[number - 1].address)
     .replace("listen 7468", `listen ${address}`)
-    .replace("http {", `http { ${temporary}`);
+    .replaceAll("/tmp/", "");
   const file = scratchFile("nginx.conf", text);
-  background(nginx, [
-    "-p",
-    dirname(file),
-    "-c",
-    file,
-    "-e",
-    "stderr",
-    "-g",
-    "daemon off; master_process off; pid nginx.pid;",
-  ]);
+  background(nginx, ["-p", dirname(file), "-c", file, "-e", "stderr", "-g", "daemon off; master_process off;"]);
   const proxy = connect({ server: address });
   await until(() => proxy.admin.listQueues({}));
   return { servers, proxy };

@@ -1,0 +1,36 @@
+groups:
+  - name: sublet
+    rules:
+      - alert: SubletQueueInTrouble
+        expr: sublet_ready == 0 or sublet_problems > 0
+        for: 5m
+        annotations:
+          summary: "{{ $labels.queue }} has a fault on {{ $labels.instance }}. Run: sublet explain {{ $labels.queue }}"
+      - alert: SubletNoWorkers
+        expr: sum by (queue) (sublet_backlog) > 0 and sum by (queue) (sublet_workers) == 0 and max by (queue) (sublet_paused) == 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.queue }} has a backlog and no workers"
+      - alert: SubletOldMessage
+        expr: max by (queue) (sublet_oldest_age_seconds) > 3600
+        for: 5m
+        annotations:
+          summary: "{{ $labels.queue }} has a message that is over an hour old. Run: sublet explain {{ $labels.queue }}"
+      - alert: SubletCheckpointFilling
+        expr: max by (queue) (sublet_checkpoint_use_ratio) > 0.8
+        for: 10m
+        annotations:
+          summary: "A partition of {{ $labels.queue }} will soon stop starting new messages"
+      - alert: SubletOutageBrake
+        expr: max by (queue) (sublet_outage_brake) == 1
+        for: 5m
+        annotations:
+          summary: "Nearly every job of {{ $labels.queue }} is failing"
+      - alert: SubletDeadLetters
+        expr: sum by (queue) (increase(sublet_outcomes_total{outcome="dead_lettered"}[15m])) > 0
+        annotations:
+          summary: "{{ $labels.queue }} has new dead letters. Run: sublet dlq list {{ $labels.queue }}"
+      - alert: SubletMessagesMissed
+        expr: sum by (queue) (increase(sublet_outcomes_total{outcome="missed"}[15m])) > 0
+        annotations:
+          summary: "Kafka removed messages of {{ $labels.queue }} before they were finished"
