@@ -1,6 +1,6 @@
 import { type Contender, kafkajs, shareGroups, sublet } from "./contenders.js";
 import type { Rig } from "./rig.js";
-import { idleServer, pythonWorker, rollingRestart, shareGroupsHeld } from "./special.js";
+import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
 
 export interface Case {
   readonly title: string;
@@ -114,7 +114,7 @@ export const CASES: Readonly<Record<string, Case>> = {
   delayed: {
     title: "Drain past delayed messages",
     async contenders(rig) {
-      const load = { topic: await rig.topic(MILLION, { bytes: 100 }), count: MILLION };
+      const load = { topic: await rig.topic(MILLION), count: MILLION };
       return {
         "10,000 delayed": sublet(rig, { ...load, delayFirst: 10_000 }),
         "100,000 delayed": sublet(rig, { ...load, delayFirst: 100_000 }),
@@ -124,7 +124,7 @@ export const CASES: Readonly<Record<string, Case>> = {
   scale: {
     title: "Scale",
     async contenders(rig) {
-      const load = { topic: await rig.topic(MILLION, { bytes: 100 }), count: MILLION };
+      const load = { topic: await rig.topic(MILLION), count: MILLION };
       return {
         base: sublet(rig, load),
         "100 workers": sublet(rig, { ...load, workers: 100 }),
@@ -135,18 +135,25 @@ export const CASES: Readonly<Record<string, Case>> = {
       };
     },
   },
+  dashboard: {
+    title: "1,000 partitions, 100,000 open messages",
+    async contenders(rig) {
+      const load = { topic: await rig.topic(MILLION, { partitions: 1000 }), count: MILLION, delayFirst: 100_000 };
+      return { "no dashboard": sublet(rig, load), "dashboard open": sublet(rig, load, { beside: openDashboard }) };
+    },
+  },
   memory: {
     title: "Memory",
     once: true,
     async contenders(rig) {
-      const load = async (count: number) => ({ topic: await rig.topic(count, { bytes: 100 }), count, watchHeap: true });
+      const load = async (count: number) => ({ topic: await rig.topic(count), count, watchHeap: true });
       return { "1,000,000": sublet(rig, await load(MILLION)), "10,000,000": sublet(rig, await load(10 * MILLION)) };
     },
   },
   restart: {
-    title: "Rolling restart",
+    title: "Three replicas",
     once: true,
-    contenders: async (rig) => ({ "three replicas": rollingRestart(rig) }),
+    contenders: async (rig) => ({ "rolling restart": restart(rig, "SIGTERM"), crash: restart(rig, "SIGKILL") }),
   },
   idle: { title: "Idle", once: true, contenders: async (rig) => ({ "one queue": idleServer(rig) }) },
   python: {

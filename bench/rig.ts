@@ -113,8 +113,9 @@ export async function startRig() {
     warmUp: { topic: warmTopic, count: WARM_UP_MESSAGES },
     /** The same topic for the same request, so that peers read the same bytes. */
     topic(count: number, options: { partitions?: number; bytes?: number; keys?: number } = {}): Promise<string> {
-      const key = JSON.stringify([count, options]);
-      if (!topics.has(key)) topics.set(key, kafka.topicWith(count, { partitions: 6, bytes: 100, ...options }));
+      const spec = { partitions: 6, bytes: 100, ...options };
+      const key = JSON.stringify([count, spec]);
+      if (!topics.has(key)) topics.set(key, kafka.topicWith(count, spec));
       return topics.get(key) as Promise<string>;
     },
     pace: (topic: string, count: number, perSecond: number) => pacer.ask({ brokers, topic, count, perSecond }),

@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { tether } from "../src/dev/tether.js";
 import { uniqueName } from "../test/support/java-client.js";
+import type { ServerProcess } from "../test/support/server-process.js";
 import { pythonExample } from "../test/support/toolchains.js";
 import { CONCURRENCY, type Contender } from "./contenders.js";
 import { Consumer, cpuSeconds, type Rig } from "./rig.js";
@@ -18,8 +19,8 @@ export function shareGroupsHeld(rig: Rig, topic: string, count: number): Contend
   });
 }
 
-/** The longest that any partition pauses while each of three replicas is stopped and started in turn. */
-export function rollingRestart(rig: Rig): Contender {
+/** The longest that any partition pauses while each of three replicas is stopped and started in turn, or one is killed. */
+export function restart(rig: Rig, signal: "SIGTERM" | "SIGKILL"): Contender {
   return async () => {
     const topic = await rig.kafka.createTopic({ partitions: 6 });
     const settings = { namespace: uniqueName("bench"), shutdownGrace: "10s", queues: { jobs: { topics: [topic] } } };
@@ -27,13 +28,13 @@ export function rollingRestart(rig: Rig): Contender {
     const front = await rig.serve(settings);
     const servers = await Promise.all([0, 1, 2].map(() => rig.serve({ ...settings, weight: 100 })));
     const consumer = new Consumer();
-    const [count, perSecond] = [9000, 600];
+    const [count, perSecond] = [12_000, 600];
     let restartedAtMs = 0;
     const restartAll = async (): Promise<void> => {
-      for (const [index, server] of servers.entries()) {
+      for (const [index, server] of servers.slice(0, signal === "SIGKILL" ? 1 : 3).entries()) {
         await sleep(1000);
-        await server.signal("SIGTERM");
-        servers[index] = await rig.serve({ ...settings, weight: 100 });
+        await server.signal(signal);
+        if (signal === "SIGTERM") servers[index] = await rig.serve({ ...settings, weight: 100 });
       }
       restartedAtMs = performance.now();
     };
@@ -93,4 +94,26 @@ export function pythonWorker(rig: Rig, topic: string, count: number): Contender 
     await Promise.all([once(child, "exit"), server.signal("SIGTERM")]);
     return sample;
   };
+}
+
+/** Makes the calls that the dashboard's page for a queue makes, at its pace. */
+export async function openDashboard({ url }: ServerProcess, queue: string, signal: AbortSignal): Promise<void> {
+  const pageSizes = { DescribeQueue: 50, GetLag: undefined, Explain: undefined, ListDeadLetters: 20 };
+  let restMs: number;
+  do {
+    const startedAtMs = performance.now();
+    await Promise.all(
+      Object.entries(pageSizes).map(async ([method, pageSize]) => {
+        const request = {
+          method: "POST",
+          headers: { "content-type": "application/json" },
+          body: JSON.stringify({ queue, pageSize }),
+        };
+        const response = await fetch(`${url}/sublet.v1.AdminService/${method}`, request);
+        if (!response.ok) throw new Error(await response.text());
+        await response.arrayBuffer();
+      }),
+    );
+    restMs = Math.min(10_000, Math.max(2000, (performance.now() - startedAtMs) * 20));
+  } while (await sleep(restMs, true, { signal }).catch(() => false));
 }
