@@ -39,9 +39,9 @@ export async function kafkaClassPath(version = KAFKA_VERSION, signal?: AbortSign
     try {
       await writeFile(join(work, "pom.xml"), pom(version));
       const options = { cwd: work, signal, timeout: FETCH_TIMEOUT_MS, shell: process.platform === "win32" };
-      await run("mvn", ["-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=libs"], options).catch(
-        explainMaven,
-      );
+      // Kafka 3 brings a second logger, which would hide the line that says it has started.
+      const copy = ["dependency:copy-dependencies", "-DoutputDirectory=libs", "-DexcludeArtifactIds=slf4j-reload4j"];
+      await run("mvn", ["-q", "-B", ...copy], options).catch(explainMaven);
       // The rename makes the cache whole or absent. If it fails, another process got there first.
       await rename(join(work, "libs"), folder).catch((error: unknown) => {
         if (!hasJars(version)) throw error;

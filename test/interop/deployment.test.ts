@@ -71,7 +71,7 @@ test("the Kafka settings of docker-compose.yml start a broker that the image's h
   await node.start();
   const server = await (await launch({ brokers: `127.0.0.1:${ports[19092]}` })).ready();
   await server.admin.createQueue({ queue: "orders", config: { topics: ["orders"] } });
-  const [, ...args] = JSON.parse(/^HEALTHCHECK.*?CMD (\[.*\])/ms.exec(read("Dockerfile"))?.[1] ?? "");
+  const [, ...args] = JSON.parse(/^HEALTHCHECK.*?CMD (\[.*?\])$/ms.exec(read("Dockerfile"))?.[1] ?? "");
   const check = () =>
     spawnSync(
       process.execPath,

@@ -133,7 +133,7 @@ test("real Kafka with TLS, client certificates, SASL and exactly the documented 
         user: "sublet",
         type: shouted(type),
         name,
-        pattern: star ? "prefixed" : "literal",
+        pattern: star ? "PREFIXED" : "LITERAL",
         operation: shouted(operation),
       });
   }
