@@ -14,6 +14,10 @@ export interface Account {
 const READ_SHARE = 7 / 8;
 /** Bookkeeping cannot be dropped, so it may never borrow, nor fill a queue's own share. */
 const FIXED_SHARE = 5 / 8;
+/** How far one batch may take the bookkeeping past that. */
+const BATCH_SHARE = 1 / 8;
+/** A queue with less than this may read when others' bookkeeping fills the budget, as it can after queues are added. */
+const SURE_SHARE = 1 / 2;
 /** Less than this is not worth a visit to every entry. */
 const WORTH_SHEDDING_SHARE = 1 / 16;
 /** How long a queue is left alone after shedding got it nowhere. */
@@ -28,6 +32,10 @@ export class Budget {
 
   get shareBytes(): number {
     return this.limitBytes / Math.max(1, this.accounts.size);
+  }
+
+  get fixedBytesPerBatch(): number {
+    return this.shareBytes * BATCH_SHARE;
   }
 
   get usedBytes(): number {
@@ -54,8 +62,9 @@ export class Budget {
     } else if (account.usage.payloadBytes - account.readyBytes() > this.shareBytes * WORTH_SHEDDING_SHARE) {
       this.shed(account, false, nowMs);
     }
-    if (!this.hasRoom) this.waiting.add(account);
-    return this.hasRoom;
+    if (this.hasRoom || this.isCrowdedOut(account)) return true;
+    this.waiting.add(account);
+    return false;
   }
 
   /** Whether a queue may take on more messages to keep track of. */
@@ -72,6 +81,13 @@ export class Budget {
 
   private get hasRoom(): boolean {
     return this.usedBytes < this.limitBytes * READ_SHARE;
+  }
+
+  private isCrowdedOut(account: Account): boolean {
+    if (account.usage.totalBytes >= this.shareBytes * SURE_SHARE) return false;
+    let fixedBytes = 0;
+    for (const { usage } of this.accounts.keys()) fixedBytes += usage.fixedBytes;
+    return fixedBytes > this.limitBytes * (FIXED_SHARE + BATCH_SHARE);
   }
 
   private shed(account: Account, includeReady: boolean, nowMs: number): void {

@@ -200,11 +200,11 @@ export class Feeder implements Account {
     for (const batch of batches) {
       const before = usage.totalBytes;
       if (track.again) gone += reload(ledger, batch, nextOffset, room && budget.allowsMoreEntries(this));
-      else receive(ledger, batch, momentOf(this.context));
+      else receive(ledger, batch, momentOf(this.context), budget.fixedBytesPerBatch);
       nextOffset = Math.max(nextOffset, batch.nextOffset);
       takenBytes += usage.totalBytes - before;
       room = hasRoom();
-      if (!room || takenBytes > readAheadBytes * 2) break;
+      if (!room || takenBytes > readAheadBytes * 2 || (!track.again && ledger.position < batch.nextOffset)) break;
     }
     if (gone > 0)
       this.context.logger.warn(

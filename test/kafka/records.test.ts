@@ -158,3 +158,18 @@ test("a batch that inflates past the limit stops its own partition and nothing e
   );
   expect(await server.readyz()).toEqual({ status: 200, text: expect.stringContaining(why) });
 });
+
+test("queues with no worker, on batches larger than their shares, neither pass the budget nor starve another", async () => {
+  const queue = await kafka.topicWith(12_000, { bytes: 8, config: { "batch.size": 500_000, "linger.ms": 60_000 } });
+  const idle = range(3).map((index) => `${queue}-idle${index}`);
+  const queues = Object.fromEntries([...idle, queue].map((name) => [name, { topics: queue }]));
+  const server = await serve(queue, {}, { queues, maxBufferBytes: "8MiB" });
+  for (const name of idle)
+    await until(async () => (await server.admin.listMessages({ queue: name })).messages.length > 0);
+  const worker = acker(server, { queue });
+  expect((await worker.got(12_000)).map(numberOf)).toEqual(range(12_000));
+  const metrics = await (await fetch(`${server.url}/metrics`)).text();
+  const used = [...metrics.matchAll(/^sublet_buffer_bytes\S* (\d+)/gm)].map(([, bytes]) => Number(bytes));
+  expect(used.length).toBeGreaterThan(0);
+  expect(used.reduce((sum, bytes) => sum + bytes)).toBeLessThan(8 * 2 ** 20);
+});
