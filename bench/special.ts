@@ -28,7 +28,7 @@ export function restart(rig: Rig, signal: "SIGTERM" | "SIGKILL"): Contender {
     const front = await rig.serve(settings);
     const servers = await Promise.all([0, 1, 2].map(() => rig.serve({ ...settings, weight: 100 })));
     const consumer = new Consumer();
-    const [count, perSecond] = [12_000, 600];
+    const [count, perSecond] = [signal === "SIGKILL" ? 12_000 : 27_000, 600];
     let restartedAtMs = 0;
     const restartAll = async (): Promise<void> => {
       for (const [index, server] of servers.slice(0, signal === "SIGKILL" ? 1 : 3).entries()) {
@@ -48,8 +48,8 @@ export function restart(rig: Rig, signal: "SIGTERM" | "SIGKILL"): Contender {
         latency: true,
       } as const;
       const result = await consumer.run(task, () => Promise.all([rig.pace(topic, count, perSecond), restartAll()]));
-      if (result.seen !== count || performance.now() - restartedAtMs < 1000)
-        throw new Error("the restarts outlasted the load");
+      if (result.seen !== count) throw new Error(`of ${count}, ${result.seen} were seen`);
+      if (performance.now() - restartedAtMs < 1000) throw new Error("the restarts outlasted the load");
       return { pauseMs: result.longestGapMs ?? Number.NaN };
     } finally {
       await consumer.stop();
