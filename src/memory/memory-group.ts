@@ -58,7 +58,11 @@ export class MemoryMember implements Group {
 
   subscribe(partitions: readonly PartitionId[]): void {
     this.wanted = partitions;
-    if (!this.coordinator.members.has(this)) this.memberId = this.coordinator.nextMemberId();
+    if (!this.coordinator.members.has(this)) {
+      // As in Kafka, a member whose session has ended learns of that when it asks to join again.
+      if (this.memberId !== "") this.listener.lost();
+      this.memberId = this.coordinator.nextMemberId();
+    }
     this.coordinator.members.add(this);
     void this.coordinator.rebalance();
   }

@@ -97,10 +97,12 @@ test("with keys finely interleaved the checkpoint fills, the server says so, and
   const worker = acker(server, { queue }, ({ offset }) => offset === 0n);
   await worker.got(1);
   await idleBecause(server, queue, IdleReason.CHECKPOINT_FULL);
-  expect((await server.lag(queue)).partitions[0]).toMatchObject({
-    committedOffset: 0,
-    waitingFor: expect.stringContaining("checkpoint"),
-  });
+  await eventually(async () =>
+    expect((await server.lag(queue)).partitions[0]).toMatchObject({
+      committedOffset: 0,
+      waitingFor: expect.stringContaining("checkpoint"),
+    }),
+  );
 
   await server.dispatch.ack({ leaseIds: [worker.leases[0].id] });
   await until(async () => (await kafka.committed(queue))[0] === total, 170_000);
