@@ -100,6 +100,7 @@ test("with keys finely interleaved the checkpoint fills, the server says so, and
   await eventually(async () =>
     expect((await server.lag(queue)).partitions[0]).toMatchObject({
       committedOffset: 0,
+      leased: 1,
       waitingFor: expect.stringContaining("checkpoint"),
     }),
   );
