@@ -62,7 +62,7 @@ function heapInUse(): number {
 }
 
 async function withSublet(task: Task): Promise<TaskResult> {
-  const { target: server, concurrency, prefetch, jobMs = 0, slowMs = 0, delayFirst = 0 } = task;
+  const { target: server, concurrency, jobMs = 0, slowMs = 0, delayFirst = 0 } = task;
   const tally = new Tally(task, (task.count - delayFirst) * task.sources.length);
   const heapBytes: number[] = [];
   const lastAtMs: number[] = [];
@@ -83,7 +83,7 @@ async function withSublet(task: Task): Promise<TaskResult> {
   };
   const workers = task.sources.flatMap((queue, source) =>
     Array.from({ length: task.workers ?? 1 }, () =>
-      work({ server, queue, concurrency, prefetch }, (job) => handle(source, job)).on("disconnected", () => undefined),
+      work({ server, queue, concurrency }, (job) => handle(source, job)).on("disconnected", () => undefined),
     ),
   );
   await Promise.all(workers.map((worker) => new Promise<void>((resolve) => worker.once("connected", resolve))));

@@ -9,7 +9,6 @@ export interface Task {
   readonly count: number;
   readonly workers?: number;
   readonly concurrency?: number;
-  readonly prefetch?: number;
   readonly jobMs?: number;
   /** How long one job in 101 takes. */
   readonly slowMs?: number;
