@@ -32,6 +32,8 @@ export class Board {
   readonly timings = new Timings();
   rebalances = 0;
   paused = false;
+  /** About how many messages wait for nothing but a worker, read or not. It only sizes the workers' shares. */
+  plenty = 0;
   /** Partitions that may have a message for a worker, in turn. */
   readonly runnable = new Heap<Ledger>();
   /** Partitions that have changed since their last checkpoint was taken. */

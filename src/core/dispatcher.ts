@@ -2,13 +2,16 @@ import type { Board } from "./board.js";
 import type { Entry } from "./entry.js";
 import { Heap } from "./heap.js";
 import { OwnLease } from "./lease.js";
+import type { Ledger } from "./ledger.js";
 import type { Message } from "./message.js";
 import type { Stream } from "./stream.js";
 
 /** Added to the rank of a stream that has let leases expire, to put it behind all the others. */
 const SUSPECT_RANK = 2 ** 50;
-const MAX_RUN = 64;
-const RUNS_EACH = 8;
+/** The most that one partition gives before the next has its turn. */
+const MAX_RUN = 256;
+/** A stream's room is filled from at least this many runs, so that partitions share it. */
+const MIN_RUNS = 8;
 
 /** Hands ready messages to streams with room: streams in turn, and partitions in turn. */
 export class Dispatcher {
@@ -18,6 +21,10 @@ export class Dispatcher {
   private readonly line = new Heap<Stream>();
   /** Streams that are not being refilled, to make room for messages that must run alone. */
   readonly clearing = new Set<Stream>();
+
+  /** A round gives each stream in the line one equal share of what there is. */
+  private share = 0;
+  private sharesLeft = 0;
 
   constructor(private readonly board: Board) {}
 
@@ -79,44 +86,66 @@ export class Dispatcher {
     for (const stream of seen) this.review(stream);
   }
 
+  /**
+   * A response costs as much as a hundred messages in it, and a partition that changes costs a commit. So
+   * streams and partitions take long turns, as long as there is enough for all to have one.
+   */
   private dispatchRest(permits: number, nowMs: number): number {
     const { board, line } = this;
     const passedOver: Stream[] = [];
-    let longestRun: number | undefined;
+    let served: Stream | undefined;
+    let owed = 0;
+    let longestRun = 0;
     let granted = 0;
     for (let ledger = board.runnable.peek(); ledger !== undefined; ledger = board.runnable.peek()) {
-      const entry = ledger.peek();
-      if (entry === undefined) {
+      if (ledger.peek() === undefined) {
         board.runnable.remove(ledger);
         continue;
       }
       const stream = line.peek();
       if (stream === undefined || granted >= permits) break;
-      // Runs from one partition are cheaper. They are short beside what there is to share, so it stays even.
-      longestRun ??= Math.min(MAX_RUN, ledger.readyCount / line.size / RUNS_EACH);
-      const room = (stream.options.maxMessages - stream.load) / board.runnable.size / 2;
-      const most = Math.min(permits - granted, Math.max(1, Math.floor(Math.min(longestRun, room))));
-      let run = 0;
-      for (
-        let next: Entry | undefined = entry;
-        next !== undefined && stream.fits((next.payload as Message).bytes);
-        next = ledger.peek()
-      ) {
-        this.grant(next, stream, nowMs);
-        if (++run === most || stream.isFull || !stream.wantsMore) break;
+      if (stream !== served || owed === 0) {
+        served = stream;
+        owed = this.nextShare(Math.min(permits - granted, Math.max(board.plenty - granted, ledger.readyCount)));
+        const room = Math.min(permits, stream.options.maxMessages - stream.load);
+        longestRun = Math.max(1, Math.min(MAX_RUN, Math.floor(room / MIN_RUNS)));
       }
+      const run = this.grantRun(ledger, stream, Math.min(permits - granted, owed, longestRun), nowMs);
       if (run === 0) {
         line.remove(stream);
         passedOver.push(stream);
         continue;
       }
       granted += run;
+      owed -= run;
       if (stream.isFull || !stream.wantsMore) line.remove(stream);
-      else this.sendToBack(stream);
+      else if (owed === 0) this.sendToBack(stream);
       board.runnable.set(ledger, board.nextTicket());
     }
+    if (owed > 0 && served !== undefined && served.heapIndex >= 0) this.sendToBack(served);
     for (const stream of passedOver) line.set(stream, stream.rank);
     return granted;
+  }
+
+  private nextShare(plenty: number): number {
+    const planned = this.share * this.sharesLeft;
+    // A round starts over when it no longer fits the line, or what there is to share.
+    if (this.sharesLeft > this.line.size || plenty < planned / 2 || plenty >= planned * 2) {
+      this.sharesLeft = this.line.size;
+      this.share = Math.max(1, Math.floor(plenty / this.line.size));
+    }
+    this.sharesLeft--;
+    return this.share;
+  }
+
+  private grantRun(ledger: Ledger, stream: Stream, most: number, nowMs: number): number {
+    let run = 0;
+    for (let next = ledger.peek(); next !== undefined; next = ledger.peek()) {
+      if (!stream.fits((next.payload as Message).bytes)) break;
+      this.grant(next, stream, nowMs);
+      if (++run === most || stream.isFull || !stream.wantsMore) break;
+    }
+    return run;
   }
 
   /** Gives each message that must run alone to an empty stream, and clears streams for the rest. */

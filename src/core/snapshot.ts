@@ -42,8 +42,11 @@ export function snapshot(ledger: Ledger, { nowMs, wallMs }: Moment, handOver: bo
     if (!isListed(entry)) notes.push(note(entry));
   }
   const { blanket } = ledger;
+  const { epoch, term, topicId } = ledger.lineage;
   return {
-    ...ledger.lineage,
+    epoch,
+    term,
+    topicId,
     writtenAtMs: Math.round(wallMs),
     edges: [...ledger.progress.finished.edges],
     notes,

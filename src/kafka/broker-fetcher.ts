@@ -114,10 +114,15 @@ export class BrokerFetcher {
     const { errorCode, marks, records, aborted } = fetched;
     const moved = seen?.endOffset !== marks.endOffset || seen.stableOffset !== marks.stableOffset;
     if (errorCode !== Code.NONE) this.finish(read, new KafkaError(errorCode, `read topic "${topic}"`));
-    else if (hasWholeBatch(records))
-      this.finish(read, { marks, batches: decodeBatches(records, aborted, read.name, offset) });
-    else if (crowded && offset < marks.stableOffset) read.urgent = true;
-    else if (moved) this.finish(read, { marks, batches: [] });
+    else if (hasWholeBatch(records)) {
+      const own = detached(records);
+      this.finish(read, {
+        marks,
+        batches: decodeBatches(own, aborted, read.name, offset),
+        bytes: own.buffer.byteLength,
+      });
+    } else if (crowded && offset < marks.stableOffset) read.urgent = true;
+    else if (moved) this.finish(read, { marks, batches: [], bytes: 0 });
     else read.urgent = false;
   }
 
@@ -137,4 +142,12 @@ function onePerPartition(reads: readonly PendingRead[]): PendingRead[] {
   const first = new Map<string, PendingRead>();
   for (const read of reads) if (!first.has(read.name)) first.set(read.name, read);
   return [...first.values()];
+}
+
+/** A copy, if the records would otherwise keep the rest of a response alive. */
+function detached(records: Buffer): Buffer {
+  if (records.length * 1.25 >= records.buffer.byteLength) return records;
+  const copy = Buffer.allocUnsafeSlow(records.length);
+  copy.set(records);
+  return copy;
 }

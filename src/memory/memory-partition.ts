@@ -1,6 +1,10 @@
+import type { Batch } from "../core/intake.js";
 import { contentBytes, type Header, type Message, type Slab } from "../core/message.js";
 import { upperBound } from "../core/offset-set.js";
 import { type Draft, LogError, type ReadResult, type Watermarks } from "../queue/log.js";
+
+/** A read comes in several batches, as from Kafka. */
+const BATCH_MESSAGES = 16;
 
 class MemoryMessage implements Message {
   readonly key: Uint8Array | null;
@@ -79,13 +83,19 @@ export class MemoryPartition {
       throw new LogError("out-of-range", `offset ${offset} is out of range`);
     const messages: Message[] = [];
     let index = upperBound(this.offsets, offset - 1);
-    for (let bytes = 0; index < this.offsets.length && bytes < maxBytes; index++) {
+    let bytes = 0;
+    for (; index < this.offsets.length && bytes < maxBytes; index++) {
       const message = new MemoryMessage(this.offsets[index] as number, this.drafts[index] as Draft);
       messages.push(message);
       bytes += message.bytes + 1;
     }
     const nextOffset = this.offsets[index] ?? this.endOffset;
-    return { marks: this.marks, batches: nextOffset > offset ? [{ messages, nextOffset }] : [] };
+    const batches: Batch[] = [];
+    for (let from = 0; from < messages.length || (from === 0 && nextOffset > offset); from += BATCH_MESSAGES) {
+      const to = from + BATCH_MESSAGES;
+      batches.push({ messages: messages.slice(from, to), nextOffset: messages[to]?.offset ?? nextOffset });
+    }
+    return { marks: this.marks, batches, bytes };
   }
 
   notify(): void {

@@ -1,9 +1,9 @@
 import { State } from "../core/entry.js";
 import { receive, reload } from "../core/intake.js";
-import type { Ledger } from "../core/ledger.js";
 import { type Backoff, backoffMs } from "../core/policy.js";
 import { shed } from "../core/shed.js";
 import { COST_BYTES } from "../core/usage.js";
+import { Appetite, MIN_FETCH_BYTES } from "./appetite.js";
 import { type Account, type Budget, SHED_REST_MS } from "./budget.js";
 import type { Holding } from "./holding.js";
 import { asLogError, LogError, type Reader, type ReadResult } from "./log.js";
@@ -12,34 +12,10 @@ import type { Ownership } from "./ownership.js";
 import { momentOf, type QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 import type { TopicWatch } from "./topic-watch.js";
+import { Track } from "./track.js";
 
-const KIB = 1024;
-const MIN_FETCH_BYTES = 16 * KIB;
-const MAX_FETCH_BYTES = 1024 * KIB;
-const MAX_RESPONSE_BYTES = 4096 * KIB;
-/** More than this for one partition only gives the garbage collector more to carry. */
-const MAX_READ_AHEAD_BYTES = 1024 * KIB;
-/** With fewer keys than this free to go, a partition is read on in search of others. */
-const FEW_READY = 8;
+const MAX_RESPONSE_BYTES = 4 * 1024 * 1024;
 const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2 };
-
-/** One kind of read on one partition: forward, or again for dropped payloads. */
-class Track {
-  /** Set while a read is out. */
-  abort: AbortController | undefined;
-  failures = 0;
-  notBeforeMs = -Infinity;
-  fetchBytes = 4 * MIN_FETCH_BYTES;
-
-  constructor(
-    readonly holding: Holding,
-    readonly again: boolean,
-  ) {}
-
-  get problemSource(): string {
-    return this.again ? `${this.holding.name} again` : this.holding.name;
-  }
-}
 
 /**
  * Reads each partition a little ahead of the workers, and no further than the budget allows.
@@ -60,7 +36,9 @@ export class Feeder implements Account {
     private readonly watch: TopicWatch,
     private readonly hasWorkers: () => boolean,
   ) {
-    this.reader = context.log.openReader(() => clamp(budget.shareBytes / 8, MIN_FETCH_BYTES, MAX_RESPONSE_BYTES));
+    this.reader = context.log.openReader(() =>
+      Math.floor(Math.min(MAX_RESPONSE_BYTES, Math.max(MIN_FETCH_BYTES, budget.shareBytes / 8))),
+    );
     budget.open(this);
   }
 
@@ -78,6 +56,7 @@ export class Feeder implements Account {
   }
 
   shed(includeReady: boolean): void {
+    for (const { forward } of this.tracks.values()) forward.dropShelf();
     shed(
       [...this.tracks.keys()].map(({ ledger }) => ledger),
       this.usage,
@@ -90,42 +69,60 @@ export class Feeder implements Account {
   }
 
   close(): void {
+    for (const { forward } of this.tracks.values()) forward.dropShelf();
     this.reader.close();
     this.budget.close(this);
   }
 
-  /** Starts the reads that are wanted. Returns when to be called again at the latest. */
+  /** Decodes the batches and starts the reads that are wanted. Returns when to be called again at the latest. */
   poll(nowMs: number): number {
     this.followOwnership();
-    const { budget, readAheadBytes } = this;
+    const { budget, appetite } = this;
     let room: boolean | undefined;
     let nextMs = Infinity;
+    let plenty = 0;
     const isDue = (track: Track): boolean => {
       if (track.abort === undefined && track.notBeforeMs > nowMs) nextMs = Math.min(nextMs, track.notBeforeMs);
       return track.abort === undefined && track.notBeforeMs <= nowMs;
     };
     this.starved = false;
-    for (const [{ ledger, phase }, { forward, again }] of this.tracks) {
+    for (const { forward, again } of this.tracks.values()) {
+      const { ledger, phase } = forward.holding;
       if (phase !== "active") continue;
       ledger.tidy();
       if (again.failures > 0 && ledger.lanes.loading.size === 0) this.succeed(again);
-      if (this.wantsAgain(ledger, readAheadBytes) && isDue(again)) {
+      if (appetite.wantsAgain(ledger) && isDue(again)) {
         room ??= budget.makeRoom(this, nowMs);
         if (room || this.readsAgain === 0) void this.read(again, ledger.lanes.loading.peek()?.offset as number);
       }
-      if (this.wantsMore(ledger, readAheadBytes) && isDue(forward)) {
+      if (forward.hasShelf && appetite.wantsBatch(ledger)) {
+        if (this.hasRoomForMore(nowMs)) this.unpack(forward, appetite, nowMs);
+        else forward.dropShelf();
+        room = undefined;
+        this.context.wake();
+      }
+      if (!forward.hasShelf && isDue(forward) && appetite.wantsFetch(ledger)) {
         room ??= budget.makeRoom(this, nowMs);
         if (room && budget.allowsMoreEntries(this)) void this.read(forward, ledger.position);
         else this.starved = true;
       }
+      plenty += this.countPlenty(forward);
     }
+    this.context.board.plenty = plenty;
     // Leases add to what is held even when nothing is read, so the budget is checked here too.
     if (room === undefined && this.usage.totalBytes > budget.shareBytes) room = budget.makeRoom(this, nowMs);
     return room === false ? Math.min(nextMs, nowMs + SHED_REST_MS) : nextMs;
   }
 
-  private get readAheadBytes(): number {
-    return Math.min(MAX_READ_AHEAD_BYTES, this.budget.shareBytes / 4 / Math.max(1, this.tracks.size));
+  private get appetite(): Appetite {
+    return new Appetite(this.budget.shareBytes, this.tracks.size, this.hasWorkers());
+  }
+
+  /** What has not been decoded counts only where neither a key, a filter nor a fault can hold it back. */
+  private countPlenty({ holding: { ledger, marks }, failures }: Track): number {
+    if (ledger.checkpointFull) return 0;
+    const flows = ledger.keys.ordering === "none" && ledger.board.policy.filter === undefined && failures === 0;
+    return ledger.readyCount + (flows && !this.starved ? Math.max(0, (marks?.stableOffset ?? 0) - ledger.position) : 0);
   }
 
   private followOwnership(): void {
@@ -143,20 +140,6 @@ export class Feeder implements Account {
     }
   }
 
-  private wantsAgain({ lanes }: Ledger, readAheadBytes: number): boolean {
-    return lanes.loading.size > 0 && lanes.bytes(State.Resumed) + lanes.bytes(State.Doomed) < readAheadBytes;
-  }
-
-  private wantsMore(ledger: Ledger, readAheadBytes: number): boolean {
-    const { lanes, readyCount } = ledger;
-    const loadedBytes =
-      lanes.bytes(State.Fresh) + lanes.bytes(State.Resumed) + lanes.bytes(State.Parked) + lanes.bytes(State.Doomed);
-    if (Math.max(loadedBytes, (readyCount + ledger.keys.parked) * COST_BYTES.entry) < readAheadBytes) return true;
-    const searching = ledger.keys.ordering === "key" && this.hasWorkers();
-    const readyBytes = loadedBytes - lanes.bytes(State.Parked);
-    return searching && readyCount < FEW_READY && readyBytes < readAheadBytes && !ledger.checkpointFull;
-  }
-
   private async read(track: Track, offset: number): Promise<void> {
     const { holding } = track;
     const { topic, partition } = holding;
@@ -166,10 +149,14 @@ export class Feeder implements Account {
     try {
       const seen = track.again || track.failures > 0 ? undefined : holding.marks;
       const result = await this.reader.read(
-        { topic, partition, offset, maxBytes: track.fetchBytes, seen },
+        { topic, partition, offset, maxBytes: this.appetite.fetchBytes, seen },
         abort.signal,
       );
-      if (track.abort === abort && holding.phase === "active") this.takeIn(track, offset, result);
+      if (track.abort === abort && holding.phase === "active") {
+        holding.marks = result.marks;
+        if (track.again) this.takeAgain(track, offset, result);
+        else this.takeIn(track, result);
+      }
     } catch (thrown) {
       let error: LogError | undefined = asLogError(thrown);
       if (error.kind === "out-of-range") {
@@ -181,55 +168,75 @@ export class Feeder implements Account {
     this.context.wake();
   }
 
-  private takeIn(track: Track, offset: number, { marks, batches }: ReadResult): void {
-    const { budget, readAheadBytes, usage } = this;
-    const { holding } = track;
-    const { ledger } = holding;
+  private takeIn(track: Track, result: ReadResult): void {
+    const { appetite } = this;
     const nowMs = this.context.clock.nowMs();
-    const hasRoom = (): boolean => budget.makeRoom(this, nowMs) && (track.again || budget.allowsMoreEntries(this));
-    holding.marks = marks;
-    let room = hasRoom();
-    if (!room && !track.again) {
+    if (!this.hasRoomForMore(nowMs)) {
       this.succeed(track);
       this.cancelReadsWithData();
       return;
     }
+    track.shelve(result);
+    this.unpack(track, appetite, nowMs);
+    // One large batch, or the least that is worth a fetch, can be far more than a partition's part of the budget.
+    if (result.bytes > appetite.readAheadBytes * 2) track.dropShelf();
+    const served = this.tracks.get(track.holding);
+    if (served !== undefined && this.tracks.delete(track.holding)) this.tracks.set(track.holding, served);
+  }
+
+  /** Decodes at least one batch from the shelf. Without room, the shelf is dropped, to be fetched again. */
+  private unpack(track: Track, appetite: Appetite, nowMs: number): void {
+    const { ledger } = track.holding;
+    try {
+      do {
+        const batch = track.takeBatch();
+        if (batch === undefined) break;
+        receive(ledger, batch, momentOf(this.context), this.budget.fixedBytesPerBatch);
+        if (ledger.position < batch.nextOffset || !this.hasRoomForMore(nowMs)) track.dropShelf();
+      } while (appetite.wantsBatch(ledger));
+      this.succeed(track);
+    } catch (thrown) {
+      track.dropShelf();
+      this.fail(track, asLogError(thrown));
+    }
+  }
+
+  private takeAgain(track: Track, offset: number, { batches }: ReadResult): void {
+    const { budget, usage, appetite } = this;
+    const { ledger, name } = track.holding;
+    const nowMs = this.context.clock.nowMs();
+    let room = budget.makeRoom(this, nowMs);
     let takenBytes = 0;
     let gone = 0;
     let nextOffset = offset;
     for (const batch of batches) {
       const before = usage.totalBytes;
-      if (track.again) gone += reload(ledger, batch, nextOffset, room && budget.allowsMoreEntries(this));
-      else receive(ledger, batch, momentOf(this.context), budget.fixedBytesPerBatch);
+      gone += reload(ledger, batch, nextOffset, room && budget.allowsMoreEntries(this));
       nextOffset = Math.max(nextOffset, batch.nextOffset);
       takenBytes += usage.totalBytes - before;
-      room = hasRoom();
-      if (!room || takenBytes > readAheadBytes * 2 || (!track.again && ledger.position < batch.nextOffset)) break;
+      room = budget.makeRoom(this, nowMs);
+      if (!room || takenBytes > appetite.readAheadBytes * 2) break;
     }
     if (gone > 0)
-      this.context.logger.warn(
-        { partition: holding.name, missed: gone },
-        "compaction removed messages while they waited",
-      );
-    if (track.again && nextOffset === offset)
-      throw new LogError("unreachable", `the leader of ${holding.name} is catching up`);
-    // Compression and bookkeeping hide how much a fetch will take up, so its size is learned.
-    const scale =
-      takenBytes > readAheadBytes ? 0.75 : takenBytes < readAheadBytes / 2 && nextOffset < marks.stableOffset ? 2 : 1;
-    track.fetchBytes = clamp(track.fetchBytes * scale, MIN_FETCH_BYTES, MAX_FETCH_BYTES);
+      this.context.logger.warn({ partition: name, missed: gone }, "compaction removed messages while they waited");
+    if (nextOffset === offset) throw new LogError("unreachable", `the leader of ${name} is catching up`);
     this.succeed(track);
-    const served = this.tracks.get(holding);
-    if (served !== undefined && this.tracks.delete(holding)) this.tracks.set(holding, served);
+  }
+
+  private hasRoomForMore(nowMs: number): boolean {
+    return this.budget.makeRoom(this, nowMs) && this.budget.allowsMoreEntries(this);
   }
 
   /** Their data would be fetched only to be thrown away. */
   private cancelReadsWithData(): void {
     for (const [{ ledger, marks }, { forward }] of this.tracks) {
-      if (marks !== undefined && ledger.position < marks.stableOffset) this.cancel(forward);
+      if (forward.abort !== undefined && marks !== undefined && ledger.position < marks.stableOffset)
+        this.cancel(forward);
     }
   }
 
   private succeed(track: Track): void {
+    if (track.failures === 0) return;
     track.failures = 0;
     track.notBeforeMs = -Infinity;
     this.context.problems.set(track.problemSource, undefined);
@@ -246,6 +253,7 @@ export class Feeder implements Account {
   }
 
   private cancel(track: Track): void {
+    track.dropShelf();
     if (track.abort === undefined) return;
     track.abort.abort();
     this.release(track);
@@ -255,8 +263,4 @@ export class Feeder implements Account {
     track.abort = undefined;
     if (track.again) this.readsAgain--;
   }
-}
-
-function clamp(value: number, low: number, high: number): number {
-  return Math.floor(Math.min(high, Math.max(low, value)));
 }

@@ -69,6 +69,8 @@ export interface ReadResult {
   readonly marks: Watermarks;
   /** Committed messages only. Each batch is decoded as it is asked for, which may throw a "corrupt" LogError. */
   readonly batches: Iterable<Batch>;
+  /** The memory that `batches` keeps alive. */
+  readonly bytes: number;
 }
 
 export interface Reader {

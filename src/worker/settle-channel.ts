@@ -5,8 +5,6 @@ import type { Connection } from "./connection.js";
 
 export type Settlement = Exclude<SettleRequest["settlement"], { case: undefined }>;
 
-/** A proxy that holds back two-way streams never answers, so silence on a new stream counts as a no. */
-const FIRST_ANSWER_MS = 1000;
 /** Over the longest that the server takes: a move of the partition, then a commit. */
 const ANSWER_MS = 20_000;
 const UNARY_SPELL_MS = 60_000;
@@ -19,6 +17,7 @@ interface Waiter {
 
 /** One Settle stream and the requests that are out on it. */
 class SettleStream {
+  /** A proxy that holds back two-way streams never answers, so nothing is trusted to a stream before its first answer. */
   proven = false;
   ended = false;
   private readonly requests = new PassThrough({ objectMode: true });
@@ -54,7 +53,7 @@ class SettleStream {
 
   checkPatience(nowMs: number): void {
     const [oldest] = this.waiters.values();
-    if (oldest !== undefined && nowMs - oldest.sentAtMs > (this.proven ? ANSWER_MS : FIRST_ANSWER_MS)) {
+    if (oldest !== undefined && nowMs - oldest.sentAtMs > ANSWER_MS) {
       this.end(new ConnectError("the Settle stream gave no answer", Code.DeadlineExceeded));
     }
   }

@@ -1,0 +1,53 @@
+import { State } from "../core/entry.js";
+import type { Ledger } from "../core/ledger.js";
+import { COST_BYTES } from "../core/usage.js";
+
+const KIB = 1024;
+export const MIN_FETCH_BYTES = 16 * KIB;
+const MAX_READ_AHEAD_BYTES = 1024 * KIB;
+/**
+ * Messages kept decoded and ready, over all partitions. They cover the wait for the next fetch. With
+ * more, each lives through a garbage collection, which costs more than the rest of its bookkeeping.
+ */
+const READY_MESSAGES = 2048;
+const MIN_READY_EACH = 16;
+/** With fewer keys than this free to go, a partition is read on in search of others. */
+const FEW_READY = 8;
+
+/** How far ahead of the workers each partition of a queue is read, and decoded. */
+export class Appetite {
+  readonly readAheadBytes: number;
+  readonly fetchBytes: number;
+  private readonly readyEach: number;
+
+  constructor(
+    shareBytes: number,
+    partitions: number,
+    private readonly hasWorkers: boolean,
+  ) {
+    this.readAheadBytes = Math.min(MAX_READ_AHEAD_BYTES, shareBytes / 4 / Math.max(1, partitions));
+    this.fetchBytes = Math.floor(Math.max(MIN_FETCH_BYTES, this.readAheadBytes));
+    this.readyEach = Math.max(MIN_READY_EACH, READY_MESSAGES / Math.max(1, partitions));
+  }
+
+  /** Whether dropped payloads should be fetched again now. */
+  wantsAgain({ lanes }: Ledger): boolean {
+    return lanes.loading.size > 0 && lanes.bytes(State.Resumed) + lanes.bytes(State.Doomed) < this.readAheadBytes;
+  }
+
+  wantsFetch(ledger: Ledger): boolean {
+    const { readAheadBytes } = this;
+    const { lanes, readyCount } = ledger;
+    const loadedBytes =
+      lanes.bytes(State.Fresh) + lanes.bytes(State.Resumed) + lanes.bytes(State.Parked) + lanes.bytes(State.Doomed);
+    if (Math.max(loadedBytes, (readyCount + ledger.keys.parked) * COST_BYTES.entry) < readAheadBytes) return true;
+    const searching = ledger.keys.ordering === "key" && this.hasWorkers;
+    const readyBytes = loadedBytes - lanes.bytes(State.Parked);
+    return searching && readyCount < FEW_READY && readyBytes < readAheadBytes && !ledger.checkpointFull;
+  }
+
+  /** Whether a batch that has been fetched should be decoded now. */
+  wantsBatch(ledger: Ledger): boolean {
+    return ledger.lanes.fresh.size < this.readyEach && this.wantsFetch(ledger);
+  }
+}
