@@ -3,6 +3,7 @@ import { Code, ConnectError, createContextKey, type HandlerContext, type Service
 import type { Logger } from "pino";
 import { systemClock } from "../queue/clock.js";
 import { type Caller, NOBODY } from "./access/caller.js";
+import type { DirectStream } from "./direct-stream.js";
 import { toConnectError } from "./errors.js";
 
 /** What a method knows of its call. */
@@ -11,6 +12,8 @@ export interface Call {
   /** Aborts when the caller goes, its deadline passes or its token expires. */
   readonly signal: AbortSignal;
   readonly isJson: boolean;
+  /** Only for Pull and Settle. With it, the requests of a Settle stream come through it alone. */
+  readonly direct: DirectStream | undefined;
 }
 
 type Method<Kind, I extends DescMessage, O extends DescMessage> = (
@@ -28,6 +31,8 @@ export type Methods<S extends DescService> = {
 
 /** A call's caller, or why it has been refused. */
 export const CALLER = createContextKey<Caller | ConnectError>(NOBODY);
+
+export const DIRECT = createContextKey<DirectStream | undefined>(undefined);
 
 type AnyMethod = (input: unknown, call: Call) => unknown;
 
@@ -58,8 +63,9 @@ function callOf({ values, signal, requestHeader }: HandlerContext): Call {
   const caller = values.get(CALLER);
   if (caller instanceof ConnectError) throw caller;
   const isJson = /json/i.test(requestHeader.get("content-type") ?? "");
+  const direct = values.get(DIRECT);
   const { expiresAtMs } = caller.options;
-  if (expiresAtMs === undefined || signal.aborted) return { caller, signal, isJson };
+  if (expiresAtMs === undefined || signal.aborted) return { caller, signal, isJson, direct };
   const controller = new AbortController();
   const cancel = systemClock.after(expiresAtMs - Date.now(), () =>
     controller.abort(new ConnectError("the token has expired", Code.Unauthenticated)),
@@ -68,5 +74,5 @@ function callOf({ values, signal, requestHeader }: HandlerContext): Call {
     cancel();
     controller.abort(signal.reason);
   });
-  return { caller, signal: controller.signal, isJson };
+  return { caller, signal: controller.signal, isJson, direct };
 }

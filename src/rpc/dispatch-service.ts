@@ -6,6 +6,7 @@ import type { Methods } from "./call.js";
 import { PublishCall } from "./publish-call.js";
 import { pull, receive } from "./pull-calls.js";
 import { settle, settleStream } from "./settle-calls.js";
+import { decodeSettleRequest } from "./settle-decoder.js";
 
 export function dispatchService(replica: Replica, compression: Compression): Methods<typeof DispatchService> {
   const publish = new PublishCall(replica, compression);
@@ -18,9 +19,14 @@ export function dispatchService(replica: Replica, compression: Compression): Met
     ack: async (value, { caller }) => ({ failures: await settle(replica, caller, { case: "ack", value }) }),
     nack: async (value, { caller }) => ({ failures: await settle(replica, caller, { case: "nack", value }) }),
     extend: async (value, { caller }) => ({ failures: await settle(replica, caller, { case: "extend", value }) }),
-    settle(requests, { caller, signal }) {
+    settle(requests, call) {
+      const { caller, direct } = call;
       caller.needSome("work");
-      return settleStream(requests, (request) => settle(replica, caller, request), signal);
+      return settleStream(
+        direct?.read(requests, decodeSettleRequest) ?? requests,
+        (request) => settle(replica, caller, request),
+        call,
+      );
     },
     publish(request, { caller }) {
       caller.need("publish", request.topic);

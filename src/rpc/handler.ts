@@ -1,6 +1,6 @@
 import type { DescService } from "@bufbuild/protobuf";
 import { Code, ConnectError, createConnectRouter, createContextValues } from "@connectrpc/connect";
-import type { UniversalHandler } from "@connectrpc/connect/protocol";
+import { createAsyncIterable, type UniversalHandler } from "@connectrpc/connect/protocol";
 import {
   compressionGzip,
   universalRequestFromNodeRequest,
@@ -18,7 +18,8 @@ import { Authenticator } from "./access/authenticator.js";
 import { NOBODY } from "./access/caller.js";
 import { foreignPage } from "./access/origin.js";
 import { adminService } from "./admin/admin-service.js";
-import { CALLER, implement, type Methods } from "./call.js";
+import { CALLER, DIRECT, implement, type Methods } from "./call.js";
+import { DirectStream } from "./direct-stream.js";
 import { dispatchService } from "./dispatch-service.js";
 import { healthService } from "./health-service.js";
 import { LIMITS } from "./limits.js";
@@ -105,7 +106,11 @@ export function createHandler(replica: Replica, config: Config): Handler {
           maxBytes,
           handler.method === DispatchService.method.publish,
         );
+      const isHot = handler.service === DispatchService && handler.method.methodKind !== "unary";
+      const direct = isHot ? DirectStream.of(request, body, response, maxBytes) : undefined;
+      values.set(DIRECT, direct);
       if (handler.method.methodKind !== "bidi_streaming") body = bodies.read(body, maxBytes, vet);
+      else if (direct !== undefined) body = createAsyncIterable([]);
     }
     // A failure from here on means that the caller has gone.
     await handler({ ...universal, body })

@@ -1,133 +1,117 @@
 import type { UnknownField } from "@bufbuild/protobuf";
 import { WireType } from "@bufbuild/protobuf/wire";
 import { type Lease, maxIdLength, OwnLease } from "../core/lease.js";
-import { MAX_LEASE_ID_CHARS } from "../core/lease-id.js";
 import type { Header } from "../core/message.js";
+import { FRAME_HEAD_BYTES } from "../worker/frames.js";
 
 // Writes sublet.v1.Lease in protobuf's binary form by hand. The library's way, an object and two
 // BigInts for each lease and a call into the runtime for each string, took a third of the server's
-// time. A property test holds the two to the same bytes.
+// time. A property test holds the two to the same bytes. Each writer returns where it has ended.
 
-const tag = (field: number, type: WireType): number => (field << 3) | type;
 const BYTES = WireType.LengthDelimited;
 const NUMBER = WireType.Varint;
-/** What a lease's tags, lengths and numbers usually take. */
-const LEASE_FRAME_BYTES = 40;
+/** The most that a lease's tags, lengths and numbers take, and that a header's do beyond its counted size. */
+const LEASE_FRAME_BYTES = 80;
+const HEADER_FRAME_BYTES = 24;
+/** What they usually take, with the id. */
+const USUAL_FRAME_BYTES = 70;
 
 function varintBytes(value: number): number {
-  let bytes = 1;
-  for (let limit = 128; value >= limit; limit *= 128) bytes++;
+  return value < 128 ? 1 : value < 2 ** 14 ? 2 : value < 2 ** 21 ? 3 : value < 2 ** 28 ? 4 : 5;
+}
+
+function writeVarint(out: Buffer, from: number, value: number): number {
+  let at = from;
+  let rest = value;
+  while (rest >= 2 ** 30) {
+    const high = Math.floor(rest / 2 ** 28);
+    const low = (rest - high * 2 ** 28) | 0;
+    for (let shift = 0; shift < 28; shift += 7) out[at++] = ((low >> shift) & 127) | 128;
+    rest = high;
+  }
+  let small = rest | 0;
+  for (; small >= 128; small >>= 7) out[at++] = (small & 127) | 128;
+  out[at++] = small;
+  return at;
+}
+
+function writeNumber(out: Buffer, from: number, field: number, value: number): number {
+  if (value === 0) return from;
+  out[from] = (field << 3) | NUMBER;
+  if (value > 0) return writeVarint(out, from + 1, value);
+  let at = from + 1;
+  for (let rest = BigInt.asUintN(64, BigInt(value)); rest > 0n; rest >>= 7n)
+    out[at++] = Number(rest & 127n) | (rest > 127n ? 128 : 0);
+  return at;
+}
+
+function writeBytes(out: Buffer, from: number, field: number, bytes: Uint8Array | null | undefined): number {
+  if (bytes === null || bytes === undefined) return from;
+  out[from] = (field << 3) | BYTES;
+  const at = writeVarint(out, from + 1, bytes.length);
+  out.set(bytes, at);
+  return at + bytes.length;
+}
+
+/** Puts the tag at `from` and the length before what is between `start` and `end`, which is moved if the gap is wrong. */
+function enclose(out: Buffer, from: number, field: number, start: number, end: number): number {
+  const at = from + 1 + varintBytes(end - start);
+  if (at !== start) out.copyWithin(at, start, end);
+  out[from] = (field << 3) | BYTES;
+  return writeVarint(out, from + 1, end - start) + end - start;
+}
+
+function writeHeader(out: Buffer, from: number, { key, value, rawKey }: Header): number {
+  let at = from + 2;
+  if (key !== "") at = enclose(out, at, 1, at + 2, at + 2 + out.write(key, at + 2));
+  at = writeBytes(out, at, 2, value);
+  return enclose(out, from, 7, from + 2, writeBytes(out, at, 3, rawKey));
+}
+
+function writeLease(out: Buffer, from: number, field: number, lease: Lease, topic: Buffer): number {
+  const { message } = lease;
+  const start = from + 1 + varintBytes(message.bytes + topic.length + USUAL_FRAME_BYTES);
+  const idEnd =
+    lease instanceof OwnLease
+      ? lease.ids.writeInto(out, start + 2, message.offset, lease.serial)
+      : start + 2 + out.write(lease.id, start + 2, "latin1");
+  let at = enclose(out, start, 1, start + 2, idEnd);
+  at = writeBytes(out, at, 2, topic);
+  at = writeNumber(out, at, 3, lease.partition);
+  at = writeNumber(out, at, 4, message.offset);
+  at = writeBytes(out, at, 5, message.key);
+  at = writeBytes(out, at, 6, message.value);
+  for (const header of message.headers) at = writeHeader(out, at, header);
+  at = writeNumber(out, at, 8, clampTimestamp(message.timestampMs));
+  at = writeNumber(out, at, 9, lease.attempt);
+  at = writeNumber(out, at, 10, lease.durationMs);
+  return enclose(out, from, field, start, at);
+}
+
+function writeLeases(out: Buffer, from: number, field: number, leases: readonly Lease[]): number {
+  let at = from;
+  let topic = "";
+  let topicBytes = Buffer.alloc(0);
+  for (const lease of leases) {
+    if (lease.topic !== topic) {
+      topic = lease.topic;
+      topicBytes = Buffer.from(topic, "latin1");
+    }
+    at = writeLease(out, at, field, lease, topicBytes);
+  }
+  // A write past the end is dropped without a word, and must not reach a worker as a shorter message.
+  if (at > out.length) throw new RangeError("the leases are longer than was reckoned");
+  return at;
+}
+
+function maxBytes(leases: readonly Lease[]): number {
+  let bytes = 0;
+  for (const lease of leases) {
+    bytes += maxIdLength(lease) + lease.topic.length + lease.message.bytes + LEASE_FRAME_BYTES;
+    // A key that is not UTF-8 goes twice, and as text each of its bytes may become three.
+    for (const { rawKey } of lease.message.headers) bytes += HEADER_FRAME_BYTES + 3 * (rawKey?.length ?? 0);
+  }
   return bytes;
-}
-
-function fieldBytes(length: number): number {
-  return 1 + varintBytes(length) + length;
-}
-
-function headerBytes({ key, value, rawKey }: Header): number {
-  return (
-    (key === "" ? 0 : fieldBytes(Buffer.byteLength(key))) +
-    (value === null ? 0 : fieldBytes(value.length)) +
-    (rawKey ? fieldBytes(rawKey.length) : 0)
-  );
-}
-
-function numberBytes(value: number): number {
-  return value === 0 ? 0 : value < 0 ? 11 : 1 + varintBytes(value);
-}
-
-/** An id is written here first, since its length comes before it. */
-const idBytes = Buffer.alloc(MAX_LEASE_ID_CHARS);
-
-class Writer {
-  at = 0;
-
-  constructor(public out: Buffer) {}
-
-  reserve(bytes: number): void {
-    if (this.at + bytes <= this.out.length) return;
-    const larger = Buffer.allocUnsafeSlow(Math.max(this.out.length * 2, this.at + bytes));
-    this.out.copy(larger, 0, 0, this.at);
-    this.out = larger;
-  }
-
-  varint(value: number): void {
-    const { out } = this;
-    let rest = value;
-    for (; rest >= 2 ** 30; rest = Math.floor(rest / 128)) out[this.at++] = (rest % 128) | 128;
-    for (; rest >= 128; rest >>= 7) out[this.at++] = (rest & 127) | 128;
-    out[this.at++] = rest;
-  }
-
-  head(field: number, length: number): void {
-    this.out[this.at++] = tag(field, BYTES);
-    this.varint(length);
-  }
-
-  number(field: number, value: number): void {
-    if (value === 0) return;
-    this.out[this.at++] = tag(field, NUMBER);
-    if (value > 0) this.varint(value);
-    else {
-      for (let rest = BigInt.asUintN(64, BigInt(value)); rest > 0n; rest >>= 7n)
-        this.out[this.at++] = Number(rest & 127n) | (rest > 127n ? 128 : 0);
-    }
-  }
-
-  /** Topic names are ASCII. */
-  ascii(field: number, text: string): void {
-    this.head(field, text.length);
-    const { out, at } = this;
-    for (let index = 0; index < text.length; index++) out[at + index] = text.charCodeAt(index);
-    this.at += text.length;
-  }
-
-  bytes(field: number, bytes: Uint8Array | null | undefined): void {
-    if (bytes === null || bytes === undefined) return;
-    this.head(field, bytes.length);
-    this.out.set(bytes, this.at);
-    this.at += bytes.length;
-  }
-
-  header(header: Header): void {
-    this.head(7, headerBytes(header));
-    if (header.key !== "") {
-      this.head(1, Buffer.byteLength(header.key));
-      this.at += this.out.write(header.key, this.at);
-    }
-    this.bytes(2, header.value);
-    this.bytes(3, header.rawKey);
-  }
-
-  lease(field: number, lease: Lease): void {
-    const { topic, partition, message, attempt, durationMs } = lease;
-    const idLength =
-      lease instanceof OwnLease
-        ? lease.ids.writeInto(idBytes, 0, message.offset, lease.serial)
-        : idBytes.write(lease.id, "latin1");
-    const { key, value, headers, offset } = message;
-    const timestampMs = clampTimestamp(message.timestampMs);
-    let length = fieldBytes(idLength) + fieldBytes(topic.length) + numberBytes(partition) + numberBytes(offset);
-    length += numberBytes(timestampMs) + numberBytes(attempt) + numberBytes(durationMs);
-    if (key !== null) length += fieldBytes(key.length);
-    if (value !== null) length += fieldBytes(value.length);
-    for (const header of headers) length += fieldBytes(headerBytes(header));
-    this.reserve(fieldBytes(length));
-    this.head(field, length);
-    this.head(1, idLength);
-    const { out, at } = this;
-    for (let index = 0; index < idLength; index++) out[at + index] = idBytes[index] as number;
-    this.at += idLength;
-    this.ascii(2, topic);
-    this.number(3, partition);
-    this.number(4, offset);
-    this.bytes(5, key);
-    this.bytes(6, value);
-    for (const header of headers) this.header(header);
-    this.number(8, timestampMs);
-    this.number(9, attempt);
-    this.number(10, durationMs);
-  }
 }
 
 /** A producer can put any 64 bits in a timestamp, and as floats the largest round out of range. */
@@ -141,10 +125,15 @@ export function clampTimestamp(ms: number): number {
  */
 export function encodeLeases(field: number, leases: readonly Lease[]): UnknownField[] {
   if (leases.length === 0) return [];
-  let guess = 0;
-  for (const lease of leases)
-    guess += maxIdLength(lease) + lease.topic.length + lease.message.bytes + LEASE_FRAME_BYTES;
-  const writer = new Writer(Buffer.allocUnsafe(guess));
-  for (const lease of leases) writer.lease(field, lease);
-  return [{ no: field, wireType: BYTES, data: writer.out.subarray(1, writer.at) }];
+  const out = Buffer.allocUnsafe(maxBytes(leases));
+  return [{ no: field, wireType: BYTES, data: out.subarray(1, writeLeases(out, 0, field, leases)) }];
+}
+
+/** A stream's frame, with a message that has nothing but leases. It is the start of a buffer from `allocate`. */
+export function encodeLeaseFrame(field: number, leases: readonly Lease[], allocate: (bytes: number) => Buffer): Buffer {
+  const out = allocate(FRAME_HEAD_BYTES + maxBytes(leases));
+  const end = writeLeases(out, FRAME_HEAD_BYTES, field, leases);
+  out[0] = 0;
+  out.writeUInt32BE(end - FRAME_HEAD_BYTES, 1);
+  return out.subarray(0, end);
 }

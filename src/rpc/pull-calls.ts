@@ -7,7 +7,8 @@ import type { QueueRunner } from "../queue/queue-runner.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
 import type { Call } from "./call.js";
 import { stopping } from "./errors.js";
-import { encodeLeases } from "./lease-encoder.js";
+import { FramePool } from "./frame-pool.js";
+import { encodeLeaseFrame, encodeLeases } from "./lease-encoder.js";
 import { LIMITS } from "./limits.js";
 import { toWireIdle, toWireLease } from "./wire.js";
 
@@ -15,6 +16,8 @@ const LEASES_FIELD = 1;
 const DEFAULT_MAX_MESSAGES = 10;
 const DEFAULT_MAX_BYTES = 16 * 1024 * 1024;
 const DEFAULT_RECEIVE_WAIT_MS = 20_000;
+
+const frames = new FramePool();
 
 function bounds(
   { settings }: QueueRunner,
@@ -39,7 +42,7 @@ function tieTo(signal: AbortSignal, pull: Pull): Pull {
 export async function* pull(
   queue: QueueRunner,
   request: PullRequest,
-  { signal, isJson }: Call,
+  { signal, isJson, direct }: Call,
 ): AsyncGenerator<PullResponse> {
   const options = {
     ...bounds(queue, request),
@@ -60,6 +63,11 @@ export async function* pull(
         `${why}. Ack, nack or extend them in time, or ask for a longer lease_duration`,
         Code.Aborted,
       );
+    }
+    if (direct?.canWrite && update.leases.length > 0 && update.lostLeaseIds.length === 0) {
+      const frame = encodeLeaseFrame(LEASES_FIELD, update.leases, (bytes) => frames.take(bytes));
+      if (await direct.write(frame, signal)) frames.giveBack(frame);
+      continue;
     }
     yield {
       $typeName: "sublet.v1.PullResponse",

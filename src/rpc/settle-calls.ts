@@ -1,4 +1,6 @@
+import { toBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import {
   type LeaseFailure,
   LeaseFailureReason,
@@ -6,6 +8,7 @@ import {
   type NackRequest,
   type SettleRequest,
   type SettleResponse,
+  SettleResponseSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { LeaseFailure as Failure, Replica, Routed } from "../cluster/replica.js";
 import { MAX_LEASE_ID_CHARS } from "../core/lease-id.js";
@@ -14,6 +17,7 @@ import type { Nack } from "../core/settler.js";
 import type { Settlement } from "../queue/settlement.js";
 import type { Caller } from "./access/caller.js";
 import { durationIn, listOf } from "./arguments.js";
+import type { Call } from "./call.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
 
@@ -78,7 +82,7 @@ export async function settle(replica: Replica, caller: Caller, request: Request)
 export async function* settleStream(
   requests: AsyncIterable<SettleRequest>,
   handle: (request: Request) => Promise<LeaseFailure[]>,
-  signal: AbortSignal,
+  { signal, direct }: Call,
 ): AsyncGenerator<SettleResponse> {
   const answers: [SettleResponse, ids: number][] = [];
   let unanswered = 0;
@@ -123,7 +127,8 @@ export async function* settleStream(
   for (;;) {
     const answer = answers.shift();
     if (answer !== undefined) {
-      yield answer[0];
+      if (direct?.canWrite) await direct.write(encodeEnvelope(0, toBinary(SettleResponseSchema, answer[0])), signal);
+      else yield answer[0];
       unansweredIds -= answer[1];
       unanswered--;
     } else if (end?.error !== undefined) throw end.error;

@@ -1,9 +1,13 @@
 import { readFileSync } from "node:fs";
 import type { ClientHttp2Session } from "node:http2";
 import { type Client, Code, ConnectError, createClient, type Interceptor, type Transport } from "@connectrpc/connect";
-import { createConnectTransport, createGrpcTransport, Http2SessionManager } from "@connectrpc/connect-node";
+import type { UniversalClientFn } from "@connectrpc/connect/protocol";
+import { createTransport as createConnectTransport } from "@connectrpc/connect/protocol-connect";
+import { createTransport as createGrpcTransport } from "@connectrpc/connect/protocol-grpc";
+import { createNodeHttpClient, Http2SessionManager } from "@connectrpc/connect-node";
 import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
+import { type DirectCall, directCalls } from "./direct-call.js";
 
 export const DEFAULT_SERVER = "http://127.0.0.1:7468";
 
@@ -33,7 +37,15 @@ export interface Connection {
   close(): void;
 }
 
+export interface DirectConnection extends Connection {
+  readonly call: DirectCall;
+}
+
+type ConnectOptions = ConnectionOptions & { readonly callTimeoutMs?: number | undefined };
+
 const MIB = 1024 * 1024;
+/** All that a frame can hold. The server has its own limits. */
+const MAX_MESSAGE_BYTES = 2 ** 32 - 1;
 const CONNECTION_WINDOW_BYTES = 32 * MIB;
 
 export function serverUrl(server: string | undefined): string {
@@ -72,14 +84,23 @@ function bearer(token: NonNullable<ConnectionOptions["token"]>): Interceptor {
 }
 
 /** The generated clients, on a transport that is tuned for Sublet. It connects at the first call. */
-export function connect(options: ConnectionOptions & { readonly callTimeoutMs?: number | undefined } = {}): Connection {
+export function connect(options: ConnectOptions = {}): Connection {
+  return connectDirect(options);
+}
+
+export function connectDirect(options: ConnectOptions): DirectConnection {
   const url = serverUrl(options.server);
   const { token = process.env.SUBLET_TOKEN } = options;
   const tls = options.tls ?? (process.env.SUBLET_CA ? { ca: readFileSync(process.env.SUBLET_CA) } : {});
   const common = {
     baseUrl: url,
     defaultTimeoutMs: options.callTimeoutMs,
+    useBinaryFormat: true,
     acceptCompression: [],
+    sendCompression: null,
+    compressMinBytes: MAX_MESSAGE_BYTES,
+    readMaxBytes: MAX_MESSAGE_BYTES,
+    writeMaxBytes: MAX_MESSAGE_BYTES,
     interceptors: token ? [bearer(token)] : [],
   };
   const sessionManager =
@@ -90,14 +111,20 @@ export function connect(options: ConnectionOptions & { readonly callTimeoutMs?: 
           {},
           { ...tls, maxSessionMemory: 1024, settings: { initialWindowSize: 8 * MIB, maxFrameSize: MIB } },
         );
-  const transport = sessionManager
-    ? createGrpcTransport({ ...common, sessionManager })
-    : createConnectTransport({ ...common, httpVersion: "1.1", nodeOptions: tls });
+  const http = createNodeHttpClient(
+    sessionManager
+      ? { httpVersion: "2", sessionProvider: () => sessionManager }
+      : { httpVersion: "1.1", nodeOptions: tls },
+  );
+  const transportOver = (httpClient: UniversalClientFn): Transport =>
+    (sessionManager ? createGrpcTransport : createConnectTransport)({ ...common, httpClient });
+  const transport = transportOver(http);
   return {
     url,
     transport,
     dispatch: createClient(DispatchService, transport),
     admin: createClient(AdminService, transport),
+    call: directCalls(http, transportOver),
     close: () => sessionManager?.abort(),
   };
 }

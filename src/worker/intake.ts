@@ -1,18 +1,19 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { create, toBinary } from "@bufbuild/protobuf";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { createAsyncIterable } from "@connectrpc/connect/protocol";
-import type { RawPullResponse } from "../../gen/sublet/raw/v1/raw_pb.js";
-import { type Connection, connect } from "./connection.js";
+import { createAsyncIterable, encodeEnvelope } from "@connectrpc/connect/protocol";
+import { DispatchService, PullRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { connectDirect, type DirectConnection } from "./connection.js";
 import type { Settings } from "./options.js";
-import { RAW_PULL } from "./raw-lease.js";
+import { type RawResponse, readResponse } from "./raw-lease.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
 
 export interface IntakeListener {
   /** The leases that a new stream must count. */
   heldLeaseIds(): string[];
   connected(canStream: boolean): void;
-  received(response: RawPullResponse): void;
+  received(response: RawResponse): void;
   disconnected(error: ConnectError, retryInMs: number): void;
   /** Retrying cannot cure this. */
   failed(error: ConnectError): void;
@@ -23,18 +24,18 @@ const STEADY_MS = 5000;
 
 /** Keeps one Pull stream open, through any number of reconnections, until it is closed. */
 export class Intake {
-  connection: Connection;
+  connection: DirectConnection;
   isConnected = false;
-  private readonly preferred: Connection;
-  private readonly fallback: Connection | undefined;
+  private readonly preferred: DirectConnection;
+  private readonly fallback: DirectConnection | undefined;
   private running: AbortController | undefined;
 
   constructor(
     private readonly settings: Settings,
     private readonly listener: IntakeListener,
   ) {
-    this.preferred = connect(settings);
-    this.fallback = settings.httpVersion === undefined ? connect({ ...settings, httpVersion: "1.1" }) : undefined;
+    this.preferred = connectDirect(settings);
+    this.fallback = settings.httpVersion === undefined ? connectDirect({ ...settings, httpVersion: "1.1" }) : undefined;
     this.connection = this.preferred;
   }
 
@@ -76,7 +77,7 @@ export class Intake {
   }
 
   private async pull(
-    connection: Connection,
+    connection: DirectConnection,
     closed: AbortSignal,
   ): Promise<{ error: ConnectError; wasAnswered: boolean }> {
     const { queue, workerId, concurrency, prefetch, maxBytes = 0, leaseMs, silenceMs, httpVersion } = this.settings;
@@ -89,25 +90,20 @@ export class Intake {
       cancel();
       connection.close();
     }, silenceMs);
-    const request = {
+    const request = create(PullRequestSchema, {
       queue,
       workerId,
       maxMessages: concurrency + prefetch,
       maxBytes: BigInt(maxBytes),
       leaseDuration: leaseMs === undefined ? undefined : durationFromMs(leaseMs),
       heldLeaseIds: this.listener.heldLeaseIds(),
-    };
+    });
+    const frames = createAsyncIterable([encodeEnvelope(0, toBinary(PullRequestSchema, request))]);
     let wasAnswered = false;
     let error = new ConnectError("the server ended the stream", Code.Unavailable);
     try {
-      const { message } = await connection.transport.stream(
-        RAW_PULL,
-        abort.signal,
-        undefined,
-        undefined,
-        createAsyncIterable([request]),
-      );
-      for await (const response of message) {
+      await connection.call(DispatchService.method.pull, frames, abort.signal, (message) => {
+        const response = readResponse(message);
         watchdog.refresh();
         if (!wasAnswered && !closed.aborted) {
           wasAnswered = true;
@@ -116,12 +112,13 @@ export class Intake {
           this.listener.connected(connection === this.preferred && httpVersion !== "1.1");
         }
         this.listener.received(response);
-      }
+      });
     } catch (thrown) {
       error = silent
         ? new ConnectError(`the server said nothing for ${silenceMs} ms`, Code.Unavailable)
         : ConnectError.from(thrown);
     }
+    cancel();
     clearTimeout(watchdog);
     closed.removeEventListener("abort", cancel);
     return { error, wasAnswered };

@@ -43,6 +43,8 @@ export class HeldJob implements Job {
   /** Why the signal was aborted. */
   interruption: { readonly kind: "lost" | "timeout"; readonly error: Error; readonly atMs: number } | undefined =
     undefined;
+  /** Kept by `HeldJobs`. */
+  heldIndex = -1;
   startedAtMs = 0;
   /** When to extend the lease next. Infinity while an extension is out, or when there will be none. */
   renewAtMs = 0;

@@ -3,6 +3,7 @@ import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { ConnectError } from "@connectrpc/connect";
 import { LeaseFailureReason, NackAction, NackRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { HeldJob, Verdict } from "./job.js";
+import { RawLease } from "./raw-lease.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
 import type { SettleChannel, Settlement } from "./settle-channel.js";
 
@@ -101,12 +102,14 @@ export class Outbox {
   }
 
   private toSettlement({ verdict, jobs }: Batch): Settlement {
-    const leaseIds = jobs.map(({ lease }) => lease.id);
-    if (verdict.verb === "ack")
-      return { case: "ack", value: { $typeName: "sublet.v1.AckRequest", leaseIds, waitForCommit: this.waitForCommit } };
+    if (verdict.verb === "ack") {
+      const { waitForCommit } = this;
+      const $unknown = [RawLease.encodeIds(jobs.map(({ lease }) => lease))];
+      return { case: "ack", value: { $typeName: "sublet.v1.AckRequest", leaseIds: [], waitForCommit, $unknown } };
+    }
     const delayMs = verdict.verb === "retry" ? verdict.delayMs : undefined;
     const value = create(NackRequestSchema, {
-      leaseIds,
+      leaseIds: jobs.map(({ lease }) => lease.id),
       action: ACTIONS[verdict.verb],
       error: verdict.verb === "release" ? "" : verdict.reason.slice(0, MAX_REASON_CHARS),
       delay: delayMs === undefined ? undefined : durationFromMs(Math.round(delayMs)),

@@ -1,74 +1,133 @@
-import { type DescMethodServerStreaming, fromBinary } from "@bufbuild/protobuf";
-import { RawPullResponseSchema } from "../../gen/sublet/raw/v1/raw_pb.js";
-import { DispatchService, type Lease, LeaseSchema, type PullRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { fromBinary, type UnknownField } from "@bufbuild/protobuf";
+import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
+import { type Lease, LeaseSchema, type PullResponse, PullResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 
-/** The Pull method, with its leases left encoded. */
-export const RAW_PULL = { ...DispatchService.method.pull, output: RawPullResponseSchema } as DescMethodServerStreaming<
-  typeof PullRequestSchema,
-  typeof RawPullResponseSchema
->;
+const ID = LeaseSchema.field.id.number;
+const VALUE = LeaseSchema.field.value.number;
+const DURATION = LeaseSchema.field.durationMs.number;
+const LEASES = PullResponseSchema.field.leases.number;
 
-const { id: ID, value: VALUE, durationMs: DURATION } = LeaseSchema.field;
-const VARINT = 0;
-const LENGTH_DELIMITED = 2;
+/** A PullResponse with its leases left encoded. */
+export interface RawResponse extends Pick<PullResponse, "lostLeaseIds" | "idleReason" | "idleDetail"> {
+  readonly leases: readonly RawLease[];
+}
 
-/** Decodes the three fields that every job needs. Decoding the rest costs more than a quick job, so it waits until asked. */
+/** A response's bytes. Asking a Buffer for its memory is a call into the runtime. */
+interface Source {
+  readonly bytes: Buffer;
+  readonly memory: ArrayBufferLike;
+  readonly byteOffset: number;
+}
+
+/** Finds the three fields that every job needs. Decoding costs more than a quick job, so it waits until asked. */
 export class RawLease {
-  id = "";
-  value: Uint8Array | null = null;
   durationMs = 0;
+  /** Where the id's length starts, its text starts, and both end. */
+  private idFieldAt = 0;
+  private idAt = 0;
+  private idEnd = 0;
+  private valueAt = 0;
+  private valueLength = -1;
   private decoded: Lease | undefined = undefined;
-  private at = 0;
 
-  /** `buffer` spans all of `memory`, which `bytes` is a view of. */
   constructor(
-    private readonly bytes: Uint8Array,
-    buffer: Buffer,
-    memory: ArrayBufferLike,
+    private readonly source: Source,
+    private readonly start: number,
+    private readonly end: number,
   ) {
-    const { byteOffset, length } = bytes;
-    while (this.at < length) {
-      const tag = this.varint();
+    const { bytes } = source;
+    for (let at = start; at < end; ) {
+      const tag = varintAt(bytes, at);
+      const fieldAt = afterVarint(bytes, at);
       const type = tag & 7;
-      if (type !== VARINT && type !== LENGTH_DELIMITED) {
-        // A later release has added a field of another kind, which the library knows how to pass over.
-        const { id, value = null, durationMs } = this.whole;
-        Object.assign(this, { id, value, durationMs });
-        return;
-      }
-      const number = this.varint();
       const field = tag >>> 3;
-      if (field === DURATION.number) this.durationMs = number;
-      else if (field === ID.number)
-        this.id = buffer.toString("latin1", byteOffset + this.at, byteOffset + this.at + number);
-      else if (field === VALUE.number) this.value = new Uint8Array(memory, byteOffset + this.at, number);
-      if (type === LENGTH_DELIMITED) this.at += number;
+      at = type === WireType.Bit32 ? fieldAt + 4 : type === WireType.Bit64 ? fieldAt + 8 : afterVarint(bytes, fieldAt);
+      if (field === DURATION) this.durationMs = varintAt(bytes, fieldAt);
+      if (type !== WireType.LengthDelimited) continue;
+      const length = varintAt(bytes, fieldAt);
+      if (field === ID) {
+        this.idFieldAt = fieldAt;
+        this.idAt = at;
+        this.idEnd = at + length;
+      } else if (field === VALUE) {
+        this.valueAt = at;
+        this.valueLength = length;
+      }
+      at += length;
     }
+  }
+
+  /** The ids as the repeated string field 1, ready for a request's `$unknown`, with no string made on the way. */
+  static encodeIds(leases: readonly RawLease[]): UnknownField {
+    let length = 0;
+    for (const lease of leases) length += 1 + lease.idEnd - lease.idFieldAt;
+    const out = Buffer.allocUnsafe(length);
+    let at = 0;
+    for (const { source, idFieldAt, idEnd } of leases) {
+      const { bytes } = source;
+      out[at++] = (1 << 3) | WireType.LengthDelimited;
+      for (let from = idFieldAt; from < idEnd; from++) out[at++] = bytes[from] as number;
+    }
+    // The library writes the first tag itself.
+    return { no: 1, wireType: WireType.LengthDelimited, data: out.subarray(1) };
+  }
+
+  get id(): string {
+    return this.source.bytes.toString("latin1", this.idAt, this.idEnd);
+  }
+
+  get value(): Uint8Array | null {
+    return this.valueLength < 0 ? null : this.view(this.valueAt, this.valueLength);
   }
 
   get whole(): Lease {
-    this.decoded ??= fromBinary(LeaseSchema, this.bytes);
+    this.decoded ??= fromBinary(LeaseSchema, this.view(this.start, this.end - this.start));
     return this.decoded;
   }
 
-  /** Right up to 2^31, which is enough for lengths, tags and durations. Larger numbers are only passed over. */
-  private varint(): number {
-    let value = 0;
-    for (let shift = 0, byte = 128; byte >= 128; shift += 7) {
-      byte = this.bytes[this.at++] ?? 0;
-      if (shift < 32) value |= (byte & 127) << shift;
-    }
-    return value & 0x7fffffff;
+  private view(at: number, length: number): Uint8Array {
+    return new Uint8Array(this.source.memory, this.source.byteOffset + at, length);
   }
 }
 
-/** The leases of one response, which are all views of the memory that it arrived in. */
-export function readLeases(encoded: readonly Uint8Array[]): RawLease[] {
-  const memory = encoded[0]?.buffer;
-  if (memory === undefined) return [];
-  const buffer = Buffer.from(memory);
-  const shared = encoded.at(-1)?.buffer === memory;
-  return encoded.map((bytes) =>
-    shared ? new RawLease(bytes, buffer, memory) : new RawLease(bytes, Buffer.from(bytes.buffer), bytes.buffer),
-  );
+/** Right up to 2^31, which is enough for lengths, tags and durations. */
+function varintAt(bytes: Buffer, from: number): number {
+  let value = 0;
+  for (let at = from, shift = 0, byte = 128; byte >= 128 && shift < 32; shift += 7) {
+    byte = bytes[at++] ?? 0;
+    value |= (byte & 127) << shift;
+  }
+  return value & 0x7fffffff;
 }
+
+function afterVarint(bytes: Buffer, from: number): number {
+  let at = from;
+  while ((bytes[at++] ?? 0) >= 128);
+  return at;
+}
+
+export function readResponse(bytes: Buffer): RawResponse {
+  const source = { bytes, memory: bytes.buffer, byteOffset: bytes.byteOffset };
+  const reader = new BinaryReader(bytes);
+  const leases: RawLease[] = [];
+  const others: Buffer[] = [];
+  while (reader.pos < reader.len) {
+    const start = reader.pos;
+    const [field, type] = reader.tag();
+    const lengthAt = reader.pos;
+    if (field === LEASES) {
+      const at = afterVarint(bytes, lengthAt);
+      reader.pos = at + varintAt(bytes, lengthAt);
+      leases.push(new RawLease(source, at, Math.min(reader.pos, reader.len)));
+    } else {
+      reader.skip(type, field);
+      others.push(bytes.subarray(start, reader.pos));
+    }
+  }
+  if (reader.pos > reader.len) throw new RangeError("a lease runs past the end of its response");
+  const { lostLeaseIds, idleReason, idleDetail } =
+    others.length === 0 ? NOTHING_ELSE : fromBinary(PullResponseSchema, Buffer.concat(others));
+  return { leases, lostLeaseIds, idleReason, idleDetail };
+}
+
+const NOTHING_ELSE = fromBinary(PullResponseSchema, new Uint8Array());

@@ -1,7 +1,15 @@
 import { PassThrough } from "node:stream";
+import { fromBinary, toBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
-import type { LeaseFailure, SettleRequest } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Connection } from "./connection.js";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
+import {
+  DispatchService,
+  type LeaseFailure,
+  type SettleRequest,
+  SettleRequestSchema,
+  SettleResponseSchema,
+} from "../../gen/sublet/v1/dispatch_pb.js";
+import type { DirectConnection } from "./connection.js";
 
 export type Settlement = Exclude<SettleRequest["settlement"], { case: undefined }>;
 
@@ -20,20 +28,19 @@ class SettleStream {
   /** A proxy that holds back two-way streams never answers, so nothing is trusted to a stream before its first answer. */
   proven = false;
   ended = false;
-  private readonly requests = new PassThrough({ objectMode: true });
+  private readonly requests = new PassThrough();
   private readonly waiters = new Map<bigint, Waiter>();
   private readonly abort = new AbortController();
   private nextId = 0n;
 
-  constructor(connection: Connection) {
+  constructor(connection: DirectConnection) {
     const read = async (): Promise<never> => {
-      for await (const { requestId, failures } of connection.dispatch.settle(this.requests, {
-        signal: this.abort.signal,
-      })) {
+      await connection.call(DispatchService.method.settle, this.requests, this.abort.signal, (message) => {
+        const { requestId, failures } = fromBinary(SettleResponseSchema, message);
         this.proven = true;
         this.waiters.get(requestId)?.resolve(failures);
         this.waiters.delete(requestId);
-      }
+      });
       throw new ConnectError("the Settle stream ended", Code.Unavailable);
     };
     read().catch((error: unknown) => this.end(ConnectError.from(error)));
@@ -47,7 +54,8 @@ class SettleStream {
     return new Promise((resolve, reject) => {
       const requestId = this.nextId++;
       this.waiters.set(requestId, { sentAtMs: performance.now(), resolve, reject });
-      this.requests.write({ $typeName: "sublet.v1.SettleRequest", requestId, settlement } satisfies SettleRequest);
+      const request: SettleRequest = { $typeName: "sublet.v1.SettleRequest", requestId, settlement };
+      this.requests.write(encodeEnvelope(0, toBinary(SettleRequestSchema, request)));
     });
   }
 
@@ -72,7 +80,7 @@ export class SettleChannel {
   private stream: SettleStream | undefined;
   private streamFromMs = 0;
 
-  constructor(private readonly connection: () => Connection) {}
+  constructor(private readonly connection: () => DirectConnection) {}
 
   get mode(): "stream" | "unary" {
     return this.stream?.proven && !this.stream.ended ? "stream" : "unary";

@@ -1,15 +1,15 @@
 import { EventEmitter } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConnectError } from "@connectrpc/connect";
-import type { RawPullResponse } from "../../gen/sublet/raw/v1/raw_pb.js";
 import type { Decoded, Decoder } from "./decode.js";
 import { describeJob, type WorkerEvents, type WorkerStatus } from "./events.js";
+import { HeldJobs } from "./held-jobs.js";
 import { Intake } from "./intake.js";
 import { HeldJob } from "./job.js";
 import { type Handler, JobRunner } from "./job-runner.js";
 import { resolveOptions, type Settings, type WorkerOptions } from "./options.js";
 import { Outbox } from "./outbox.js";
-import { readLeases } from "./raw-lease.js";
+import type { RawResponse } from "./raw-lease.js";
 import { renew } from "./renewal.js";
 import { SettleChannel } from "./settle-channel.js";
 
@@ -38,7 +38,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
   /** Resolves once it has stopped. Rejects, after running jobs have ended, on an error that retrying cannot cure. */
   readonly done: Promise<void>;
   private state: WorkerStatus["state"] = "running";
-  private readonly held = new Map<string, HeldJob>();
+  private readonly held = new HeldJobs();
   private readonly counts = { ack: 0, retry: 0, reject: 0, release: 0, lost: 0, unsettled: 0 };
   private readonly intake: Intake;
   private readonly channel: SettleChannel;
@@ -71,7 +71,10 @@ export class Worker extends EventEmitter<WorkerEvents> {
     });
     this.intake = new Intake(settings, {
       heldLeaseIds: () =>
-        [...this.held.values()].filter((job) => job.interruption?.kind !== "lost").map(({ lease }) => lease.id),
+        this.held
+          .list()
+          .filter((job) => job.interruption?.kind !== "lost")
+          .map(({ lease }) => lease.id),
       received: (response) => this.receive(response),
       connected: (canStream) => {
         this.warnedOfOutage = false;
@@ -146,7 +149,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
       if (nowMs - busyAtMs > QUIET_MS || nowMs - startedAtMs > MAX_QUIETING_MS) break;
     }
     this.intake.close();
-    for (const job of this.held.values()) if (job.stage === "waiting") this.runner.end(job, { verb: "release" });
+    for (const job of this.held.list()) if (job.stage === "waiting") this.runner.end(job, { verb: "release" });
     this.outbox.hold(false);
   }
 
@@ -160,25 +163,24 @@ export class Worker extends EventEmitter<WorkerEvents> {
     this.emit("stopped");
   }
 
-  private receive({ leases: encoded, lostLeaseIds, idleReason, idleDetail }: RawPullResponse): void {
-    const leases = readLeases(encoded);
+  private receive({ leases, lostLeaseIds, idleReason, idleDetail }: RawResponse): void {
     const nowMs = performance.now();
     for (const lease of leases) {
       const job = new HeldJob(lease, nowMs);
-      this.held.set(lease.id, job);
-      this.runner.add(job);
+      this.held.add(job);
+      if (this.intake.isConnected) this.runner.add(job);
+      else this.runner.end(job, { verb: "release" });
     }
-    for (const leaseId of lostLeaseIds) {
-      const job = this.held.get(leaseId);
-      if (job !== undefined) this.lose(job, "the server ended the lease");
+    if (lostLeaseIds.length > 0) {
+      const lost = new Set(lostLeaseIds);
+      for (const job of this.held.list()) if (lost.has(job.lease.id)) this.lose(job, "the server ended the lease");
     }
     const [first] = leases;
     if (first === undefined) this.emit("idle", { reason: idleReason, detail: idleDetail });
     else {
       this.lastLeaseAtMs = nowMs;
       this.tickWithin(first.durationMs / 10);
-      if (this.intake.isConnected) this.runner.fill();
-      else for (const { id } of leases) this.runner.end(this.held.get(id) as HeldJob, { verb: "release" });
+      this.runner.fill();
     }
   }
 
@@ -195,7 +197,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
     const { runner, settings } = this;
     const nowMs = performance.now();
     const due: HeldJob[] = [];
-    for (const job of this.held.values()) {
+    for (const job of this.held.list()) {
       if (job.stage === "ended") continue;
       // One that has waited so long is better off with another worker.
       if (job.stage === "waiting") {
@@ -236,7 +238,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
 
   private settled(job: HeldJob, reason: string | undefined): void {
     const verb = job.verdict?.verb ?? "ack";
-    this.held.delete(job.lease.id);
+    this.held.delete(job);
     if (verb === "release" && job.interruption?.kind === "lost") return;
     this.counts[reason === undefined ? verb : "unsettled"]++;
     if (reason !== undefined && !this.emit("unsettled", { job, verb, reason }))

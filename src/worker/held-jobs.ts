@@ -1,0 +1,27 @@
+import type { HeldJob } from "./job.js";
+
+/** The jobs that have not been settled. A hash table's upkeep would be most of the cost of a quick job. */
+export class HeldJobs {
+  private readonly jobs: HeldJob[] = [];
+
+  get size(): number {
+    return this.jobs.length;
+  }
+
+  /** A copy, in no order. */
+  list(): HeldJob[] {
+    return [...this.jobs];
+  }
+
+  add(job: HeldJob): void {
+    job.heldIndex = this.jobs.push(job) - 1;
+  }
+
+  /** The job must be here. */
+  delete({ heldIndex }: HeldJob): void {
+    const last = this.jobs.pop() as HeldJob;
+    if (last.heldIndex === heldIndex) return;
+    last.heldIndex = heldIndex;
+    this.jobs[heldIndex] = last;
+  }
+}
