@@ -133,7 +133,7 @@ export class ControlTopic {
     const result = await (this.marks === undefined ? reading : within(clock, RECHECK_MS, reading));
     abort.abort();
     this.marks = result?.marks;
-    for (const { messages, nextOffset } of result?.batches ?? []) {
+    for (const { messages, nextOffset } of result?.pieces ?? []) {
       for (const { key, value, offset } of messages)
         if (offset >= this.position && key !== null) this.apply(Buffer.from(key).toString(), value);
       this.position = nextOffset;

@@ -26,7 +26,11 @@ export class Dispatcher {
   private share = 0;
   private sharesLeft = 0;
 
-  constructor(private readonly board: Board) {}
+  constructor(
+    private readonly board: Board,
+    /** Asked to have this many of a partition's messages ready, if it can without waiting. */
+    private readonly topUp: (ledger: Ledger, count: number, nowMs: number) => void = () => undefined,
+  ) {}
 
   connect(stream: Stream): void {
     this.streams.add(stream);
@@ -106,11 +110,15 @@ export class Dispatcher {
       if (stream === undefined || granted >= permits) break;
       if (stream !== served || owed === 0) {
         served = stream;
-        owed = this.nextShare(Math.min(permits - granted, Math.max(board.plenty - granted, ledger.readyCount)));
+        owed = this.nextShare(Math.min(permits - granted, Math.max(board.plenty, ledger.readyCount)));
         const room = Math.min(permits, stream.options.maxMessages - stream.load);
         longestRun = Math.max(1, Math.min(MAX_RUN, Math.floor(room / MIN_RUNS)));
       }
-      const run = this.grantRun(ledger, stream, Math.min(permits - granted, owed, longestRun), nowMs);
+      const most = Math.min(permits - granted, owed, longestRun);
+      // One more keeps the partition in its line.
+      if (ledger.readyCount <= most) this.topUp(ledger, most + 1, nowMs);
+      if (ledger.peek() === undefined) continue;
+      const run = this.grantRun(ledger, stream, most, nowMs);
       if (run === 0) {
         line.remove(stream);
         passedOver.push(stream);
@@ -118,6 +126,7 @@ export class Dispatcher {
       }
       granted += run;
       owed -= run;
+      board.plenty -= run;
       if (stream.isFull || !stream.wantsMore) line.remove(stream);
       else if (owed === 0) this.sendToBack(stream);
       board.runnable.set(ledger, board.nextTicket());

@@ -9,21 +9,11 @@ export interface Batch {
   readonly nextOffset: number;
 }
 
-/**
- * Takes in a batch that was read at or before the ledger's position. It stops part-way once that has
- * added `maxFixedBytes` of bookkeeping, and the rest is to be read again.
- */
-export function receive(ledger: Ledger, batch: Batch, { nowMs, wallMs }: Moment, maxFixedBytes = Infinity): void {
-  const { timings, usage } = ledger.board;
-  const { inKafka } = timings;
-  const stopAtBytes = usage.fixedBytes + maxFixedBytes;
-  let { nextOffset } = batch;
-  for (const message of batch.messages) {
+/** Takes in a batch that was read at or before the ledger's position. */
+export function receive(ledger: Ledger, { messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): void {
+  const { inKafka } = ledger.board.timings;
+  for (const message of messages) {
     if (message.offset < ledger.position) continue;
-    if (usage.fixedBytes > stopAtBytes) {
-      nextOffset = message.offset;
-      break;
-    }
     skipTo(ledger, message.offset);
     if (message.timestampMs >= 0) inKafka.observe(Math.max(0, wallMs - message.timestampMs));
     if (ledger.progress.finished.has(message.offset)) ledger.position++;

@@ -4,7 +4,7 @@ import type { Channel } from "./channel.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, KafkaError } from "./error-codes.js";
 import { type Fetched, fetchCall } from "./fetch-call.js";
-import { decodeBatches, hasWholeBatch } from "./records/decode-batches.js";
+import { decodeBatches, firstBatchBytes, hasWholeBatch } from "./records/decode-batches.js";
 
 export interface PendingRead {
   readonly request: ReadRequest;
@@ -13,12 +13,22 @@ export interface PendingRead {
   readonly signal: AbortSignal;
   /** Whether the broker is expected to have an answer at once. */
   urgent: boolean;
+  /** The request's, until its first batch turns out to be larger. */
+  maxBytes: number;
   resolve(result: ReadResult): void;
   reject(error: LogError): void;
 }
 
+/** How a response was used. One with a batch in it may have left no room for another partition's. */
+interface Filled {
+  readonly roomLeft: number;
+  readonly largestBatch: number;
+}
+
 const LONG_POLL_MS = 500;
 const SHORT_POLL_MS = 10;
+/** A read may get far less than it allows, so this many always go together. */
+const MIN_URGENT_READS = 64;
 
 /**
  * Gathers one queue's reads from one broker into fetches, on two connections. Partitions that are
@@ -76,8 +86,8 @@ export class BrokerFetcher {
     }
     const rest = this.shortBusy ? [] : [...this.reads].filter((read) => !this.inLong?.has(read));
     if (rest.length > 0) {
-      const urgent = rest.filter((read) => read.urgent);
-      const reads = onePerPartition([...urgent, ...rest]);
+      const urgent = this.fitting(rest.filter((read) => read.urgent));
+      const reads = onePerPartition([...urgent, ...rest.filter((read) => !read.urgent)]);
       this.shortBusy = true;
       void this.fetch(this.short, reads, urgent.length > 0 ? 0 : SHORT_POLL_MS).then(() => {
         this.shortBusy = false;
@@ -86,8 +96,18 @@ export class BrokerFetcher {
     }
   }
 
+  /** The first of many reads that have data waiting. Those past what a response can hold would come back empty. */
+  private fitting(reads: PendingRead[]): PendingRead[] {
+    let room = this.maxResponseBytes();
+    const over = reads.findIndex(({ maxBytes }, index) => {
+      room -= maxBytes;
+      return room < 0 && index >= MIN_URGENT_READS;
+    });
+    return over < 0 ? reads : reads.slice(0, over);
+  }
+
   private async fetch(channel: Channel, reads: readonly PendingRead[], maxWaitMs: number): Promise<void> {
-    const targets = reads.map(({ request: { topic, partition, offset, maxBytes }, leaderEpoch }) => ({
+    const targets = reads.map(({ request: { topic, partition, offset }, leaderEpoch, maxBytes }) => ({
       topic,
       partition,
       maxBytes,
@@ -95,18 +115,22 @@ export class BrokerFetcher {
       currentLeaderEpoch: leaderEpoch,
     }));
     try {
-      const call = fetchCall(targets, maxWaitMs, this.maxResponseBytes());
+      const maxBytes = this.maxResponseBytes();
+      const call = fetchCall(targets, maxWaitMs, maxBytes);
       const answer = await channel.send(call, maxWaitMs + this.cluster.settings.requestTimeoutMs);
       check(answer, "fetch");
-      const crowded = [...answer.partitions.values()].some(({ records }) => hasWholeBatch(records));
-      for (const read of reads) this.answer(read, answer.partitions.get(read.name), crowded);
+      const filled = { roomLeft: maxBytes, largestBatch: 0 };
+      for (const { records } of answer.partitions.values()) {
+        filled.roomLeft -= records.length;
+        if (hasWholeBatch(records)) filled.largestBatch = Math.max(filled.largestBatch, firstBatchBytes(records));
+      }
+      for (const read of reads) this.answer(read, answer.partitions.get(read.name), filled);
     } catch (error) {
       for (const read of reads) if (this.isWanted(read)) this.finish(read, asLogError(error));
     }
   }
 
-  /** `crowded`: other partitions' data may have left no room for this one's. */
-  private answer(read: PendingRead, fetched: Fetched | undefined, crowded: boolean): void {
+  private answer(read: PendingRead, fetched: Fetched | undefined, filled: Filled): void {
     if (!this.isWanted(read)) return;
     const { topic, offset, seen } = read.request;
     // A broker that enforces a quota answers with no partitions.
@@ -118,11 +142,15 @@ export class BrokerFetcher {
       const own = detached(records);
       this.finish(read, {
         marks,
-        batches: decodeBatches(own, aborted, read.name, offset),
+        pieces: decodeBatches(own, aborted, read.name, offset),
         bytes: own.buffer.byteLength,
       });
-    } else if (crowded && offset < marks.stableOffset) read.urgent = true;
-    else if (moved) this.finish(read, { marks, batches: [], bytes: 0 });
+    } else if (filled.largestBatch > 0 && offset < marks.stableOffset) {
+      read.urgent = true;
+      // Kafka lifts a partition's limit only for a response's first batch, so each fetch would serve one partition.
+      if (read.maxBytes < filled.roomLeft)
+        read.maxBytes = Math.min(filled.roomLeft, Math.max(read.maxBytes * 2, (filled.largestBatch * 5) >> 2));
+    } else if (moved) this.finish(read, { marks, pieces: [], bytes: 0 });
     else read.urgent = false;
   }
 

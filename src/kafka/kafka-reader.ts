@@ -28,7 +28,16 @@ export class KafkaReader implements Reader {
         const fetcher = this.fetchers.get(key) ?? new BrokerFetcher(this.cluster, address, this.maxResponseBytes);
         this.fetchers.set(key, fetcher);
         const urgent = request.seen === undefined || request.offset < request.seen.stableOffset;
-        fetcher.add({ request, name, leaderEpoch: epoch, signal, urgent, resolve, reject: fail });
+        fetcher.add({
+          request,
+          name,
+          leaderEpoch: epoch,
+          signal,
+          urgent,
+          maxBytes: request.maxBytes,
+          resolve,
+          reject: fail,
+        });
       };
       const known = this.failed.delete(name) ? undefined : this.cluster.knownLeader(request);
       if (known !== undefined) send(known);

@@ -1,10 +1,8 @@
-import type { Batch } from "../core/intake.js";
 import { contentBytes, type Header, type Message, type Slab } from "../core/message.js";
 import { upperBound } from "../core/offset-set.js";
-import { type Draft, LogError, type ReadResult, type Watermarks } from "../queue/log.js";
+import { type Draft, LogError, type Piece, type ReadResult, type Watermarks } from "../queue/log.js";
 
-/** A read comes in several batches, as from Kafka. */
-const BATCH_MESSAGES = 16;
+const PIECE_MESSAGES = 8;
 
 class MemoryMessage implements Message {
   readonly key: Uint8Array | null;
@@ -90,12 +88,12 @@ export class MemoryPartition {
       bytes += message.bytes + 1;
     }
     const nextOffset = this.offsets[index] ?? this.endOffset;
-    const batches: Batch[] = [];
-    for (let from = 0; from < messages.length || (from === 0 && nextOffset > offset); from += BATCH_MESSAGES) {
-      const to = from + BATCH_MESSAGES;
-      batches.push({ messages: messages.slice(from, to), nextOffset: messages[to]?.offset ?? nextOffset });
+    const pieces: Piece[] = [];
+    for (let from = 0; from < messages.length || (from === 0 && nextOffset > offset); from += PIECE_MESSAGES) {
+      const to = from + PIECE_MESSAGES;
+      pieces.push({ messages: messages.slice(from, to), nextOffset: messages[to]?.offset ?? nextOffset });
     }
-    return { marks: this.marks, batches, bytes };
+    return { marks: this.marks, pieces, bytes };
   }
 
   notify(): void {

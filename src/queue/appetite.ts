@@ -10,7 +10,7 @@ const MAX_READ_AHEAD_BYTES = 1024 * KIB;
  * more, each lives through a garbage collection, which costs more than the rest of its bookkeeping.
  */
 const READY_MESSAGES = 2048;
-const MIN_READY_EACH = 16;
+const MIN_READY_EACH = 8;
 /** With fewer keys than this free to go, a partition is read on in search of others. */
 const FEW_READY = 8;
 
@@ -46,8 +46,10 @@ export class Appetite {
     return searching && readyCount < FEW_READY && readyBytes < readAheadBytes && !ledger.checkpointFull;
   }
 
-  /** Whether a batch that has been fetched should be decoded now. */
-  wantsBatch(ledger: Ledger): boolean {
-    return ledger.lanes.fresh.size < this.readyEach && this.wantsFetch(ledger);
+  /** Whether more should be decoded now, for a partition that is to have `ready` messages at hand. */
+  wantsPiece(ledger: Ledger, ready = 0): boolean {
+    const { size } = ledger.lanes.fresh;
+    if (size < ready && ledger.keys.parked === 0) return true;
+    return size < this.readyEach && this.wantsFetch(ledger);
   }
 }

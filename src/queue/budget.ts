@@ -14,8 +14,8 @@ export interface Account {
 const READ_SHARE = 7 / 8;
 /** Bookkeeping cannot be dropped, so it may never borrow, nor fill a queue's own share. */
 const FIXED_SHARE = 5 / 8;
-/** How far one batch may take the bookkeeping past that. */
-const BATCH_SHARE = 1 / 8;
+/** Bookkeeping above this is from before queues were added, when shares were larger. */
+const CROWDED_SHARE = 6 / 8;
 /** A queue with less than this may read when others' bookkeeping fills the budget, as it can after queues are added. */
 const SURE_SHARE = 1 / 2;
 /** Less than this is not worth a visit to every entry. */
@@ -32,10 +32,6 @@ export class Budget {
 
   get shareBytes(): number {
     return this.limitBytes / Math.max(1, this.accounts.size);
-  }
-
-  get fixedBytesPerBatch(): number {
-    return this.shareBytes * BATCH_SHARE;
   }
 
   get usedBytes(): number {
@@ -87,7 +83,7 @@ export class Budget {
     if (account.usage.totalBytes >= this.shareBytes * SURE_SHARE) return false;
     let fixedBytes = 0;
     for (const { usage } of this.accounts.keys()) fixedBytes += usage.fixedBytes;
-    return fixedBytes > this.limitBytes * (FIXED_SHARE + BATCH_SHARE);
+    return fixedBytes > this.limitBytes * CROWDED_SHARE;
   }
 
   private shed(account: Account, includeReady: boolean, nowMs: number): void {

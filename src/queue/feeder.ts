@@ -1,21 +1,26 @@
 import { State } from "../core/entry.js";
-import { receive, reload } from "../core/intake.js";
-import { type Backoff, backoffMs } from "../core/policy.js";
+import type { Ledger } from "../core/ledger.js";
 import { shed } from "../core/shed.js";
 import { COST_BYTES } from "../core/usage.js";
 import { Appetite, MIN_FETCH_BYTES } from "./appetite.js";
 import { type Account, type Budget, SHED_REST_MS } from "./budget.js";
-import type { Holding } from "./holding.js";
-import { asLogError, LogError, type Reader, type ReadResult } from "./log.js";
+import { asLogError, type LogError, type Reader, type ReadResult } from "./log.js";
 import { recoverRange } from "./out-of-range.js";
 import type { Ownership } from "./ownership.js";
-import { momentOf, type QueueContext } from "./queue-context.js";
-import { KAFKA_BACKOFF } from "./surroundings.js";
+import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch } from "./topic-watch.js";
 import { Track } from "./track.js";
+import { Unpacker } from "./unpacker.js";
 
 const MAX_RESPONSE_BYTES = 4 * 1024 * 1024;
-const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2 };
+/** With more partitions than this, a poll looks only at those that have stirred, and at all of them now and then. */
+const FEW_PARTITIONS = 32;
+const SWEEP_MS_EACH = 0.1;
+
+interface Tracks {
+  readonly forward: Track;
+  readonly again: Track;
+}
 
 /**
  * Reads each partition a little ahead of the workers, and no further than the budget allows.
@@ -23,10 +28,14 @@ const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2
  */
 export class Feeder implements Account {
   /** The least recently served first. */
-  private readonly tracks = new Map<Holding, { readonly forward: Track; readonly again: Track }>();
+  private readonly tracks = new Map<Ledger, Tracks>();
+  /** Partitions that have run low, or whose read has ended, since the last poll. */
+  private readonly stirred = new Set<Tracks>();
+  private sweepAtMs = -Infinity;
+  private readonly unpacker: Unpacker;
   private readonly reader: Reader;
   private readsAgain = 0;
-  /** Whether the budget kept a partition from being read in the last poll. */
+  /** Whether the budget kept a partition from being read since all were last looked at. */
   starved = false;
 
   constructor(
@@ -39,6 +48,7 @@ export class Feeder implements Account {
     this.reader = context.log.openReader(() =>
       Math.floor(Math.min(MAX_RESPONSE_BYTES, Math.max(MIN_FETCH_BYTES, budget.shareBytes / 8))),
     );
+    this.unpacker = new Unpacker(context, budget, this);
     budget.open(this);
   }
 
@@ -48,20 +58,26 @@ export class Feeder implements Account {
 
   readyBytes(): number {
     let bytes = 0;
-    for (const { ledger } of this.tracks.keys()) {
+    for (const [ledger, { forward }] of this.tracks) {
       const { lanes } = ledger;
-      if (!ledger.checkpointFull) bytes += lanes.bytes(State.Fresh) - lanes.fresh.size * COST_BYTES.entry;
+      if (ledger.leasableCount > 0)
+        bytes += forward.shelfBytes + lanes.bytes(State.Fresh) - lanes.fresh.size * COST_BYTES.entry;
     }
     return bytes;
   }
 
   shed(includeReady: boolean): void {
-    for (const { forward } of this.tracks.values()) forward.dropShelf();
-    shed(
-      [...this.tracks.keys()].map(({ ledger }) => ledger),
-      this.usage,
-      includeReady,
-    );
+    for (const [ledger, { forward }] of this.tracks)
+      if (includeReady || ledger.leasableCount === 0) forward.dropShelf();
+    shed(this.tracks.keys(), this.usage, includeReady);
+  }
+
+  /** Decodes messages that are about to be leased, so that they spend no time in the heap before. */
+  topUp(ledger: Ledger, count: number, nowMs: number): void {
+    const tracks = this.tracks.get(ledger);
+    if (tracks?.forward.holding.phase !== "active") return;
+    this.stirred.add(tracks);
+    if (tracks.forward.hasShelf) this.unpacker.unpack(tracks.forward, this.appetite, nowMs, count);
   }
 
   wake(): void {
@@ -74,30 +90,34 @@ export class Feeder implements Account {
     this.budget.close(this);
   }
 
-  /** Decodes the batches and starts the reads that are wanted. Returns when to be called again at the latest. */
+  /** Decodes the pieces and starts the reads that are wanted. Returns when to be called again at the latest. */
   poll(nowMs: number): number {
-    this.followOwnership();
+    const sweeps = this.tracks.size <= FEW_PARTITIONS || nowMs >= this.sweepAtMs;
+    if (sweeps) {
+      this.followOwnership();
+      this.sweepAtMs = nowMs + this.tracks.size * SWEEP_MS_EACH;
+      this.starved = false;
+    }
     const { budget, appetite } = this;
     let room: boolean | undefined;
-    let nextMs = Infinity;
+    let nextMs = sweeps ? Infinity : this.sweepAtMs;
     let plenty = 0;
     const isDue = (track: Track): boolean => {
       if (track.abort === undefined && track.notBeforeMs > nowMs) nextMs = Math.min(nextMs, track.notBeforeMs);
       return track.abort === undefined && track.notBeforeMs <= nowMs;
     };
-    this.starved = false;
-    for (const { forward, again } of this.tracks.values()) {
+    for (const { forward, again } of sweeps ? this.tracks.values() : this.stirred) {
       const { ledger, phase } = forward.holding;
       if (phase !== "active") continue;
       ledger.tidy();
-      if (again.failures > 0 && ledger.lanes.loading.size === 0) this.succeed(again);
+      if (again.failures > 0 && ledger.lanes.loading.size === 0) again.succeed();
       if (appetite.wantsAgain(ledger) && isDue(again)) {
         room ??= budget.makeRoom(this, nowMs);
         if (room || this.readsAgain === 0) void this.read(again, ledger.lanes.loading.peek()?.offset as number);
       }
-      if (forward.hasShelf && appetite.wantsBatch(ledger)) {
-        if (this.hasRoomForMore(nowMs)) this.unpack(forward, appetite, nowMs);
-        else forward.dropShelf();
+      const unpacked = this.unpacker.unpack(forward, appetite, nowMs);
+      if (unpacked === "starved") this.starved = true;
+      else if (unpacked === "some") {
         room = undefined;
         this.context.wake();
       }
@@ -108,7 +128,8 @@ export class Feeder implements Account {
       }
       plenty += this.countPlenty(forward);
     }
-    this.context.board.plenty = plenty;
+    this.stirred.clear();
+    if (sweeps) this.context.board.plenty = plenty;
     // Leases add to what is held even when nothing is read, so the budget is checked here too.
     if (room === undefined && this.usage.totalBytes > budget.shareBytes) room = budget.makeRoom(this, nowMs);
     return room === false ? Math.min(nextMs, nowMs + SHED_REST_MS) : nextMs;
@@ -126,17 +147,22 @@ export class Feeder implements Account {
   }
 
   private followOwnership(): void {
+    const { context } = this;
     const { holdings } = this.ownership;
-    for (const [holding, { forward, again }] of this.tracks) {
-      if (holding.phase !== "gone" && holding.phase !== "leaving") continue;
+    for (const { forward, again } of this.tracks.values()) {
+      const { phase, ledger } = forward.holding;
+      if (phase !== "gone" && phase !== "leaving") continue;
       this.cancel(forward);
       this.cancel(again);
-      this.tracks.delete(holding);
+      this.tracks.delete(ledger);
     }
     if (this.tracks.size === holdings.size) return;
     for (const holding of holdings.values()) {
-      if (holding.phase !== "active" || this.tracks.has(holding)) continue;
-      this.tracks.set(holding, { forward: new Track(holding, false), again: new Track(holding, true) });
+      if (holding.phase !== "active" || this.tracks.has(holding.ledger)) continue;
+      this.tracks.set(holding.ledger, {
+        forward: new Track(context, holding, false),
+        again: new Track(context, holding, true),
+      });
     }
   }
 
@@ -154,7 +180,7 @@ export class Feeder implements Account {
       );
       if (track.abort === abort && holding.phase === "active") {
         holding.marks = result.marks;
-        if (track.again) this.takeAgain(track, offset, result);
+        if (track.again) this.unpacker.restore(track, this.appetite, offset, result);
         else this.takeIn(track, result);
       }
     } catch (thrown) {
@@ -162,100 +188,44 @@ export class Feeder implements Account {
       if (error.kind === "out-of-range") {
         error = await recoverRange(this.context, this.ownership, holding, offset).then(() => undefined, asLogError);
       }
-      if (track.abort === abort && holding.phase === "active") this.fail(track, error);
+      if (track.abort === abort && holding.phase === "active") track.fail(error);
+      if (error?.kind === "missing") this.watch.hurry();
     }
     if (track.abort === abort) this.release(track);
+    const tracks = this.tracks.get(holding.ledger);
+    if (tracks !== undefined) this.stirred.add(tracks);
     this.context.wake();
   }
 
   private takeIn(track: Track, result: ReadResult): void {
-    const { appetite } = this;
+    const { budget } = this;
     const nowMs = this.context.clock.nowMs();
-    if (!this.hasRoomForMore(nowMs)) {
-      this.succeed(track);
+    if (!budget.makeRoom(this, nowMs) || !budget.allowsMoreEntries(this)) {
+      track.succeed();
       this.cancelReadsWithData();
       return;
     }
-    track.shelve(result);
-    this.unpack(track, appetite, nowMs);
-    // One large batch, or the least that is worth a fetch, can be far more than a partition's part of the budget.
-    if (result.bytes > appetite.readAheadBytes * 2) track.dropShelf();
-    const served = this.tracks.get(track.holding);
-    if (served !== undefined && this.tracks.delete(track.holding)) this.tracks.set(track.holding, served);
-  }
-
-  /** Decodes at least one batch from the shelf. Without room, the shelf is dropped, to be fetched again. */
-  private unpack(track: Track, appetite: Appetite, nowMs: number): void {
     const { ledger } = track.holding;
-    try {
-      do {
-        const batch = track.takeBatch();
-        if (batch === undefined) break;
-        receive(ledger, batch, momentOf(this.context), this.budget.fixedBytesPerBatch);
-        if (ledger.position < batch.nextOffset || !this.hasRoomForMore(nowMs)) track.dropShelf();
-      } while (appetite.wantsBatch(ledger));
-      this.succeed(track);
-    } catch (thrown) {
-      track.dropShelf();
-      this.fail(track, asLogError(thrown));
-    }
-  }
-
-  private takeAgain(track: Track, offset: number, { batches }: ReadResult): void {
-    const { budget, usage, appetite } = this;
-    const { ledger, name } = track.holding;
-    const nowMs = this.context.clock.nowMs();
-    let room = budget.makeRoom(this, nowMs);
-    let takenBytes = 0;
-    let gone = 0;
-    let nextOffset = offset;
-    for (const batch of batches) {
-      const before = usage.totalBytes;
-      gone += reload(ledger, batch, nextOffset, room && budget.allowsMoreEntries(this));
-      nextOffset = Math.max(nextOffset, batch.nextOffset);
-      takenBytes += usage.totalBytes - before;
-      room = budget.makeRoom(this, nowMs);
-      if (!room || takenBytes > appetite.readAheadBytes * 2) break;
-    }
-    if (gone > 0)
-      this.context.logger.warn({ partition: name, missed: gone }, "compaction removed messages while they waited");
-    if (nextOffset === offset) throw new LogError("unreachable", `the leader of ${name} is catching up`);
-    this.succeed(track);
-  }
-
-  private hasRoomForMore(nowMs: number): boolean {
-    return this.budget.makeRoom(this, nowMs) && this.budget.allowsMoreEntries(this);
+    track.shelve(result);
+    this.unpacker.unpack(track, this.appetite, nowMs);
+    const served = this.tracks.get(ledger);
+    if (served !== undefined && this.tracks.delete(ledger)) this.tracks.set(ledger, served);
   }
 
   /** Their data would be fetched only to be thrown away. */
   private cancelReadsWithData(): void {
-    for (const [{ ledger, marks }, { forward }] of this.tracks) {
+    for (const { forward } of this.tracks.values()) {
+      const { ledger, marks } = forward.holding;
       if (forward.abort !== undefined && marks !== undefined && ledger.position < marks.stableOffset)
         this.cancel(forward);
     }
   }
 
-  private succeed(track: Track): void {
-    if (track.failures === 0) return;
-    track.failures = 0;
-    track.notBeforeMs = -Infinity;
-    this.context.problems.set(track.problemSource, undefined);
-  }
-
-  private fail(track: Track, error: LogError | undefined): void {
-    const { problems, clock, random } = this.context;
-    track.failures++;
-    track.notBeforeMs =
-      clock.nowMs() + backoffMs(error?.kind === "corrupt" ? CORRUPT_BACKOFF : KAFKA_BACKOFF, track.failures, random);
-    // One miss is how a change of leader looks, and the next try mends it.
-    if (track.failures > 1 || error?.kind !== "unreachable") problems.set(track.problemSource, error);
-    if (error?.kind === "missing") this.watch.hurry();
-  }
-
   private cancel(track: Track): void {
     track.dropShelf();
     if (track.abort === undefined) return;
-    track.abort.abort();
+    // With no reason given, Node would make an exception, stack and all.
+    track.abort.abort("not wanted");
     this.release(track);
   }
 

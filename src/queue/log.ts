@@ -65,11 +65,17 @@ export interface ReadRequest extends PartitionId {
   readonly seen?: Watermarks | undefined;
 }
 
+/** Some messages of one of the log's batches: few enough that decoding them hardly moves the budget. */
+export interface Piece extends Batch {
+  /** Set when more of the same batch follows: the memory that is held for it beyond the read's `bytes`. */
+  readonly restBytes?: number | undefined;
+}
+
 export interface ReadResult {
   readonly marks: Watermarks;
-  /** Committed messages only. Each batch is decoded as it is asked for, which may throw a "corrupt" LogError. */
-  readonly batches: Iterable<Batch>;
-  /** The memory that `batches` keeps alive. */
+  /** Committed messages only. Each piece is decoded as it is asked for, which may throw a "corrupt" LogError. */
+  readonly pieces: Iterable<Piece>;
+  /** The memory that `pieces` keeps alive. */
   readonly bytes: number;
 }
 

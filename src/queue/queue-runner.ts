@@ -73,7 +73,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
         this.wake();
       },
     });
-    const dispatcher = new Dispatcher(board);
+    const dispatcher: Dispatcher = new Dispatcher(board, (ledger, count, nowMs) => feeder.topUp(ledger, count, nowMs));
     const settler = new Settler(board, dispatcher, surroundings.random);
     const committer = new Committer(context, group);
     const claims = new Claims(() => this.parts);

@@ -11,8 +11,8 @@ export async function* scan({ log }: Surroundings, { topic, partition, offset: f
   try {
     for (let offset = from, before = -1; offset > before; ) {
       before = offset;
-      const { batches, marks } = await reader.read({ topic, partition, offset, maxBytes: FETCH_BYTES }, signal);
-      for (const { messages, nextOffset } of batches) {
+      const { pieces, marks } = await reader.read({ topic, partition, offset, maxBytes: FETCH_BYTES }, signal);
+      for (const { messages, nextOffset } of pieces) {
         yield { messages: messages.filter((message) => message.offset >= offset), nextOffset };
         offset = nextOffset;
       }

@@ -108,8 +108,8 @@ function maxBytes(leases: readonly Lease[]): number {
   let bytes = 0;
   for (const lease of leases) {
     bytes += maxIdLength(lease) + lease.topic.length + lease.message.bytes + LEASE_FRAME_BYTES;
-    // A key that is not UTF-8 goes twice, and as text each of its bytes may become three.
-    for (const { rawKey } of lease.message.headers) bytes += HEADER_FRAME_BYTES + 3 * (rawKey?.length ?? 0);
+    // A key that is not UTF-8 goes twice, and only its raw form has been counted.
+    for (const { key, rawKey } of lease.message.headers) bytes += HEADER_FRAME_BYTES + (rawKey ? 3 * key.length : 0);
   }
   return bytes;
 }

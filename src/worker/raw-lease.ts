@@ -15,6 +15,7 @@ export interface RawResponse extends Pick<PullResponse, "lostLeaseIds" | "idleRe
 /** A response's bytes. Asking a Buffer for its memory is a call into the runtime. */
 interface Source {
   readonly bytes: Buffer;
+  readonly words: DataView;
   readonly memory: ArrayBufferLike;
   readonly byteOffset: number;
 }
@@ -55,18 +56,24 @@ export class RawLease {
       }
       at += length;
     }
+    if (this.idEnd - this.idAt < 4 || this.idEnd > end) throw new RangeError("a lease has no id");
   }
 
   /** The ids as the repeated string field 1, ready for a request's `$unknown`, with no string made on the way. */
   static encodeIds(leases: readonly RawLease[]): UnknownField {
     let length = 0;
     for (const lease of leases) length += 1 + lease.idEnd - lease.idFieldAt;
+    // Ids are copied four bytes at a time, the last four overlapping those before.
     const out = Buffer.allocUnsafe(length);
+    const words = new DataView(out.buffer, out.byteOffset, length);
     let at = 0;
     for (const { source, idFieldAt, idEnd } of leases) {
-      const { bytes } = source;
       out[at++] = (1 << 3) | WireType.LengthDelimited;
-      for (let from = idFieldAt; from < idEnd; from++) out[at++] = bytes[from] as number;
+      const shift = at - idFieldAt;
+      for (let from = idFieldAt; from < idEnd - 4; from += 4)
+        words.setInt32(from + shift, source.words.getInt32(from, true), true);
+      words.setInt32(idEnd - 4 + shift, source.words.getInt32(idEnd - 4, true), true);
+      at = idEnd + shift;
     }
     // The library writes the first tag itself.
     return { no: 1, wireType: WireType.LengthDelimited, data: out.subarray(1) };
@@ -107,7 +114,8 @@ function afterVarint(bytes: Buffer, from: number): number {
 }
 
 export function readResponse(bytes: Buffer): RawResponse {
-  const source = { bytes, memory: bytes.buffer, byteOffset: bytes.byteOffset };
+  const { buffer: memory, byteOffset } = bytes;
+  const source = { bytes, words: new DataView(memory, byteOffset, bytes.length), memory, byteOffset };
   const reader = new BinaryReader(bytes);
   const leases: RawLease[] = [];
   const others: Buffer[] = [];

@@ -62,8 +62,8 @@ describe.each([
     const reader = log.openReader(() => 1e6);
     const read = (offset: number, seen?) =>
       reader.read({ ...first, offset, maxBytes: 1e6, seen }, new AbortController().signal);
-    const values = ({ batches }) =>
-      [...batches].flatMap(({ messages }) => messages.map(({ value }) => Buffer.from(value).toString()));
+    const values = ({ pieces }) =>
+      [...pieces].flatMap(({ messages }) => messages.map(({ value }) => Buffer.from(value).toString()));
     const all = await read(0);
     expect([values(all), all.marks]).toEqual([["a", "b"], { startOffset: 0, stableOffset: 2, endOffset: 2 }]);
     const waiting = read(2, all.marks);

@@ -1,12 +1,22 @@
-import { create, toBinary } from "@bufbuild/protobuf";
+import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
+import { BinaryWriter } from "@bufbuild/protobuf/wire";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { LeaseSchema, PullResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import {
+  AckRequestSchema,
+  LeaseSchema,
+  PullResponseSchema,
+  SettleRequestSchema,
+} from "../../gen/sublet/v1/dispatch_pb.js";
 import { OwnLease } from "../../src/core/lease.js";
 import { LeaseIdWriter } from "../../src/core/lease-id.js";
-import { encodeLeases } from "../../src/rpc/lease-encoder.js";
+import { contentBytes } from "../../src/core/message.js";
+import { encodeLeaseFrame, encodeLeases } from "../../src/rpc/lease-encoder.js";
+import { decodeSettleRequest } from "../../src/rpc/settle-decoder.js";
 import { fromWireLease, toWireLease } from "../../src/rpc/wire.js";
-import { readLeases } from "../../src/worker/raw-lease.js";
+import { FrameReader } from "../../src/worker/frames.js";
+import { RawLease, readResponse } from "../../src/worker/raw-lease.js";
 import { message } from "../support/core-bench.js";
 
 const bytes = fc.option(fc.uint8Array({ maxLength: 300, size: "max" }));
@@ -25,10 +35,19 @@ const lease = fc
     timestampMs,
     small: fc.nat(3),
     large: fc.nat(),
+    topic: fc.constantFrom("t", "u", "long".repeat(60)),
   })
-  .map(({ small, large, ...content }) => {
-    const ids = new LeaseIdWriter({ queue: "q", topic: "t", partition: small, epoch: large, term: 1 });
-    return new OwnLease(ids, large, "t", small, { ...message({}), ...content }, small, large);
+  .map(({ small, large, topic, ...content }) => {
+    const ids = new LeaseIdWriter({ queue: "q", topic, partition: small, epoch: large, term: 1 });
+    return new OwnLease(
+      ids,
+      large,
+      topic,
+      small,
+      { ...message({}), ...content, bytes: contentBytes(content) },
+      small,
+      large,
+    );
   });
 
 test("the hand-written encoder gives the library's bytes, for own leases and forwarded ones", () => {
@@ -38,21 +57,76 @@ test("the hand-written encoder gives the library's bytes, for own leases and for
       expect(toBinary(PullResponseSchema, { ...create(PullResponseSchema), $unknown: encodeLeases(1, list) })).toEqual(
         expected,
       );
+      const frame = encodeLeaseFrame(1, list, (length) => Buffer.alloc(length, 0xff));
+      expect(frame.toString("hex")).toBe(Buffer.from(encodeEnvelope(0, expected)).toString("hex"));
     }
   });
-  fc.assert(property, { seed: 1, numRuns: 500 });
+  fc.assert(property, { seed: 1, numRuns: 500, endOnFailure: true });
 });
 
-test("the worker's quick decoder agrees with the library, also past a field that it does not know", () => {
-  const fixed32 = [0xfd, 0x01, 1, 2, 3, 4];
-  const property = fc.property(lease, fc.constantFrom([], fixed32), (one, extra) => {
-    const [raw] = readLeases([Uint8Array.from([0, ...extra, ...toBinary(LeaseSchema, toWireLease(one))]).subarray(1)]);
-    expect([raw.id, raw.value, raw.durationMs, raw.whole.offset]).toEqual([
-      one.id,
-      one.message.value,
-      one.durationMs,
-      BigInt(one.message.offset),
-    ]);
+test("the worker's quick decoder agrees with the library, also past fields that it does not know", () => {
+  const unknown = [
+    { no: 31, wireType: 5, data: new Uint8Array(4).fill(0x8a) },
+    { no: 32, wireType: 1, data: new Uint8Array(8).fill(0x8a) },
+  ];
+  const property = fc.property(fc.array(lease, { maxLength: 3 }), fc.subarray(unknown), (sent, $unknown) => {
+    const extra = toBinary(LeaseSchema, { ...create(LeaseSchema), $unknown });
+    const wire = sent.map((one) => Buffer.concat([extra, toBinary(LeaseSchema, toWireLease(one))]));
+    const fields = wire.map((one) => new BinaryWriter().tag(1, 2).bytes(one).finish());
+    const rest = toBinary(PullResponseSchema, create(PullResponseSchema, { lostLeaseIds: ["a"], idleReason: 2 }));
+    const { leases, ...others } = readResponse(Buffer.concat([Buffer.alloc(1), rest, ...fields, extra]).subarray(1));
+    expect(others).toEqual({ lostLeaseIds: ["a"], idleReason: 2, idleDetail: "" });
+    expect(leases.map(({ id, value, durationMs, whole }) => [id, value, durationMs, whole.offset])).toEqual(
+      sent.map(({ id, message, durationMs }) => [id, message.value, durationMs, BigInt(message.offset)]),
+    );
+    if (sent.length === 0) return;
+    const ack = toBinary(AckRequestSchema, { ...create(AckRequestSchema), $unknown: [RawLease.encodeIds(leases)] });
+    expect(fromBinary(AckRequestSchema, ack).leaseIds).toEqual(sent.map(({ id }) => id));
   });
   fc.assert(property, { seed: 2, numRuns: 500 });
+});
+
+test("the server's quick decoder of acks agrees with the library, on good requests and damaged ones", () => {
+  const id = fc.oneof(fc.string(), fc.string({ unit: "grapheme" }), fc.constant("x".repeat(200)));
+  const value = fc.record({ leaseIds: fc.array(id, { maxLength: 4 }), waitForCommit: fc.boolean() });
+  const request = fc.record({
+    requestId: fc.bigInt(0n, 2n ** 64n - 1n),
+    settlement: fc.record({ case: fc.constantFrom("ack", "ack", "extend"), value }),
+  });
+  const outcome = (decode: () => unknown) => {
+    try {
+      return decode();
+    } catch {
+      return "refused";
+    }
+  };
+  const damage = fc.option(fc.tuple(fc.nat(), fc.nat(255), fc.boolean()));
+  const property = fc.property(request, damage, (init, harm) => {
+    let bytes = Buffer.from(toBinary(SettleRequestSchema, create(SettleRequestSchema, init as never)));
+    if (harm?.[2]) bytes = bytes.subarray(0, harm[0] % bytes.length);
+    else if (harm) bytes[harm[0] % bytes.length] = harm[1];
+    expect(outcome(() => decodeSettleRequest(bytes))).toEqual(outcome(() => fromBinary(SettleRequestSchema, bytes)));
+  });
+  fc.assert(property, { seed: 3, numRuns: 3000 });
+});
+
+test("frames come out whole wherever the stream is cut, and one that is too long or unfinished is an error", () => {
+  const property = fc.property(fc.array(fc.uint8Array()), fc.array(fc.nat(12)), (messages, cuts) => {
+    const frames = messages.map((one) => Buffer.from(encodeEnvelope(0, one)));
+    const stream = Buffer.concat(frames);
+    const reader = new FrameReader(100);
+    let at = 0;
+    const chunks = [...cuts, stream.length].map((length) => {
+      at += length;
+      return stream.subarray(at - length, at);
+    });
+    expect(chunks.flatMap((chunk) => reader.read(chunk))).toEqual(frames);
+    reader.end();
+  });
+  fc.assert(property, { seed: 4, numRuns: 500 });
+  const frame = encodeEnvelope(0, new Uint8Array(11));
+  expect(() => new FrameReader(10).read(frame.subarray(0, 5))).toThrow("11 bytes is over the limit of 10");
+  const unfinished = new FrameReader(11);
+  unfinished.read(frame.subarray(0, 15));
+  expect(() => unfinished.end()).toThrow("ended inside a message");
 });

@@ -1,14 +1,14 @@
 import { crc32c } from "@node-rs/crc32";
-import type { Batch } from "../../core/intake.js";
 import type { Message } from "../../core/message.js";
-import { LogError } from "../../queue/log.js";
+import { LogError, type Piece } from "../../queue/log.js";
 import { ByteReader } from "../byte-reader.js";
 import { AT, ATTRIBUTE, MAGIC } from "./batch-layout.js";
 import { inflate } from "./compression.js";
 import { WireMessage, WireSlab } from "./wire-message.js";
 
-/** Records share a copy of up to about this size. */
-const SLAB_BYTES = 32 * 1024;
+/** The records of a piece share one copy. These are its limits, but it has at least one record. */
+const PIECE_BYTES = 32 * 1024;
+const PIECE_RECORDS = 64;
 const ABORT_MARKER = 0;
 
 export interface AbortedTransaction {
@@ -18,24 +18,28 @@ export interface AbortedTransaction {
 
 /** A fetch may end in part of a batch. That is no fault, and is not data either. */
 export function hasWholeBatch(records: Buffer): boolean {
-  return records.length >= AT.leaderEpoch && records.readInt32BE(AT.length) <= records.length - AT.leaderEpoch;
+  return firstBatchBytes(records) <= records.length;
+}
+
+/** Infinity if even its length is cut off. */
+export function firstBatchBytes(records: Buffer): number {
+  return records.length < AT.leaderEpoch ? Infinity : records.readInt32BE(AT.length) + AT.leaderEpoch;
 }
 
 /**
- * Decodes what a fetch at `fromOffset` gave for one partition, a batch at a time. Aborted records
- * and markers give batches with no messages, so that the position still moves past them.
+ * Decodes what a fetch at `fromOffset` gave for one partition, a piece at a time. Aborted records
+ * and markers give pieces with no messages, so that the position still moves past them.
  */
 export function* decodeBatches(
   records: Buffer,
   aborted: readonly AbortedTransaction[],
   partitionName: string,
   fromOffset: number,
-): Generator<Batch> {
+): Generator<Piece> {
   const upcoming = [...aborted].sort((a, b) => b.firstOffset - a.firstOffset);
   const aborting = new Set<bigint>();
   let offset = fromOffset;
   for (let rest = records; hasWholeBatch(rest); ) {
-    let messages: Message[] = [];
     try {
       const batch = checkBatch(rest);
       rest = rest.subarray(batch.length);
@@ -54,23 +58,27 @@ export function* decodeBatches(
         aborting.has(batch.readBigInt64BE(AT.producerId));
       if (attributes & ATTRIBUTE.control) {
         // A marker's key is a version and a type, of two bytes each. Compaction may have emptied its batch.
-        const key = isAborted ? decodeRecords(batch, baseOffset, nextOffset)[0]?.key : undefined;
+        const key = isAborted ? [...decodeRecords(batch, baseOffset, nextOffset)][0]?.messages[0]?.key : undefined;
         if (key && Buffer.from(key).readInt16BE(2) === ABORT_MARKER)
           aborting.delete(batch.readBigInt64BE(AT.producerId));
-      } else if (!isAborted) messages = decodeRecords(batch, baseOffset, nextOffset);
-      offset = nextOffset;
+      }
+      const isData = !isAborted && (attributes & ATTRIBUTE.control) === 0;
+      for (const piece of isData ? decodeRecords(batch, baseOffset, nextOffset) : [{ messages: [], nextOffset }]) {
+        if (piece.nextOffset <= offset) continue;
+        offset = piece.nextOffset;
+        yield piece;
+      }
     } catch (error) {
       throw new LogError(
         "corrupt",
         `${partitionName} is stopped at offset ${offset}, at a batch that cannot be read: ${(error as Error).message}`,
       );
     }
-    yield { messages, nextOffset: offset };
   }
 }
 
 function checkBatch(bytes: Buffer): Buffer {
-  const length = bytes.readInt32BE(AT.length) + AT.leaderEpoch;
+  const length = firstBatchBytes(bytes);
   const magic = bytes[AT.magic];
   if (length > AT.magic && magic !== MAGIC)
     throw new Error(`its message format is ${magic}, and only ${MAGIC} (Kafka 0.11 and later) is supported`);
@@ -80,41 +88,47 @@ function checkBatch(bytes: Buffer): Buffer {
   return batch;
 }
 
-function decodeRecords(batch: Buffer, baseOffset: number, nextOffset: number): Message[] {
-  const count = batch.readInt32BE(AT.recordCount);
-  if (count === 0) return [];
+function* decodeRecords(batch: Buffer, baseOffset: number, nextOffset: number): Generator<Piece> {
+  const declared = batch.readInt32BE(AT.recordCount);
   const attributes = batch.readInt16BE(AT.attributes);
+  const codec = declared === 0 ? 0 : attributes & ATTRIBUTE.codec;
   const usesAppendTime = (attributes & ATTRIBUTE.logAppendTime) !== 0;
   const timestampMs = new ByteReader(batch, usesAppendTime ? AT.maxTimestamp : AT.baseTimestamp).int64();
-  const source = new ByteReader(inflate(attributes & ATTRIBUTE.codec, batch.subarray(AT.records)));
-  const messages: Message[] = [];
-  let previous = baseOffset - 1;
-  while (source.at < source.end) {
-    const slab = nextSlab(source);
-    const reader = new ByteReader(slab.data);
-    for (; reader.at < slab.data.length; reader.end = slab.data.length) {
-      const length = reader.varint();
-      reader.end = reader.at + length;
-      reader.skip(1); // attributes, of which none is defined
-      const delayMs = reader.varint();
-      const offset = baseOffset + reader.varint();
-      if (offset <= previous || offset >= nextOffset) throw new Error("its records' offsets are out of order");
-      previous = offset;
-      messages.push(new WireMessage(offset, usesAppendTime ? timestampMs : timestampMs + delayMs, slab, reader));
+  const source = new ByteReader(inflate(codec, batch.subarray(declared === 0 ? batch.length : AT.records)));
+  const restBytes = codec === 0 ? 0 : source.end;
+  for (let count = 0, from = baseOffset; ; ) {
+    const messages = decodeSlab(nextSlab(source), baseOffset, timestampMs, usesAppendTime);
+    for (const { offset } of messages) {
+      if (offset < from || offset >= nextOffset) throw new Error("its records' offsets are out of order");
+      from = offset + 1;
     }
+    count += messages.length;
+    if (source.at < source.end) yield { messages, nextOffset: from, restBytes };
+    else if (count !== declared) throw new Error(`it has ${count} records, not the ${declared} that it declares`);
+    else return yield { messages, nextOffset, restBytes: undefined };
   }
-  if (messages.length !== count)
-    throw new Error(`it has ${messages.length} records, not the ${count} that it declares`);
+}
+
+function decodeSlab(slab: WireSlab, baseOffset: number, timestampMs: number, usesAppendTime: boolean): Message[] {
+  const messages: Message[] = [];
+  for (const reader = new ByteReader(slab.data); reader.at < slab.data.length; reader.end = slab.data.length) {
+    const length = reader.varint();
+    reader.end = reader.at + length;
+    reader.skip(1); // attributes, of which none is defined
+    const delayMs = reader.varint();
+    const offset = baseOffset + reader.varint();
+    messages.push(new WireMessage(offset, usesAppendTime ? timestampMs : timestampMs + delayMs, slab, reader));
+  }
   return messages;
 }
 
-/** Copies out as many whole records as fit in a slab, and at least one. */
+/** Copies out the records of the next piece. */
 function nextSlab(source: ByteReader): WireSlab {
   const start = source.at;
   let end = start;
-  while (source.at < source.end) {
+  for (let count = 0; source.at < source.end && count < PIECE_RECORDS; count++) {
     source.skip(source.varint());
-    if (source.at - start > SLAB_BYTES && end > start) break;
+    if (source.at - start > PIECE_BYTES && end > start) break;
     end = source.at;
   }
   source.at = end;
