@@ -89,7 +89,7 @@ export const CASES: Readonly<Record<string, Case>> = {
   latency: {
     title: "Produce to handler, 200 a second",
     async contenders(rig) {
-      const load = { count: 1400, latency: true };
+      const load = { count: 2600, latency: true };
       return {
         "share groups": shareGroups(rig, load, [
           [1, 500],

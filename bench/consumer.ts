@@ -61,7 +61,11 @@ function heapInUse(): number {
   return process.memoryUsage().heapUsed;
 }
 
+/** Workers stop when the next task comes, so that their leaving is not counted. */
+let stopEarlier: (() => Promise<unknown>) | undefined;
+
 async function withSublet(task: Task): Promise<TaskResult> {
+  await stopEarlier?.();
   const { target: server, concurrency, jobMs = 0, slowMs = 0, delayFirst = 0 } = task;
   const tally = new Tally(task, (task.count - delayFirst) * task.sources.length);
   const heapBytes: number[] = [];
@@ -87,6 +91,7 @@ async function withSublet(task: Task): Promise<TaskResult> {
     ),
   );
   await Promise.all(workers.map((worker) => new Promise<void>((resolve) => worker.once("connected", resolve))));
+  while (task.workers && workers.some((worker) => worker.status().settling !== "stream")) await sleep(10);
   process.send?.("ready");
   await tally.all;
   const acked = (): number => workers.reduce((sum, worker) => sum + worker.status().counts.ack, 0);
@@ -97,7 +102,7 @@ async function withSublet(task: Task): Promise<TaskResult> {
     while (delayFirst === 0 && (await admin.getLag({ queue })).totalLag > 0n) await sleep(2);
   const result = { ...tally.result(acked()), heapBytes, longestGapMs };
   close();
-  await Promise.all(workers.map((worker) => worker.stop()));
+  stopEarlier = () => Promise.all(workers.map((worker) => worker.stop()));
   return result;
 }
 

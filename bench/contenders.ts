@@ -50,9 +50,16 @@ export function sublet(rig: Rig, load: Load, { policy, queues = 1, forwarded, be
       const common = { kind: "sublet", target: server.url, concurrency: CONCURRENCY } as const;
       await consumer.run({ ...common, sources: ["warm"], count: rig.warmUp.count });
       const serverCpu = (): number => servers.reduce((sum, { child }) => sum + cpuSeconds(child.pid), 0);
-      const [cpuBefore, brokerCpu] = [serverCpu(), rig.brokerCpu()];
+      let [cpuBefore, brokerCpu] = [serverCpu(), rig.brokerCpu()];
+      // Many workers join before the first message goes out, as the members of a share group do.
+      const queue = { queue: sources[0] };
+      if (load.workers) await server.admin.pauseQueue(queue);
+      const resume = (): Promise<unknown> => {
+        [cpuBefore, brokerCpu] = [serverCpu(), rig.brokerCpu()];
+        return server.admin.resumeQueue(queue);
+      };
       const watching = beside?.(server, sources[0] as string, ending.signal);
-      const result = await consumer.run({ ...common, ...load, sources }, during);
+      const result = await consumer.run({ ...common, ...load, sources }, load.workers ? resume : during);
       ending.abort();
       await watching;
       const total = (load.count - (load.delayFirst ?? 0)) * queues;

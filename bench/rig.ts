@@ -94,8 +94,8 @@ export async function startRig() {
   function sampleOf(result: TaskResult, total: number, brokerCpu: number): Sample {
     if (result.seen !== total || result.confirmed < total)
       throw new Error(`of ${total}, ${result.seen} were seen and ${result.confirmed} confirmed`);
-    // The first second is the producer's and the consumer's warm-up.
-    const sorted = (result.latenciesMs ?? []).slice(200).sort((a, b) => a - b);
+    // The first three seconds are the producer's and the consumer's warm-up.
+    const sorted = (result.latenciesMs ?? []).slice(600).sort((a, b) => a - b);
     const at = (share: number): number => sorted[Math.floor(sorted.length * share)] as number;
     if (sorted.length > 0) return { p50Ms: at(0.5), p99Ms: at(0.99) };
     return {

@@ -20,6 +20,8 @@ import { ProxyStream } from "./proxy-stream.js";
 
 /** A replica that is stopping stays this long after the last settlement that it passed on. */
 const LINGER_MS = 1000;
+/** After this many leases a turn ends, so that acks are read before more messages are taken into memory. */
+const TURN_LEASES = 1024;
 
 /** Answers a call from another replica, other than a settlement. */
 export type AnswerCall = (name: string, body: unknown) => Promise<unknown>;
@@ -136,7 +138,10 @@ export class QueuePeers implements Peering, LenderHost {
         if (mayLease && permits.spare > 0 && dispatcher.grantAlone(proxy, nowMs)) permits.spare--;
     }
     const isolatedElsewhere = borrowers.reduce((sum, { peer }) => sum + peer.supply.isolated, 0);
-    const granted = dispatcher.dispatch(nowMs, mayLease ? permits.spare : 0, isolatedElsewhere);
+    // Another replica's streams are in the line for this turn only, so with them it goes to the end.
+    const enough = this.remoteWorkers > 0 ? Infinity : TURN_LEASES;
+    const granted = dispatcher.dispatch(nowMs, mayLease ? permits.spare : 0, isolatedElsewhere, enough);
+    if (granted >= enough) this.parts.context.wake();
     permits.spare -= granted;
     drawRest(dispatcher, borrowers, granted, ownership.holdings.size);
 

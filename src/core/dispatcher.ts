@@ -58,13 +58,13 @@ export class Dispatcher {
 
   /**
    * Gives at most `permits` leases, and returns how many it gave. Streams are also cleared for
-   * `isolatedElsewhere` messages of other replicas.
+   * `isolatedElsewhere` messages of other replicas. Once it has given `enough`, it starts on no further stream.
    */
-  dispatch(nowMs: number, permits: number, isolatedElsewhere = 0): number {
+  dispatch(nowMs: number, permits: number, isolatedElsewhere = 0, enough = Infinity): number {
     for (const stream of this.board.relieved) this.review(stream);
     if (this.board.relieved.size > 0) this.board.relieved.clear();
     const alone = this.dispatchIsolated(permits, isolatedElsewhere, nowMs);
-    return alone + this.dispatchRest(permits - alone, nowMs);
+    return alone + this.dispatchRest(permits - alone, enough, nowMs);
   }
 
   /** Gives an empty stream the next message that must run alone, if there is one. */
@@ -94,7 +94,7 @@ export class Dispatcher {
    * A response costs as much as a hundred messages in it, and a partition that changes costs a commit. So
    * streams and partitions take long turns, as long as there is enough for all to have one.
    */
-  private dispatchRest(permits: number, nowMs: number): number {
+  private dispatchRest(permits: number, enough: number, nowMs: number): number {
     const { board, line } = this;
     const passedOver: Stream[] = [];
     let served: Stream | undefined;
@@ -109,6 +109,7 @@ export class Dispatcher {
       const stream = line.peek();
       if (stream === undefined || granted >= permits) break;
       if (stream !== served || owed === 0) {
+        if (granted >= enough) break;
         served = stream;
         owed = this.nextShare(Math.min(permits - granted, Math.max(board.plenty, ledger.readyCount)));
         const room = Math.min(permits, stream.options.maxMessages - stream.load);

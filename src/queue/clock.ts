@@ -13,6 +13,21 @@ export interface Clock {
 /** Node fires a longer timer at once. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
+/** Input is looked at this often while actions wait, so that many busy queues do not hold back each other's acks. */
+const SLICE_MS = 2;
+const waiting: (() => void)[] = [];
+let isScheduled = false;
+
+function runSlice(): void {
+  const untilMs = performance.now() + SLICE_MS;
+  for (let left = waiting.length; left > 0; left--) {
+    waiting.shift()?.();
+    if (left > 1 && performance.now() >= untilMs) break;
+  }
+  isScheduled = waiting.length > 0;
+  if (isScheduled) setImmediate(runSlice);
+}
+
 export const systemClock: Clock = {
   nowMs: () => performance.now(),
   wallMs: () => Date.now(),
@@ -20,7 +35,11 @@ export const systemClock: Clock = {
     const timer = setTimeout(action, Math.min(MAX_TIMER_MS, Math.max(0, Math.ceil(delayMs))));
     return () => clearTimeout(timer);
   },
-  soon: (action) => void setImmediate(action),
+  soon(action) {
+    waiting.push(action);
+    if (!isScheduled) setImmediate(runSlice);
+    isScheduled = true;
+  },
 };
 
 /** A wait that another part of the program can cut short. A ring with no one waiting is kept for the next wait. */
