@@ -47,7 +47,7 @@ export function sublet(rig: Rig, load: Load, { policy, queues = 1, forwarded, be
     const consumer = new Consumer();
     const ending = new AbortController();
     try {
-      const common = { kind: "sublet", target: server.url, concurrency: CONCURRENCY } as const;
+      const common = { kind: "sublet", target: server.url, concurrency: load.concurrency ?? CONCURRENCY } as const;
       await consumer.run({ ...common, sources: ["warm"], count: rig.warmUp.count });
       const serverCpu = (): number => servers.reduce((sum, { child }) => sum + cpuSeconds(child.pid), 0);
       let [cpuBefore, brokerCpu] = [serverCpu(), rig.brokerCpu()];

@@ -11,7 +11,7 @@ import { ServerProcess } from "../test/support/server-process.js";
 import type { Task, TaskResult } from "./task.js";
 
 const RUN_TIMEOUT_MS = 300_000;
-const WARM_UP_MESSAGES = 150_000;
+const WARM_UP_MESSAGES = 400_000;
 const TICKS_PER_SECOND = 100;
 const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
 

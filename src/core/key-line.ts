@@ -4,9 +4,12 @@ import { upperBound } from "./offset-set.js";
 export class KeyLine {
   private offsets: number[];
   private first = 0;
+  /** Kept by `LineTable`. */
+  nextInBucket: KeyLine | undefined = undefined;
 
   constructor(
     readonly key: string,
+    readonly hash: number,
     head: number,
   ) {
     this.offsets = [head];

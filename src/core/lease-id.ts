@@ -37,11 +37,10 @@ function writeNumber(out: Uint8Array, at: number, value: number): number {
   let end = at + 2;
   for (let limit = 10; value >= limit; limit *= 10) end++;
   out[at] = COLON;
-  for (let index = end - 1, rest = value; index > at; index--) {
-    const above = rest < 2 ** 31 ? (rest / 10) | 0 : Math.floor(rest / 10);
-    out[index] = ZERO + (rest - above * 10);
-    rest = above;
-  }
+  let index = end - 1;
+  let large = value;
+  for (; large >= 2 ** 31; large = Math.floor(large / 10)) out[index--] = ZERO + (large % 10);
+  for (let rest = large | 0; index > at; rest = (rest / 10) | 0) out[index--] = ZERO + (rest % 10);
   return end;
 }
 

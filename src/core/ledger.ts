@@ -58,7 +58,7 @@ export class Ledger implements PartitionId, Ranked {
     this.ids = new LeaseIdWriter(this.scope);
     this.progress = new Progress(edges, board.usage);
     this.lanes = new Lanes(board);
-    this.keys = new KeyOrder(topic === board.redriveTopic ? "none" : board.policy.ordering, board.usage);
+    this.keys = new KeyOrder(topic === board.redriveTopic ? "none" : board.policy.ordering, board.usage, lineage.epoch);
     this.position = this.progress.floor;
   }
 

@@ -48,8 +48,9 @@ export class Appetite {
 
   /** Whether more should be decoded now, for a partition that is to have `ready` messages at hand. */
   wantsPiece(ledger: Ledger, ready = 0): boolean {
-    const { size } = ledger.lanes.fresh;
-    if (size < ready && ledger.keys.parked === 0) return true;
-    return size < this.readyEach && this.wantsFetch(ledger);
+    const size = ledger.lanes.fresh.size + ledger.lanes.resumed.size;
+    return (
+      size < Math.max(ready, this.readyEach) && ((ledger.keys.parked === 0 && size < ready) || this.wantsFetch(ledger))
+    );
   }
 }
