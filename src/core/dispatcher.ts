@@ -140,7 +140,8 @@ export class Dispatcher {
   private nextShare(plenty: number): number {
     const planned = this.share * this.sharesLeft;
     // A round starts over when it no longer fits the line, or what there is to share.
-    if (this.sharesLeft > this.line.size || plenty < planned / 2 || plenty >= planned * 2) {
+    const fits = plenty >= planned / 2 && plenty < (planned + this.line.size) * 2;
+    if (!fits || this.sharesLeft === 0 || this.sharesLeft > this.line.size) {
       this.sharesLeft = this.line.size;
       this.share = Math.max(1, Math.floor(plenty / this.line.size));
     }

@@ -2,7 +2,7 @@ import type { LeaseIdWriter } from "./lease-id.js";
 import type { Content, Message } from "./message.js";
 
 /** What a worker is sent. */
-export interface Lease {
+interface LeaseParts {
   readonly id: string;
   readonly topic: string;
   readonly partition: number;
@@ -11,8 +11,15 @@ export interface Lease {
   readonly durationMs: number;
 }
 
+/** A lease from another replica, with all of it as it is sent. Its other parts may be slow to get. */
+export interface EncodedLease extends LeaseParts {
+  readonly encoded: Uint8Array;
+}
+
+export type Lease = OwnLease | EncodedLease;
+
 /** A lease that this server gave. Most are encoded without their id ever becoming a string. */
-export class OwnLease implements Lease {
+export class OwnLease implements LeaseParts {
   constructor(
     readonly ids: LeaseIdWriter,
     readonly serial: number,
@@ -28,6 +35,8 @@ export class OwnLease implements Lease {
   }
 }
 
-export function maxIdLength(lease: Lease): number {
-  return lease instanceof OwnLease ? lease.ids.maxLength : lease.id.length;
+/** At least what its id, its topic and its message take. */
+export function leaseBytes(lease: Lease): number {
+  if (lease instanceof OwnLease) return lease.ids.maxLength + lease.topic.length + lease.message.bytes;
+  return lease.encoded.length;
 }

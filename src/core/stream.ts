@@ -1,6 +1,6 @@
 import type { Entry } from "./entry.js";
 import type { Ranked } from "./heap.js";
-import { type Lease, maxIdLength } from "./lease.js";
+import { type Lease, leaseBytes } from "./lease.js";
 
 export interface StreamOptions {
   readonly workerId: string;
@@ -197,5 +197,5 @@ export class Stream implements Ranked {
 }
 
 function deliveryBytes(lease: Lease): number {
-  return lease.message.bytes + maxIdLength(lease) + lease.topic.length + LEASE_FRAME_BYTES;
+  return leaseBytes(lease) + LEASE_FRAME_BYTES;
 }

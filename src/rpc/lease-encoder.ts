@@ -1,6 +1,6 @@
 import type { UnknownField } from "@bufbuild/protobuf";
 import { WireType } from "@bufbuild/protobuf/wire";
-import { type Lease, maxIdLength, OwnLease } from "../core/lease.js";
+import { type Lease, leaseBytes, OwnLease } from "../core/lease.js";
 import type { Header } from "../core/message.js";
 import { FRAME_HEAD_BYTES } from "../worker/frames.js";
 
@@ -68,13 +68,10 @@ function writeHeader(out: Buffer, from: number, { key, value, rawKey }: Header):
   return enclose(out, from, 7, from + 2, writeBytes(out, at, 3, rawKey));
 }
 
-function writeLease(out: Buffer, from: number, field: number, lease: Lease, topic: Buffer): number {
+function writeLease(out: Buffer, from: number, field: number, lease: OwnLease, topic: Buffer): number {
   const { message } = lease;
   const start = from + 1 + varintBytes(message.bytes + topic.length + USUAL_FRAME_BYTES);
-  const idEnd =
-    lease instanceof OwnLease
-      ? lease.ids.writeInto(out, start + 2, message.offset, lease.serial)
-      : start + 2 + out.write(lease.id, start + 2, "latin1");
+  const idEnd = lease.ids.writeInto(out, start + 2, message.offset, lease.serial);
   let at = enclose(out, start, 1, start + 2, idEnd);
   at = writeBytes(out, at, 2, topic);
   at = writeNumber(out, at, 3, lease.partition);
@@ -93,6 +90,10 @@ function writeLeases(out: Buffer, from: number, field: number, leases: readonly 
   let topic = "";
   let topicBytes = Buffer.alloc(0);
   for (const lease of leases) {
+    if (!(lease instanceof OwnLease)) {
+      at = writeBytes(out, at, field, lease.encoded);
+      continue;
+    }
     if (lease.topic !== topic) {
       topic = lease.topic;
       topicBytes = Buffer.from(topic, "latin1");
@@ -107,7 +108,8 @@ function writeLeases(out: Buffer, from: number, field: number, leases: readonly 
 function maxBytes(leases: readonly Lease[]): number {
   let bytes = 0;
   for (const lease of leases) {
-    bytes += maxIdLength(lease) + lease.topic.length + lease.message.bytes + LEASE_FRAME_BYTES;
+    bytes += leaseBytes(lease) + LEASE_FRAME_BYTES;
+    if (!(lease instanceof OwnLease)) continue;
     // A key that is not UTF-8 goes twice, and only its raw form has been counted.
     for (const { key, rawKey } of lease.message.headers) bytes += HEADER_FRAME_BYTES + (rawKey ? 3 * key.length : 0);
   }

@@ -1,15 +1,19 @@
 import { PassThrough } from "node:stream";
-import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import { PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
+import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import { Code, ConnectError } from "@connectrpc/connect";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
+import { FrameSchema, PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
 import type { Dial, Frame, Wire, WireListener } from "../cluster/link.js";
-import { type Connection, type ConnectionOptions, connect } from "../worker/connection.js";
+import { type ConnectionOptions, connectDirect, type DirectConnection } from "../worker/connection.js";
+import { splitLeases } from "../worker/raw-lease.js";
 import type { Methods } from "./call.js";
 import { encodeLeases } from "./lease-encoder.js";
-import { fromWireLease } from "./wire.js";
+import { RelayedLease } from "./relayed-lease.js";
 
 // Links between replicas, as gRPC streams on the same port as everything else.
 
 const LEASES_FIELD = 2;
+const LINK_CLOSED = "it closed the link";
 
 function toWireFrame({ items, leases }: Frame): WireFrame {
   return {
@@ -20,15 +24,19 @@ function toWireFrame({ items, leases }: Frame): WireFrame {
   };
 }
 
-/** Reads frames until the stream ends, and resolves to why it did. */
+function itemsOf({ items }: WireFrame): unknown[] {
+  return [...(JSON.parse(items) as unknown[])];
+}
+
+/** Reads a borrower's frames until the stream ends, and resolves to why it did. */
 async function pump(frames: AsyncIterable<WireFrame>, listener: WireListener): Promise<string> {
   const iterator = frames[Symbol.asyncIterator]();
   for (;;) {
     let frame: Frame;
     try {
       const next = await iterator.next();
-      if (next.done) return "it closed the link";
-      frame = { items: [...(JSON.parse(next.value.items) as unknown[])], leases: next.value.leases.map(fromWireLease) };
+      if (next.done) return LINK_CLOSED;
+      frame = { items: itemsOf(next.value), leases: [] };
     } catch (error) {
       return ConnectError.from(error).rawMessage;
     }
@@ -67,14 +75,22 @@ export function peerService(accept: (wire: Wire) => WireListener): Methods<typeo
 
 /** The links of all queues to one address share a connection. It is closed with the last of them. */
 export function createDial(options: (address: string) => ConnectionOptions): Dial {
-  const shared = new Map<string, { readonly connection: Connection; links: number }>();
+  const shared = new Map<string, { readonly connection: DirectConnection; links: number }>();
   return (address, listener) => {
-    const entry = shared.get(address) ?? { connection: connect(options(address)), links: 0 };
+    const entry = shared.get(address) ?? { connection: connectDirect(options(address)), links: 0 };
     shared.set(address, entry);
     entry.links++;
-    const outgoing = new PassThrough({ objectMode: true });
+    const outgoing = new PassThrough();
     const abort = new AbortController();
-    const frames = createClient(PeerService, entry.connection.transport).link(outgoing, { signal: abort.signal });
+    const call = entry.connection.call(PeerService.method.link, outgoing, abort.signal, (message) => {
+      const { leases, rest } = splitLeases(message, LEASES_FIELD);
+      const frame = {
+        items: itemsOf(fromBinary(FrameSchema, rest)),
+        leases: leases.map((raw) => new RelayedLease(raw)),
+      };
+      // Outside the call, so that a bug of ours is not taken for a fault of the network.
+      queueMicrotask(() => listener.frame(frame));
+    });
     const close = (): void => {
       if (abort.signal.aborted) return;
       outgoing.end();
@@ -83,10 +99,19 @@ export function createDial(options: (address: string) => ConnectionOptions): Dia
       if (shared.get(address) === entry) shared.delete(address);
       if (--entry.links === 0) entry.connection.close();
     };
-    void pump(frames, listener).then((why) => {
-      close();
-      listener.closed(why);
-    });
-    return { send: (frame) => !abort.signal.aborted && outgoing.write(toWireFrame(frame)), close };
+    void call
+      .then(
+        () => LINK_CLOSED,
+        (error: unknown) => ConnectError.from(error).rawMessage,
+      )
+      .then((why) => {
+        close();
+        listener.closed(why);
+      });
+    return {
+      send: (frame) =>
+        !abort.signal.aborted && outgoing.write(encodeEnvelope(0, toBinary(FrameSchema, toWireFrame(frame)))),
+      close,
+    };
   };
 }

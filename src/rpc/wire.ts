@@ -1,6 +1,6 @@
 import { IdleReason, type Header as WireHeader, type Lease as WireLease } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Lease } from "../core/lease.js";
-import { contentBytes, type Header } from "../core/message.js";
+import type { Header } from "../core/message.js";
 import type { Idle, IdleCause } from "../queue/idle.js";
 import { clampTimestamp } from "./lease-encoder.js";
 
@@ -49,19 +49,4 @@ export function toWireIdle(idle: Idle | undefined): { idleReason: IdleReason; id
   return idle
     ? { idleReason: IDLE_REASONS[idle.cause], idleDetail: idle.detail }
     : { idleReason: IdleReason.UNSPECIFIED, idleDetail: "" };
-}
-
-export function fromWireLease(lease: WireLease): Lease {
-  const { id, topic, partition, attempt, durationMs } = lease;
-  const headers = lease.headers.map(fromWireHeader);
-  const message = {
-    key: lease.key ?? null,
-    value: lease.value ?? null,
-    headers,
-    offset: Number(lease.offset),
-    timestampMs: Number(lease.timestampMs),
-    bytes: 0,
-  };
-  message.bytes = contentBytes(message);
-  return { id, topic, partition, attempt, durationMs, message };
 }

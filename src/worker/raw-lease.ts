@@ -3,6 +3,8 @@ import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { type Lease, LeaseSchema, type PullResponse, PullResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 
 const ID = LeaseSchema.field.id.number;
+const KEY = LeaseSchema.field.key.number;
+const HEADERS = LeaseSchema.field.headers.number;
 const VALUE = LeaseSchema.field.value.number;
 const DURATION = LeaseSchema.field.durationMs.number;
 const LEASES = PullResponseSchema.field.leases.number;
@@ -20,13 +22,15 @@ interface Source {
   readonly byteOffset: number;
 }
 
-/** Finds the three fields that every job needs. Decoding costs more than a quick job, so it waits until asked. */
+/** Finds the few fields that every job needs. Decoding costs more than a quick job, so it waits until asked. */
 export class RawLease {
   durationMs = 0;
   /** Where the id's length starts, its text starts, and both end. */
   private idFieldAt = 0;
   private idAt = 0;
   private idEnd = 0;
+  private keyLength = 0;
+  private hasHeaders = false;
   private valueAt = 0;
   private valueLength = -1;
   private decoded: Lease | undefined = undefined;
@@ -53,7 +57,8 @@ export class RawLease {
       } else if (field === VALUE) {
         this.valueAt = at;
         this.valueLength = length;
-      }
+      } else if (field === KEY) this.keyLength = length;
+      else if (field === HEADERS) this.hasHeaders = true;
       at += length;
     }
     if (this.idEnd - this.idAt < 4 || this.idEnd > end) throw new RangeError("a lease has no id");
@@ -87,8 +92,17 @@ export class RawLease {
     return this.valueLength < 0 ? null : this.view(this.valueAt, this.valueLength);
   }
 
+  /** Of its key and value. Undefined if it has headers, which only decoding can measure. */
+  get contentBytes(): number | undefined {
+    return this.hasHeaders ? undefined : this.keyLength + Math.max(0, this.valueLength);
+  }
+
+  get encoded(): Uint8Array {
+    return this.view(this.start, this.end - this.start);
+  }
+
   get whole(): Lease {
-    this.decoded ??= fromBinary(LeaseSchema, this.view(this.start, this.end - this.start));
+    this.decoded ??= fromBinary(LeaseSchema, this.encoded);
     return this.decoded;
   }
 
@@ -113,7 +127,8 @@ function afterVarint(bytes: Buffer, from: number): number {
   return at;
 }
 
-export function readResponse(bytes: Buffer): RawResponse {
+/** Takes the leases in `leasesField` out of a message. The rest of it is left for the library. */
+export function splitLeases(bytes: Buffer, leasesField: number): { leases: RawLease[]; rest: Buffer } {
   const { buffer: memory, byteOffset } = bytes;
   const source = { bytes, words: new DataView(memory, byteOffset, bytes.length), memory, byteOffset };
   const reader = new BinaryReader(bytes);
@@ -123,7 +138,7 @@ export function readResponse(bytes: Buffer): RawResponse {
     const start = reader.pos;
     const [field, type] = reader.tag();
     const lengthAt = reader.pos;
-    if (field === LEASES) {
+    if (field === leasesField) {
       const at = afterVarint(bytes, lengthAt);
       reader.pos = at + varintAt(bytes, lengthAt);
       leases.push(new RawLease(source, at, Math.min(reader.pos, reader.len)));
@@ -133,9 +148,11 @@ export function readResponse(bytes: Buffer): RawResponse {
     }
   }
   if (reader.pos > reader.len) throw new RangeError("a lease runs past the end of its response");
-  const { lostLeaseIds, idleReason, idleDetail } =
-    others.length === 0 ? NOTHING_ELSE : fromBinary(PullResponseSchema, Buffer.concat(others));
-  return { leases, lostLeaseIds, idleReason, idleDetail };
+  return { leases, rest: Buffer.concat(others) };
 }
 
-const NOTHING_ELSE = fromBinary(PullResponseSchema, new Uint8Array());
+export function readResponse(bytes: Buffer): RawResponse {
+  const { leases, rest } = splitLeases(bytes, LEASES);
+  const { lostLeaseIds, idleReason, idleDetail } = fromBinary(PullResponseSchema, rest);
+  return { leases, lostLeaseIds, idleReason, idleDetail };
+}

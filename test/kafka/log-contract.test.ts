@@ -1,12 +1,13 @@
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { parseAddress } from "../../src/config/units.js";
 import { partitionsOf } from "../../src/core/partition-id.js";
+import { Channel } from "../../src/kafka/channel.js";
 import { KafkaLog } from "../../src/kafka/kafka-log.js";
 import { MemoryLog } from "../../src/memory/memory-log.js";
 import { type Log, partitionsOfMember } from "../../src/queue/log.js";
 import { uniqueName } from "../support/java-client.js";
-import { brokers } from "../support/shared-kafka.js";
-import { until } from "../support/until.js";
+import { brokers, kafka } from "../support/shared-kafka.js";
+import { range, until } from "../support/until.js";
 
 const PLAIN = { atomic: false, compression: "none" } as const;
 const draft = (text: string, timestampMs = Date.now()) => ({
@@ -104,4 +105,24 @@ describe.each([
     expect(await log.readCommits(topic, partitionsOf(topic, 2))).toEqual([{ offset: 1, metadata: "m" }, undefined]);
     await b.leave();
   });
+});
+
+test("partitions whose batches are over their limit are read in a few fetches, not one each", async () => {
+  const topic = await kafka.topicWith(40, { partitions: 40, bytes: 50_000 });
+  const log = new KafkaLog(settings);
+  const send = vi.spyOn(Channel.prototype, "send");
+  onTestFinished(() => {
+    send.mockRestore();
+    log.close();
+  });
+  await log.findOffsets(partitionsOf(topic, 40), "latest");
+  const reader = log.openReader(() => 4_000_000);
+  const { signal } = new AbortController();
+  const results = await Promise.all(
+    partitionsOf(topic, 40).map((place) => reader.read({ ...place, offset: 0, maxBytes: 1000 }, signal)),
+  );
+  expect(results.map(({ pieces }) => [...pieces][0]?.nextOffset)).toEqual(range(40).map(() => 1));
+  expect(send.mock.calls.filter(([{ request }]) => request.apiName === "Fetch").length).toBeLessThan(5);
+  // None keeps the whole response alive.
+  expect(Math.max(...results.map(({ bytes }) => bytes))).toBeLessThan(65_000);
 });

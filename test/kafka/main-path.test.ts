@@ -1,7 +1,7 @@
 import { Code } from "@connectrpc/connect";
 import { expect, test } from "vitest";
 import { IdleReason, LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { acker, idleBecause, ids, ms, offsets, Puller } from "../support/puller.js";
+import { acker, idleBecause, ids, ms, numberOf, offsets, Puller } from "../support/puller.js";
 import { restart } from "../support/serve.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { eventually, range, sorted, until } from "../support/until.js";
@@ -230,4 +230,15 @@ test("reading stops at the budget and wakes when messages finish", async () => {
   expect(worker.leases).toHaveLength(4000);
   expect(most).toBeLessThanOrEqual(2 * 2 ** 20);
   expect((await sample()).bufferBytes).toBe(0);
+});
+
+test("many partitions are drained, and each is heard again once it has caught up", async () => {
+  const [partitions, count] = [80, 16_000];
+  const queue = await kafka.topicWith(count, { partitions });
+  const server = await serve(queue);
+  const worker = acker(server, { queue });
+  await worker.got(count);
+  await kafka.fill(queue, partitions, { from: count });
+  expect(sorted((await worker.got(count + partitions)).map(numberOf))).toEqual(range(count + partitions));
+  await until(async () => (await kafka.committed(queue, partitions)).every((offset) => offset === 201));
 });

@@ -9,12 +9,13 @@ import {
   PullResponseSchema,
   SettleRequestSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
-import { OwnLease } from "../../src/core/lease.js";
+import { type Lease, OwnLease } from "../../src/core/lease.js";
 import { LeaseIdWriter } from "../../src/core/lease-id.js";
 import { contentBytes } from "../../src/core/message.js";
 import { encodeLeaseFrame, encodeLeases } from "../../src/rpc/lease-encoder.js";
+import { RelayedLease } from "../../src/rpc/relayed-lease.js";
 import { decodeSettleRequest } from "../../src/rpc/settle-decoder.js";
-import { fromWireLease, toWireLease } from "../../src/rpc/wire.js";
+import { toWireLease } from "../../src/rpc/wire.js";
 import { FrameReader } from "../../src/worker/frames.js";
 import { RawLease, readResponse } from "../../src/worker/raw-lease.js";
 import { message } from "../support/core-bench.js";
@@ -53,7 +54,10 @@ const lease = fc
 test("the hand-written encoder gives the library's bytes, for own leases and forwarded ones", () => {
   const property = fc.property(fc.array(lease, { maxLength: 4 }), (leases) => {
     const expected = toBinary(PullResponseSchema, create(PullResponseSchema, { leases: leases.map(toWireLease) }));
-    for (const list of [leases, leases.map(toWireLease).map(fromWireLease)]) {
+    const relayed = readResponse(Buffer.from(expected)).leases.map((raw) => new RelayedLease(raw));
+    const parts = (one: Lease) => [toWireLease(one), one.message.bytes];
+    expect(relayed.map(parts)).toEqual(leases.map(parts));
+    for (const list of [leases, relayed]) {
       expect(toBinary(PullResponseSchema, { ...create(PullResponseSchema), $unknown: encodeLeases(1, list) })).toEqual(
         expected,
       );

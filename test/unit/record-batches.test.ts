@@ -90,3 +90,16 @@ test("a record that is held keeps little else alive, and a header's name keeps i
   expect(held.detach().value?.buffer.byteLength).toBeLessThan(220);
   expect(held.detach().headers).toEqual(headers);
 });
+
+test.each(["none", "lz4"] as const)(
+  "a large batch (%s) comes in small pieces, from the one that has the offset",
+  (compression) => {
+    const drafts = range(300).map(() => ({ key: null, value: Buffer.alloc(10), headers: [], timestampMs: 0 }));
+    const pieces = [...decodeBatches(encodeBatch(drafts, { ...PRODUCER, compression }), [], "t-0", 130)];
+    expect(pieces.flatMap(({ messages }) => messages.map(({ offset }) => offset))).toEqual(range(172, 128));
+    expect(pieces.map(({ nextOffset }) => nextOffset)).toEqual([192, 256, 300]);
+    // What has been inflated stays in memory until the last piece.
+    const inflated = compression === "none" ? 0 : expect.toSatisfy((bytes) => bytes > 3000);
+    expect(pieces.map(({ restBytes }) => restBytes)).toEqual([inflated, inflated, undefined]);
+  },
+);

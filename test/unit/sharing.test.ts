@@ -1,0 +1,112 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { receive } from "../../src/core/intake.js";
+import { KeyLine } from "../../src/core/key-line.js";
+import { Ledger } from "../../src/core/ledger.js";
+import { LineTable } from "../../src/core/line-table.js";
+import { systemClock } from "../../src/queue/clock.js";
+import { Bench, message } from "../support/core-bench.js";
+import { range } from "../support/until.js";
+
+const arrivals = (count: number, from = 0) => range(count, from).map((offset) => ({ offset }));
+
+test("a burst is shared evenly, whatever was dealt before it", () => {
+  const property = fc.property(
+    fc.integer({ min: 1, max: 12 }),
+    fc.array(fc.integer({ min: 1, max: 400 }), { minLength: 1, maxLength: 5 }),
+    (workers, bursts) => {
+      const bench = new Bench();
+      const streams = range(workers).map(() => bench.connect({ maxMessages: 5000 }));
+      for (const burst of bursts) {
+        bench.arrive(arrivals(burst, bench.ledger.position));
+        const counts = streams.map((stream) => bench.leases(stream).length);
+        expect(counts.reduce((a, b) => a + b)).toBe(burst);
+        expect(Math.max(...counts) - Math.min(...counts)).toBeLessThanOrEqual(1);
+      }
+    },
+  );
+  fc.assert(property, { seed: 1, numRuns: 500 });
+});
+
+test("with a backlog still to be read, each worker gets its share in one response", () => {
+  const bench = new Bench();
+  const streams = range(50).map(() => bench.connect({ maxMessages: 1000 }));
+  bench.board.plenty = 10_000;
+  const responses = range(10).flatMap((fetch) => {
+    bench.arrive(arrivals(1000, fetch * 1000));
+    return streams.map((stream) => bench.leases(stream).length).filter((count) => count > 0);
+  });
+  expect([responses, streams.map(({ granted }) => granted)]).toEqual([
+    new Array(50).fill(200),
+    new Array(50).fill(200),
+  ]);
+});
+
+test.each([
+  [8, 8],
+  [800, 8],
+])("a window of %i is filled from %i of many partitions, and the next from others", (maxMessages, runs) => {
+  const bench = new Bench();
+  for (const partition of range(50, 1)) {
+    const ledger = new Ledger(bench.board, { topic: "t", partition }, bench.ledger.lineage, [0]);
+    receive(ledger, { messages: arrivals(200).map(message), nextOffset: 200 }, bench.moment);
+  }
+  bench.board.plenty = 10_000;
+  const partitionsOfNext = () => new Set(bench.leases(bench.connect({ maxMessages })).map((one) => one.partition));
+  expect([partitionsOfNext(), partitionsOfNext()]).toEqual([new Set(range(runs, 1)), new Set(range(runs, 1 + runs))]);
+});
+
+test("a turn that has given enough starts on no further stream, and the next goes on from there", () => {
+  const bench = new Bench();
+  const streams = range(4).map(() => bench.connect({ maxMessages: 100 }));
+  bench.arrive(arrivals(400));
+  const turn = () => {
+    bench.dispatcher.dispatch(0, Infinity, 0, 150);
+    return streams.map(({ granted }) => granted);
+  };
+  expect([turn(), turn()]).toEqual([
+    [100, 100, 0, 0],
+    [100, 100, 100, 100],
+  ]);
+});
+
+test("turns keep their order, and the event loop goes round between long ones", async () => {
+  const seen: unknown[] = [];
+  await new Promise<void>((resolve) => {
+    for (const number of range(3)) {
+      systemClock.soon(() => {
+        seen.push(number);
+        setImmediate(() => seen.push("loop"));
+        if (number === 0) systemClock.soon(resolve);
+        for (const untilMs = performance.now() + 3; performance.now() < untilMs; );
+      });
+    }
+  });
+  expect(seen).toEqual([0, "loop", 1, "loop", 2, "loop"]);
+});
+
+test("the table of key lines agrees with a Map, as it grows and shrinks", () => {
+  const property = fc.property(
+    fc.array(fc.nat(150), { maxLength: 600, size: "max" }),
+    fc.boolean(),
+    (steps, crowded) => {
+      const table = new LineTable(steps.length);
+      const model = new Map<string, KeyLine>();
+      for (const step of [...steps, ...steps.slice(3)]) {
+        const key = `k${step}`;
+        const hash = crowded ? step % 3 : table.hash(key);
+        const line = table.get(key, hash);
+        expect(line).toBe(model.get(key));
+        if (line === undefined) table.add(model.set(key, new KeyLine(key, hash, 0)).get(key) as KeyLine);
+        else if (model.delete(key)) table.delete(line);
+      }
+      expect(
+        table
+          .takeAll()
+          .map(({ key }) => key)
+          .sort(),
+      ).toEqual([...model.keys()].sort());
+    },
+  );
+  fc.assert(property, { seed: 2, numRuns: 60 });
+});
