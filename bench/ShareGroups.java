@@ -29,9 +29,11 @@ public class ShareGroups {
     try (Producer<String, String> producer = new KafkaProducer<>(config, new StringSerializer(), new StringSerializer())) {
       String topic = in.get("topic").asText();
       int partitions = producer.partitionsFor(topic).size();
-      long start = System.nanoTime();
+      long due = System.nanoTime();
       for (int i = 0; i < in.get("count").asInt(); i++) {
-        TimeUnit.NANOSECONDS.sleep(start + i * 1_000_000_000L / in.get("perSecond").asInt() - System.nanoTime());
+        // The first are a warm-up, at three times the pace.
+        due += 1_000_000_000L / in.get("perSecond").asInt() / (i < in.get("rushed").asInt() ? 3 : 1);
+        TimeUnit.NANOSECONDS.sleep(due - System.nanoTime());
         producer.send(new ProducerRecord<>(topic, i % partitions, null, i + "." + System.nanoTime()));
       }
     }

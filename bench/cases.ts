@@ -1,5 +1,5 @@
 import { type Contender, kafkajs, shareGroups, sublet } from "./contenders.js";
-import type { Rig } from "./rig.js";
+import { LATENCY, type Rig } from "./rig.js";
 import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
 
 export interface Case {
@@ -89,7 +89,7 @@ export const CASES: Readonly<Record<string, Case>> = {
   latency: {
     title: "Produce to handler, 200 a second",
     async contenders(rig) {
-      const load = { count: 2600, latency: true };
+      const load = { count: LATENCY.count, latency: true };
       return {
         "share groups": shareGroups(rig, load, [
           [1, 500],

@@ -1,11 +1,10 @@
 import { uniqueName } from "../test/support/java-client.js";
 import type { ServerProcess } from "../test/support/server-process.js";
-import { Consumer, cpuSeconds, peakMiB, type Rig, type Sample } from "./rig.js";
+import { Consumer, cpuSeconds, LATENCY, peakMiB, type Rig, type Sample } from "./rig.js";
 import type { Task } from "./task.js";
 
 /** That of the README's worker. */
 export const CONCURRENCY = 1000;
-const PACE_PER_SECOND = 200;
 
 export type Contender = () => Promise<Sample>;
 
@@ -26,7 +25,7 @@ export interface SubletOptions {
 async function prepare(rig: Rig, load: Load): Promise<{ topic: string; during?: () => Promise<unknown> }> {
   if (load.topic !== undefined) return { topic: load.topic };
   const topic = await rig.kafka.createTopic({ partitions: 6 });
-  return { topic, during: () => rig.pace(topic, load.count, PACE_PER_SECOND) };
+  return { topic, during: () => rig.pace(topic, load.count, LATENCY.perSecond, LATENCY.rushed) };
 }
 
 /** A new server and worker process for each run, both warmed on another queue first. */

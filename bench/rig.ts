@@ -12,6 +12,8 @@ import type { Task, TaskResult } from "./task.js";
 
 const RUN_TIMEOUT_MS = 300_000;
 const WARM_UP_MESSAGES = 400_000;
+/** Messages of a latency run. A few come between the warm-up and the measured ones, so that it has drained. */
+export const LATENCY = { count: 6400, rushed: 4000, measured: 2000, perSecond: 200 } as const;
 const TICKS_PER_SECOND = 100;
 const here = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
 
@@ -94,8 +96,7 @@ export async function startRig() {
   function sampleOf(result: TaskResult, total: number, brokerCpu: number): Sample {
     if (result.seen !== total || result.confirmed < total)
       throw new Error(`of ${total}, ${result.seen} were seen and ${result.confirmed} confirmed`);
-    // The first three seconds are the producer's and the consumer's warm-up.
-    const sorted = (result.latenciesMs ?? []).slice(600).sort((a, b) => a - b);
+    const sorted = (result.latenciesMs ?? []).slice(-LATENCY.measured).sort((a, b) => a - b);
     const at = (share: number): number => sorted[Math.floor(sorted.length * share)] as number;
     if (sorted.length > 0) return { p50Ms: at(0.5), p99Ms: at(0.99) };
     return {
@@ -118,7 +119,8 @@ export async function startRig() {
       if (!topics.has(key)) topics.set(key, kafka.topicWith(count, spec));
       return topics.get(key) as Promise<string>;
     },
-    pace: (topic: string, count: number, perSecond: number) => pacer.ask({ brokers, topic, count, perSecond }),
+    pace: (topic: string, count: number, perSecond: number, rushed = 0) =>
+      pacer.ask({ brokers, topic, count, perSecond, rushed }),
     async shareGroup(request: object, during?: () => Promise<unknown>): Promise<TaskResult> {
       const group = uniqueName("share");
       await kafka.call("configure", { group, settings: { "share.auto.offset.reset": "earliest" } });
