@@ -14,7 +14,6 @@ export interface Case {
 
 const AT_ONCE = 256;
 const MILLION = 1_000_000;
-const HALF_MILLION = MILLION / 2;
 const DRAIN_CHOICES = [
   [1, 500],
   [2, 2000],
@@ -103,7 +102,7 @@ export const CASES: Readonly<Record<string, Case>> = {
   keys: {
     title: "Key order",
     async contenders(rig) {
-      const load = async (keys: number) => ({ topic: await rig.topic(HALF_MILLION, { keys }), count: HALF_MILLION });
+      const load = async (keys: number) => ({ topic: await rig.topic(MILLION, { keys }), count: MILLION });
       const ordered = { policy: { ordering: "key" } };
       return {
         unordered: sublet(rig, await load(10_000)),
@@ -125,16 +124,16 @@ export const CASES: Readonly<Record<string, Case>> = {
   scale: {
     title: "Scale",
     async contenders(rig) {
-      const load = { topic: await rig.topic(HALF_MILLION), count: HALF_MILLION };
+      const load = { topic: await rig.topic(MILLION), count: MILLION };
       return {
         base: sublet(rig, load),
         "100 workers": sublet(rig, { ...load, workers: 100 }),
         "1,000 workers": sublet(rig, { ...load, workers: 1000 }),
         "1,000 partitions": sublet(rig, {
-          topic: await rig.topic(HALF_MILLION, { partitions: 1000 }),
-          count: HALF_MILLION,
+          topic: await rig.topic(MILLION, { partitions: 1000 }),
+          count: MILLION,
         }),
-        "100 queues": sublet(rig, { topic: await rig.topic(5000), count: 5000 }, { queues: 100 }),
+        "100 queues": sublet(rig, { topic: await rig.topic(10_000), count: 10_000 }, { queues: 100 }),
         forwarded: sublet(rig, load, { forwarded: true }),
       };
     },

@@ -65,8 +65,9 @@ async function settleOnce(
 ): Promise<Outcome[]> {
   const shares = new Map<ReturnType<FindOwner>, number[]>();
   const byScope = new Map<LeaseScope, number[]>();
-  leases.refs.forEach(({ scope }, index) => {
-    let share = byScope.get(scope);
+  let share: number[] | undefined;
+  leases.refs.forEach(({ scope }, index, refs) => {
+    if (index === 0 || scope !== refs[index - 1]?.scope) share = byScope.get(scope);
     if (share === undefined) {
       const owner = findOwner(partitionName(scope));
       share = shares.get(owner) ?? [];

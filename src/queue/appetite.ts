@@ -10,6 +10,8 @@ const MAX_READ_AHEAD_BYTES = 1024 * KIB;
  * more, each lives through a garbage collection, which costs more than the rest of its bookkeeping.
  */
 const READY_MESSAGES = 2048;
+/** The most of a queue's share that they take. */
+const READY_SHARE = 1 / 32;
 const MIN_READY_EACH = 8;
 /** With fewer keys than this free to go, a partition is read on in search of others. */
 const FEW_READY = 8;
@@ -27,7 +29,8 @@ export class Appetite {
   ) {
     this.readAheadBytes = Math.min(MAX_READ_AHEAD_BYTES, shareBytes / 4 / Math.max(1, partitions));
     this.fetchBytes = Math.floor(Math.max(MIN_FETCH_BYTES, this.readAheadBytes));
-    this.readyEach = Math.max(MIN_READY_EACH, READY_MESSAGES / Math.max(1, partitions));
+    const ready = Math.min(READY_MESSAGES, (shareBytes * READY_SHARE) / COST_BYTES.entry);
+    this.readyEach = Math.max(MIN_READY_EACH, ready / Math.max(1, partitions));
   }
 
   /** Whether dropped payloads should be fetched again now. */

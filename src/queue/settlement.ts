@@ -25,8 +25,9 @@ export function settle(
   const { context, ownership, settler } = parts;
   const nowMs = context.clock.nowMs();
   const byScope = new Map<LeaseScope, Holding | undefined>();
-  const verdicts = refs.map((ref): Verdict => {
-    let holding = byScope.get(ref.scope);
+  let holding: Holding | undefined;
+  const verdicts = refs.map((ref, index): Verdict => {
+    if (index === 0 || ref.scope !== refs[index - 1]?.scope) holding = byScope.get(ref.scope);
     if (holding === undefined) {
       holding = ownership.holdings.get(partitionName(ref.scope));
       byScope.set(ref.scope, holding);

@@ -68,7 +68,8 @@ export class WireMessage implements Message {
 
   get headers(): readonly Header[] {
     const at = this.valueAt + Math.max(0, this.valueLength);
-    if (this.slab.data[at] === 0) return NO_HEADERS;
+    // A count with nothing after it is zero.
+    if (at + 1 === this.end) return NO_HEADERS;
     const reader = new ByteReader(this.slab.data, at, this.end);
     return Array.from({ length: reader.varint() }, (): Header => {
       const rawKey = reader.slice(reader.varint());
