@@ -25,6 +25,11 @@ export function readConfigFile(path: string, variables: Readonly<Record<string, 
     logLevel: "error",
   });
   const [fault] = document.errors;
+  const refuseComment = (offset: number): never => {
+    throw new ConfigError(`${at(offset)}: a comment starts with #, in JSON too`);
+  };
+  const comment = fault === undefined ? -1 : text.search(/(?<=^|[\s,{[])\/[/*]\s/m);
+  if (comment >= 0) refuseComment(comment);
   // The parser quotes the text at fault, which may be a secret.
   if (fault !== undefined)
     throw new ConfigError(`${at(fault.pos[0])}: ${fault.message.replace(/:? ".*"$|: .*$/s, "")}`);
@@ -33,6 +38,8 @@ export function readConfigFile(path: string, variables: Readonly<Record<string, 
   visit(document, {
     Scalar(role, node) {
       if (role === "value" && node.type === "PLAIN" && (node.value === "null" || node.value === "~")) node.value = "";
+      if (role === "key" && node.type === "PLAIN" && /^\/[/*]/.test(String(node.value)))
+        refuseComment(node.range?.[0] ?? 0);
       if (role === "key" || typeof node.value !== "string") return;
       node.value = node.value.replace(/\$(\$?)\{([A-Za-z_]\w*)\}/g, (whole, escaped: string, name: string) => {
         const value = escaped === "" ? variables[name] : whole.slice(1);

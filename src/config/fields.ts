@@ -37,13 +37,22 @@ export function isNear(word: string, choice: string): boolean {
   return distance(word, choice) <= 2;
 }
 
-/** A map with fixed keys. A key with nothing after it counts as absent. */
-export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodType<z.output<z.ZodObject<Shape>>> {
+/** A map with fixed keys. A key with nothing after it counts as absent. One that `inner` has is pointed there. */
+export function section<Shape extends z.ZodRawShape>(
+  shape: Shape,
+  inner: Readonly<Record<string, z.ZodRawShape>> = {},
+): z.ZodType<z.output<z.ZodObject<Shape>>> {
   const keys = Object.keys(shape);
+  const advise = (key: string): string => {
+    const [place] = Object.entries(inner).find(([, its]) => Object.hasOwn(its, key)) ?? [];
+    return place === undefined
+      ? `is not a setting. The nearest is "${nearest(key, keys)}"`
+      : `belongs under "${place}"`;
+  };
   const object = z.strictObject(shape, {
     error: (issue) =>
       issue.code === "unrecognized_keys"
-        ? `is not a setting. The nearest is "${nearest(issue.keys[0] ?? "", keys)}"`
+        ? advise(issue.keys[0] ?? "")
         : `must be a section, with keys such as ${keys.slice(0, 3).join(", ")}`,
   });
   return z.preprocess((value) => {

@@ -2,7 +2,7 @@ import { z } from "zod";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import { authSchema, kafkaTlsSchema, saslSchema, tlsSchema } from "./access-schema.js";
 import { duration, field, flag, list, oneOf, section, size, whole } from "./fields.js";
-import { type Complain, parseQueueName, queueSchema, resolveQueue } from "./queue-schema.js";
+import { type Complain, parseQueueName, queueSchema, queueShape, resolveQueue } from "./queue-schema.js";
 import { isLoopback, isWildcard, matching, parseAddress, quote, ValueError } from "./units.js";
 
 const MAX_QUEUES = 1000;
@@ -56,7 +56,9 @@ export const serverShape = {
   queues: z.record(z.string(), queueSchema, { error: "must be a section with one key for each queue" }).default({}),
 };
 
-export const configSchema = section(serverShape).transform((config, context) => {
+const innerShapes = { kafka: kafkaShape, limits: limitsShape, "queues.NAME": queueShape };
+
+export const configSchema = section(serverShape, innerShapes).transform((config, context) => {
   const complain: Complain = (path, message) => context.addIssue({ code: "custom", path, message });
   const queues: QueueSettings[] = [];
   for (const [name, queue] of Object.entries(config.queues)) {

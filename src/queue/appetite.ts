@@ -52,8 +52,8 @@ export class Appetite {
   /** Whether more should be decoded now, for a partition that is to have `ready` messages at hand. */
   wantsPiece(ledger: Ledger, ready = 0): boolean {
     const size = ledger.lanes.fresh.size + ledger.lanes.resumed.size;
-    return (
-      size < Math.max(ready, this.readyEach) && ((ledger.keys.parked === 0 && size < ready) || this.wantsFetch(ledger))
-    );
+    if (size >= Math.max(ready, this.readyEach)) return false;
+    // What is about to be leased is no read-ahead, unless it may turn out to wait behind a key.
+    return (size < ready && ledger.keys.parked === 0) || this.wantsFetch(ledger);
   }
 }

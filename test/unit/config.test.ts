@@ -114,6 +114,17 @@ test("a wrong flag or variable is named", () => {
   ]);
 });
 
+test.each([
+  [`${CLEAN}brokers: a:1`, ':10: brokers: belongs under "kafka"'],
+  [`${CLEAN}ordering: key`, ':10: ordering: belongs under "queues.NAME"'],
+  ['// mine\n{ "kafka": { "brokers": "a:1" } }', ":1: a comment starts with #"],
+  ['{\n  // mine\n  "kafka": { "brokers": "a:1" }\n}', ":2: a comment starts with #"],
+  ['{\n  "kafka": { "brokers": "a:1" } /* mine */\n}', ":2: a comment starts with #"],
+  ['{\n  "kafka": { "brokers": "a:1" }, //mine\n  "weight": 1\n}', ":2: a comment starts with #"],
+])("a setting in the wrong place, or another language's comment, is named: %j", (content, complaint) => {
+  expect(() => load(content)).toThrow(complaint);
+});
+
 test("a wrong setting stops start-up with one line and no stack", () => {
   const file = scratchFile("sublet.yaml", CLEAN.replace("kafka", "kafak"));
   const { status, stderr } = spawnSync(process.execPath, [CLI, "serve", "--config", file, "--brokers", "a:1"], {

@@ -249,7 +249,7 @@ export type PartitionLag = Message<"sublet.v1.PartitionLag"> & {
   backlog: bigint;
 
   /**
-   * Messages that have been read and wait only for a worker.
+   * Messages that have been read and wait only for a worker. Only a little of the backlog is read ahead.
    *
    * @generated from field: int64 ready = 8;
    */
