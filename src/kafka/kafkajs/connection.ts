@@ -5,6 +5,7 @@ import { LogError } from "../../queue/log.js";
 import { type KafkaTls, type Sasl, saslOptions, tlsOptions } from "../credentials.js";
 import { apiVersions } from "./calls.js";
 import { type ApiVersions, type Call, RawConnection } from "./internals.js";
+import { ResponseReader } from "./response-reader.js";
 
 export interface ConnectionSettings {
   readonly clientId: string;
@@ -14,6 +15,9 @@ export interface ConnectionSettings {
 }
 
 const KEEP_ALIVE_MS = 30_000;
+const CORRELATION_BYTES = 4;
+/** The first bytes of another protocol, read as a length, are far above this. */
+const MAX_FIRST_RESPONSE_BYTES = 1024 * 1024;
 const ignore = (): void => undefined;
 const silent = { namespace: () => silent, debug: ignore, info: ignore, warn: ignore, error: ignore };
 
@@ -26,6 +30,7 @@ export class Connection {
   private readonly ready: Promise<ApiVersions>;
   private readonly waiting = new Set<(error: LogError) => void>();
   private socket: Socket | undefined;
+  private isKafka = false;
   /** Whether a call beyond the handshake has been answered. */
   private answered = false;
   private fault: LogError | undefined;
@@ -50,15 +55,6 @@ export class Connection {
     const schedule = requestQueue.scheduleCheckPendingRequests.bind(requestQueue);
     requestQueue.scheduleCheckPendingRequests = () => {
       if (requestQueue.pending.length > 0) schedule();
-    };
-    // It runs in the socket's data event, where a throw would end the process.
-    const processData = raw.processData.bind(raw);
-    raw.processData = (data) => {
-      try {
-        processData(data);
-      } catch {
-        this.fail("its answer is not Kafka's protocol");
-      }
     };
     this.raw = raw;
     this.ready = this.handshake();
@@ -101,9 +97,19 @@ export class Connection {
       settings: { tls, sasl },
     } = this;
     const servername = isIP(address.host) ? undefined : address.host;
+    const { onread } = new ResponseReader(
+      (bytes) => this.accepts(bytes),
+      (response) =>
+        this.raw.requestQueue.fulfillRequest({
+          size: response.length,
+          correlationId: response.readInt32BE(),
+          payload: response.subarray(CORRELATION_BYTES),
+        }),
+    );
+    const options = { ...address, onread };
     const socket = tls
-      ? connectTls({ ...address, ...tlsOptions(tls), servername }, onConnect)
-      : connect(address, onConnect);
+      ? connectTls({ ...options, ...tlsOptions(tls), servername }, onConnect)
+      : connect(options, onConnect);
     socket.setNoDelay().setKeepAlive(true, KEEP_ALIVE_MS);
     socket.on("error", (error: NodeJS.ErrnoException) => this.failWith(error));
     socket.on("end", () =>
@@ -115,9 +121,19 @@ export class Connection {
     return socket;
   }
 
+  private accepts(bytes: number): boolean {
+    const accepted = bytes >= CORRELATION_BYTES && (this.isKafka || bytes <= MAX_FIRST_RESPONSE_BYTES);
+    if (!accepted)
+      this.fail(
+        `its answer is not Kafka's protocol${this.isKafka || this.settings.tls ? "" : ", as when kafka.tls is missing"}`,
+      );
+    return accepted;
+  }
+
   private async handshake(): Promise<ApiVersions> {
     await this.raw.connect();
     const answer = await this.roundTrip(apiVersions(undefined));
+    this.isKafka = true;
     const versions = Object.fromEntries(answer.apiVersions.map((api) => [api.apiKey, api]));
     this.raw.setVersions(versions);
     this.raw.setSupportAuthenticationProtocol(true);

@@ -40,12 +40,16 @@ export type ApiVersions = Record<number, { readonly minVersion: number; readonly
 
 export interface RawConnection {
   readonly socket?: Socket;
-  readonly requestQueue: { readonly pending: unknown[]; scheduleCheckPendingRequests(): void; destroy(): void };
+  readonly requestQueue: {
+    readonly pending: unknown[];
+    scheduleCheckPendingRequests(): void;
+    fulfillRequest(response: { size: number; correlationId: number; payload: Buffer }): void;
+    destroy(): void;
+  };
   connect(): Promise<unknown>;
   authenticate(): Promise<void>;
   setVersions(versions: ApiVersions): void;
   setSupportAuthenticationProtocol(supported: boolean): void;
-  processData(data: Buffer): void;
   send<T>(call: {
     request: WireRequest;
     response: { decode(payload: Buffer): Promise<T>; parse(data: T): Promise<T> };
