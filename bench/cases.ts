@@ -34,8 +34,8 @@ function drain(count: number, bytes: number): Case["contenders"] {
 }
 
 export const CASES: Readonly<Record<string, Case>> = {
-  drain: { title: "Drain, 100 B, no work", contenders: drain(MILLION, 100) },
-  large: { title: "Drain, 1 KiB", contenders: drain(400_000, 1024) },
+  drain: { title: "Drain, 100 B, no work", contenders: drain(5 * MILLION, 100) },
+  large: { title: "Drain, 1 KiB", contenders: drain(2 * MILLION, 1024) },
   jobs: {
     title: "10 ms jobs, 256 at once",
     limit: AT_ONCE / 0.01,
