@@ -48,7 +48,10 @@ export class DirectStream {
     reader.end();
   }
 
-  /** For one caller at a time. Resolves to true once the frame has left, so that its memory is free, and to false if the call ends first. */
+  /**
+   * For one caller at a time. Resolves to true once the frame has left, so that its memory is free, and to
+   * false if the call ends first.
+   */
   write(frame: Uint8Array, signal: AbortSignal): Promise<boolean> {
     if (signal.aborted) return Promise.resolve(false);
     return new Promise((resolve) => {

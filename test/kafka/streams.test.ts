@@ -13,6 +13,7 @@ import { gate, startWorker } from "../support/library.js";
 import { ids, numberOf, Puller, text } from "../support/puller.js";
 import { clientsOf } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
+import { TcpProxy } from "../support/tcp-proxy.js";
 import { range, sorted, until } from "../support/until.js";
 
 // Binary Pull and Settle streams have their own way through the server and the library.
@@ -40,6 +41,22 @@ test("responses that wait for a slow reader are not overwritten by later ones, i
   expect(sorted(all.map(numberOf))).toEqual(range(count));
   const expected = ({ offset, partition }) => String(Number(offset) * 2 + partition).padEnd(bytes, ".");
   expect(all.filter((lease) => text(lease.value) !== expected(lease))).toHaveLength(0);
+});
+
+test("a reader that dies while a response waits for it is let go, on HTTP/1.1 and HTTP/2", async () => {
+  const queue = await kafka.topicWith(3000, { bytes: 10_000 });
+  const server = await serve(queue, { lease: "10m" });
+  const request = { queue, maxMessages: 3000, maxBytes: 2n ** 26n, releaseOnDisconnect: true };
+  const leased = async () => (await server.lag(queue)).partitions[0].leased;
+  for (const httpVersion of ["1.1", "2"] as const) {
+    const proxy = await new TcpProxy(Number(server.address.split(":")[1])).start();
+    onTestFinished(() => proxy.stop());
+    const transport = createConnectTransport({ baseUrl: `http://127.0.0.1:${proxy.port}`, httpVersion });
+    await new Puller(clientsOf(transport), request, () => gate().opened).got(1);
+    await until(async () => (await leased()) > 0);
+    proxy.heal();
+    await until(async () => (await leased()) === 0 && (await server.admin.listQueues({})).queues[0].workers === 0);
+  }
 });
 
 test("Settle works in binary, in JSON and compressed", async () => {
