@@ -18,7 +18,7 @@ export function chart(results: readonly CaseResult[]): string {
     y += ROW + 4;
     for (const { label, rate } of bars) {
       const width = Math.round((rate / most) * BARS_WIDTH);
-      const ratio = label === "Sublet" ? ` (${(rate / base).toFixed(1)} × share groups)` : "";
+      const ratio = label === "Sublet" ? ` (${(rate / base).toFixed(2)} × share groups)` : "";
       parts.push(
         `<text x="${BARS_LEFT - 8}" y="${y + 13}" text-anchor="end">${label}</text>`,
         `<rect x="${BARS_LEFT}" y="${y}" width="${width}" height="${ROW - 5}" rx="3" fill="${COLOURS[label]}"/>`,
