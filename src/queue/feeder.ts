@@ -126,7 +126,7 @@ export class Feeder implements Account {
         if (room && budget.allowsMoreEntries(this)) void this.read(forward, ledger.position);
         else this.starved = true;
       }
-      plenty += this.countPlenty(forward);
+      if (sweeps) plenty += this.countPlenty(forward);
     }
     this.stirred.clear();
     if (sweeps) this.context.board.plenty = plenty;
@@ -152,6 +152,7 @@ export class Feeder implements Account {
     for (const { forward, again } of this.tracks.values()) {
       const { phase, ledger } = forward.holding;
       if (phase !== "gone" && phase !== "leaving") continue;
+      forward.dropShelf();
       this.cancel(forward);
       this.cancel(again);
       this.tracks.delete(ledger);
@@ -216,13 +217,11 @@ export class Feeder implements Account {
   private cancelReadsWithData(): void {
     for (const { forward } of this.tracks.values()) {
       const { ledger, marks } = forward.holding;
-      if (forward.abort !== undefined && marks !== undefined && ledger.position < marks.stableOffset)
-        this.cancel(forward);
+      if (marks !== undefined && ledger.position < marks.stableOffset) this.cancel(forward);
     }
   }
 
   private cancel(track: Track): void {
-    track.dropShelf();
     if (track.abort === undefined) return;
     // With no reason given, Node would make an exception, stack and all.
     track.abort.abort("not wanted");

@@ -1,10 +1,10 @@
 import { PassThrough } from "node:stream";
-import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import { fromBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { FrameSchema, PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
 import type { Dial, Frame, Wire, WireListener } from "../cluster/link.js";
 import { type ConnectionOptions, connectDirect, type DirectConnection } from "../worker/connection.js";
+import { encodeFrame } from "../worker/frames.js";
 import { splitLeases } from "../worker/raw-lease.js";
 import type { Methods } from "./call.js";
 import { encodeLeases } from "./lease-encoder.js";
@@ -109,8 +109,7 @@ export function createDial(options: (address: string) => ConnectionOptions): Dia
         listener.closed(why);
       });
     return {
-      send: (frame) =>
-        !abort.signal.aborted && outgoing.write(encodeEnvelope(0, toBinary(FrameSchema, toWireFrame(frame)))),
+      send: (frame) => !abort.signal.aborted && outgoing.write(encodeFrame(FrameSchema, toWireFrame(frame))),
       close,
     };
   };

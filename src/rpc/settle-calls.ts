@@ -1,6 +1,4 @@
-import { toBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import {
   type LeaseFailure,
   LeaseFailureReason,
@@ -15,6 +13,7 @@ import { MAX_LEASE_ID_CHARS } from "../core/lease-id.js";
 import { MAX_DELAY_MS, MIN_LEASE_MS } from "../core/policy.js";
 import type { Nack } from "../core/settler.js";
 import type { Settlement } from "../queue/settlement.js";
+import { encodeFrame } from "../worker/frames.js";
 import type { Caller } from "./access/caller.js";
 import { durationIn, listOf } from "./arguments.js";
 import type { Call } from "./call.js";
@@ -127,7 +126,7 @@ export async function* settleStream(
   for (;;) {
     const answer = answers.shift();
     if (answer !== undefined) {
-      if (direct?.canWrite) await direct.write(encodeEnvelope(0, toBinary(SettleResponseSchema, answer[0])), signal);
+      if (direct?.canWrite) await direct.write(encodeFrame(SettleResponseSchema, answer[0]), signal);
       else yield answer[0];
       unansweredIds -= answer[1];
       unanswered--;

@@ -1,7 +1,13 @@
+import { type DescMessage, type MessageShape, toBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
+import { encodeEnvelope } from "@connectrpc/connect/protocol";
 
 /** gRPC, gRPC-Web and Connect's streams all put a byte of flags and four of length before each message. */
 export const FRAME_HEAD_BYTES = 5;
+
+export function encodeFrame<Desc extends DescMessage>(schema: Desc, message: MessageShape<Desc>): Uint8Array {
+  return encodeEnvelope(0, toBinary(schema, message));
+}
 
 /** Cuts a stream of bytes into frames. One that arrives in a single chunk is not copied. */
 export class FrameReader {

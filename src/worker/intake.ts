@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { create, toBinary } from "@bufbuild/protobuf";
+import { create } from "@bufbuild/protobuf";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { createAsyncIterable, encodeEnvelope } from "@connectrpc/connect/protocol";
+import { createAsyncIterable } from "@connectrpc/connect/protocol";
 import { DispatchService, PullRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 import { connectDirect, type DirectConnection } from "./connection.js";
+import { encodeFrame } from "./frames.js";
 import type { Settings } from "./options.js";
 import { type RawResponse, readResponse } from "./raw-lease.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
@@ -98,7 +99,7 @@ export class Intake {
       leaseDuration: leaseMs === undefined ? undefined : durationFromMs(leaseMs),
       heldLeaseIds: this.listener.heldLeaseIds(),
     });
-    const frames = createAsyncIterable([encodeEnvelope(0, toBinary(PullRequestSchema, request))]);
+    const frames = createAsyncIterable([encodeFrame(PullRequestSchema, request)]);
     let wasAnswered = false;
     let error = new ConnectError("the server ended the stream", Code.Unavailable);
     try {

@@ -1,7 +1,6 @@
 import { PassThrough } from "node:stream";
-import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import { fromBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import {
   DispatchService,
   type LeaseFailure,
@@ -10,6 +9,7 @@ import {
   SettleResponseSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { DirectConnection } from "./connection.js";
+import { encodeFrame } from "./frames.js";
 
 export type Settlement = Exclude<SettleRequest["settlement"], { case: undefined }>;
 
@@ -55,7 +55,7 @@ class SettleStream {
       const requestId = this.nextId++;
       this.waiters.set(requestId, { sentAtMs: performance.now(), resolve, reject });
       const request: SettleRequest = { $typeName: "sublet.v1.SettleRequest", requestId, settlement };
-      this.requests.write(encodeEnvelope(0, toBinary(SettleRequestSchema, request)));
+      this.requests.write(encodeFrame(SettleRequestSchema, request));
     });
   }
 
