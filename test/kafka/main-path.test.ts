@@ -162,20 +162,27 @@ test("scattered acks that would outgrow the checkpoint fail no commit, and a res
   const server = await serve(queue, { lease: "10m" });
   const acked = new Set<number>();
   const failures: unknown[] = [];
-  const worker = new Puller(server, { queue, maxMessages: total }, async (leases) => {
-    const some = leases.filter(({ offset }) => Math.imul(Number(offset), 0x9e3779b1) >>> 31);
-    if (some.length > 0)
-      failures.push(...(await server.dispatch.ack({ leaseIds: ids(some), waitForCommit: true })).failures);
+  const worker = new Puller(server, { queue, maxMessages: total });
+  // Only this loop acks, so none is on its way at the kill. Such an ack could be committed with no answer.
+  let seen = 0;
+  await until(async () => {
+    const some = worker.leases.slice(seen).filter(({ offset }) => Math.imul(Number(offset), 0x9e3779b1) >>> 31);
+    seen = worker.leases.length;
+    if (some.length > 0) {
+      const answer = await server.dispatch
+        .ack({ leaseIds: ids(some), waitForCommit: true })
+        .catch((error) => ({ failures: [error] }));
+      failures.push(...answer.failures);
+    }
     for (const offset of offsets(some)) acked.add(offset);
+    const [{ leased, waitingFor }] = (await server.lag(queue)).partitions;
+    return failures.length > 0 || (waitingFor.includes("checkpoint") && leased === seen - acked.size);
   });
+  expect(failures).toEqual([]);
   expect(await idleBecause(server, queue, IdleReason.CHECKPOINT_FULL)).toContain("starting with 0");
-  await eventually(async () =>
-    expect((await server.lag(queue)).partitions[0].leased).toBe(worker.leases.length - acked.size),
-  );
   // More scattered finishes than a checkpoint has characters.
   expect(acked.size).toBeGreaterThan(4096);
   expect(worker.leases.length).toBeLessThan(total);
-  expect(failures).toEqual([]);
   expect(server.logs.filter(({ level }) => level !== "info")).toEqual([]);
 
   const after = acker(await restart(server, "SIGKILL"), { queue });
