@@ -17,6 +17,8 @@ test("100,000 messages over 1,000 keys, with nacks and expiries, succeed in orde
   const overlaps: string[] = [];
   const mustHaveExpired: string[] = [];
   const acked = new Set<string>();
+  // Two leases of one message can both be acked with success.
+  const finished = new Set<number>();
   const mustHaveBeenAcked: string[] = [];
 
   const workers = range(8).map(
@@ -43,16 +45,21 @@ test("100,000 messages over 1,000 keys, with nacks and expiries, succeed in orde
         if (toNack.length > 0) void server.dispatch.nack({ leaseIds: ids(toNack) });
         if (toAck.length === 0) return;
         void server.dispatch.ack({ leaseIds: ids(toAck) }).then(({ failures }) => {
-          for (const id of ids(toAck)) if (!failures.some(({ leaseId }) => leaseId === id)) acked.add(id);
+          for (const lease of toAck.filter(({ id }) => !failures.some(({ leaseId }) => leaseId === id))) {
+            acked.add(lease.id);
+            finished.add(numberOf(lease));
+          }
         });
       }),
   );
-  await until(() => acked.size === total, 170_000);
+  await until(() => finished.size === total, 170_000);
 
   expect([outOfOrder, overlaps]).toEqual([[], []]);
   expect(mustHaveBeenAcked.filter((id) => !acked.has(id))).toEqual([]);
-  const lost = new Set(workers.flatMap((worker) => worker.lost));
-  expect(mustHaveExpired.filter((id) => !lost.has(id))).toEqual([]);
+  await eventually(() => {
+    const lost = new Set(workers.flatMap((worker) => worker.lost));
+    expect(mustHaveExpired.filter((id) => !lost.has(id))).toEqual([]);
+  });
   const { outcomes, totalBacklog } = await server.lag(queue);
   expect(totalBacklog).toBe(0);
   expect(outcomes.nacked).toBeGreaterThan(3000);

@@ -1,5 +1,7 @@
 import { once } from "node:events";
 import { connect } from "node:http2";
+import { buffer } from "node:stream/consumers";
+import { create, fromBinary } from "@bufbuild/protobuf";
 import { Code } from "@connectrpc/connect";
 import { createAsyncIterable } from "@connectrpc/connect/protocol";
 import {
@@ -9,6 +11,8 @@ import {
   createGrpcWebTransport,
 } from "@connectrpc/connect-node";
 import { expect, onTestFinished, test } from "vitest";
+import { SettleRequestSchema, SettleResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { encodeFrame, FRAME_HEAD_BYTES, FrameReader } from "../../src/worker/frames.js";
 import { gate, startWorker } from "../support/library.js";
 import { ids, numberOf, Puller, text } from "../support/puller.js";
 import { clientsOf } from "../support/server-process.js";
@@ -17,6 +21,8 @@ import { TcpProxy } from "../support/tcp-proxy.js";
 import { range, sorted, until } from "../support/until.js";
 
 // Binary Pull and Settle streams have their own way through the server and the library.
+
+const SETTLE = { ":method": "POST", ":path": "/sublet.v1.DispatchService/Settle", "content-type": "application/grpc" };
 
 test("responses that wait for a slow reader are not overwritten by later ones, in any protocol", async () => {
   const [count, bytes] = [6000, 10_000];
@@ -82,6 +88,33 @@ test("Settle works in binary, in JSON and compressed", async () => {
   expect(await kafka.committed(queue)).toEqual([12]);
 });
 
+test("Settle answers out of order, so a wait for a commit holds up nothing", async () => {
+  const queue = await kafka.topicWith(2);
+  const server = await serve(queue);
+  const [first, second] = ids(await new Puller(server, { queue }).got(2));
+  const frames = [
+    create(SettleRequestSchema, {
+      requestId: 1n,
+      settlement: { case: "ack", value: { leaseIds: [first], waitForCommit: true } },
+    }),
+    create(SettleRequestSchema, {
+      requestId: 2n,
+      settlement: { case: "extend", value: { leaseIds: [second, "junk"] } },
+    }),
+  ].map((request) => encodeFrame(SettleRequestSchema, request));
+  const session = connect(server.url);
+  onTestFinished(() => session.destroy());
+  // In one write, or the commit could be done before the second request has been sent.
+  const body = await buffer(session.request(SETTLE).end(Buffer.concat(frames)));
+  const answers = new FrameReader(body.length)
+    .read(body)
+    .map((frame) => fromBinary(SettleResponseSchema, frame.subarray(FRAME_HEAD_BYTES)));
+  expect(answers.map(({ requestId, failures }) => [requestId, failures.length])).toEqual([
+    [2n, 1],
+    [1n, 0],
+  ]);
+});
+
 test("a Settle stream that is malformed ends with the cause", async () => {
   const server = await serve(await kafka.createTopic());
   const session = connect(server.url);
@@ -93,8 +126,7 @@ test("a Settle stream that is malformed ends with the cause", async () => {
     ["0000000002120a", Code.Internal, "parse binary"],
     ["", Code.InvalidArgument, "timeout", { "grpc-timeout": "soon" }],
   ] as const) {
-    const path = "/sublet.v1.DispatchService/Settle";
-    const call = session.request({ ":method": "POST", ":path": path, "content-type": "application/grpc", ...headers });
+    const call = session.request({ ...SETTLE, ...headers });
     const [trailers] = await once(call.end(Buffer.from(hex, "hex")).resume(), "trailers");
     expect([Number(trailers["grpc-status"]), decodeURIComponent(trailers["grpc-message"])]).toEqual([
       code,

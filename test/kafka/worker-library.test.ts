@@ -3,12 +3,11 @@ import { createServer, request } from "node:http";
 import type { AddressInfo } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code } from "@connectrpc/connect";
-import { createAsyncIterable } from "@connectrpc/connect/protocol";
 import { expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
 import { createPublisher, work } from "../../src/worker/index.js";
 import { gate, startWorker } from "../support/library.js";
-import { ids, numberOf, Puller, text } from "../support/puller.js";
+import { numberOf, Puller, text } from "../support/puller.js";
 import { restart } from "../support/serve.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { TcpProxy } from "../support/tcp-proxy.js";
@@ -186,21 +185,4 @@ test("it stops with a clear error on what retrying cannot cure", async () => {
   expect(() => work({ queue: "q", concurrency: 0 }, () => {})).toThrow(
     "concurrency must be a whole number from 1 to 50000",
   );
-});
-
-test("Settle answers out of order, so a wait for a commit holds up nothing", async () => {
-  const queue = await kafka.topicWith(2);
-  const server = await serve(queue);
-  const [first, second] = ids(await new Puller(server, { queue }).got(2));
-  const requests = [
-    { requestId: 1n, settlement: { case: "ack", value: { leaseIds: [first], waitForCommit: true } } },
-    { requestId: 2n, settlement: { case: "extend", value: { leaseIds: [second, "junk"] } } },
-  ] as const;
-  const answers: unknown[] = [];
-  for await (const { requestId, failures } of server.dispatch.settle(createAsyncIterable([...requests])))
-    answers.push([requestId, failures.length]);
-  expect(answers).toEqual([
-    [2n, 1],
-    [1n, 0],
-  ]);
 });
