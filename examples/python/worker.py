@@ -115,7 +115,12 @@ def backoff(failures: int) -> float:
 
 
 def connect(server: str, ca_file: str | None) -> grpc.Channel:
-    options = [("grpc.max_receive_message_length", -1), ("grpc.max_reconnect_backoff_ms", 3000)]
+    options = [
+        ("grpc.max_receive_message_length", -1),
+        ("grpc.max_reconnect_backoff_ms", 3000),
+        # With gRPC's own retries, a Pull that starts as the server goes away can block for ever, even once cancelled.
+        ("grpc.enable_retries", 0),
+    ]
     if ca_file is None and not server.startswith("https://"):
         return grpc.insecure_channel(server.removeprefix("http://"), options)
     roots = open(ca_file, "rb").read() if ca_file else None

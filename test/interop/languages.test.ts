@@ -8,7 +8,7 @@ import { restart } from "../support/serve.js";
 import { CLI } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { goExample, pythonExample, ROOT } from "../support/toolchains.js";
-import { range, until } from "../support/until.js";
+import { eventually, range, until } from "../support/until.js";
 
 const TYPESCRIPT = `
 import { writeSync } from "node:fs";
@@ -55,13 +55,21 @@ test("TypeScript, Python, Go and a shell command drain one key-ordered queue thr
   // Go writes JSON with no spaces, and Python with.
   const authors = (some: string[]) =>
     new Set(some.map((line) => JSON.parse(line).by ?? (line.includes(", ") ? "python" : "go")));
-  await until(async () => (await server.admin.listQueues({})).queues[0].workers === 4);
+  const allConnected = ({ admin }: typeof server) =>
+    eventually(async () => {
+      const states = workers.map(({ child, errors }) => ({ ended: child.exitCode ?? child.signalCode, errors }));
+      const connected = (await admin.describeQueue({ queue })).workers.map(
+        ({ workerId, maxMessages }) => `${workerId} of ${maxMessages}`,
+      );
+      expect(connected, JSON.stringify({ connected, states })).toHaveLength(4);
+    });
+  await allConnected(server);
   await kafka.fill(queue, total / 2, { keys });
   await until(() => lines().length > total / 6 && authors(lines()).size === 4);
   await workers[0].signal("SIGKILL");
   workers[0] = start(go, [queue]);
   const next = await restart(server, "SIGTERM");
-  await until(async () => (await next.admin.listQueues({})).queues[0].workers === 4);
+  await allConnected(next);
   const before = lines().length;
   await kafka.fill(queue, total / 2, { keys, from: total / 2 });
   await until(async () => (await next.lag(queue)).totalLag === 0);

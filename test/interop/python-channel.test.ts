@@ -1,0 +1,61 @@
+import { once } from "node:events";
+import { createServer, type ServerHttp2Session } from "node:http2";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, test } from "vitest";
+import { freePort } from "../../src/dev/ports.js";
+import { pythonExample, run } from "../support/toolchains.js";
+
+// Sixteen of the example's channels, each with a connection of its own and quick to open it again.
+const PULLS = `
+import random, runpy, sys, time, grpc
+from concurrent.futures import ThreadPoolExecutor
+example = runpy.run_path(sys.argv[1])
+quick = {"grpc.use_local_subchannel_pool": 1, "grpc.initial_reconnect_backoff_ms": 100, "grpc.max_reconnect_backoff_ms": 100}
+plain = grpc.insecure_channel
+grpc.insecure_channel = lambda target, options: plain(target, list((dict(options) | quick).items()))
+
+def pull(seed):
+    stub, pauses, ended = example["DispatchServiceStub"](example["connect"](sys.argv[2], None)), random.Random(seed), 0
+    for _ in range(600):
+        try:
+            next(stub.Pull(example["pb"].PullRequest(queue="q")))
+        except grpc.RpcError:
+            ended += 1
+        time.sleep(pauses.random() * 0.02)
+    return ended
+
+print(sum(ThreadPoolExecutor(16).map(pull, range(16))))`;
+
+/** Answers UNAVAILABLE for a moment, as a stopping server does, and then is gone for a moment. */
+async function comeAndGo(port: number) {
+  const sessions: ServerHttp2Session[] = [];
+  const server = createServer((request, response) => {
+    request.resume();
+    response.writeHead(200, { "content-type": "application/grpc" }).addTrailers({ "grpc-status": "14" });
+    response.end();
+  }).on("session", (session) => sessions.push(session));
+  await once(server.listen(port, "127.0.0.1"), "listening");
+  await sleep(250);
+  server.close();
+  for (const session of sessions) session.close();
+  await sleep(140);
+  for (const session of sessions) session.destroy();
+}
+
+test("on the Python example's channel every Pull ends, however often the server goes away", {
+  timeout: 900_000,
+}, async () => {
+  const [{ command, args, env }, port] = await Promise.all([pythonExample(), freePort()]);
+  const options = { env: { ...process.env, ...env }, timeout: 90_000 };
+  let pulling = true;
+  const outcome = run(command, ["-c", PULLS, ...args, `127.0.0.1:${port}`], options)
+    .then(
+      ({ stdout }) => stdout,
+      ({ killed, stderr }) => (killed ? "a Pull never ended" : stderr),
+    )
+    .finally(() => {
+      pulling = false;
+    });
+  while (pulling) await comeAndGo(port);
+  expect(await outcome).toBe(`${16 * 600}\n`);
+});
