@@ -1,9 +1,11 @@
 import { execFile } from "node:child_process";
-import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, rmdirSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { cacheFolder } from "../../src/dev/kafka-jars.js";
+import { until } from "./until.js";
 
 // Tools that are not ours, each fetched once into the cache through its own package manager.
 
@@ -11,13 +13,21 @@ export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const run = promisify(execFile);
 const TOOLS = join(cacheFolder(), "tools");
 
+/** Test files run side by side, and two must not install or build the same thing at once. */
+async function alone<T>(name: string, task: () => Promise<T>) {
+  const lock = join(tmpdir(), `sublet-tools-${process.ppid}-${name}`);
+  await until(() => mkdirSync(lock) ?? true, 900_000);
+  return task().finally(() => rmdirSync(lock));
+}
+
 async function installed(name: string, install: (folder: string) => Promise<unknown>) {
   const folder = join(TOOLS, name);
-  if (!existsSync(join(folder, ".done"))) {
+  await alone(name, async () => {
+    if (existsSync(join(folder, ".done"))) return;
     mkdirSync(folder, { recursive: true });
     await install(folder);
     writeFileSync(join(folder, ".done"), "");
-  }
+  });
   return folder;
 }
 
@@ -49,7 +59,7 @@ export async function python() {
 /** How to run examples/python, with its stubs generated as its README says. */
 export async function pythonExample() {
   const command = await python();
-  const out = join(ROOT, ".cache/python");
+  const out = join(ROOT, ".cache/python", process.env.VITEST_POOL_ID ?? "0");
   mkdirSync(out, { recursive: true });
   await run(
     command,
@@ -71,8 +81,10 @@ export async function pythonExample() {
 export async function goExample() {
   const cwd = join(ROOT, "examples/go");
   const binary = join(ROOT, ".cache/go-worker");
-  await run("go", ["generate"], { cwd });
-  await run("go", ["build", "-o", binary], { cwd });
+  await alone("go-worker", async () => {
+    await run("go", ["generate"], { cwd });
+    await run("go", ["build", "-o", binary], { cwd });
+  });
   return binary;
 }
 
@@ -99,8 +111,10 @@ export async function systemTool(command: string, debianPackage = command) {
     [...(process.env.PATH ?? "").split(":"), "/usr/sbin"].map((folder) => join(folder, command)).find(existsSync);
   if (find() === undefined && process.getuid?.() === 0 && existsSync("/usr/bin/apt-get")) {
     const options = { env: { ...process.env, DEBIAN_FRONTEND: "noninteractive" }, maxBuffer: 2 ** 26 };
-    await run("apt-get", ["update", "-qq"], options);
-    await run("apt-get", ["install", "-y", "-qq", "--no-install-recommends", debianPackage], options);
+    await alone("apt", async () => {
+      await run("apt-get", ["update", "-qq"], options);
+      await run("apt-get", ["install", "-y", "-qq", "--no-install-recommends", debianPackage], options);
+    });
   }
   const path = find();
   if (path === undefined) throw new Error(`these tests need ${command}: install the package ${debianPackage}`);
