@@ -12,6 +12,10 @@ export default defineConfig({
       { test: { name: "kafka", include: ["test/kafka/**/*.test.ts"], ...onKafka, sequence: { groupOrder: 1 } } },
       { test: { name: "faults", include: ["test/faults/**/*.test.ts"], ...slow, sequence: { groupOrder: 2 } } },
       { test: { name: "interop", include: ["test/interop/**/*.test.ts"], ...onKafka, hookTimeout: 900_000 } },
+      { test: { name: "compat", include: ["test/compat/**/*.test.ts"], ...onKafka, hookTimeout: 900_000 } },
+      {
+        test: { name: "clusters", include: ["test/clusters/**/*.test.ts"], testTimeout: 900_000, hookTimeout: 900_000 },
+      },
     ],
   },
 });

@@ -23,6 +23,8 @@ export interface ServerOptions {
   nodeFlags?: string[];
   /** The Node.js to run it on. */
   node?: string;
+  /** The main file of another build. */
+  cli?: string;
   env?: Record<string, string>;
   [setting: string]: unknown;
 }
@@ -39,7 +41,7 @@ export class ServerProcess {
   private session: Http2SessionManager | undefined;
 
   constructor(readonly options: ServerOptions) {
-    const { brokers, kafka, nodeFlags = [], node = process.execPath, env, ...settings } = options;
+    const { brokers, kafka, nodeFlags = [], node = process.execPath, cli = CLI, env, ...settings } = options;
     const folder = mkdtempSync(join(tmpdir(), "sublet-test-"));
     const file = join(folder, "sublet.json");
     writeFileSync(
@@ -51,7 +53,7 @@ export class ServerProcess {
         ...settings,
       }),
     );
-    const child = spawn(node, [...nodeFlags, CLI, "serve", "--config", file], {
+    const child = spawn(node, [...nodeFlags, cli, "serve", "--config", file], {
       stdio: ["ignore", "pipe", "pipe"],
       env: { ...process.env, ...env },
     });
