@@ -69,7 +69,14 @@ export async function startServer(config: Config, log: Log, logger: Logger): Pro
   }));
   const replica = new Replica(
     config,
-    { log, logger, identity, clock: systemClock, random: Math.random },
+    {
+      log,
+      logger,
+      identity,
+      clock: systemClock,
+      random: Math.random,
+      replicationFactor: config.kafka.replicationFactor,
+    },
     dial,
     (name, texts, base) => resolveTexts(config.namespace, name, texts, base),
   );

@@ -1,31 +1,55 @@
 import { backoffMs } from "../core/policy.js";
 import { Bell, within } from "../queue/clock.js";
-import { asLogError, type Draft, LogError, type Reader, type Watermarks } from "../queue/log.js";
+import {
+  type Draft,
+  isSameTopic,
+  type Reader,
+  type ReadResult,
+  type TopicIdentity,
+  type Watermarks,
+} from "../queue/log.js";
+import { asLogError, LogError, missingTopic, NewLeader, needing, topicAcl } from "../queue/log-error.js";
+import { createOwnTopic } from "../queue/own-topic.js";
+import type { ControlAccess } from "../queue/queue-context.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
+import { describeQuota } from "../queue/throttles.js";
 
 const FETCH_BYTES = 1024 * 1024;
 /** How often a control topic that does not exist is looked for. */
 const LOOK_MS = 2000;
+/** And one that may not be seen. Kafka logs each refusal. */
+const DENIED_LOOK_MS = 5000;
 /** A quiet topic is described again this often, in case it has been made again. */
 const RECHECK_MS = 60_000;
 const MAX_SYNC_MS = 5000;
+/** With the waits that a quota asks for. */
+const MAX_THROTTLED_SYNC_MS = 60_000;
 const SYNC_POLL_MS = 10;
 
 /** By key. Undefined deletes. */
 export type Changes = ReadonlyMap<string, unknown>;
 
+interface Others {
+  readonly topic: string;
+  readonly drafts: readonly Draft[];
+}
+
 /**
  * The compacted topic in which replicas keep what operators have changed, as a map that follows it.
  * The first write makes it. Its format is in docs/stored-formats.md.
  */
-export class ControlTopic {
-  readonly values = new Map<string, unknown>();
+export class ControlTopic implements ControlAccess {
+  values = new Map<string, unknown>();
   /** Whether it has been read to its end at least once. */
   isLoaded = false;
   problem: LogError | undefined;
+  denial: LogError | undefined;
   private readonly reader: Reader;
   private readonly bell: Bell;
-  private topicId: string | undefined;
+  private topic: TopicIdentity | undefined;
+  private leaderEpoch: number | undefined;
+  /** The values of a log that is being read from its start. They replace the others once it has been read whole. */
+  private incoming: Map<string, unknown> | undefined;
   private position = 0;
   private marks: Watermarks | undefined;
   private stopped = false;
@@ -39,17 +63,34 @@ export class ControlTopic {
     this.bell = new Bell(surroundings.clock);
   }
 
+  get isInUse(): boolean {
+    return this.topic !== undefined;
+  }
+
   async run(): Promise<void> {
+    const state = (): string =>
+      [
+        this.isLoaded,
+        this.isInUse,
+        this.denial?.message,
+        this.problem?.message,
+        this.position,
+        this.incoming === undefined,
+      ].join();
+    let told = state();
     for (let failures = 0; !this.stopped; ) {
-      const before = [this.isLoaded, this.problem?.message, this.position].join();
-      this.problem = await this.step().catch(asLogError);
+      this.problem = await this.step().catch((error: unknown) => this.naming(error, "read", "Read"));
       if (this.stopped) return;
       if (this.problem !== undefined) this.marks = undefined;
       failures = this.problem === undefined ? 0 : failures + 1;
       const isPartRead = this.marks !== undefined && this.position < this.marks.stableOffset;
-      if (!isPartRead && before !== [this.isLoaded, this.problem?.message, this.position].join()) this.onChange();
-      if (failures > 0) await this.bell.wait(backoffMs(KAFKA_BACKOFF, failures, this.surroundings.random));
-      else if (this.topicId === undefined) await this.bell.wait(LOOK_MS);
+      if (!isPartRead && told !== state()) {
+        told = state();
+        this.onChange();
+      }
+      if (this.problem?.acl !== undefined) await this.bell.wait(DENIED_LOOK_MS);
+      else if (failures > 0) await this.bell.wait(backoffMs(KAFKA_BACKOFF, failures, this.surroundings.random));
+      else if (!this.isInUse) await this.bell.wait(LOOK_MS);
     }
   }
 
@@ -62,24 +103,54 @@ export class ControlTopic {
   /** Resolves once everything that had been written before the call has been applied here. */
   async sync(): Promise<void> {
     const { log, clock } = this.surroundings;
-    const untilMs = clock.nowMs() + MAX_SYNC_MS;
+    const startedAtMs = clock.nowMs();
+    const unthrottledMs = (): number => clock.nowMs() - log.throttles.totalMs("fetch");
+    const untilMs = unthrottledMs() + MAX_SYNC_MS;
     const [end] =
       (await within(clock, MAX_SYNC_MS, log.findOffsets([{ topic: this.name, partition: 0 }], "latest"))) ?? [];
-    if (end instanceof LogError && end.kind !== "missing") throw end;
+    if (end instanceof LogError && end.kind !== "missing") throw this.naming(end, "read", "Read");
     const target = end instanceof LogError ? 0 : (end ?? Infinity);
-    while (!this.isLoaded || this.position < target) {
-      if (clock.nowMs() >= untilMs)
-        throw this.problem ?? new LogError("unreachable", `the topic "${this.name}" could not be read in time`);
-      if (this.topicId === undefined && this.problem === undefined) this.bell.ring();
+    // The ACL may just have been given.
+    if (this.problem?.acl !== undefined) this.bell.ring();
+    while (!this.isLoaded || this.denial !== undefined || this.incoming !== undefined || this.position < target) {
+      const isThrottled = clock.nowMs() >= startedAtMs + MAX_THROTTLED_SYNC_MS;
+      if (isThrottled || unthrottledMs() >= untilMs) {
+        const why = `the topic "${this.name}" could not be read in time${isThrottled ? `, under ${describeQuota("fetch")}` : ""}`;
+        throw this.problem ?? new LogError("unreachable", why);
+      }
+      if (!this.isInUse && this.problem === undefined) this.bell.ring();
       await new Promise<void>((resolve) => clock.after(SYNC_POLL_MS, resolve));
     }
   }
 
-  /** Stores changes as one batch, and with `others` in one transaction with those. Resolves once they apply here. */
-  async write(changes: Changes, others?: { readonly topic: string; readonly drafts: readonly Draft[] }): Promise<void> {
+  /** For an error on the way to a change: it names all that a change needs. */
+  explainChange(error: unknown): LogError {
+    return this.naming(error, "keep operators' changes in", this.isInUse ? "Write and Read" : "Create, Write and Read");
+  }
+
+  /**
+   * Stores changes as one batch, and with `others` in one transaction with those. Resolves once they apply here.
+   * If the topic has to be made, it is as durable as what `findSources` gives.
+   */
+  async write(changes: Changes, findSources: () => Promise<string[]>, others?: Others): Promise<void> {
+    await this.store(changes, findSources, others).catch((error: unknown) => {
+      throw this.explainChange(error);
+    });
+    await this.sync().catch((error: unknown) => {
+      const { kind, message } = asLogError(error);
+      throw new LogError(kind, `the change is stored, but is not in force yet: ${message}`);
+    });
+  }
+
+  private async store(changes: Changes, findSources: () => Promise<string[]>, others?: Others): Promise<void> {
     const { log, clock } = this.surroundings;
-    if (this.topicId === undefined)
-      await log.createTopic({ name: this.name, partitionCount: 1, settings: { "cleanup.policy": "compact" } });
+    if (!this.isInUse)
+      await createOwnTopic(this.surroundings, {
+        name: this.name,
+        holds: "state",
+        partitionCount: 1,
+        sources: await findSources(),
+      });
     const timestampMs = Math.round(clock.wallMs());
     const drafts = [...changes].map(
       ([key, value]): Draft => ({
@@ -102,49 +173,90 @@ export class ControlTopic {
       const results = await log.append(this.name, drafts, { atomic: false, compression: "gzip" });
       for (const { offset } of results) if (offset instanceof LogError) throw offset;
     }
-    await this.sync();
+  }
+
+  private naming(error: unknown, verb: string, operations: string): LogError {
+    return needing(asLogError(error), `${verb} topic "${this.name}"`, topicAcl(this.name, operations));
   }
 
   private async step(): Promise<undefined> {
-    const { log, clock } = this.surroundings;
-    const id = { topic: this.name, partition: 0 };
-    if (this.marks === undefined) {
-      const topic = (await log.describeTopics([this.name])).get(this.name);
-      if (topic instanceof LogError && topic.kind !== "missing") throw topic;
-      if (topic === undefined || topic instanceof LogError) {
-        // What was read before the topic went missing stays in force until a restart or a new topic.
-        this.topicId = undefined;
-        this.isLoaded = true;
-        return;
-      }
-      if (topic.id !== this.topicId) {
-        const [start] = await log.findOffsets([id], "earliest");
-        if (typeof start !== "number") throw start;
-        this.values.clear();
-        this.topicId = topic.id;
-        this.position = start;
-      }
-    }
-    const abort = new AbortController();
-    const reading = this.reader.read(
-      { ...id, offset: this.position, maxBytes: FETCH_BYTES, seen: this.marks },
-      abort.signal,
-    );
-    const result = await (this.marks === undefined ? reading : within(clock, RECHECK_MS, reading));
-    abort.abort();
+    if (this.marks === undefined && !(await this.describe())) return;
+    const result = await this.read().catch((error: unknown) => this.recover(asLogError(error)));
     this.marks = result?.marks;
+    this.leaderEpoch ??= result?.leaderEpoch;
     for (const { messages, nextOffset } of result?.pieces ?? []) {
       for (const { key, value, offset } of messages)
         if (offset >= this.position && key !== null) this.apply(Buffer.from(key).toString(), value);
       this.position = nextOffset;
     }
-    this.isLoaded ||= this.position >= (this.marks?.stableOffset ?? Infinity);
+    if (this.position < (this.marks?.stableOffset ?? Infinity)) return;
+    this.values = this.incoming ?? this.values;
+    this.incoming = undefined;
+    this.isLoaded = true;
+    this.denial = undefined;
+  }
+
+  /** Returns whether the topic exists. */
+  private async describe(): Promise<boolean> {
+    const topic = (await this.surroundings.log.describeTopics([this.name])).get(this.name) ?? missingTopic(this.name);
+    if (topic instanceof LogError) {
+      if (topic.acl !== undefined && !this.isInUse) this.denial = this.naming(topic, "read", "Read");
+      if (topic.kind !== "missing") throw topic;
+      // What was read before the topic went missing stays in force until a restart or a new topic.
+      this.topic = undefined;
+      this.incoming = undefined;
+      this.denial = undefined;
+      this.isLoaded = true;
+      return false;
+    }
+    if (this.topic === undefined || !isSameTopic(topic, this.topic)) this.startOver(await this.findStart());
+    this.topic = topic;
+    return true;
+  }
+
+  private async read(): Promise<ReadResult | undefined> {
+    const { name: topic, position: offset, marks: seen, leaderEpoch } = this;
+    const abort = new AbortController();
+    const reading = this.reader.read(
+      { topic, partition: 0, offset, maxBytes: FETCH_BYTES, seen, leaderEpoch },
+      abort.signal,
+    );
+    const result = await (seen === undefined ? reading : within(this.surroundings.clock, RECHECK_MS, reading));
+    abort.abort();
+    return result;
+  }
+
+  /** Finds its place in a log that has changed under it. Any other error is thrown. */
+  private async recover(error: LogError): Promise<undefined> {
+    if (error instanceof NewLeader && error.keptBelow >= this.position) this.leaderEpoch = error.leaderEpoch;
+    else if (error instanceof NewLeader || error.kind === "out-of-range") {
+      const start = await this.findStart();
+      this.surroundings.logger.warn(
+        { topic: this.name },
+        "Kafka has removed records of the control topic, so operators' changes may be lost",
+      );
+      if (start > this.position) this.position = start;
+      else this.startOver(start);
+    } else throw error;
+  }
+
+  private async findStart(): Promise<number> {
+    const [start] = await this.surroundings.log.findOffsets([{ topic: this.name, partition: 0 }], "earliest");
+    if (typeof start !== "number") throw start;
+    return start;
+  }
+
+  private startOver(start: number): void {
+    this.incoming = new Map();
+    this.leaderEpoch = undefined;
+    this.position = start;
   }
 
   private apply(key: string, value: Uint8Array | null): void {
+    const values = this.incoming ?? this.values;
     try {
-      if (value === null) this.values.delete(key);
-      else this.values.set(key, JSON.parse(Buffer.from(value).toString()));
+      if (value === null) values.delete(key);
+      else values.set(key, JSON.parse(Buffer.from(value).toString()));
     } catch {
       this.surroundings.logger.warn({ topic: this.name }, "a record that is not JSON is ignored");
     }

@@ -1,7 +1,9 @@
 import { contentBytes, type Message } from "../core/message.js";
 import { OffsetSet } from "../core/offset-set.js";
-import { createRoomyTopic, type DeadLetter, fromDeadLetter } from "../queue/dead-letter.js";
-import { type Draft, LogError } from "../queue/log.js";
+import { type DeadLetter, fromDeadLetter } from "../queue/dead-letter.js";
+import { type Draft, NO_TOPIC_ID } from "../queue/log.js";
+import { asLogError, LogError, needing, topicAcl } from "../queue/log-error.js";
+import { createOwnTopic } from "../queue/own-topic.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import { scan } from "../queue/scan.js";
 import { KEYS } from "./catalog.js";
@@ -27,6 +29,8 @@ export interface Handling {
 interface Shelf {
   readonly partition: number;
   readonly key: string;
+  /** The key under which the same was stored before the topic had an id. */
+  readonly oldKey: string | undefined;
   /** Redriven, discarded, gone from the topic, or not this queue's. */
   readonly handled: OffsetSet;
   readonly endOffset: number;
@@ -46,6 +50,7 @@ export class DeadLetterDesk {
   constructor(
     private readonly parts: QueueParts,
     private readonly control: ControlTopic,
+    private readonly findAllSources: () => Promise<string[]>,
   ) {}
 
   /** `next` is where the next page starts. */
@@ -115,7 +120,7 @@ export class DeadLetterDesk {
   }
 
   /** The letters and the note that they have been sent go in one transaction, so a crash cannot part them. */
-  private async store({ key, handled }: Shelf, letters: readonly DeadLetter[]): Promise<void> {
+  private async store({ key, oldKey, handled }: Shelf, letters: readonly DeadLetter[]): Promise<void> {
     const { context, watch } = this.parts;
     const { redriveTopic: topic, deadLetterTopic } = context.settings;
     if (handled.edges.length > MAX_EDGES)
@@ -133,11 +138,20 @@ export class DeadLetterDesk {
       };
     });
     if (drafts.length > 0 && !watch.topics.has(topic)) {
-      await createRoomyTopic(context.log, { name: topic, partitionCount: 1, settings: { "retention.ms": "-1" } }, [
-        deadLetterTopic,
-      ]);
+      const sources = [deadLetterTopic, ...watch.sourceTopics];
+      await createOwnTopic(context, { name: topic, holds: "messages", partitionCount: 1, sources }).catch(
+        (error: unknown) => {
+          throw needing(
+            asLogError(error),
+            `redrive through topic "${topic}"`,
+            topicAcl(topic, "Create, Write and Read"),
+          );
+        },
+      );
     }
-    await this.control.write(new Map([[key, handled.edges]]), drafts.length > 0 ? { topic, drafts } : undefined);
+    const changes = new Map<string, unknown>([[key, handled.edges]]);
+    if (oldKey !== undefined) changes.set(oldKey, undefined);
+    await this.control.write(changes, this.findAllSources, drafts.length > 0 ? { topic, drafts } : undefined);
   }
 
   private ownLetter(message: Message): DeadLetter | undefined {
@@ -164,7 +178,7 @@ export class DeadLetterDesk {
     const name = settings.deadLetterTopic;
     const topic = (await log.describeTopics([name])).get(name);
     if (topic === undefined || (topic instanceof LogError && topic.kind === "missing")) return [];
-    if (topic instanceof LogError) throw topic;
+    if (topic instanceof LogError) throw needing(topic, `read topic "${name}"`, topicAcl(name, "Read"));
     const ids = Array.from({ length: topic.partitionCount }, (_, partition) => ({ topic: name, partition }));
     const [starts, ends] = await Promise.all([
       log.findOffsets(ids, "earliest"),
@@ -176,10 +190,17 @@ export class DeadLetterDesk {
       if (typeof startOffset !== "number") throw startOffset;
       if (typeof endOffset !== "number") throw endOffset;
       const key = KEYS.handled(settings.group, topic.id, partition);
-      const stored = this.control.values.get(key);
-      const handled = new OffsetSet(Array.isArray(stored) && stored.length % 2 === 1 ? (stored as number[]) : [0]);
+      const idlessKey = KEYS.handled(settings.group, NO_TOPIC_ID, partition);
+      const oldKey = key !== idlessKey && this.control.values.has(idlessKey) ? idlessKey : undefined;
+      const stored = this.control.values.get(key) ?? this.control.values.get(idlessKey);
+      // With no id in its key, a record that reaches past the end is that of an earlier topic of this name.
+      const isUsable =
+        Array.isArray(stored) &&
+        stored.length % 2 === 1 &&
+        (stored !== this.control.values.get(idlessKey) || stored.at(-1) <= endOffset);
+      const handled = new OffsetSet(isUsable ? (stored as number[]) : [0]);
       if (startOffset > 0) handled.add(0, startOffset);
-      return { partition, key, handled, endOffset };
+      return { partition, key, oldKey, handled, endOffset };
     });
   }
 }

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { LeaseIdReader, type LeaseRef, type LeaseScope } from "../core/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
 import { MAX_DELAY_MS } from "../core/policy.js";
-import { asLogError } from "../queue/log.js";
+import { asLogError } from "../queue/log-error.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import { MAX_COMMIT_WAIT_MS, type Settlement, settle, type Verdict } from "../queue/settlement.js";
 import { SILENCE_MS } from "./link.js";

@@ -1,7 +1,8 @@
 import { comparePartitions, type PartitionId, partitionName } from "../core/partition-id.js";
 import { CAUSES, type Diagnosis, type Finding, findingOf } from "../queue/diagnosis.js";
 import { explainStandstill, idleFromError } from "../queue/idle.js";
-import { LogError, type OffsetQuery } from "../queue/log.js";
+import type { OffsetQuery } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
 import { comparePlaces, type MessageQuery, type OpenMessage, type Place } from "../queue/open-messages.js";
 import type { Moved } from "../queue/seek.js";
 import { askAll, gathered, type Site, whyMissing } from "./owner-calls.js";

@@ -5,7 +5,8 @@ import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { within } from "../queue/clock.js";
 import type { HeldFigures, ReplicaFigures } from "../queue/figures.js";
 import { explainStandstill } from "../queue/idle.js";
-import { asLogError, type Commit, LogError } from "../queue/log.js";
+import type { Commit } from "../queue/log.js";
+import { asLogError, LogError } from "../queue/log-error.js";
 import { allPartitions } from "./inspect.js";
 import { askAll, type Site } from "./owner-calls.js";
 
@@ -90,7 +91,8 @@ export async function measureLag(site: Site): Promise<QueueLag> {
   };
 }
 
-function storedFigures(id: PartitionId, commit: Commit | undefined, waitingFor: string): HeldFigures {
+function storedFigures(id: PartitionId, found: Commit | LogError | undefined, waitingFor: string): HeldFigures {
+  const commit = found instanceof LogError ? undefined : found;
   const decoded = commit && decodeCheckpoint(commit.metadata);
   const usable = decoded?.kind === "checkpoint" && decoded.checkpoint.edges[0] === commit?.offset;
   const finished = new OffsetSet(usable ? decoded.checkpoint.edges : [commit?.offset ?? 0]);

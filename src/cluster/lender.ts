@@ -1,6 +1,6 @@
 import type { Cancel } from "../queue/clock.js";
 import { explainOwnIdle } from "../queue/idle.js";
-import { LogError } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import { FrameWriter } from "./frame-writer.js";
 import { type Answer, type Ask, type AskOf, SILENCE_MS, type Supply, type Wire } from "./link.js";

@@ -2,7 +2,7 @@ import { type Resolution, resolve } from "../core/intervention.js";
 import { partitionName } from "../core/partition-id.js";
 import { diagnose } from "../queue/diagnosis.js";
 import { heldFigures } from "../queue/figures.js";
-import { asLogError, LogError } from "../queue/log.js";
+import { asLogError, LogError } from "../queue/log-error.js";
 import { listMessages, type MessageQuery, type Place } from "../queue/open-messages.js";
 import { seekHeld } from "../queue/seek.js";
 import { MAX_COMMIT_WAIT_MS } from "../queue/settlement.js";
@@ -17,6 +17,8 @@ export interface Site {
   readonly control: ControlTopic;
   readonly desk: DeadLetterDesk;
 }
+
+const MAX_RECORD_MS = 2500;
 
 /** What any replica can ask of each replica of a queue. Arguments and answers travel as JSON. */
 const CALLS = {
@@ -40,6 +42,10 @@ const CALLS = {
   async catchUp({ peers, control }: Site, _: undefined) {
     peers.parts.watch.hurry();
     await control.sync();
+    if (!(await peers.parts.committer.recordControlUse(MAX_RECORD_MS)))
+      peers.parts.context.logger.warn(
+        "the commits do not say yet that the control topic is in use, which a pause needs to outlast a loss of ACLs",
+      );
   },
   async resolve({ peers }: Site, { action, who, ...place }: Place & { action: Resolution; who: string }) {
     const { ownership, settler, committer, context } = peers.parts;

@@ -1,7 +1,8 @@
 import type { Lease } from "../core/lease.js";
 import { type Backoff, backoffMs } from "../core/policy.js";
 import type { Cancel } from "../queue/clock.js";
-import { LogError, type LogErrorKind, type Member } from "../queue/log.js";
+import type { Member } from "../queue/log.js";
+import { LogError, type LogErrorKind } from "../queue/log-error.js";
 import type { QueueContext } from "../queue/queue-context.js";
 import { FrameWriter } from "./frame-writer.js";
 import { type Answer, type Ask, type Dial, type Frame, PING_MS, SILENCE_MS, type Supply, type Wire } from "./link.js";

@@ -1,4 +1,4 @@
-import { LogError } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import { KEYS, type SettingTexts, settingChanges } from "./catalog.js";
 import type { Changes } from "./control-topic.js";
@@ -6,6 +6,12 @@ import { askAll } from "./owner-calls.js";
 import { noSuchQueue, type Queue, type QueueSet } from "./queue-set.js";
 
 export const MAX_QUEUES = 1000;
+
+interface Plan {
+  readonly changes: Changes;
+  /** What the queue will be, if its topics may change. */
+  readonly settings?: QueueSettings;
+}
 
 /** Looks at the settings that a change would give, and throws to refuse them. */
 export type Vet = (settings: QueueSettings, before: QueueSettings | undefined) => void;
@@ -17,25 +23,29 @@ export class QueueChanges {
   constructor(private readonly queues: QueueSet) {}
 
   setPaused(name: string, paused: boolean): Promise<void> {
-    return this.change(() => {
+    return this.change(name, () => {
       this.existing(name);
-      return new Map([[KEYS.paused(name), paused ? true : undefined]]);
+      return { changes: new Map([[KEYS.paused(name), paused ? true : undefined]]) };
     });
   }
 
   create(name: string, texts: SettingTexts, vet: Vet): Promise<void> {
-    return this.change(() => {
+    return this.change(name, () => {
       if (this.queues.byName.has(name)) throw new LogError("exists", `there is already a queue "${name}"`);
       if (this.queues.byName.size >= MAX_QUEUES)
         throw new LogError("refused", `there can be at most ${MAX_QUEUES} queues`);
-      this.check(this.queues.resolve(name, texts, undefined), undefined, vet);
-      return new Map([...this.erasures(name), ...settingChanges(name, texts), [KEYS.queue(name), true]]);
+      const settings = this.queues.resolve(name, texts, undefined);
+      this.check(settings, undefined, vet);
+      return {
+        settings,
+        changes: new Map([...this.erasures(name), ...settingChanges(name, texts), [KEYS.queue(name), true]]),
+      };
     });
   }
 
   /** Undefined takes a setting back to the file's value, or else the default. */
   update(name: string, changes: Readonly<Record<string, string | undefined>>, vet: Vet): Promise<void> {
-    return this.change(() => {
+    return this.change(name, () => {
       const { listing } = this.existing(name);
       // A queue has topics or a pattern, so giving one takes the other away.
       const all = {
@@ -46,30 +56,37 @@ export class QueueChanges {
         (entry): entry is [string, string] => entry[1] !== undefined,
       );
       const base = this.queues.settings.queues.find((queue) => queue.name === name);
-      this.check(this.queues.resolve(name, Object.fromEntries(texts), base), listing.settings, vet);
-      return settingChanges(name, all);
+      const settings = this.queues.resolve(name, Object.fromEntries(texts), base);
+      this.check(settings, listing.settings, vet);
+      return { settings, changes: settingChanges(name, all) };
     });
   }
 
   delete(name: string): Promise<void> {
-    return this.change(() => {
+    return this.change(name, () => {
       if (this.existing(name).listing.fromFile)
         throw new LogError("refused", `the queue "${name}" comes from the file or the flags: remove it there`);
-      return new Map([[KEYS.queue(name), undefined], ...this.erasures(name)]);
+      return { changes: new Map([[KEYS.queue(name), undefined], ...this.erasures(name)]) };
     });
   }
 
-  private change(plan: () => Changes): Promise<void> {
+  private change(name: string, plan: () => Plan): Promise<void> {
     const { control, byName } = this.queues;
     const result = this.last.then(async () => {
-      await control.sync();
-      await control.write(plan());
+      await control.sync().catch((error: unknown) => {
+        throw control.explainChange(error);
+      });
+      const { changes, settings } = plan();
+      await control.write(changes, () => this.queues.findSources(settings && [settings]));
       // The others would find out by themselves, but a pause should hold everywhere when its call returns.
       const anyQueue = [...byName.values()].reduce<Queue | undefined>(
         (a, b) => (b.peers.borrowers.size > (a?.peers.borrowers.size ?? 0) ? b : a),
         undefined,
       );
-      await Promise.all([this.queues.settled(), anyQueue && askAll(anyQueue, "catchUp", undefined)]);
+      const told = [...new Set([anyQueue, byName.get(name)])].map(
+        (queue) => queue && askAll(queue, "catchUp", undefined),
+      );
+      await Promise.all([this.queues.settled(), ...told]);
     });
     this.last = result.catch(() => undefined);
     return result;

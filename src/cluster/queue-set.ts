@@ -1,5 +1,5 @@
 import { Budget } from "../queue/budget.js";
-import { LogError } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
 import { QueueRunner } from "../queue/queue-runner.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import type { Surroundings } from "../queue/surroundings.js";
@@ -9,6 +9,7 @@ import { DeadLetterDesk } from "./dead-letter-desk.js";
 import type { Dial } from "./link.js";
 import { answerCall, type Site } from "./owner-calls.js";
 import { QueuePeers } from "./queue-peers.js";
+import { describeSources, TopicAudit } from "./topic-audit.js";
 
 export interface ReplicaSettings {
   readonly namespace: string;
@@ -36,16 +37,19 @@ function foundation({ source, partitions, group, policy }: QueueSettings): strin
 
 /**
  * Keeps this server's queues in step with the file and the control topic. None starts before that
- * topic has been read, since it may hold a pause or another filter.
+ * topic has been read, since it may hold a pause or another filter. If ACLs hide the topic, each
+ * queue of the file starts unless its commits say that the topic is in use.
  */
 export class QueueSet {
   readonly byName = new Map<string, Queue>();
   readonly control: ControlTopic;
   readonly budget: Budget;
+  readonly audit: TopicAudit;
   /** Settings from the API that cannot be used. */
   complaints: string[] = [];
   private readonly retiring = new Map<string, Promise<void>>();
   private readonly started = new WeakSet<Queue>();
+  private toldDenial = false;
   private closed = false;
 
   constructor(
@@ -56,7 +60,20 @@ export class QueueSet {
   ) {
     this.budget = new Budget(settings.maxBufferBytes);
     this.control = new ControlTopic(`_${settings.namespace}.control`, surroundings, () => this.reconcile());
+    this.audit = new TopicAudit(this.control.name, surroundings);
     this.reconcile();
+  }
+
+  /** False while a name that is not here may be that of a queue made through the API. */
+  get knowsAllQueues(): boolean {
+    const needs = [...this.byName.values()].map(({ runner }) => runner.parts.knownCommits.needsControl);
+    return this.control.isLoaded || (needs.includes(false) && !needs.includes(true));
+  }
+
+  /** The topics that all queues read, and `more` too. */
+  async findSources(more: readonly QueueSettings[] = []): Promise<string[]> {
+    const queues = [...[...this.byName.values()].map(({ listing }) => listing.settings), ...more];
+    return [...new Set((await describeSources(this.surroundings.log, queues)).flatMap((topics) => [...topics.keys()]))];
   }
 
   /** Whether a topic's name is in the space that Sublet keeps for itself, or in Kafka's. */
@@ -72,6 +89,7 @@ export class QueueSet {
   close(): void {
     this.closed = true;
     this.control.stop();
+    this.audit.stop();
   }
 
   private reconcile(): void {
@@ -86,6 +104,15 @@ export class QueueSet {
     );
     for (const text of complaints) if (!this.complaints.includes(text)) this.surroundings.logger.error(text);
     this.complaints = complaints;
+    const mayStart = control.isLoaded || control.denial !== undefined;
+    if (control.denial !== undefined && !this.toldDenial)
+      this.surroundings.logger.info(`pauses, redrives and changes through the API are off: ${control.denial.message}`);
+    this.toldDenial = control.denial !== undefined;
+    if (mayStart)
+      this.audit.follow(
+        [...listings.values()].map(({ settings }) => settings),
+        control.isInUse,
+      );
 
     for (const [name, queue] of byName) {
       const next = listings.get(name);
@@ -98,8 +125,8 @@ export class QueueSet {
       queue.listing = listing;
       queue.runner.update(listing.settings, listing.paused);
       if (this.started.has(queue)) continue;
-      queue.runner.parts.context.problems.set("topics", control.isLoaded ? undefined : control.problem);
-      if (!control.isLoaded) continue;
+      queue.runner.parts.context.problems.set("topics", mayStart ? undefined : control.problem);
+      if (!mayStart) continue;
       this.started.add(queue);
       // Its forerunner commits and leaves the group first.
       void Promise.resolve(this.retiring.get(name)).then(() => queue.runner.isStopping || queue.runner.start());
@@ -116,6 +143,7 @@ export class QueueSet {
       listing.settings,
       this.surroundings,
       this.budget,
+      this.control,
       isReserved,
       (parts) => new QueuePeers(parts, this.dial, (name, body) => answerCall(queue, name, body)),
     );
@@ -124,7 +152,7 @@ export class QueueSet {
       listing,
       peers: runner.peers,
       control: this.control,
-      desk: new DeadLetterDesk(runner.parts, this.control),
+      desk: new DeadLetterDesk(runner.parts, this.control, () => this.findSources()),
     };
     return queue;
   }

@@ -1,6 +1,6 @@
 import { LeaseIdReader, type LeaseRef } from "../core/lease-id.js";
 import type { Health } from "../queue/health.js";
-import { asLogError, LogError } from "../queue/log.js";
+import { asLogError, LogError } from "../queue/log-error.js";
 import type { Settlement } from "../queue/settlement.js";
 import type { Surroundings } from "../queue/surroundings.js";
 import type { ResolveQueue } from "./catalog.js";
@@ -48,7 +48,10 @@ export class Replica {
     const problem = byName.has(name) || this.stopping ? undefined : await control.sync().catch(asLogError);
     const queue = byName.get(name);
     if (queue !== undefined) return queue;
-    if (control.isLoaded) throw noSuchQueue(name);
+    if (this.queues.knowsAllQueues) {
+      const { kind, message } = noSuchQueue(name);
+      throw new LogError(kind, control.denial ? `${message} in the file. ${control.denial.message}` : message);
+    }
     throw new LogError(
       "unreachable",
       `${noSuchQueue(name).message} in the file, and those made through the API are not known yet: ${problem?.message}`,
@@ -57,15 +60,15 @@ export class Replica {
 
   /** With `maySee`, only some queues' problems are told. */
   health(maySee: (queue: string) => boolean = () => true): Health {
-    const { byName, control, complaints } = this.queues;
+    const { byName, control, complaints, audit } = this.queues;
     const all = [...byName].map(([name, { runner }]) => ({ name, ...runner.health() }));
     const general = maySee("*")
-      ? [...complaints, ...(byName.size === 0 && control.problem ? [control.problem.message] : [])]
+      ? [...complaints, ...audit.warnings, ...(byName.size === 0 && control.problem ? [control.problem.message] : [])]
       : [];
     return {
       // A queue that someone made with a wrong topic must not take every replica off its load balancer.
       ready:
-        control.isLoaded &&
+        (control.isLoaded || (control.denial !== undefined && byName.size > 0)) &&
         !this.stopping &&
         all.every(({ name, ready }) => ready || !byName.get(name)?.listing.fromFile),
       problems: [
@@ -87,7 +90,7 @@ export class Replica {
     const shareOf = (name: string): { ids: string[]; refs: LeaseRef[] } | LeaseFailure["reason"] => {
       if (!mayWork(name)) return "denied";
       const queue = this.queues.byName.get(name);
-      if (queue === undefined) return this.queues.control.isLoaded ? "unknown-queue" : "not-owner";
+      if (queue === undefined) return this.queues.knowsAllQueues ? "unknown-queue" : "not-owner";
       const share = queues.get(queue) ?? { ids: [], refs: [] };
       queues.set(queue, share);
       return share;

@@ -22,6 +22,7 @@ export const kafkaShape = {
   sessionTimeout: duration("1s", "30m").prefault("10s"),
   requestTimeout: duration("500ms", "5m").prefault("10s"),
   compression: oneOf("none", "gzip", "snappy", "lz4").prefault("none"),
+  replicationFactor: whole(1, 32_767).optional(),
   tls: kafkaTlsSchema.optional(),
   sasl: saslSchema.optional(),
 };

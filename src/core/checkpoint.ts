@@ -1,4 +1,5 @@
 import { crc32c } from "@node-rs/crc32";
+import { decodeTrailer, encodeTrailer, type Trailer } from "./checkpoint-trailer.js";
 import { decodeFinished, encodeFinished } from "./finished-codec.js";
 import { VarintReader, writeVarint } from "./varint.js";
 
@@ -7,11 +8,18 @@ export const MAX_CHECKPOINT_CHARS = 4096;
 /** Under this there is no room for a useful checkpoint. */
 export const MIN_CHECKPOINT_CHARS = 160;
 
+/**
+ * The newest format that this release reads. Each member tells its group, and none may write a format above the
+ * assignment's `checkpointFormat`, which is the lowest of those.
+ */
+export const NEWEST_CHECKPOINT_FORMAT = 1;
+
 const PREFIX = "sublet1:";
 const PADDING = ".";
 const CRC_BYTES = 4;
 /** The most that everything but the finished set and the notes takes. */
 const FRAME_BYTES = 64;
+const MAX_BLANKET_BYTES = 13;
 
 const HAS_EXPIRED = 1;
 const HAS_WAIT = 2;
@@ -51,6 +59,7 @@ export interface Checkpoint extends Lineage {
   /** The most important first, since the rest are dropped when room runs out. */
   readonly notes: readonly Note[];
   readonly blanket?: Blanket | undefined;
+  readonly trailer?: Trailer | undefined;
 }
 
 export interface EncodedCheckpoint {
@@ -74,8 +83,6 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
   const base = checkpoint.edges[0] as number;
   const roomBytes = finishedRoomBytes(maxChars);
   const finished = encodeFinished(checkpoint.edges, roomBytes);
-  const notes = fitNotes(checkpoint, roomBytes - finished.bytes.length);
-  const blanket = coverLeases(checkpoint.blanket, checkpoint.notes.slice(notes.count));
   const topicId = Buffer.from(checkpoint.topicId, "base64url");
 
   const out: number[] = [];
@@ -84,6 +91,13 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
   out.push(...topicId);
   writeVarint(out, finished.bytes.length);
   out.push(...finished.bytes);
+  // The frame is seldom as long as it can be, and the trailer lives on the difference. Finishes never make way for it.
+  const spareBytes = (trailer: string): number =>
+    Math.floor(((maxChars - PREFIX.length - trailer.length) * 3) / 4) - out.length - MAX_BLANKET_BYTES - CRC_BYTES;
+  const trailers = checkpoint.trailer && [checkpoint.trailer, { controlInUse: checkpoint.trailer.controlInUse }];
+  const trailer = trailers?.map((each) => PADDING + encodeTrailer(each)).find((text) => spareBytes(text) >= 0) ?? "";
+  const notes = fitNotes(checkpoint, Math.max(0, Math.min(roomBytes - finished.bytes.length, spareBytes(trailer))));
+  const blanket = coverLeases(checkpoint.blanket, checkpoint.notes.slice(notes.count));
   writeVarint(out, Math.max(0, (blanket?.belowOffset ?? 0) - base));
   writeVarint(out, blanket?.waitMs ?? 0);
   out.push(...notes.bytes);
@@ -91,7 +105,7 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
   const bytes = Buffer.alloc(out.length + CRC_BYTES);
   bytes.set(out);
   bytes.writeUInt32BE(crc32c(bytes.subarray(0, out.length)), out.length);
-  return { text: PREFIX + bytes.toString("base64url"), completeBelow: finished.completeBelow };
+  return { text: PREFIX + bytes.toString("base64url") + trailer, completeBelow: finished.completeBelow };
 }
 
 /** Encodes as many of the leading notes as fit, or close to it. */
@@ -139,8 +153,9 @@ export function decodeCheckpoint(text: string): DecodedCheckpoint {
     return { kind: "unusable", why };
   }
   try {
-    const [body = ""] = text.slice(PREFIX.length).split(PADDING, 1);
-    return { kind: "checkpoint", checkpoint: read(Buffer.from(body, "base64url")) };
+    const [body = "", trailer = ""] = text.slice(PREFIX.length).split(PADDING, 2);
+    const checkpoint = { ...read(Buffer.from(body, "base64url")), trailer: decodeTrailer(trailer) };
+    return { kind: "checkpoint", checkpoint };
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
     return { kind: "unusable", why: `it is damaged: ${error.message}` };

@@ -82,3 +82,10 @@ export function restore(board: Board, id: PartitionId, checkpoint: Checkpoint, {
   }
   return ledger;
 }
+
+/** What still holds of a checkpoint once the log has been cut at `offset`. It must list no leases. */
+export function cutCheckpoint(checkpoint: Checkpoint, offset: number): Checkpoint {
+  const edges = checkpoint.edges.filter((edge) => edge < offset);
+  if (edges.length % 2 === 0) edges.push(offset);
+  return { ...checkpoint, edges, notes: checkpoint.notes.filter((note) => note.offset < offset) };
+}

@@ -1,5 +1,6 @@
 import type { Address } from "../core/address.js";
-import { asLogError, LogError, type ReadRequest, type ReadResult } from "../queue/log.js";
+import type { ReadRequest, ReadResult } from "../queue/log.js";
+import { asLogError, LogError, topicAcl } from "../queue/log-error.js";
 import type { Channel } from "./channel.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, KafkaError } from "./error-codes.js";
@@ -11,8 +12,12 @@ export interface PendingRead {
   readonly name: string;
   readonly leaderEpoch: number;
   readonly signal: AbortSignal;
-  /** Whether the broker is expected to have an answer at once. */
-  urgent: boolean;
+  /** `urgent` if the broker should have an answer at once, and `slow` if it has data that it did not give at once. */
+  lane: "caught-up" | "urgent" | "slow";
+  /** Answers with nothing for it, although its offset is below the end. */
+  emptyAnswers: number;
+  /** For how long it has been first in the slow lane, and been given nothing. */
+  waitedMs: number;
   /** The request's, until its first batch turns out to be larger. */
   maxBytes: number;
   resolve(result: ReadResult): void;
@@ -29,19 +34,26 @@ const LONG_POLL_MS = 500;
 const SHORT_POLL_MS = 10;
 /** A read may get far less than it allows, so this many always go together. */
 const MIN_URGENT_READS = 64;
+/** Other partitions' data can crowd a read out of a response, but not this often in a row. */
+const MAX_CROWDED_OUT = 3;
+/** Between two fetches of the slow lane that bring nothing. */
+const SLOW_REST_MS = 50;
 
 /**
- * Gathers one queue's reads from one broker into fetches, on two connections. Partitions that are
+ * Gathers one queue's reads from one broker into fetches, on three connections. Partitions that are
  * caught up wait in a long poll on one. A poll cannot be interrupted, so the other carries the reads
- * that have data waiting, and those that caught up after the long poll began.
+ * that have data waiting, and those that caught up after the long poll began. The third is for data that
+ * the broker has to get from tiered storage, which it gives only to a fetch that waits.
  */
 export class BrokerFetcher {
   /** The longest waiting first, because Kafka fills a response in order. */
   private readonly reads = new Set<PendingRead>();
   private readonly long: Channel;
   private readonly short: Channel;
+  private readonly slow: Channel;
   private inLong: ReadonlySet<PendingRead> | undefined;
   private shortBusy = false;
+  private slowBusy = false;
   private scheduled = false;
 
   constructor(
@@ -51,6 +63,7 @@ export class BrokerFetcher {
   ) {
     this.long = cluster.openChannel(address);
     this.short = cluster.openChannel(address);
+    this.slow = cluster.openChannel(address);
   }
 
   add(read: PendingRead): void {
@@ -62,6 +75,7 @@ export class BrokerFetcher {
     this.reads.clear();
     this.long.close();
     this.short.close();
+    this.slow.close();
   }
 
   /** Waits for the queue's next turn, so that the partitions just served are in the next fetch. */
@@ -76,7 +90,8 @@ export class BrokerFetcher {
 
   private send(): void {
     for (const read of this.reads) if (read.signal.aborted) this.reads.delete(read);
-    const waiting = this.inLong === undefined ? onePerPartition([...this.reads].filter((read) => !read.urgent)) : [];
+    const waiting =
+      this.inLong === undefined ? onePerPartition([...this.reads].filter(({ lane }) => lane === "caught-up")) : [];
     if (waiting.length > 0) {
       this.inLong = new Set(waiting);
       void this.fetch(this.long, waiting, LONG_POLL_MS).then(() => {
@@ -84,16 +99,38 @@ export class BrokerFetcher {
         setImmediate(() => this.schedule());
       });
     }
-    const rest = this.shortBusy ? [] : [...this.reads].filter((read) => !this.inLong?.has(read));
+    const rest = this.shortBusy
+      ? []
+      : [...this.reads].filter((read) => read.lane !== "slow" && !this.inLong?.has(read));
     if (rest.length > 0) {
-      const urgent = this.fitting(rest.filter((read) => read.urgent));
-      const reads = onePerPartition([...urgent, ...rest.filter((read) => !read.urgent)]);
+      const urgent = this.fitting(rest.filter(({ lane }) => lane === "urgent"));
+      const reads = onePerPartition([...urgent, ...rest.filter(({ lane }) => lane === "caught-up")]);
       this.shortBusy = true;
       void this.fetch(this.short, reads, urgent.length > 0 ? 0 : SHORT_POLL_MS).then(() => {
         this.shortBusy = false;
         setImmediate(() => this.schedule());
       });
     }
+    const slow = this.slowBusy ? [] : [...this.reads].filter(({ lane }) => lane === "slow");
+    if (slow.length > 0) void this.fetchSlowly(onePerPartition(this.fitting(slow)));
+  }
+
+  /** Kafka may go to its store for only the first partition of a fetch, so only that one can run out of time. */
+  private async fetchSlowly(reads: readonly PendingRead[]): Promise<void> {
+    const first = reads[0] as PendingRead;
+    const { emptyAnswers } = first;
+    const { requestTimeoutMs } = this.cluster.settings;
+    const startedAtMs = performance.now();
+    this.slowBusy = true;
+    await this.fetch(this.slow, reads, requestTimeoutMs);
+    if (this.isWanted(first) && first.emptyAnswers > emptyAnswers) {
+      await new Promise((resolve) => setTimeout(resolve, SLOW_REST_MS));
+      first.waitedMs += performance.now() - startedAtMs;
+      if (this.reads.delete(first)) this.reads.add(first);
+      if (first.waitedMs >= requestTimeoutMs && this.isWanted(first)) this.finish(first, withheld(first));
+    }
+    this.slowBusy = false;
+    setImmediate(() => this.schedule());
   }
 
   /** The first of many reads that have data waiting. Those past what a response can hold would come back empty. */
@@ -137,21 +174,25 @@ export class BrokerFetcher {
     if (fetched === undefined) return;
     const { errorCode, marks, records, aborted } = fetched;
     const moved = seen?.endOffset !== marks.endOffset || seen.stableOffset !== marks.stableOffset;
-    if (errorCode !== Code.NONE) this.finish(read, new KafkaError(errorCode, `read topic "${topic}"`));
+    const leaderEpoch = read.leaderEpoch < 0 ? undefined : read.leaderEpoch;
+    if (errorCode !== Code.NONE)
+      this.finish(read, new KafkaError(fetched, `read topic "${topic}"`, topicAcl(topic, "Read")));
     else if (hasWholeBatch(records)) {
       const own = detached(records);
       this.finish(read, {
         marks,
+        leaderEpoch,
         pieces: decodeBatches(own, aborted, read.name, offset),
         bytes: own.buffer.byteLength,
       });
-    } else if (filled.largestBatch > 0 && offset < marks.stableOffset) {
-      read.urgent = true;
+    } else if (offset < marks.stableOffset) {
+      const isCrowdedOut = ++read.emptyAnswers < MAX_CROWDED_OUT && filled.largestBatch > 0;
+      read.lane = isCrowdedOut ? "urgent" : "slow";
       // Kafka lifts a partition's limit only for a response's first batch, so each fetch would serve one partition.
-      if (read.maxBytes < filled.roomLeft)
+      if (filled.largestBatch > 0 && read.maxBytes < filled.roomLeft)
         read.maxBytes = Math.min(filled.roomLeft, Math.max(read.maxBytes * 2, (filled.largestBatch * 5) >> 2));
-    } else if (moved) this.finish(read, { marks, pieces: [], bytes: 0 });
-    else read.urgent = false;
+    } else if (moved) this.finish(read, { marks, leaderEpoch, pieces: [], bytes: 0 });
+    else read.lane = "caught-up";
   }
 
   private isWanted(read: PendingRead): boolean {
@@ -163,6 +204,13 @@ export class BrokerFetcher {
     if (outcome instanceof LogError) read.reject(outcome);
     else read.resolve(outcome);
   }
+}
+
+function withheld({ name, request }: PendingRead): LogError {
+  return new LogError(
+    "unreachable",
+    `Kafka has more of ${name}, but gives nothing at offset ${request.offset}, as when tiered storage is down, or slower than kafka.requestTimeout or the broker's remote.fetch.max.wait.ms`,
+  );
 }
 
 /** Kafka takes each partition once in a fetch. */

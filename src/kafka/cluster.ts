@@ -1,6 +1,9 @@
 import { type Address, formatAddress } from "../core/address.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { asLogError, LogError, missingTopic } from "../queue/log.js";
+import { NO_TOPIC_ID } from "../queue/log.js";
+import { type Acl, asLogError, LogError, missingTopic, topicAcl } from "../queue/log-error.js";
+import { Throttles } from "../queue/throttles.js";
+import { stopRenewing } from "./bearer-token.js";
 import { Channel } from "./channel.js";
 import { Code, check, KafkaError } from "./error-codes.js";
 import { findCoordinator } from "./kafkajs/calls.js";
@@ -24,16 +27,29 @@ export interface Leader {
 const ANY_BROKER_TIMEOUT_MS = 4000;
 const MAX_BROKERS_TRIED = 5;
 const MAX_CACHED_TOPICS = 100_000;
+/** How long a leader is believed over brokers that name an older one. A restored cluster's epochs really are lower. */
+const MAX_AHEAD_MS = 60_000;
+const MIN_BROKER_CHANGE_MS = 1000;
+
+interface CachedTopic {
+  readonly metadata: TopicMetadata;
+  readonly readAtMs: number;
+  /** When an answer last had no leader that was older than those known. */
+  readonly agreedAtMs: number;
+}
 
 /** Which brokers there are and what they lead, and the channels to them. */
 export class Cluster {
+  readonly throttles = new Throttles(() => performance.now());
   private brokers = new Map<number, Address>();
   private controllerId = -1;
-  private readonly topics = new Map<string, { readonly metadata: TopicMetadata; readonly readAtMs: number }>();
+  private readonly topics = new Map<string, CachedTopic>();
   private readonly refreshes = new Map<string, Promise<TopicMetadata>>();
   private readonly failedAtMs = new Map<string, number>();
   private readonly channels = new Set<Channel>();
   private readonly shared = new Map<string, Channel>();
+  private lastAsked = "";
+  private changedBrokerAtMs = -Infinity;
   private closed = false;
 
   constructor(readonly settings: KafkaSettings) {}
@@ -44,14 +60,17 @@ export class Cluster {
 
   /** A channel of the caller's own, to be closed by it. */
   openChannel(address: Address): Channel {
-    const channel: Channel = new Channel(address, this.settings, () => this.channels.delete(channel));
+    const channel: Channel = new Channel(address, this.settings, {
+      throttled: (quota, waitMs) => this.throttles.note(quota, waitMs),
+      closed: () => this.channels.delete(channel),
+    });
     this.channels.add(channel);
     if (this.closed) channel.close();
     return channel;
   }
 
   /** The channel that everyone shares for one kind of call to one broker. */
-  channel(address: Address, use: "any" | "lookup" | "produce"): Channel {
+  channel(address: Address, use: "any" | "lookup" | "admin" | "produce" | "transaction"): Channel {
     const key = `${use} ${formatAddress(address)}`;
     const channel = this.shared.get(key) ?? this.openChannel(address);
     this.shared.set(key, channel);
@@ -67,6 +86,7 @@ export class Cluster {
     const errors: LogError[] = [];
     for (const [name, address] of order.slice(0, MAX_BROKERS_TRIED)) {
       try {
+        this.lastAsked = name;
         return await this.channel(address, "any").send(
           call,
           Math.min(ANY_BROKER_TIMEOUT_MS, this.settings.requestTimeoutMs),
@@ -82,19 +102,26 @@ export class Cluster {
     );
   }
 
-  async findCoordinator(kind: "group" | "transaction", key: string): Promise<Address> {
+  /** An answer has led to the wrong broker. One that is cut off from the controller would give it for ever. */
+  askAnotherBroker(): void {
+    const nowMs = performance.now();
+    if (nowMs < this.changedBrokerAtMs + MIN_BROKER_CHANGE_MS) return;
+    this.changedBrokerAtMs = nowMs;
+    this.failedAtMs.set(this.lastAsked, nowMs);
+  }
+
+  async findCoordinator(kind: "group" | "transaction", key: string, needed: Acl): Promise<Address> {
     const answer = await this.askAny(
       findCoordinator({ coordinatorKey: key, coordinatorType: kind === "group" ? 0 : 1 }),
     );
-    check(answer, `use the ${kind} "${key}"`);
+    check(answer, kind === "group" ? `use the group "${key}"` : "run a transaction", needed);
     return { host: answer.coordinator.host, port: answer.coordinator.port };
   }
 
+  /** A service that names no controller takes its requests at any broker. */
   async controller(): Promise<Address> {
     await this.describe([]);
-    const address = this.brokers.get(this.controllerId);
-    if (address === undefined) throw new LogError("unreachable", "Kafka has no controller for now");
-    return address;
+    return this.brokers.get(this.controllerId) ?? ([...this.brokers.values()][0] as Address);
   }
 
   async describe(names?: readonly string[]): Promise<Map<string, TopicMetadata | LogError>> {
@@ -123,18 +150,25 @@ export class Cluster {
 
   /** With `fresh`, or when none is known, Kafka is asked. */
   async leader(id: PartitionId, fresh: boolean): Promise<Leader> {
-    const known = fresh ? undefined : this.knownLeader(id);
-    if (known !== undefined) return known;
+    const known = this.knownLeader(id);
+    if (known !== undefined && !fresh) return known;
     const { leaders } = await this.topic(id.topic, 0);
     if (id.partition >= leaders.length)
       throw new LogError("missing", `topic "${id.topic}" has no partition ${id.partition}`);
     const leader = this.knownLeader(id);
+    // It is asked afresh after a failure, so the same answer again may be a stale one.
+    if (
+      leader === undefined ||
+      (leader.epoch === known?.epoch && formatAddress(leader.address) === formatAddress(known.address))
+    )
+      this.askAnotherBroker();
     if (leader === undefined) throw new LogError("unreachable", `${partitionName(id)} has no leader`);
     return leader;
   }
 
   close(): void {
     this.closed = true;
+    if (this.settings.sasl !== undefined) stopRenewing(this.settings.sasl);
     for (const channel of this.channels) channel.close();
   }
 
@@ -150,16 +184,23 @@ export class Cluster {
       this.topics.delete(name);
       return missingTopic(name);
     }
-    if (errorCode !== Code.NONE) return new KafkaError(errorCode, `describe topic "${name}"`);
-    // A broker that is cut off still names the old leader, whose log may lack what we have read.
-    const before = this.topics.get(name)?.metadata;
-    if (before?.id === topic.id) {
-      before.leaders.forEach((leader, partition) => {
-        if (leader.epoch > (topic.leaders[partition]?.epoch ?? -1)) topic.leaders[partition] = leader;
+    if (errorCode !== Code.NONE) return new KafkaError(topic, `describe topic "${name}"`, topicAcl(name, "Describe"));
+    const readAtMs = performance.now();
+    const before = this.topics.get(name);
+    let agreedAtMs = readAtMs;
+    // Without an id, lower epochs may be those of a topic that has been made again.
+    const isKnown = before !== undefined && topic.id !== NO_TOPIC_ID && before.metadata.id === topic.id;
+    if (isKnown && readAtMs < before.agreedAtMs + MAX_AHEAD_MS) {
+      // A broker that is cut off still names the old leader, whose log may lack what we have read.
+      before.metadata.leaders.forEach((leader, partition) => {
+        if (leader.epoch <= (topic.leaders[partition]?.epoch ?? -1)) return;
+        topic.leaders[partition] = leader;
+        agreedAtMs = before.agreedAtMs;
       });
     }
+    if (agreedAtMs !== readAtMs) this.askAnotherBroker();
     if (this.topics.size >= MAX_CACHED_TOPICS) this.topics.clear();
-    this.topics.set(name, { metadata: topic, readAtMs: performance.now() });
+    this.topics.set(name, { metadata: topic, readAtMs, agreedAtMs });
     return topic;
   }
 }

@@ -19,7 +19,6 @@ export interface Fetched {
 }
 
 export interface FetchAnswer {
-  /** kafkajs holds back the connection's next request for this long, as Kafka's quotas ask. */
   readonly clientSideThrottleTime: number;
   readonly errorCode: number;
   /** By `partitionName`. */
@@ -28,39 +27,38 @@ export interface FetchAnswer {
 
 const READ_COMMITTED = 1;
 
-/** kafkajs's Fetch v11 request with our own decoder, which keeps each partition's error and records apart. */
+/** kafkajs's Fetch requests with our own decoder, which keeps each partition's error and records apart. */
 export function fetchCall(targets: readonly FetchTarget[], maxWaitMs: number, maxBytes: number): Call<FetchAnswer> {
   const topics = asTopics(targets);
-  return {
-    request: fetchRequest({
-      replicaId: -1,
-      maxWaitTime: maxWaitMs,
-      minBytes: 1,
-      maxBytes,
-      isolationLevel: READ_COMMITTED,
-      topics,
-    }),
-    decode,
-  };
+  const request = { maxWaitTime: maxWaitMs, minBytes: 1, maxBytes, topics };
+  return { ...fetchRequest({ ...request, replicaId: -1, isolationLevel: READ_COMMITTED }), decode };
 }
 
-function decode(payload: Buffer): FetchAnswer {
+function decode(payload: Buffer, version: number): FetchAnswer {
   const reader = new ByteReader(payload);
   const clientSideThrottleTime = reader.int32();
-  const errorCode = reader.int16();
-  reader.int32(); // session id
+  const errorCode = version >= 7 ? reader.int16() : 0;
+  if (version >= 7) reader.int32(); // session id
   const partitions = new Map<string, Fetched>();
   reader.array(() => {
     const topic = reader.string();
-    reader.array(() => partitions.set(partitionName({ topic, partition: reader.int32() }), decodePartition(reader)));
+    reader.array(() =>
+      partitions.set(partitionName({ topic, partition: reader.int32() }), decodePartition(reader, version)),
+    );
   });
   return { clientSideThrottleTime, errorCode, partitions };
 }
 
-function decodePartition(reader: ByteReader): Fetched {
+function decodePartition(reader: ByteReader, version: number): Fetched {
   const errorCode = reader.int16();
-  const marks = { endOffset: reader.int64(), stableOffset: reader.int64(), startOffset: reader.int64() };
+  const [endOffset, stableOffset] = [reader.int64(), reader.int64()];
+  const marks = {
+    endOffset,
+    // A service with no transactions may leave it at -1.
+    stableOffset: stableOffset < 0 ? endOffset : stableOffset,
+    startOffset: version >= 5 ? reader.int64() : 0,
+  };
   const aborted = reader.array(() => ({ producerId: reader.bigInt64(), firstOffset: reader.int64() }));
-  reader.int32(); // preferred replica
+  if (version >= 11) reader.int32(); // preferred replica
   return { errorCode, marks, aborted, records: reader.slice(Math.max(0, reader.int32())) };
 }

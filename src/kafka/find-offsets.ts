@@ -1,8 +1,9 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { asLogError, LogError, type OffsetQuery } from "../queue/log.js";
+import type { OffsetQuery } from "../queue/log.js";
+import { asLogError, LogError, topicAcl } from "../queue/log-error.js";
 import type { Channel } from "./channel.js";
 import type { Cluster } from "./cluster.js";
-import { Code, KafkaError } from "./error-codes.js";
+import { errorOf, LEFT_OUT } from "./error-codes.js";
 import { asTopics, byPartitionName, listOffsets } from "./kafkajs/calls.js";
 
 const TIMESTAMPS = { earliest: -2, latest: -1, stable: -1 } as const;
@@ -61,13 +62,9 @@ async function ask(
         const name = partitionName(id);
         if (answers instanceof LogError) found.set(name, answers);
         else {
-          const { errorCode, offset } = answers.get(name) ?? { errorCode: -1, offset: "" };
-          found.set(
-            name,
-            errorCode === Code.NONE
-              ? Number(offset)
-              : new KafkaError(errorCode, `list the offsets of topic "${id.topic}"`),
-          );
+          const answer = answers.get(name) ?? { ...LEFT_OUT, offset: "" };
+          const error = errorOf(answer, `list the offsets of topic "${id.topic}"`, topicAcl(id.topic, "Describe"));
+          found.set(name, error ?? Number(answer.offset));
         }
       }
     }),

@@ -1,22 +1,23 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { asLogError, type Compression, type Draft, type LogError } from "../queue/log.js";
+import type { Compression, Draft } from "../queue/log.js";
+import { type Acl, asLogError, LogError } from "../queue/log-error.js";
 import type { Cluster } from "./cluster.js";
-import { Code, check, hasCode } from "./error-codes.js";
+import { check, hasCode } from "./error-codes.js";
 import { initProducerId } from "./kafkajs/calls.js";
-import { persist, WRITE_PATIENCE_MS } from "./persist.js";
-import { ProducerSession } from "./producer-session.js";
+import { Patience, persist } from "./persist.js";
+import { FORGOTTEN, ProducerSession } from "./producer-session.js";
 
 type Results = (number | LogError)[];
 
 interface Job {
   readonly drafts: readonly Draft[];
   readonly compression: Compression;
-  readonly untilMs: number;
+  readonly patience: Patience;
   resolve(results: Results): void;
 }
 
-/** Kafka has forgotten the producer, as it does after a long quiet or when a topic is made again. */
-const FORGOTTEN = [Code.OUT_OF_ORDER_SEQUENCE_NUMBER, Code.UNKNOWN_PRODUCER_ID, Code.INVALID_PRODUCER_EPOCH];
+/** From Kafka 2.8 on, Write on any one topic does as well. */
+const IDEMPOTENT_WRITE: Acl = { resource: "Cluster", name: "kafka-cluster", operations: "IdempotentWrite" };
 
 /** Writes outside transactions. Calls that arrive while a partition is busy share its next batch. */
 export class IdempotentWriter {
@@ -28,7 +29,7 @@ export class IdempotentWriter {
 
   write(id: PartitionId, drafts: readonly Draft[], compression: Compression): Promise<Results> {
     return new Promise((resolve) => {
-      const job = { drafts, compression, untilMs: performance.now() + WRITE_PATIENCE_MS, resolve };
+      const job = { drafts, compression, patience: new Patience(this.cluster), resolve };
       if (this.waiting.get(partitionName(id))?.push(job) === undefined) void this.serve(id, [job]);
     });
   }
@@ -36,14 +37,14 @@ export class IdempotentWriter {
   private async serve(id: PartitionId, jobs: Job[]): Promise<void> {
     this.waiting.set(partitionName(id), jobs);
     for (let first = jobs[0]; first !== undefined; first = jobs[0]) {
-      const { compression, untilMs } = first;
+      const { compression, patience } = first;
       const other = jobs.findIndex((job) => job.compression !== compression);
       const taken = jobs.splice(0, other < 0 ? jobs.length : other);
       const drafts = taken.flatMap((job) => job.drafts);
       const send = (some: readonly Draft[]): Promise<Results> =>
-        this.session(untilMs).then(
-          (session) => session.write(id, some, compression, untilMs),
-          (error: unknown) => some.map(() => asLogError(error)),
+        this.session(patience).then(
+          (session) => session.write(id, some, compression, patience),
+          (error: unknown) => new Array<LogError>(some.length).fill(notStarted(id, asLogError(error))),
         );
       let results = await send(drafts);
       const forgotten = results.findIndex((result) => hasCode(result, ...FORGOTTEN));
@@ -57,11 +58,11 @@ export class IdempotentWriter {
     this.waiting.delete(partitionName(id));
   }
 
-  private async session(untilMs: number): Promise<ProducerSession> {
+  private async session(patience: Patience): Promise<ProducerSession> {
     if (this.current !== undefined && !this.current.spoiled) return this.current;
-    this.starting ??= persist(this.cluster, untilMs, async () => {
+    this.starting ??= persist(patience, async () => {
       const answer = await this.cluster.askAny(initProducerId({ transactionalId: null, transactionTimeout: 0 }));
-      check(answer, "start a producer");
+      check(answer, "start a producer", IDEMPOTENT_WRITE);
       return new ProducerSession(this.cluster, answer, null);
     }).finally(() => {
       this.starting = undefined;
@@ -69,4 +70,9 @@ export class IdempotentWriter {
     this.current = await this.starting;
     return this.current;
   }
+}
+
+/** Nothing has been written, whatever became of the request for a producer id. */
+function notStarted({ topic }: PartitionId, { kind, message, acl }: LogError): LogError {
+  return new LogError(kind, acl === IDEMPOTENT_WRITE ? `${message}, or Write on Topic "${topic}"` : message);
 }

@@ -1,32 +1,29 @@
 import type { PartitionId } from "../core/partition-id.js";
-import {
-  type Appended,
-  type AppendOptions,
-  asLogError,
-  type Commit,
-  type Compression,
-  type Draft,
-  type Group,
-  type GroupListener,
-  type Identity,
-  type Log,
-  LogError,
-  type OffsetQuery,
-  type Reader,
-  type Topic,
-  type TopicSpec,
+import type {
+  Appended,
+  AppendOptions,
+  Commit,
+  Compression,
+  Draft,
+  Group,
+  GroupListener,
+  Identity,
+  Log,
+  OffsetQuery,
+  Reader,
+  Topic,
+  TopicSettings,
+  TopicSpec,
 } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
+import type { Throttles } from "../queue/throttles.js";
 import { Cluster, type KafkaSettings } from "./cluster.js";
-import { readCommits } from "./commits.js";
-import { Code, check } from "./error-codes.js";
 import { findOffsets } from "./find-offsets.js";
-import { GroupMember } from "./group-member.js";
+import { readCommits } from "./group/commits.js";
+import { GroupMember } from "./group/group-member.js";
 import { KafkaProducer } from "./kafka-producer.js";
 import { KafkaReader } from "./kafka-reader.js";
-import { createTopics, describeConfigs } from "./kafkajs/calls.js";
-import { persist, WRITE_PATIENCE_MS } from "./persist.js";
-
-const TOPIC_RESOURCE = 2;
+import { changeSettings, createTopic, readSettings } from "./topic-admin.js";
 
 /** Apache Kafka as a Log. It connects when it is first used, and again after any fault. */
 export class KafkaLog implements Log {
@@ -38,6 +35,10 @@ export class KafkaLog implements Log {
     this.producer = new KafkaProducer(this.cluster);
   }
 
+  get throttles(): Throttles {
+    return this.cluster.throttles;
+  }
+
   async describeTopics(names?: readonly string[]): Promise<Map<string, Topic | LogError>> {
     const topics = await this.cluster.describe(names);
     return new Map(
@@ -45,7 +46,16 @@ export class KafkaLog implements Log {
         name,
         topic instanceof LogError
           ? topic
-          : { id: topic.id, partitionCount: topic.leaders.length, internal: topic.internal },
+          : {
+              id: topic.id,
+              clusterId: topic.clusterId,
+              partitionCount: topic.leaders.length,
+              replicationFactor: topic.leaders.reduce(
+                (fewest, { replicaCount }) => Math.min(fewest, replicaCount),
+                topic.leaders[0]?.replicaCount ?? 0,
+              ),
+              internal: topic.internal,
+            },
       ]),
     );
   }
@@ -54,7 +64,7 @@ export class KafkaLog implements Log {
     return findOffsets(this.cluster, partitions, query);
   }
 
-  readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | undefined)[]> {
+  readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | LogError | undefined)[]> {
     return readCommits(this.cluster, group, partitions);
   }
 
@@ -74,31 +84,16 @@ export class KafkaLog implements Log {
     await this.producer.appendTogether(writes, compression);
   }
 
-  async createTopic({ name, partitionCount = -1, settings }: TopicSpec): Promise<void> {
-    const { cluster } = this;
-    const configEntries = Object.entries(settings).map(([key, value]) => ({ name: key, value }));
-    const timeout = Math.floor(cluster.settings.requestTimeoutMs * 0.8);
-    const call = createTopics({ timeout, topics: [{ topic: name, numPartitions: partitionCount, configEntries }] });
-    const untilMs = performance.now() + WRITE_PATIENCE_MS;
-    await persist(cluster, untilMs, async () => {
-      const [result] = (await cluster.channel(await cluster.controller(), "lookup").send(call)).topicErrors;
-      if (result !== undefined && result.errorCode !== Code.TOPIC_ALREADY_EXISTS)
-        check(result, `create topic "${name}"`);
-    });
-    await persist(cluster, untilMs, () =>
-      cluster.topic(name, 0).catch((error: unknown) => {
-        throw asLogError(error).kind === "missing"
-          ? new LogError("unreachable", `the new topic "${name}" has not appeared yet`)
-          : error;
-      }),
-    );
+  createTopic(spec: TopicSpec): Promise<void> {
+    return createTopic(this.cluster, spec);
   }
 
-  async maxMessageBytes(name: string): Promise<number> {
-    const call = describeConfigs({ resources: [{ type: TOPIC_RESOURCE, name, configNames: ["max.message.bytes"] }] });
-    const [resource] = (await this.cluster.askAny(call)).resources;
-    check(resource ?? { errorCode: -1 }, `read the settings of topic "${name}"`);
-    return Number(resource?.configEntries[0]?.configValue ?? 0);
+  readSettings(topics: readonly string[], keys: readonly string[]): Promise<Map<string, TopicSettings | LogError>> {
+    return readSettings(this.cluster, topics, keys);
+  }
+
+  changeSettings(topic: string, settings: TopicSettings): Promise<void> {
+    return changeSettings(this.cluster, topic, settings);
   }
 
   close(): void {

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { PartitionId } from "../core/partition-id.js";
-import { type Appended, type AppendOptions, type Compression, type Draft, LogError } from "../queue/log.js";
+import type { Appended, AppendOptions, Compression, Draft } from "../queue/log.js";
+import { asLogError, certain, LogError, needing, topicAcl } from "../queue/log-error.js";
 import { Partitioner } from "../queue/partitioner.js";
 import type { Cluster } from "./cluster.js";
 import { IdempotentWriter } from "./idempotent-writer.js";
@@ -34,21 +35,24 @@ export class KafkaProducer {
     const placed = await Promise.all([...writes].map(([topic, drafts]) => this.place(topic, drafts)));
     const topics = placed.map(({ topic, indexes }) => ({ topic, partitions: [...indexes.keys()] }));
     const transactor = this.transactors.reduce((a, b) => (b.load < a.load ? b : a));
-    return transactor.run(topics, async (session, untilMs) => {
+    return transactor.run(topics, async (session, patience) => {
       const all = await Promise.all(
-        placed.map((each) => writeAll(each, (id, own) => session.write(id, own, compression, untilMs))),
+        placed.map((each) => writeAll(each, (id, own) => session.write(id, own, compression, patience))),
       );
       for (const results of all) {
         const failed = results.findIndex(({ offset }) => offset instanceof LogError);
         const error = results[failed]?.offset;
-        if (error instanceof LogError) throw new LogError(error.kind, `messages[${failed}]: ${error.message}`);
+        if (error instanceof LogError)
+          throw new LogError(error.kind, `messages[${failed}]: ${error.message}`, { acl: error.acl });
       }
       return all;
     });
   }
 
   private async place(topic: string, drafts: readonly Draft[]): Promise<Placed> {
-    const { leaders } = await this.cluster.topic(topic, MAX_METADATA_AGE_MS);
+    const { leaders } = await this.cluster.topic(topic, MAX_METADATA_AGE_MS).catch((thrown: unknown) => {
+      throw certain(needing(asLogError(thrown), `write to topic "${topic}"`, topicAcl(topic, "Write")));
+    });
     const indexes = new Map<number, number[]>();
     this.partitioner.place(topic, leaders.length, drafts).forEach((partition, index) => {
       if (indexes.get(partition)?.push(index) === undefined) indexes.set(partition, [index]);

@@ -1,10 +1,15 @@
 import { formatAddress } from "../core/address.js";
 import { partitionName } from "../core/partition-id.js";
 import type { Reader, ReadRequest, ReadResult } from "../queue/log.js";
+import { asLogError, NewLeader, needing, topicAcl } from "../queue/log-error.js";
 import { BrokerFetcher } from "./broker-fetcher.js";
 import type { Cluster, Leader } from "./cluster.js";
+import { findEpochEnd } from "./epoch-end.js";
 
-/** Sends each read to its partition's leader. After a failure, the leader is looked up again. */
+/**
+ * Sends each read to its partition's leader. After a failure, the leader is looked up again, and a new one is
+ * asked how much of the log it has kept.
+ */
 export class KafkaReader implements Reader {
   private readonly fetchers = new Map<string, BrokerFetcher>();
   private readonly failed = new Set<string>();
@@ -20,10 +25,19 @@ export class KafkaReader implements Reader {
     return new Promise((resolve, reject) => {
       const fail = (error: unknown): void => {
         this.failed.add(name);
+        stop(needing(asLogError(error), `read topic "${request.topic}"`, topicAcl(request.topic, "Read")));
+      };
+      const stop = (error: Error): void => {
         if (!this.closed && !signal.aborted) reject(error);
       };
-      const send = ({ address, epoch }: Leader): void => {
+      const send = (leader: Leader): void => {
         if (this.closed) return;
+        const { address, epoch } = leader;
+        const { leaderEpoch = Infinity } = request;
+        if (epoch > leaderEpoch) {
+          findEpochEnd(this.cluster, leader, request, leaderEpoch).then((end) => stop(new NewLeader(epoch, end)), fail);
+          return;
+        }
         const key = formatAddress(address);
         const fetcher = this.fetchers.get(key) ?? new BrokerFetcher(this.cluster, address, this.maxResponseBytes);
         this.fetchers.set(key, fetcher);
@@ -33,7 +47,9 @@ export class KafkaReader implements Reader {
           name,
           leaderEpoch: epoch,
           signal,
-          urgent,
+          lane: urgent ? "urgent" : "caught-up",
+          emptyAnswers: 0,
+          waitedMs: 0,
           maxBytes: request.maxBytes,
           resolve,
           reject: fail,

@@ -1,4 +1,5 @@
 import type { Address } from "../core/address.js";
+import { NO_TOPIC_ID } from "../queue/log.js";
 import { ByteReader } from "./byte-reader.js";
 import { type Call, Encoder } from "./kafkajs/internals.js";
 
@@ -6,61 +7,82 @@ export interface TopicMetadata {
   readonly errorCode: number;
   readonly name: string;
   readonly id: string;
+  readonly clusterId: string;
   readonly internal: boolean;
-  /** By partition. A `brokerId` of -1 means no leader. */
-  readonly leaders: { readonly brokerId: number; readonly epoch: number }[];
+  /** By partition. A `brokerId` of -1 means no leader, and an `epoch` of -1 that it is not known. */
+  readonly leaders: { readonly brokerId: number; readonly epoch: number; readonly replicaCount: number }[];
 }
 
 export interface Metadata {
+  readonly clientSideThrottleTime: number;
   readonly brokers: Map<number, Address>;
   readonly controllerId: number;
   readonly topics: TopicMetadata[];
 }
 
+/** The versions that brought what we use. Before the first, asking about a topic could create it. */
+const SINCE = { noCreation: 4, flexible: 9, soundEpochs: 9, topicIds: 10 };
 const UUID_BYTES = 16;
 const NO_TAGS = 0;
 
-/** Metadata v10, the first with topic ids. kafkajs stops at v6, and fails a whole answer for one missing leader. */
+/** kafkajs stops at v6, and fails a whole answer for one missing leader. */
 export function metadataCall(names: readonly string[] | undefined): Call<Metadata> {
-  const encode = async (): Promise<Encoder> => {
+  const encode = (version: number): Encoder => {
+    const out = new Encoder();
+    const flexible = version >= SINCE.flexible;
     // kafkajs writes the old request header, which lacks only its tagged fields.
-    const out = new Encoder().writeUVarInt(NO_TAGS).writeUVarInt(names === undefined ? 0 : names.length + 1);
-    for (const name of names ?? [])
-      out.writeBuffer(Buffer.alloc(UUID_BYTES)).writeUVarIntString(name).writeUVarInt(NO_TAGS);
-    // No to each of: creating topics, the cluster's permissions, the topics' permissions.
-    return out.writeInt8(0).writeInt8(0).writeInt8(0).writeUVarInt(NO_TAGS);
+    if (flexible) out.writeUVarInt(NO_TAGS).writeUVarInt(names === undefined ? 0 : names.length + 1);
+    else out.writeInt32(names?.length ?? -1);
+    for (const name of names ?? []) {
+      if (version >= SINCE.topicIds) out.writeBuffer(Buffer.alloc(UUID_BYTES));
+      if (flexible) out.writeUVarIntString(name).writeUVarInt(NO_TAGS);
+      else out.writeString(name);
+    }
+    out.writeInt8(0); // no to creating topics
+    if (version >= 8) out.writeInt8(0).writeInt8(0); // and to listing permissions
+    return flexible ? out.writeUVarInt(NO_TAGS) : out;
   };
-  return { request: { apiKey: 3, apiVersion: 10, apiName: "Metadata", encode }, decode };
+  return { apiKey: 3, apiName: "Metadata", minVersion: SINCE.noCreation, maxVersion: SINCE.topicIds, encode, decode };
 }
 
-function decode(payload: Buffer): Metadata {
+function decode(payload: Buffer, version: number): Metadata {
   const reader = new ByteReader(payload);
-  reader.skipTaggedFields();
-  reader.int32(); // throttle time
-  const brokers = reader.compactArray((): [number, Address] => {
-    const broker: [number, Address] = [reader.int32(), { host: reader.compactString(), port: reader.int32() }];
-    reader.compactString(); // rack
-    reader.skipTaggedFields();
-    return broker;
-  });
-  reader.compactString(); // cluster id
-  const controllerId = reader.int32();
-  return { brokers: new Map(brokers), controllerId, topics: reader.compactArray(() => decodeTopic(reader)) };
-}
+  const flexible = version >= SINCE.flexible;
+  const string = (): string => (flexible ? reader.compactString() : reader.string());
+  const array = <T>(item: () => T): T[] => (flexible ? reader.compactArray(item) : reader.array(item));
+  const ended = <T>(struct: T): T => {
+    if (flexible) reader.skipTaggedFields();
+    return struct;
+  };
+  const countIds = (): number => array(() => reader.int32()).length;
 
-function decodeTopic(reader: ByteReader): TopicMetadata {
-  const errorCode = reader.int16();
-  const name = reader.compactString();
-  const id = reader.slice(UUID_BYTES).toString("base64url");
-  const internal = reader.int8() !== 0;
-  const partitions = reader.compactArray(() => {
+  const decodePartition = (): TopicMetadata["leaders"][number] & { partition: number } => {
     reader.int16(); // an error here only restates that there is no leader
-    const leader = { partition: reader.int32(), brokerId: reader.int32(), epoch: reader.int32() };
-    for (let list = 0; list < 3; list++) reader.compactArray(() => reader.int32()); // replicas: all, in sync, offline
-    reader.skipTaggedFields();
-    return leader;
+    const [partition, brokerId, epoch] = [reader.int32(), reader.int32(), version >= 7 ? reader.int32() : -1];
+    const replicaCount = countIds();
+    countIds(); // in sync
+    if (version >= 5) countIds(); // offline
+    return ended({ partition, brokerId, epoch: version >= SINCE.soundEpochs ? epoch : -1, replicaCount });
+  };
+  const decodeTopic = (clusterId: string): TopicMetadata => {
+    const errorCode = reader.int16();
+    const name = string();
+    const id = version >= SINCE.topicIds ? reader.slice(UUID_BYTES).toString("base64url") : NO_TOPIC_ID;
+    const internal = reader.int8() !== 0;
+    const leaders = array(decodePartition).sort((a, b) => a.partition - b.partition);
+    if (version >= 8) reader.int32(); // permissions
+    return ended({ errorCode, name, id, clusterId, internal, leaders });
+  };
+
+  ended("the response header");
+  const clientSideThrottleTime = reader.int32();
+  const brokers = array((): [number, Address] => {
+    const broker: [number, Address] = [reader.int32(), { host: string(), port: reader.int32() }];
+    string(); // rack
+    return ended(broker);
   });
-  reader.int32(); // permissions
-  reader.skipTaggedFields();
-  return { errorCode, name, id, internal, leaders: partitions.sort((a, b) => a.partition - b.partition) };
+  const clusterId = string();
+  const controllerId = reader.int32();
+  const topics = array(() => decodeTopic(clusterId));
+  return { clientSideThrottleTime, brokers: new Map(brokers), controllerId, topics };
 }

@@ -1,16 +1,16 @@
 import { contentBytes } from "../core/message.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { asLogError, type Compression, type Draft, LogError, oversizedMessage } from "../queue/log.js";
+import type { Compression, Draft } from "../queue/log.js";
+import { asLogError, certain, inDoubt, LogError, needing, oversizedMessage, topicAcl } from "../queue/log-error.js";
 import type { Cluster } from "./cluster.js";
-import { Code, check, hasCode } from "./error-codes.js";
-import { decodeProduce, type Producer } from "./kafkajs/calls.js";
-import { Encoder } from "./kafkajs/internals.js";
-import { persist } from "./persist.js";
+import { Code, check, hasCode, KafkaError, transactionAcl } from "./error-codes.js";
+import type { Producer } from "./kafkajs/calls.js";
+import { type Patience, persist } from "./persist.js";
+import { produceCall } from "./produce-call.js";
 import { encodeBatch } from "./records/encode-batch.js";
 
 const MAX_BATCH_BYTES = 512 * 1024;
 const RECORD_BYTES = 16;
-const ALL_IN_SYNC_REPLICAS = -1;
 /** Kafka refuses the batch for one message's sake, and stores none of it. */
 const MESSAGE_FAULTS = [
   Code.MESSAGE_TOO_LARGE,
@@ -19,13 +19,39 @@ const MESSAGE_FAULTS = [
   Code.INVALID_TIMESTAMP,
   Code.CORRUPT_MESSAGE,
 ];
+/** Kafka has forgotten the producer, as it does after a long quiet or when a topic is made again. */
+export const FORGOTTEN = [
+  Code.OUT_OF_ORDER_SEQUENCE_NUMBER,
+  Code.UNKNOWN_PRODUCER_ID,
+  Code.INVALID_PRODUCER_EPOCH,
+  Code.INVALID_PRODUCER_ID_MAPPING,
+  Code.PRODUCER_FENCED,
+];
+/** What Kafka answers before it acts. Any other code can also come afterwards, as when a leader is deposed. */
+const REFUSALS = [
+  ...MESSAGE_FAULTS,
+  ...FORGOTTEN,
+  Code.NOT_ENOUGH_REPLICAS,
+  Code.INVALID_TOPIC,
+  Code.INVALID_TXN_STATE,
+  Code.CONCURRENT_TRANSACTIONS,
+  Code.POLICY_VIOLATION,
+];
+
+/** Whether a request that failed so may have taken effect, or may yet. */
+export function mayHaveLanded(error: LogError): boolean {
+  return error instanceof KafkaError ? error.kind !== "denied" && !hasCode(error, ...REFUSALS) : error.inDoubt;
+}
 
 /**
  * One producer id and its sequence numbers, by which Kafka drops a batch that a retry repeats.
  * Each partition takes one `write` at a time.
+ *
+ * Kafka compares the numbers and not the messages. So a number that may have reached the log is never used for
+ * another batch, which Kafka would drop and report as written.
  */
 export class ProducerSession {
-  /** A batch ended in doubt, so its sequence numbers may or may not be used up. A new id is needed. */
+  /** It must start no more writes. A new id is needed. */
   spoiled = false;
   private readonly sequences = new Map<string, number>();
 
@@ -40,19 +66,23 @@ export class ProducerSession {
     id: PartitionId,
     drafts: readonly Draft[],
     compression: Compression,
-    untilMs: number,
+    patience: Patience,
   ): Promise<(number | LogError)[]> {
     const results: (number | LogError)[] = [];
     let mostDrafts = Infinity;
     while (results.length < drafts.length) {
       const batch = nextBatch(drafts, results.length, mostDrafts);
-      const outcome = await this.send(id, batch, compression, untilMs).catch(asLogError);
+      const { outcome, doubted } = await this.send(id, batch, compression, patience);
       if (typeof outcome === "number") {
         for (let index = 0; index < batch.length; index++) results.push(outcome + index);
         mostDrafts *= 2;
-      } else if (!hasCode(outcome, ...MESSAGE_FAULTS)) {
-        this.spoiled ||= outcome.kind !== "denied";
-        while (results.length < drafts.length) results.push(outcome);
+      } else if (doubted || !hasCode(outcome, ...MESSAGE_FAULTS)) {
+        this.spoiled ||= doubted || outcome.kind !== "denied";
+        const unsent = doubted || outcome.inDoubt ? certain(outcome) : outcome;
+        // Within a transaction nothing is in doubt, since a failed write aborts it.
+        const own = doubted && this.transactionalId === null ? inDoubt("it", "written", outcome) : unsent;
+        for (const _ of batch) results.push(own);
+        while (results.length < drafts.length) results.push(unsent);
       } else if (batch.length > 1) mostDrafts = batch.length >> 1;
       else
         results.push(
@@ -62,12 +92,13 @@ export class ProducerSession {
     return results;
   }
 
+  /** `doubted` if any try may have stored the batch, whatever the last one was answered. */
   private async send(
     id: PartitionId,
     drafts: readonly Draft[],
     compression: Compression,
-    untilMs: number,
-  ): Promise<number> {
+    patience: Patience,
+  ): Promise<{ outcome: number | LogError; doubted: boolean }> {
     const { cluster, transactionalId } = this;
     const name = partitionName(id);
     const baseSequence = this.sequences.get(name) ?? 0;
@@ -77,26 +108,26 @@ export class ProducerSession {
       transactional: transactionalId !== null,
       compression,
     });
-    const encode = async (): Promise<Encoder> =>
-      new Encoder(batch.length + 512)
-        .writeString(transactionalId)
-        .writeInt16(ALL_IN_SYNC_REPLICAS)
-        .writeInt32(Math.floor(cluster.settings.requestTimeoutMs * 0.8))
-        .writeInt32(1)
-        .writeString(id.topic)
-        .writeInt32(1)
-        .writeInt32(id.partition)
-        .writeBytes(batch);
-    const call = { request: { apiKey: 0, apiVersion: 7, apiName: "Produce", encode }, decode: decodeProduce };
-    const baseOffset = await persist(cluster, untilMs, async (again) => {
-      const { address } = await cluster.leader(id, again);
-      const answer = (await cluster.channel(address, "produce").send(call)).topics[0]?.partitions[0];
-      if (answer === undefined) throw new LogError("unreachable", `Kafka's answer to a write leaves out ${name}`);
-      check(answer, `write to topic "${id.topic}"`);
-      return Number(answer.baseOffset);
-    });
-    this.sequences.set(name, (baseSequence + drafts.length) % 2 ** 31);
-    return baseOffset;
+    const { requestTimeoutMs } = cluster.settings;
+    const call = produceCall(id, batch, transactionalId, requestTimeoutMs * 0.8);
+    const [doing, acl] = [`write to topic "${id.topic}"`, topicAcl(id.topic, "Write")];
+    let doubted = false;
+    const outcome = await persist(patience, async (again) => {
+      const { address } = await cluster.leader(id, again).catch((error: unknown) => {
+        throw needing(asLogError(error), doing, acl);
+      });
+      try {
+        const answer = await cluster.channel(address, "produce").send(call, requestTimeoutMs, patience.giveUpAtMs);
+        check(answer, doing, acl, transactionAcl(transactionalId ?? ""));
+        if (answer.baseOffset >= 0) return answer.baseOffset;
+        throw new LogError("refused", `Kafka gave no offset for a write to ${name}`, { inDoubt: true });
+      } catch (error) {
+        doubted ||= mayHaveLanded(asLogError(error));
+        throw error;
+      }
+    }).catch(asLogError);
+    if (typeof outcome === "number") this.sequences.set(name, (baseSequence + drafts.length) % 2 ** 31);
+    return { outcome, doubted };
   }
 }
 

@@ -1,25 +1,32 @@
 import type { Address } from "../core/address.js";
-import { asLogError, LogError } from "../queue/log.js";
+import { type Acl, asLogError, inDoubt, LogError, topicAcl } from "../queue/log-error.js";
+import { describeQuota } from "../queue/throttles.js";
 import type { Cluster } from "./cluster.js";
-import { Code, check, hasCode } from "./error-codes.js";
+import { Code, check, hasCode, transactionAcl } from "./error-codes.js";
 import { addPartitionsToTxn, type Coded, endTxn, initProducerId } from "./kafkajs/calls.js";
 import type { Call } from "./kafkajs/internals.js";
-import { persist, WRITE_PATIENCE_MS } from "./persist.js";
-import { ProducerSession } from "./producer-session.js";
+import { Patience, persist } from "./persist.js";
+import { FORGOTTEN, mayHaveLanded, ProducerSession } from "./producer-session.js";
 
 /** If the server dies in a transaction, readers of its partitions wait this long for Kafka to abort it. */
 const TRANSACTION_TIMEOUT_MS = 30_000;
 const ABORT_PATIENCE_MS = 3000;
-/** Kafka forgets a transactional id after a week of quiet by default. */
-const MAX_QUIET_MS = 3_600_000;
 
 type TopicPartitions = { topic: string; partitions: number[] }[];
+type Body<T> = (session: ProducerSession, patience: Patience) => Promise<T>;
 
-/** One transactional id, which runs one transaction at a time. */
+/**
+ * One transactional id, which runs one transaction at a time.
+ *
+ * A session is kept only after a commit with no request in doubt. Kafka cannot tell which of a session's
+ * transactions a request belongs to, so one that arrives late would end the next transaction half-way. Starting a
+ * new session fences such requests, and aborts whatever the old one left open.
+ */
 export class Transactor {
   private session: ProducerSession | undefined;
-  private usedAtMs = 0;
   private coordinator: Address | undefined;
+  /** Requests to the coordinator that may have landed unanswered, or may yet. */
+  private doubts = 0;
   private last: Promise<unknown> = Promise.resolve();
   /** Transactions under way or in line. */
   load = 0;
@@ -29,67 +36,90 @@ export class Transactor {
     private readonly transactionalId: string,
   ) {}
 
-  /** Commits what `body` writes to those partitions, or aborts it if `body` throws. */
-  run<T>(topics: TopicPartitions, body: (session: ProducerSession, untilMs: number) => Promise<T>): Promise<T> {
-    const untilMs = performance.now() + WRITE_PATIENCE_MS;
+  /** Commits what `body` writes to those partitions, or aborts it if `body` throws. Only a commit can end `inDoubt`. */
+  run<T>(topics: TopicPartitions, body: Body<T>): Promise<T> {
+    const patience = new Patience(this.cluster);
     this.load++;
-    const result = this.last.then(() => this.transact(topics, body, untilMs)).finally(() => this.load--);
+    const result = this.last.then(() => this.transact(topics, body, patience)).finally(() => this.load--);
     this.last = result.catch(() => undefined);
     return result;
   }
 
-  private async transact<T>(
-    topics: TopicPartitions,
-    body: (session: ProducerSession, untilMs: number) => Promise<T>,
-    untilMs: number,
-  ): Promise<T> {
-    const { transactionalId } = this;
-    const kept = performance.now() - this.usedAtMs < MAX_QUIET_MS ? this.session : undefined;
-    // Only a clean commit keeps the session. Starting a new one also aborts whatever the old one left open.
+  private async transact<T>(topics: TopicPartitions, body: Body<T>, patience: Patience): Promise<T> {
+    const startedAtMs = performance.now();
+    const doubtsAtStart = this.doubts;
+    let session = this.session;
+    let doubtsAtCommit: number | undefined;
     this.session = undefined;
-    const start = initProducerId({ transactionalId, transactionTimeout: TRANSACTION_TIMEOUT_MS });
-    const session =
-      kept ?? new ProducerSession(this.cluster, await this.ask(start, untilMs, (answer) => answer), transactionalId);
-    const identity = {
-      producerId: session.producer.producerId,
-      producerEpoch: session.producer.producerEpoch,
-      transactionalId,
-    };
-    const end = (commit: boolean, byMs: number): Promise<Coded> =>
-      this.ask(endTxn({ ...identity, transactionResult: commit }), byMs, (answer) => answer);
-    let result: T;
     try {
-      await this.ask(addPartitionsToTxn({ ...identity, topics }), untilMs, ({ errors }) => {
-        const codes = errors.flatMap(({ partitionErrors }) => partitionErrors);
-        return (
-          codes.find(({ errorCode }) => errorCode !== Code.NONE && errorCode !== Code.OPERATION_NOT_ATTEMPTED) ?? {
-            errorCode: Code.NONE,
-          }
-        );
-      });
-      result = await body(session, untilMs);
-    } catch (error) {
-      await end(false, performance.now() + ABORT_PATIENCE_MS).catch(asLogError);
-      throw error;
+      // Kafka forgets a transactional id that has been quiet for transactional.id.expiration.ms.
+      const failure = session && (await this.addPartitions(session, topics, patience).catch(asLogError));
+      if (failure !== undefined && !hasCode(failure, ...FORGOTTEN)) throw failure;
+      if (session === undefined || failure !== undefined) {
+        session = await this.startSession(patience);
+        await this.addPartitions(session, topics, patience);
+      }
+      const result = await body(session, patience);
+      doubtsAtCommit = this.doubts;
+      await this.end(session, true, patience.isOver ? new Patience(this.cluster, ABORT_PATIENCE_MS) : patience);
+      if (this.doubts === doubtsAtStart) this.session = session;
+      return result;
+    } catch (thrown) {
+      const error = asLogError(thrown);
+      if (this.doubts > (doubtsAtCommit ?? Infinity)) throw inDoubt("the transaction", "committed", error);
+      if (session !== undefined)
+        await this.end(session, false, new Patience(this.cluster, ABORT_PATIENCE_MS)).catch(asLogError);
+      const isLate = performance.now() - startedAtMs > TRANSACTION_TIMEOUT_MS;
+      const cause =
+        isLate && this.cluster.throttles.binds("produce")
+          ? `; ${describeQuota("produce")} made the transaction outlast its ${TRANSACTION_TIMEOUT_MS / 1000} s`
+          : "";
+      throw new LogError(error.kind, error.message + cause, { acl: error.acl });
     }
-    await end(true, Math.max(untilMs, performance.now() + ABORT_PATIENCE_MS)).catch((error: unknown) => {
-      const { kind, message } = asLogError(error);
-      throw new LogError(kind, `the transaction may or may not have been committed: ${message}`);
-    });
-    this.session = session;
-    this.usedAtMs = performance.now();
-    return result;
   }
 
-  private ask<T>(call: Call<T>, untilMs: number, codeOf: (answer: T) => Coded): Promise<T> {
+  private async startSession(patience: Patience): Promise<ProducerSession> {
+    const { transactionalId } = this;
+    const start = initProducerId({ transactionalId, transactionTimeout: TRANSACTION_TIMEOUT_MS });
+    return new ProducerSession(this.cluster, await this.ask(start, patience, (answer) => answer), transactionalId);
+  }
+
+  private async addPartitions(
+    { producer }: ProducerSession,
+    topics: TopicPartitions,
+    patience: Patience,
+  ): Promise<undefined> {
+    const call = addPartitionsToTxn({ ...producer, transactionalId: this.transactionalId, topics });
+    await this.ask(call, patience, ({ errors }) => {
+      const failed = errors
+        .flatMap(({ topic, partitionErrors }) =>
+          partitionErrors.map(({ errorCode }) => ({ errorCode, acl: topicAcl(topic, "Write") })),
+        )
+        .filter(({ errorCode }) => errorCode !== Code.NONE);
+      const cause = failed.find(({ errorCode }) => errorCode !== Code.OPERATION_NOT_ATTEMPTED);
+      return cause ?? failed[0] ?? { errorCode: Code.NONE };
+    });
+  }
+
+  private end({ producer }: ProducerSession, commit: boolean, patience: Patience): Promise<Coded> {
+    const call = endTxn({ ...producer, transactionalId: this.transactionalId, transactionResult: commit });
+    return this.ask(call, patience, (answer) => answer);
+  }
+
+  private ask<T>(call: Call<T>, patience: Patience, outcomeOf: (answer: T) => Coded & { acl?: Acl }): Promise<T> {
     const { cluster, transactionalId } = this;
-    return persist(cluster, untilMs, async () => {
+    // Every start of a server has new ids, so the ACL has to be on their prefix.
+    const needed = transactionAcl(`${cluster.settings.transactionPrefix}*`);
+    return persist(patience, async () => {
+      this.coordinator ??= await cluster.findCoordinator("transaction", transactionalId, needed);
       try {
-        this.coordinator ??= await cluster.findCoordinator("transaction", transactionalId);
-        const answer = await cluster.channel(this.coordinator, "produce").send(call);
-        check(codeOf(answer), `run the transaction "${transactionalId}"`);
+        const answer = await cluster.channel(this.coordinator, "transaction").send(call);
+        const outcome = outcomeOf(answer);
+        check(outcome, "run a transaction", needed, outcome.acl ?? needed);
         return answer;
       } catch (error) {
+        if (mayHaveLanded(asLogError(error))) this.doubts++;
+        if (hasCode(error, Code.NOT_COORDINATOR)) cluster.askAnotherBroker();
         if (!hasCode(error, Code.CONCURRENT_TRANSACTIONS)) this.coordinator = undefined;
         throw error;
       }

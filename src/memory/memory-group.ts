@@ -1,4 +1,4 @@
-import { MAX_CHECKPOINT_CHARS } from "../core/checkpoint.js";
+import { MAX_CHECKPOINT_CHARS, NEWEST_CHECKPOINT_FORMAT } from "../core/checkpoint.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { assignGroup } from "../queue/assign-group.js";
 import {
@@ -7,9 +7,9 @@ import {
   type Group,
   type GroupListener,
   type Identity,
-  LogError,
   partitionsOfMember,
 } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
 
 /** One consumer group of the in-memory log: its commits, and its rounds of assignment. */
 export class MemoryCoordinator {
@@ -34,7 +34,13 @@ export class MemoryCoordinator {
       const members = [...this.members];
       const assignment = assignGroup(
         ++this.generation,
-        members.map(({ identity, memberId, wanted, owned }) => ({ ...identity, memberId, wanted, owned })),
+        members.map(({ identity, memberId, wanted, owned }) => ({
+          ...identity,
+          memberId,
+          wanted,
+          owned,
+          checkpointFormat: NEWEST_CHECKPOINT_FORMAT,
+        })),
       );
       await Promise.all(members.map((member) => member.receive(assignment)));
     }

@@ -1,38 +1,39 @@
 import { contentBytes } from "../core/message.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import {
-  type Appended,
-  type AppendOptions,
-  asLogError,
-  type Commit,
-  type Draft,
-  type GroupListener,
-  type Identity,
-  type Log,
-  LogError,
-  missingTopic,
-  type OffsetQuery,
-  oversizedMessage,
-  type Reader,
-  type Topic,
-  type TopicSpec,
+import type {
+  Appended,
+  AppendOptions,
+  Commit,
+  Draft,
+  GroupListener,
+  Identity,
+  Log,
+  OffsetQuery,
+  Reader,
+  Topic,
+  TopicSettings,
+  TopicSpec,
 } from "../queue/log.js";
+import { asLogError, LogError, missingTopic, oversizedMessage } from "../queue/log-error.js";
 import { Partitioner } from "../queue/partitioner.js";
+import { Throttles } from "../queue/throttles.js";
 import { MemoryCoordinator, MemoryMember } from "./memory-group.js";
 import { MemoryPartition } from "./memory-partition.js";
 
-const DEFAULT_MESSAGE_BYTES = 1024 * 1024;
+const DEFAULT_SETTINGS = { "max.message.bytes": String(1024 * 1024), "cleanup.policy": "delete" };
 const MAX_STORED_BYTES = 512 * 1024 * 1024;
 const STORED_MESSAGE_BYTES = 256;
 
 interface MemoryTopic {
   readonly id: string;
   readonly partitions: MemoryPartition[];
-  readonly maxMessageBytes: number;
+  settings: TopicSettings;
 }
 
 /** A log that lasts as long as the process: for `sublet dev` where there is no Java, and for simulation. */
 export class MemoryLog implements Log {
+  /** It has no quotas. */
+  readonly throttles = new Throttles(() => 0);
   private readonly topics = new Map<string, MemoryTopic>();
   private readonly groups = new Map<string, MemoryCoordinator>();
   private readonly partitioner = new Partitioner();
@@ -57,7 +58,15 @@ export class MemoryLog implements Log {
         const topic = this.topics.get(name);
         return [
           name,
-          topic ? { id: topic.id, partitionCount: topic.partitions.length, internal: false } : missingTopic(name),
+          topic
+            ? {
+                id: topic.id,
+                clusterId: "memory",
+                partitionCount: topic.partitions.length,
+                replicationFactor: 1,
+                internal: false,
+              }
+            : missingTopic(name),
         ];
       }),
     );
@@ -82,19 +91,20 @@ export class MemoryLog implements Log {
   openReader(): Reader {
     let closed = false;
     return {
-      read: ({ offset, maxBytes, seen, ...id }, signal) =>
+      read: ({ offset, maxBytes, seen, leaderEpoch, ...id }, signal) =>
         new Promise((resolve, reject) => {
           const partition = this.partition(id);
           const answer = (): void => {
             if (closed || signal.aborted) return;
             try {
-              resolve(partition.read(offset, maxBytes));
+              resolve(partition.read(offset, maxBytes, leaderEpoch));
             } catch (error) {
               reject(error);
             }
           };
           const { endOffset } = partition.marks;
-          if (offset === endOffset && seen?.endOffset === endOffset) partition.watchers.add(answer);
+          if (offset === endOffset && seen?.endOffset === endOffset && !partition.hasElectedSince(leaderEpoch))
+            partition.watchers.add(answer);
           else answer();
         }),
       close: () => {
@@ -111,7 +121,8 @@ export class MemoryLog implements Log {
     const topic = this.topic(name);
     const partitions = this.partitioner.place(name, topic.partitions.length, drafts);
     const sizes = drafts.map(contentBytes);
-    const errors = sizes.map((bytes) => (bytes > topic.maxMessageBytes ? oversizedMessage(name, bytes) : undefined));
+    const maxBytes = Number(topic.settings["max.message.bytes"]);
+    const errors = sizes.map((bytes) => (bytes > maxBytes ? oversizedMessage(name, bytes) : undefined));
     const failed = errors.findIndex((error) => error !== undefined);
     if (atomic && failed >= 0) throw new LogError("too-large", `messages[${failed}]: ${errors[failed]?.message}`);
     const bytes = sizes.reduce((sum, size) => sum + size + STORED_MESSAGE_BYTES, 0);
@@ -129,19 +140,32 @@ export class MemoryLog implements Log {
     for (const [topic, drafts] of writes) await this.append(topic, drafts, { atomic: true, compression: "none" });
   }
 
-  async createTopic({ name, partitionCount = 1, settings }: TopicSpec): Promise<void> {
-    if (this.topics.has(name)) return;
+  async createTopic({ name, partitionCount = 1, settings, checkOnly }: TopicSpec): Promise<void> {
+    if (checkOnly || this.topics.has(name)) return;
     const id = Buffer.alloc(16);
     id.writeUInt32BE(++this.created);
     this.topics.set(name, {
       id: id.toString("base64url"),
       partitions: Array.from({ length: partitionCount }, () => new MemoryPartition()),
-      maxMessageBytes: Number(settings["max.message.bytes"] ?? DEFAULT_MESSAGE_BYTES),
+      settings: { ...DEFAULT_SETTINGS, ...settings },
     });
   }
 
-  async maxMessageBytes(topic: string): Promise<number> {
-    return this.topic(topic).maxMessageBytes;
+  async readSettings(
+    names: readonly string[],
+    keys: readonly string[],
+  ): Promise<Map<string, TopicSettings | LogError>> {
+    return new Map(
+      names.map((name) => {
+        const entries = Object.entries(this.topics.get(name)?.settings ?? {}).filter(([key]) => keys.includes(key));
+        return [name, this.topics.has(name) ? Object.fromEntries(entries) : missingTopic(name)];
+      }),
+    );
+  }
+
+  async changeSettings(name: string, settings: TopicSettings): Promise<void> {
+    const topic = this.topic(name);
+    topic.settings = { ...topic.settings, ...settings };
   }
 
   close(): void {

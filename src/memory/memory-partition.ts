@@ -1,6 +1,7 @@
 import { contentBytes, type Header, type Message, type Slab } from "../core/message.js";
 import { upperBound } from "../core/offset-set.js";
-import { type Draft, LogError, type Piece, type ReadResult, type Watermarks } from "../queue/log.js";
+import type { Draft, Piece, ReadResult, Watermarks } from "../queue/log.js";
+import { LogError, NewLeader } from "../queue/log-error.js";
 
 const PIECE_MESSAGES = 8;
 
@@ -39,6 +40,8 @@ export class MemoryPartition {
   private drafts: Draft[] = [];
   private startOffset = 0;
   private endOffset = 0;
+  /** Where the log ended at each election. The leader epoch is their number. */
+  private readonly elections: number[] = [];
   /** Called once each, at the next change. */
   readonly watchers = new Set<() => void>();
 
@@ -72,11 +75,25 @@ export class MemoryPartition {
     this.notify();
   }
 
+  /** Elects a leader whose log ends at `endOffset`. Below the present end, that is an unclean election. */
+  elect(endOffset = this.endOffset): void {
+    this.remove((held) => held >= endOffset);
+    this.endOffset = endOffset;
+    this.elections.push(endOffset);
+    this.notify();
+  }
+
+  hasElectedSince(leaderEpoch = Infinity): boolean {
+    return leaderEpoch < this.elections.length;
+  }
+
   offsetAt(timestampMs: number): number {
     return this.offsets[this.drafts.findIndex((draft) => draft.timestampMs >= timestampMs)] ?? this.endOffset;
   }
 
-  read(offset: number, maxBytes: number): ReadResult {
+  read(offset: number, maxBytes: number, leaderEpoch?: number): ReadResult {
+    if (this.hasElectedSince(leaderEpoch))
+      throw new NewLeader(this.elections.length, Math.min(...this.elections.slice(leaderEpoch)));
     if (offset < this.startOffset || offset > this.endOffset)
       throw new LogError("out-of-range", `offset ${offset} is out of range`);
     const messages: Message[] = [];
@@ -93,7 +110,7 @@ export class MemoryPartition {
       const to = from + PIECE_MESSAGES;
       pieces.push({ messages: messages.slice(from, to), nextOffset: messages[to]?.offset ?? nextOffset });
     }
-    return { marks: this.marks, pieces, bytes };
+    return { marks: this.marks, leaderEpoch: this.elections.length, pieces, bytes };
   }
 
   notify(): void {

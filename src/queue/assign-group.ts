@@ -2,7 +2,10 @@ import { assignPartitions, type Claim } from "../core/assignment.js";
 import type { Assignment, Identity } from "./log.js";
 
 /** The group leader's work: from what each member has asked for, what all of them are told. */
-export function assignGroup(generation: number, claims: readonly (Claim & Identity)[]): Assignment {
+export function assignGroup(
+  generation: number,
+  claims: readonly (Claim & Identity & { readonly checkpointFormat: number })[],
+): Assignment {
   const { shares, complete } = assignPartitions(claims);
   const members = claims.map(({ memberId, replicaId, address, weight, wanted }) => ({
     replicaId,
@@ -11,5 +14,6 @@ export function assignGroup(generation: number, claims: readonly (Claim & Identi
     partitions: shares.get(memberId) ?? [],
     leaving: wanted.length === 0,
   }));
-  return { generation, members, complete };
+  const checkpointFormat = Math.min(...claims.map((claim) => claim.checkpointFormat));
+  return { generation, members, complete, checkpointFormat };
 }

@@ -1,9 +1,12 @@
 import { encodeCheckpoint, MIN_CHECKPOINT_CHARS, padCheckpoint } from "../core/checkpoint.js";
+import { placeOf } from "../core/checkpoint-trailer.js";
 import type { Ledger } from "../core/ledger.js";
 import { backoffMs } from "../core/policy.js";
 import { snapshot } from "../core/snapshot.js";
 import type { Holding } from "./holding.js";
-import { type Group, LogError } from "./log.js";
+import type { KnownCommits } from "./known-commits.js";
+import type { Group } from "./log.js";
+import { LogError } from "./log-error.js";
 import { momentOf, type QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 
@@ -35,6 +38,7 @@ export class Committer {
   constructor(
     private readonly context: QueueContext,
     private readonly group: Group,
+    private readonly known: KnownCommits,
   ) {}
 
   add(holding: Holding): void {
@@ -70,6 +74,16 @@ export class Committer {
     });
   }
 
+  /**
+   * Has the checkpoints say whether the control topic is in use, where they are out of date. Resolves to whether
+   * Kafka confirmed all of them in time.
+   */
+  async recordControlUse(maxMs: number): Promise<boolean> {
+    const { isInUse } = this.context.control;
+    const outdated = [...this.holdings.values()].filter((holding) => holding.committedControlInUse !== isInUse);
+    return (await Promise.all(outdated.map((holding) => this.confirm(holding, -1, maxMs)))).every(Boolean);
+  }
+
   /** Starts a round if one is due. Returns when to be called again at the latest. */
   poll(nowMs: number): number {
     const { changed } = this.context.board;
@@ -84,14 +98,20 @@ export class Committer {
   }
 
   private async commit(due: readonly Holding[], startedMs: number): Promise<void> {
-    const { board, problems, clock, random } = this.context;
+    const { board, problems, clock, random, control } = this.context;
+    const controlInUse = control.isInUse;
     const round = ++this.round;
     const probing = !this.limitKnown;
     const moment = momentOf(this.context);
     const commits = due.map((holding) => {
       board.changed.delete(holding.ledger);
       const checkpoint = holding.lastCheckpoint ?? snapshot(holding.ledger, moment, false);
-      const { text, completeBelow } = encodeCheckpoint(checkpoint, board.checkpointChars);
+      const { source, topic, leaderEpoch } = holding;
+      const trailer = { controlInUse, place: placeOf(source.clusterId, topic), leaderEpoch };
+      const { text, completeBelow } = encodeCheckpoint(
+        { ...checkpoint, topicId: source.id, trailer },
+        board.checkpointChars,
+      );
       const metadata = probing ? padCheckpoint(text, board.checkpointChars) : text;
       return {
         topic: holding.topic,
@@ -111,9 +131,10 @@ export class Committer {
     commits.forEach(({ holding, offset, metadata, completeBelow }, index) => {
       const error = results[index];
       if (!this.holdings.has(holding.ledger)) return;
-      if (error !== undefined || probing) board.changed.add(holding.ledger);
+      if (error !== undefined || probing || controlInUse !== control.isInUse) board.changed.add(holding.ledger);
       if (error === undefined) {
         this.limitKnown = true;
+        holding.committedControlInUse = controlInUse;
         this.confirmed(holding, offset, round, completeBelow);
       } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
       else problem = error;
@@ -136,6 +157,7 @@ export class Committer {
 
   private confirmed(holding: Holding, offset: number, round: number, completeBelow: number): void {
     holding.committedOffset = offset;
+    this.known.note(holding, offset);
     if (holding.phase === "opening") holding.phase = "active";
     for (const waiter of this.waiters.get(holding) ?? []) {
       if (waiter.afterRound < round && waiter.offset < completeBelow) waiter.resolve(true);

@@ -1,8 +1,10 @@
 import type { Entry } from "../core/entry.js";
 import type { Message } from "../core/message.js";
 import type { Settler } from "../core/settler.js";
-import { compressionFor, createRoomyTopic, toDeadLetter } from "./dead-letter.js";
-import { type Appended, asLogError, type Draft, LogError } from "./log.js";
+import { compressionFor, toDeadLetter } from "./dead-letter.js";
+import type { Appended, Draft } from "./log.js";
+import { asLogError, LogError, needing, topicAcl } from "./log-error.js";
+import { createOwnTopic } from "./own-topic.js";
 import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch } from "./topic-watch.js";
 
@@ -89,14 +91,13 @@ export class DeadLetterWriter {
       log.append(name, drafts, { atomic: false, compression: compressionFor(drafts) });
     try {
       return await send();
-    } catch (error) {
-      if (asLogError(error).kind !== "missing") throw error;
+    } catch (thrown) {
+      const error = asLogError(thrown);
+      // A topic that may not be seen may not exist yet.
+      if (error.kind !== "missing")
+        throw needing(error, `make or write to topic "${name}"`, topicAcl(name, "Create and Write"));
     }
-    await createRoomyTopic(
-      log,
-      { name, settings: { "retention.ms": "-1", "retention.bytes": "-1" } },
-      this.watch.sourceTopics,
-    );
+    await createOwnTopic(this.context, { name, holds: "messages", sources: this.watch.sourceTopics });
     logger.info({ topic: name }, "created the dead-letter topic");
     return send();
   }

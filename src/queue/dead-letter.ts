@@ -1,6 +1,7 @@
 import type { Content, Header, Message } from "../core/message.js";
 import type { PartitionId } from "../core/partition-id.js";
-import { asLogError, type Compression, type Draft, type Log, LogError, type TopicSpec } from "./log.js";
+import type { Compression, Draft } from "./log.js";
+import { DEFAULT_MESSAGE_BYTES } from "./own-topic.js";
 
 // The stored form of a dead letter: the message as it was, with these headers after its own.
 const HEADERS = {
@@ -12,10 +13,6 @@ const HEADERS = {
   error: "__dlq.errors.message",
   timestampMs: "__sublet.timestamp",
 } as const;
-
-/** Room for the headers that a dead letter gains, and for a source message that only fitted compressed. */
-const EXTRA_MESSAGE_BYTES = 1024 * 1024;
-const DEFAULT_MESSAGE_BYTES = 1024 * 1024 + 12;
 
 export interface Failure extends PartitionId {
   readonly group: string;
@@ -67,17 +64,4 @@ export function fromDeadLetter({ key, value, headers }: Message): DeadLetter | u
 /** A large message may have fitted its own topic only because it was compressed. */
 export function compressionFor(drafts: readonly Draft[]): Compression {
   return drafts.some(({ value }) => (value?.length ?? 0) > DEFAULT_MESSAGE_BYTES / 2) ? "gzip" : "none";
-}
-
-/** Makes a topic that takes any message of the `sources`, with headers added. */
-export async function createRoomyTopic(log: Log, spec: TopicSpec, sources: readonly string[]): Promise<void> {
-  const limits = await Promise.all(sources.map((topic) => log.maxMessageBytes(topic).catch(asLogError)));
-  const failure = limits.find((limit) => limit instanceof LogError && limit.kind === "unreachable");
-  if (failure !== undefined) throw failure;
-  const sourceBytes = Math.max(DEFAULT_MESSAGE_BYTES, ...limits.filter((limit) => typeof limit === "number"));
-  const maxBytes = String(Math.min(2 ** 31 - 1, sourceBytes + EXTRA_MESSAGE_BYTES));
-  await log.createTopic({
-    ...spec,
-    settings: { "cleanup.policy": "delete", "max.message.bytes": maxBytes, ...spec.settings },
-  });
 }

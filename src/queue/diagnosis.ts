@@ -3,6 +3,7 @@ import type { Holding } from "./holding.js";
 import { explainPartition, explainStandstill, type Idle } from "./idle.js";
 import { describeEntry, type OpenMessage } from "./open-messages.js";
 import type { QueueParts } from "./queue-parts.js";
+import { describeQuota } from "./throttles.js";
 
 /** From the least in need of attention to the most. */
 export const CAUSES = [
@@ -13,6 +14,7 @@ export const CAUSES = [
   "backoff",
   "hot-key",
   "workers-full",
+  "kafka-quota",
   "rate-limit",
   "in-flight-limit",
   "no-workers",
@@ -44,6 +46,7 @@ export function findingOf({ cause, detail }: Idle): Finding {
   if (cause === "unreachable")
     return { cause: "kafka-unreachable", advice: `${sentence}; bring it back, and Sublet goes on by itself.` };
   if (cause === "blocked") return { cause, advice: `${sentence}; once that is mended, Sublet goes on by itself.` };
+  if (cause === "kafka-quota") return { cause, advice: `${sentence}; raise that quota to go faster.` };
   if (cause === "paused") return { cause, advice: `${sentence}; resume it to go on.` };
   return { cause: "fetching", advice: `${sentence}; there is nothing to do.` };
 }
@@ -79,6 +82,11 @@ function find(parts: QueueParts, holding: Holding, blocker: OpenMessage | undefi
   if (refusal !== undefined) return findingOf({ cause: "blocked", detail: refusal.message });
 
   const which = `offset ${ledger.progress.floor} of ${name}`;
+  if (blocker?.state === "dead-lettering" && context.log.throttles.binds("produce"))
+    return findingOf({
+      cause: "kafka-quota",
+      detail: `${describeQuota("produce")} holds back the dead letter of ${which}`,
+    });
   const workers = dispatcher.streams.size + peering.remoteWorkers;
   if (settler.braking && maxAttempts > 0 && blocker !== undefined && blocker.attempts >= maxAttempts) {
     const advice = `So many jobs fail that the outage brake keeps ${which} retrying past maxAttempts; mend what they fail on, or set outageBrake to false to dead-letter them.`;
@@ -92,6 +100,7 @@ function find(parts: QueueParts, holding: Holding, blocker: OpenMessage | undefi
   }
   if (ledger.readyCount > 0 && workers === 0)
     return { cause: "no-workers", advice: `Messages are ready in ${name} and no worker is connected; start one.` };
+  if (idle?.cause === "kafka-quota") return findingOf(idle);
   if (idle?.cause === "rate-limit")
     return {
       cause: idle.cause,

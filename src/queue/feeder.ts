@@ -4,12 +4,15 @@ import { shed } from "../core/shed.js";
 import { COST_BYTES } from "../core/usage.js";
 import { Appetite, MIN_FETCH_BYTES } from "./appetite.js";
 import { type Account, type Budget, SHED_REST_MS } from "./budget.js";
-import { asLogError, type LogError, type Reader, type ReadResult } from "./log.js";
+import type { Holding } from "./holding.js";
+import { NO_TOPIC_ID, type Reader, type ReadResult } from "./log.js";
+import { asLogError, type LogError, NewLeader } from "./log-error.js";
 import { recoverRange } from "./out-of-range.js";
 import type { Ownership } from "./ownership.js";
 import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch } from "./topic-watch.js";
 import { Track } from "./track.js";
+import { followNewLeader } from "./truncation.js";
 import { Unpacker } from "./unpacker.js";
 
 const MAX_RESPONSE_BYTES = 4 * 1024 * 1024;
@@ -176,26 +179,50 @@ export class Feeder implements Account {
     try {
       const seen = track.again || track.failures > 0 ? undefined : holding.marks;
       const result = await this.reader.read(
-        { topic, partition, offset, maxBytes: this.appetite.fetchBytes, seen },
+        { topic, partition, offset, maxBytes: this.appetite.fetchBytes, seen, leaderEpoch: holding.leaderEpoch },
         abort.signal,
       );
       if (track.abort === abort && holding.phase === "active") {
         holding.marks = result.marks;
+        this.noteLeaderEpoch(holding, result);
         if (track.again) this.unpacker.restore(track, this.appetite, offset, result);
         else this.takeIn(track, result);
       }
     } catch (thrown) {
       let error: LogError | undefined = asLogError(thrown);
-      if (error.kind === "out-of-range") {
+      if (error instanceof NewLeader) {
+        if (track.abort === abort && holding.phase === "active") this.changeLeader(track, error);
+      } else if (error.kind === "out-of-range") {
         error = await recoverRange(this.context, this.ownership, holding, offset).then(() => undefined, asLogError);
       }
       if (track.abort === abort && holding.phase === "active") track.fail(error);
       if (error?.kind === "missing") this.watch.hurry();
+      // With no id, only its commit's absence shows that a topic has been made again between two looks.
+      if (error?.kind === "missing" && holding.source.id === NO_TOPIC_ID) this.ownership.hurryReview();
     }
     if (track.abort === abort) this.release(track);
     const tracks = this.tracks.get(holding.ledger);
     if (tracks !== undefined) this.stirred.add(tracks);
     this.context.wake();
+  }
+
+  private noteLeaderEpoch(holding: Holding, { leaderEpoch }: ReadResult): void {
+    if (holding.leaderEpoch !== undefined || leaderEpoch === undefined) return;
+    holding.leaderEpoch = leaderEpoch;
+    this.context.board.changed.add(holding.ledger);
+  }
+
+  /** What was fetched from the old leader and is not in the ledger yet may be gone from the log, so it is read again. */
+  private changeLeader(track: Track, news: NewLeader): void {
+    const { holding } = track;
+    const { forward = track, again = track } = this.tracks.get(holding.ledger) ?? {};
+    forward.dropShelf();
+    this.cancel(forward);
+    this.cancel(again);
+    holding.marks = undefined;
+    const error = followNewLeader(this.context, this.ownership, holding, news);
+    if (error === undefined) track.succeed();
+    else track.fail(error);
   }
 
   private takeIn(track: Track, result: ReadResult): void {

@@ -1,7 +1,7 @@
 import type { Checkpoint } from "../core/checkpoint.js";
 import type { Ledger } from "../core/ledger.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Watermarks } from "./log.js";
+import type { TopicIdentity, Watermarks } from "./log.js";
 
 /**
  * - `opening`: its term has not been committed yet, so nothing is read or leased.
@@ -21,12 +21,20 @@ export class Holding implements PartitionId {
   phase: Phase = "opening";
   /** The offset that Kafka last confirmed. */
   committedOffset: number | undefined;
+  /** Whether that commit says that the control topic is in use. */
+  committedControlInUse = false;
   /** From the latest read that succeeded. */
   marks: Watermarks | undefined;
+  /** The election under which all that the ledger knows was read. */
+  leaderEpoch: number | undefined;
   /** Set while leaving. */
   lastCheckpoint: Checkpoint | undefined;
 
-  constructor(readonly ledger: Ledger) {
+  constructor(
+    readonly ledger: Ledger,
+    /** Replaced if the topic gains an id. */
+    public source: TopicIdentity,
+  ) {
     this.topic = ledger.topic;
     this.partition = ledger.partition;
     this.name = partitionName(ledger);

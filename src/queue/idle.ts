@@ -1,8 +1,9 @@
 import { State } from "../core/entry.js";
 import type { Stream } from "../core/stream.js";
 import type { Holding } from "./holding.js";
-import type { LogError } from "./log.js";
+import type { LogError } from "./log-error.js";
 import type { QueueParts } from "./queue-parts.js";
+import { describeQuota } from "./throttles.js";
 
 /** In the order in which one partition's cause stands for the whole queue. */
 const CAUSES = [
@@ -14,6 +15,7 @@ const CAUSES = [
   "blocked",
   "checkpoint-full",
   "buffer-full",
+  "kafka-quota",
   "fetching",
   "open-transaction",
   "waiting",
@@ -62,6 +64,9 @@ export function explainPartition(parts: QueueParts, { ledger, name, marks, phase
     return { cause: "buffer-full", detail: "open messages fill maxBufferBytes, so no more are read" };
   const delayed = ledger.lanes.count(State.Delayed);
   const waiting = delayed + ledger.keys.parked > 0;
+  const needsRead = ledger.lanes.loading.size > 0 || (unread && ledger.readyCount === 0);
+  if (phase === "active" && needsRead && context.log.throttles.binds("fetch"))
+    return { cause: "kafka-quota", detail: `${describeQuota("fetch")} slows the reading of ${name}` };
   if (phase !== "active" || ledger.lanes.loading.size > 0 || (unread && !waiting && ledger.readyCount === 0)) {
     return { cause: "fetching", detail: `${name} is being read` };
   }

@@ -1,52 +1,28 @@
 import type { Batch } from "../core/intake.js";
 import type { Content } from "../core/message.js";
 import type { PartitionId } from "../core/partition-id.js";
+import type { LogError } from "./log-error.js";
+import type { Throttles } from "./throttles.js";
 
-export type LogErrorKind =
-  /** A fault that passes by itself: no connection, no leader, no coordinator. */
-  | "unreachable"
-  /** No such topic or partition. */
-  | "missing"
-  | "exists"
-  | "denied"
-  | "too-large"
-  /** The request can never succeed as it stands. */
-  | "invalid"
-  | "out-of-range"
-  | "corrupt"
-  /** The commit's generation of the group is over. */
-  | "fenced"
-  /** Anything else that the log will not do. */
-  | "refused";
+/** The id of every topic on a cluster that has no topic ids. */
+export const NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA";
 
-/** The only error that a Log gives. Its message is a sentence for an operator. */
-export class LogError extends Error {
-  constructor(
-    readonly kind: LogErrorKind,
-    message: string,
-  ) {
-    super(message);
-  }
-}
-
-/** Lets a LogError through as a value. Anything else is a bug, and is thrown on. */
-export function asLogError(error: unknown): LogError {
-  if (error instanceof LogError) return error;
-  throw error;
-}
-
-export function missingTopic(topic: string): LogError {
-  return new LogError("missing", `topic "${topic}" does not exist`);
-}
-
-export function oversizedMessage(topic: string, bytes: number): LogError {
-  return new LogError("too-large", `a message of ${bytes} bytes is over the max.message.bytes of topic "${topic}"`);
-}
-
-export interface Topic {
-  /** Base64url. It changes when the topic is deleted and made again. */
+/** Tells a topic from another of the same name. */
+export interface TopicIdentity {
+  /** Base64url. It changes when the topic is deleted and made again, unless it is `NO_TOPIC_ID`. */
   readonly id: string;
+  readonly clusterId: string;
+}
+
+/** As far as can be told. A topic that gains an id in an upgrade stays the same topic. */
+export function isSameTopic(a: TopicIdentity, b: TopicIdentity): boolean {
+  return a.id === NO_TOPIC_ID || b.id === NO_TOPIC_ID ? a.clusterId === b.clusterId : a.id === b.id;
+}
+
+export interface Topic extends TopicIdentity {
   readonly partitionCount: number;
+  /** Of the partition with the fewest replicas. */
+  readonly replicationFactor: number;
   readonly internal: boolean;
 }
 
@@ -63,6 +39,8 @@ export interface ReadRequest extends PartitionId {
   readonly maxBytes: number;
   /** With this, the read waits until there is a batch or the watermarks differ. Without, it answers at once. */
   readonly seen?: Watermarks | undefined;
+  /** From the caller's earlier reads. If the partition has had an election since, the read fails with `NewLeader`. */
+  readonly leaderEpoch?: number | undefined;
 }
 
 /** Some messages of one of the log's batches: few enough that decoding them hardly moves the budget. */
@@ -73,6 +51,8 @@ export interface Piece extends Batch {
 
 export interface ReadResult {
   readonly marks: Watermarks;
+  /** Goes up at each election. Undefined where the log has none. */
+  readonly leaderEpoch?: number | undefined;
   /** Committed messages only. Each piece is decoded as it is asked for, which may throw a "corrupt" LogError. */
   readonly pieces: Iterable<Piece>;
   /** The memory that `pieces` keeps alive. */
@@ -80,7 +60,10 @@ export interface ReadResult {
 }
 
 export interface Reader {
-  /** Never settles once `signal` has aborted or the reader has closed. */
+  /**
+   * Below the stable end it gives at least one batch, or fails. It never settles once `signal` has aborted or the
+   * reader has closed.
+   */
   read(request: ReadRequest, signal: AbortSignal): Promise<ReadResult>;
   close(): void;
 }
@@ -112,6 +95,8 @@ export interface Assignment {
   readonly members: readonly Member[];
   /** False while a partition is between owners. */
   readonly complete: boolean;
+  /** The newest format of checkpoint that every member can read. */
+  readonly checkpointFormat: number;
 }
 
 export function partitionsOfMember({ members }: Assignment, { replicaId }: Identity): readonly PartitionId[] {
@@ -164,29 +149,39 @@ export interface TopicSpec {
   readonly name: string;
   /** Default: the cluster's. */
   readonly partitionCount?: number | undefined;
-  readonly settings: Readonly<Record<string, string>>;
+  /** Default: the cluster's. */
+  readonly replicationFactor?: number | undefined;
+  readonly settings: TopicSettings;
+  /** Only asks whether it would be made. */
+  readonly checkOnly?: boolean | undefined;
 }
+
+export type TopicSettings = Readonly<Record<string, string>>;
 
 /** "latest" is the end of the log; "stable" stops short of open transactions; a number is a time. */
 export type OffsetQuery = "earliest" | "latest" | "stable" | number;
 
 /** What a queue needs of Kafka. Every call but a read ends in bounded time, and fails only with a LogError. */
 export interface Log {
+  readonly throttles: Throttles;
   /** The named topics, or all of them. It never creates one. */
   describeTopics(names?: readonly string[]): Promise<Map<string, Topic | LogError>>;
   /** For a time, the first offset at or after it, or the stable end when there is none. Never rejects. */
   findOffsets(partitions: readonly PartitionId[], query: OffsetQuery): Promise<(number | LogError)[]>;
-  readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | undefined)[]>;
+  /** Undefined for a partition that certainly has no commit. */
+  readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | LogError | undefined)[]>;
   /** `maxResponseBytes` bounds what is in transit from one broker. */
   openReader(maxResponseBytes: () => number): Reader;
   openGroup(name: string, identity: Identity, listener: GroupListener): Group;
-  /** Resolves once all in-sync replicas have confirmed. One result for each draft. */
+  /** Resolves once all in-sync replicas have confirmed. One result for each draft: if it may be stored, `inDoubt`. */
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]>;
   /** Writes to several topics in one transaction: all of it, or none. */
   appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<void>;
-  /** Succeeds if the topic is already there. */
+  /** Succeeds if the topic is already there. Fails as "invalid" if other settings might be allowed. */
   createTopic(spec: TopicSpec): Promise<void>;
-  maxMessageBytes(topic: string): Promise<number>;
+  /** Those of `keys` that each topic has. */
+  readSettings(topics: readonly string[], keys: readonly string[]): Promise<Map<string, TopicSettings | LogError>>;
+  changeSettings(topic: string, settings: TopicSettings): Promise<void>;
   /** Ends every connection at once. */
   close(): void;
 }

@@ -1,6 +1,7 @@
 import { reload, skipTo } from "../core/intake.js";
 import type { Holding } from "./holding.js";
-import { LogError } from "./log.js";
+import { isSameTopic } from "./log.js";
+import { LogError } from "./log-error.js";
 import type { Ownership } from "./ownership.js";
 import type { QueueContext } from "./queue-context.js";
 
@@ -24,7 +25,7 @@ export async function recoverRange(
   const topic = (await log.describeTopics([holding.topic])).get(holding.topic);
   if (holding.phase !== "active") return;
   if (topic instanceof LogError) throw topic;
-  if (topic?.id !== ledger.lineage.topicId)
+  if (topic === undefined || !isSameTopic(topic, holding.source))
     throw new LogError("missing", `topic "${holding.topic}" has been deleted and made again`);
   if (offset >= startOffset && offset <= endOffset)
     throw new LogError("unreachable", `the leader of ${partition} is catching up`);

@@ -1,25 +1,30 @@
 import type { Entry } from "../core/entry.js";
 import { expireEarlierLeases, holdKeys, leasedKeys } from "../core/intervention.js";
+import type { Ledger } from "../core/ledger.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { backoffMs } from "../core/policy.js";
 import type { Settler } from "../core/settler.js";
-import { restore, snapshot } from "../core/snapshot.js";
+import { cutCheckpoint, restore, snapshot } from "../core/snapshot.js";
 import type { Stream } from "../core/stream.js";
 import { Bell } from "./clock.js";
 import type { Committer } from "./committer.js";
 import { Holding } from "./holding.js";
-import { asLogError, type LogError } from "./log.js";
-import { findOpenings, freshLedger, type Opening, type Taken } from "./opening.js";
+import type { KnownCommits } from "./known-commits.js";
+import { isSameTopic, NO_TOPIC_ID } from "./log.js";
+import { asLogError, LogError } from "./log-error.js";
+import { findOpenings, freshLedger, newEpoch, type Opening, type Taken, VANISHED } from "./opening.js";
 import { momentOf, type QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 import type { TopicWatch } from "./topic-watch.js";
 
-const IDLE_MS = 60_000;
+/** How often the group's commits are read, to notice any that have vanished and to know other replicas' positions. */
+const REVIEW_MS = 60_000;
 
 /**
  * Turns the group's assignments into holdings. A partition that stays put is untouched. After a
  * break in membership, a holding survives if the stored checkpoint still has its term, which
- * proves that no other server has leased from it.
+ * proves that no other server has leased from it. It also survives if there is no commit any more,
+ * since it is then all that is left.
  */
 export class Ownership {
   readonly holdings = new Map<string, Holding>();
@@ -29,17 +34,20 @@ export class Ownership {
   private readonly withHeldKeys = new Set<Holding>();
   private stopped = false;
   private unverified = 0;
+  private reviewAtMs: number;
   private readonly bell: Bell;
 
   constructor(
     private readonly context: QueueContext,
     private readonly watch: TopicWatch,
+    private readonly known: KnownCommits,
     private readonly settler: Settler,
     private readonly committer: Committer,
     /** Follows a live lease whose partition is being handed over. */
     private readonly moved: (entry: Entry, stream: Stream) => void,
   ) {
     this.bell = new Bell(context.clock);
+    this.reviewAtMs = context.clock.nowMs() + REVIEW_MS;
   }
 
   /** False while any holding may belong to another server. */
@@ -88,16 +96,41 @@ export class Ownership {
     this.version++;
     for (const holding of this.holdings.values()) {
       const topic = this.watch.topics.get(holding.topic);
-      if (topic !== undefined && topic.id !== holding.ledger.lineage.topicId) this.drop(holding);
+      // With no id in it, the last checkpoint of a deleted topic would pass for one of its successor.
+      if (topic === undefined ? holding.source.id === NO_TOPIC_ID : !isSameTopic(topic, holding.source))
+        this.drop(holding);
+      else if (topic !== undefined && topic.id !== holding.source.id) {
+        holding.source = topic;
+        this.context.board.changed.add(holding.ledger);
+      }
     }
+    this.context.wake();
+    this.bell.ring();
+  }
+
+  /** Reads the commits again soon, because something suggests that they have gone. */
+  hurryReview(): void {
+    this.reviewAtMs = -Infinity;
     this.bell.ring();
   }
 
   /** Starts a holding again from `offset`, in a new epoch. */
   restart(holding: Holding, offset: number): Holding {
+    return this.replace(holding, () => freshLedger(this.context, holding, holding.source.id, offset));
+  }
+
+  /** Forgets all that a holding knows from `offset` on, in a new epoch. */
+  cut(holding: Holding, offset: number): Holding {
+    const { context } = this;
+    const moment = momentOf(context);
+    const kept = cutCheckpoint(snapshot(holding.ledger, moment, false), offset);
+    return this.replace(holding, () => restore(context.board, holding, { ...kept, epoch: newEpoch(context) }, moment));
+  }
+
+  private replace(holding: Holding, createLedger: () => Ledger): Holding {
     const keys = leasedKeys(holding.ledger);
     this.drop(holding);
-    const next = new Holding(freshLedger(this.context, holding, holding.ledger.lineage.topicId, offset));
+    const next = new Holding(createLedger(), holding.source);
     holdKeys(next.ledger, keys);
     if (keys.length > 0) this.withHeldKeys.add(next);
     this.hold(next);
@@ -123,23 +156,52 @@ export class Ownership {
   }
 
   async run(): Promise<void> {
+    const { clock, random } = this.context;
     for (let failures = 0; !this.stopped; ) {
       failures = (await this.take()) ? 0 : failures + 1;
-      await this.bell.wait(failures === 0 ? IDLE_MS : backoffMs(KAFKA_BACKOFF, failures, this.context.random));
+      if (clock.nowMs() >= this.reviewAtMs) void this.review();
+      await this.bell.wait(
+        failures === 0 ? this.reviewAtMs - clock.nowMs() : backoffMs(KAFKA_BACKOFF, failures, random),
+      );
     }
+  }
+
+  private async review(): Promise<void> {
+    const { clock, board, logger } = this.context;
+    this.reviewAtMs = clock.nowMs() + REVIEW_MS;
+    const { partitions } = this.watch;
+    const committed = partitions.map((id) => {
+      const holding = this.holdings.get(partitionName(id));
+      return holding?.committedOffset === undefined ? undefined : holding;
+    });
+    const commits = await this.known.read(partitions).catch(asLogError);
+    if (commits instanceof LogError) return;
+    const bare = committed.filter(
+      (holding, index): holding is Holding => holding?.phase === "active" && commits[index] === undefined,
+    );
+    for (const holding of bare) {
+      if (holding.source.id === NO_TOPIC_ID) this.drop(holding);
+      else {
+        logger.warn({ partition: holding.name }, `${VANISHED}, so it is stored again`);
+        board.changed.add(holding.ledger);
+      }
+    }
+    if (bare.length === 0) return;
+    this.context.wake();
+    this.bell.ring();
   }
 
   /** Takes what is assigned and not held. False if anything is left to try again. */
   private async take(): Promise<boolean> {
     const wanted: Taken[] = [];
     for (const [name, id] of this.assigned) {
-      const watched = this.watch.topics.get(id.topic);
+      const source = this.watch.topics.get(id.topic);
       const phase = this.holdings.get(name)?.phase ?? "unverified";
-      if (watched !== undefined && phase === "unverified") wanted.push({ ...id, watched });
+      if (source !== undefined && phase === "unverified") wanted.push({ ...id, source });
     }
     if (wanted.length === 0) return true;
     const { version } = this;
-    const openings = await findOpenings(this.context, wanted).catch((error: unknown) =>
+    const openings = await findOpenings(this.context, this.known, this.watch, wanted).catch((error: unknown) =>
       wanted.map((): Opening => ({ kind: "failed", error: asLogError(error) })),
     );
     if (version !== this.version) return false;
@@ -158,18 +220,31 @@ export class Ownership {
     const kept = this.holdings.get(partitionName(taken));
     if (kept !== undefined) {
       const { epoch, term } = kept.ledger.lineage;
-      if (opening.kind === "checkpoint" && opening.checkpoint.epoch === epoch && opening.checkpoint.term === term) {
-        kept.phase = "active";
+      const isOwn =
+        opening.kind === "checkpoint" && opening.checkpoint.epoch === epoch && opening.checkpoint.term === term;
+      if (isOwn || opening.kind === "vanished") {
+        kept.phase = isOwn ? "active" : "opening";
         this.unverified--;
+        if (isOwn) return undefined;
+        context.logger.warn({ partition: kept.name }, `${VANISHED}, so it is stored again`);
+        context.board.changed.add(kept.ledger);
         return undefined;
       }
       this.drop(kept);
     }
-    const ledger =
-      opening.kind === "checkpoint"
-        ? restore(context.board, taken, opening.checkpoint, momentOf(context))
-        : freshLedger(context, taken, taken.watched.id, opening.offset);
-    this.hold(new Holding(ledger));
+    const { source } = taken;
+    if (opening.kind === "checkpoint") {
+      const holding = new Holding(restore(context.board, taken, opening.checkpoint, momentOf(context)), source);
+      holding.leaderEpoch = opening.checkpoint.trailer?.leaderEpoch;
+      this.hold(holding);
+      return undefined;
+    }
+    const { offset, notice } = opening;
+    if (notice !== undefined) {
+      const { text, ...counts } = notice;
+      context.logger.warn({ partition: partitionName(taken), offset, ...counts }, text);
+    }
+    this.hold(new Holding(freshLedger(context, taken, source.id, offset), source));
     return undefined;
   }
 

@@ -1,4 +1,5 @@
-import { type Draft, LogError } from "./log.js";
+import type { Draft } from "./log.js";
+import { LogError } from "./log-error.js";
 
 const MULTIPLIER = 0x5bd1e995;
 const KAFKA_SEED = 0x9747b28c;

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import type { LogError } from "./log.js";
+import type { LogError } from "./log-error.js";
 
 /** What is wrong with a queue now, by where it was met. Each distinct text is logged once, and once when it ends. */
 export class Problems {

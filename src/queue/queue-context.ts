@@ -1,8 +1,17 @@
 import type { Board } from "../core/board.js";
 import type { Moment } from "../core/snapshot.js";
+import type { LogError } from "./log-error.js";
 import type { Problems } from "./problems.js";
 import type { QueueSettings } from "./queue-settings.js";
 import type { Surroundings } from "./surroundings.js";
+
+/** What a queue has to know of the topic that holds operators' changes. */
+export interface ControlAccess {
+  /** Whether it is known to exist. */
+  readonly isInUse: boolean;
+  /** Set while ACLs keep this server from knowing what it holds, or whether it exists. */
+  readonly denial: LogError | undefined;
+}
 
 /** What the parts of one running queue share. */
 export interface QueueContext extends Surroundings {
@@ -10,6 +19,7 @@ export interface QueueContext extends Surroundings {
   settings: QueueSettings;
   readonly board: Board;
   readonly problems: Problems;
+  readonly control: ControlAccess;
   /** Asks for another turn of the queue, in which every part looks for work. */
   wake(): void;
 }

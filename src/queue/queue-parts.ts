@@ -4,6 +4,7 @@ import type { Claims } from "./claims.js";
 import type { Committer } from "./committer.js";
 import type { DeadLetterWriter } from "./dead-letter-writer.js";
 import type { Feeder } from "./feeder.js";
+import type { KnownCommits } from "./known-commits.js";
 import type { Group } from "./log.js";
 import type { Ownership } from "./ownership.js";
 import type { Peering } from "./peering.js";
@@ -14,6 +15,7 @@ import type { TopicWatch } from "./topic-watch.js";
 export interface QueueParts {
   readonly context: QueueContext;
   readonly watch: TopicWatch;
+  readonly knownCommits: KnownCommits;
   readonly group: Group;
   readonly dispatcher: Dispatcher;
   readonly settler: Settler;

@@ -10,12 +10,13 @@ import { DeadLetterWriter } from "./dead-letter-writer.js";
 import { Feeder } from "./feeder.js";
 import { checkHealth, type Health } from "./health.js";
 import { explainIdle, type Idle } from "./idle.js";
+import { KnownCommits } from "./known-commits.js";
 import { partitionsOfMember } from "./log.js";
 import { Ownership } from "./ownership.js";
 import type { Peering } from "./peering.js";
 import { Problems } from "./problems.js";
 import { Pull, type PullHost } from "./pull.js";
-import type { QueueContext } from "./queue-context.js";
+import type { ControlAccess, QueueContext } from "./queue-context.js";
 import type { QueueParts } from "./queue-parts.js";
 import type { QueueSettings } from "./queue-settings.js";
 import type { Surroundings } from "./surroundings.js";
@@ -47,6 +48,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
     settings: QueueSettings,
     surroundings: Surroundings,
     private readonly budget: Budget,
+    control: ControlAccess,
     isReservedTopic: (topic: string) => boolean,
     createPeering: (parts: QueueParts) => P,
   ) {
@@ -54,8 +56,17 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
     const logger = surroundings.logger.child({ queue: settings.name });
     const board = new Board(settings.name, settings.policy, settings.redriveTopic);
     const problems = new Problems(logger);
-    const context: QueueContext = { ...surroundings, logger, settings, board, problems, wake: () => this.wake() };
-    const watch = new TopicWatch(context, isReservedTopic, () => {
+    const context: QueueContext = {
+      ...surroundings,
+      logger,
+      settings,
+      board,
+      problems,
+      control,
+      wake: () => this.wake(),
+    };
+    const knownCommits = new KnownCommits(context);
+    const watch = new TopicWatch(context, knownCommits, isReservedTopic, () => {
       ownership.dropReplacedTopics();
       if (!this.isStopping) group.subscribe(watch.partitions);
     });
@@ -75,9 +86,9 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
     });
     const dispatcher: Dispatcher = new Dispatcher(board, (ledger, count, nowMs) => feeder.topUp(ledger, count, nowMs));
     const settler = new Settler(board, dispatcher, surroundings.random);
-    const committer = new Committer(context, group);
+    const committer = new Committer(context, group, knownCommits);
     const claims = new Claims(() => this.parts);
-    const ownership = new Ownership(context, watch, settler, committer, (entry, stream) => {
+    const ownership = new Ownership(context, watch, knownCommits, settler, committer, (entry, stream) => {
       stream.followed ||= this.isStopping && !stream.isProxy;
       if (stream.followed) claims.add(stream, entry.leaseId, stream.moveAway(entry));
     });
@@ -89,7 +100,19 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
       () => dispatcher.streams.size + this.peers.remoteWorkers > 0,
     );
     const deadLetters = new DeadLetterWriter(context, settler, watch);
-    const parts = { context, watch, group, dispatcher, settler, committer, ownership, claims, feeder, deadLetters };
+    const parts = {
+      context,
+      watch,
+      knownCommits,
+      group,
+      dispatcher,
+      settler,
+      committer,
+      ownership,
+      claims,
+      feeder,
+      deadLetters,
+    };
     // The peering is itself one of the parts that it is given.
     this.peers = createPeering(parts as QueueParts);
     this.parts = Object.assign(parts, { peering: this.peers });
@@ -112,6 +135,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
     context.board.paused = paused;
     if (before.rateLimit !== settings.policy.rateLimit || before.maxInFlight !== settings.policy.maxInFlight)
       this.peers.limitsChanged();
+    void this.parts.committer.recordControlUse(0);
     this.wake();
   }
 

@@ -10,6 +10,8 @@ export interface Surroundings {
   readonly random: Random;
   readonly logger: Logger;
   readonly identity: Identity;
+  /** For the topics that Sublet makes. Default: that of their sources. */
+  readonly replicationFactor?: number | undefined;
 }
 
 /** Between tries of anything that Kafka failed to do. */

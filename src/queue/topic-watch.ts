@@ -1,7 +1,9 @@
-import { type PartitionId, partitionsOf } from "../core/partition-id.js";
+import { partitionsOf } from "../core/partition-id.js";
 import { backoffMs } from "../core/policy.js";
 import { Bell } from "./clock.js";
-import { asLogError, LogError, type Topic } from "./log.js";
+import type { KnownCommits, SourcePartition } from "./known-commits.js";
+import { isSameTopic, NO_TOPIC_ID, type Topic } from "./log.js";
+import { asLogError, LogError, needing, topicAcl } from "./log-error.js";
 import type { QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 
@@ -20,12 +22,14 @@ export interface WatchedTopic extends Topic {
 /** Follows which topics and partitions a queue reads. */
 export class TopicWatch {
   private known = new Map<string, WatchedTopic>();
-  private hasLooked = false;
+  /** Topics that may have existed when the queue started, since Kafka has not said yet. Undefined stands for all. */
+  private undecided: ReadonlySet<string> | undefined;
   private stopped = false;
   private readonly bell: Bell;
 
   constructor(
     private readonly context: QueueContext,
+    private readonly commits: KnownCommits,
     /** Topics that a pattern never matches. */
     private readonly isReserved: (topic: string) => boolean,
     private readonly onChange: () => void,
@@ -37,11 +41,11 @@ export class TopicWatch {
     return this.known;
   }
 
-  get partitions(): PartitionId[] {
+  get partitions(): SourcePartition[] {
     const { partitions: chosen, redriveTopic } = this.context.settings;
-    return [...this.known]
-      .flatMap(([name, topic]) => partitionsOf(name, topic.partitionCount))
-      .filter(({ topic, partition }) => topic === redriveTopic || (chosen?.includes(partition) ?? true));
+    return allPartitionsOf(this.known).filter(
+      ({ topic, partition }) => topic === redriveTopic || (chosen?.includes(partition) ?? true),
+    );
   }
 
   /** The topics that the queue's settings name or match. */
@@ -73,45 +77,77 @@ export class TopicWatch {
 
   private async look(): Promise<LogError | undefined> {
     const { source, redriveTopic } = this.context.settings;
-    const found = await this.context.log.describeTopics(
-      source.kind === "topics" ? [...source.topics, redriveTopic] : undefined,
-    );
     const next = new Map<string, WatchedTopic>();
-    let problem: LogError | undefined;
-    for (const [name, topic] of [...found].sort(([a], [b]) => (a < b ? -1 : 1))) {
-      if (name !== redriveTopic && source.kind === "pattern" && (!source.pattern.test(name) || this.isReserved(name)))
-        continue;
+    const fresh = new Map<string, Topic>();
+    const errors = new Map<string, LogError>();
+    for (const [name, topic] of await this.describe()) {
       const before = this.known.get(name);
       if (topic instanceof LogError) {
-        if (!this.hasLooked && topic.kind === "unreachable") throw topic;
-        if (name !== redriveTopic) problem ??= topic;
-        if (before !== undefined && topic.kind !== "missing") next.set(name, before);
-      } else if (before?.id === topic.id) {
-        // A broker that lags behind may not know of the newest partitions yet.
-        next.set(name, { ...before, partitionCount: Math.max(before.partitionCount, topic.partitionCount) });
-      } else if (source.kind === "topics" || !topic.internal) {
-        next.set(name, { ...topic, untouchedPartitions: await this.countUntouched(name, topic) });
-      }
+        errors.set(name, topic);
+        if (topic.kind === "missing") this.commits.forget(name);
+        else if (before !== undefined) next.set(name, before);
+      } else if (before !== undefined && isSameTopic(before, topic)) {
+        // A broker that lags behind may not know of the newest partitions yet, or of the topic's id.
+        const partitionCount = Math.max(before.partitionCount, topic.partitionCount);
+        next.set(name, { ...before, partitionCount, id: before.id === NO_TOPIC_ID ? topic.id : before.id });
+      } else if (source.kind === "topics" || !topic.internal) fresh.set(name, topic);
     }
-    const changed = JSON.stringify([...next]) !== JSON.stringify([...this.known]);
-    this.known = next;
-    this.hasLooked = true;
-    if (changed && !this.stopped) this.onChange();
-    return problem ?? this.findAbsence();
+    for (const [name, topic] of await this.admit(fresh)) {
+      if (topic instanceof LogError) errors.set(name, topic);
+      else next.set(name, topic);
+    }
+    const before = this.known;
+    this.known = new Map([...next].sort(([a], [b]) => (a < b ? -1 : 1)));
+    this.undecided = new Set(
+      [...errors].flatMap(([name, { kind }]) => (kind !== "missing" && this.isUndecided(name) ? [name] : [])),
+    );
+    if (JSON.stringify([...before]) !== JSON.stringify([...this.known]) && !this.stopped) this.onChange();
+    errors.delete(redriveTopic);
+    const [first] = errors;
+    if (first === undefined) return this.findAbsence();
+    return needing(first[1], `read topic "${first[0]}"`, topicAcl(first[0], "Read"));
   }
 
-  /** Asked before joining the group, so that replicas that start together all get the same answer. */
-  private async countUntouched(name: string, topic: Topic): Promise<number> {
+  private async describe(): Promise<[string, Topic | LogError][]> {
     const { log, settings } = this.context;
-    if (this.hasLooked || name === settings.redriveTopic || settings.startFrom === "earliest") return 0;
-    const commits = await log.readCommits(settings.group, partitionsOf(name, topic.partitionCount));
-    return commits.some((commit) => commit !== undefined) ? 0 : topic.partitionCount;
+    const { source, redriveTopic } = settings;
+    if (source.kind === "topics") return [...(await log.describeTopics([...source.topics, redriveTopic]))];
+    const all = await log.describeTopics();
+    // The list leaves out a topic that is denied, just as one that is deleted.
+    const unlisted = [...this.known.keys()].filter((name) => !all.has(name));
+    for (const [name, topic] of unlisted.length === 0 ? [] : await log.describeTopics(unlisted)) {
+      if (topic instanceof LogError && topic.kind === "missing") this.commits.forget(name);
+      else all.set(name, topic);
+    }
+    return [...all].filter(([name]) => name === redriveTopic || (source.pattern.test(name) && !this.isReserved(name)));
+  }
+
+  /** Commits are read before joining the group, so that replicas that start together all get the same answer. */
+  private async admit(fresh: ReadonlyMap<string, Topic>): Promise<Map<string, WatchedTopic | LogError>> {
+    const partitions = allPartitionsOf(fresh);
+    const commits = partitions.length === 0 ? [] : await this.commits.read(partitions);
+    const admitted = new Map<string, WatchedTopic | LogError>();
+    for (const [name, topic] of fresh) {
+      const isUntouched = this.isUndecided(name) && name !== this.context.settings.redriveTopic;
+      admitted.set(name, { ...topic, untouchedPartitions: isUntouched ? topic.partitionCount : 0 });
+    }
+    partitions.forEach(({ topic: name }, index) => {
+      const [commit, topic] = [commits[index], admitted.get(name)];
+      if (commit === undefined || topic === undefined || topic instanceof LogError) return;
+      admitted.set(name, commit instanceof LogError ? commit : { ...topic, untouchedPartitions: 0 });
+    });
+    return admitted;
+  }
+
+  private isUndecided(topic: string): boolean {
+    return this.undecided?.has(topic) ?? true;
   }
 
   private findAbsence(): LogError | undefined {
     const { source, partitions = [] } = this.context.settings;
     if (source.kind === "pattern" && this.sourceTopics.length === 0) {
-      return new LogError("missing", `no topic matches the pattern ${source.pattern.source}`);
+      const why = `no topic matches the pattern ${source.pattern.source}, among those that Kafka's ACLs let this user see`;
+      return new LogError("missing", why);
     }
     for (const [name, { partitionCount }] of this.known) {
       const absent = partitions.find((partition) => partition >= partitionCount);
@@ -120,4 +156,10 @@ export class TopicWatch {
     }
     return undefined;
   }
+}
+
+function allPartitionsOf(topics: ReadonlyMap<string, Topic>): SourcePartition[] {
+  return [...topics].flatMap(([name, source]) =>
+    partitionsOf(name, source.partitionCount).map((id) => ({ ...id, source })),
+  );
 }

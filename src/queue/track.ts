@@ -1,6 +1,7 @@
 import { type Backoff, backoffMs } from "../core/policy.js";
 import type { Holding } from "./holding.js";
-import type { LogError, Piece, ReadResult } from "./log.js";
+import type { Piece, ReadResult } from "./log.js";
+import type { LogError } from "./log-error.js";
 import type { QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 

@@ -2,7 +2,8 @@ import { receive, reload } from "../core/intake.js";
 import type { Moment } from "../core/snapshot.js";
 import type { Appetite } from "./appetite.js";
 import type { Account, Budget } from "./budget.js";
-import { asLogError, LogError, type ReadResult } from "./log.js";
+import type { ReadResult } from "./log.js";
+import { asLogError, LogError } from "./log-error.js";
 import { momentOf, type QueueContext } from "./queue-context.js";
 import type { Track } from "./track.js";
 

@@ -4,6 +4,7 @@ import type { Replica } from "../cluster/replica.js";
 import type { Histogram, Timings } from "../core/histogram.js";
 import { within } from "../queue/clock.js";
 import { type HeldFigures, heldFigures } from "../queue/figures.js";
+import { QUOTAS } from "../queue/throttles.js";
 
 export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 const MAX_LOOKUP_MS = 2000;
@@ -144,6 +145,12 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
   histogram("sublet_buffer_wait_seconds", "From being read to the first lease.", "inBuffer");
   histogram("sublet_worker_seconds", "From a lease to its ack or nack.", "atWorker");
   histogram("sublet_commit_seconds", "The time that a commit takes.", "commit");
+  add(
+    "counter",
+    "sublet_kafka_throttled_seconds_total",
+    "Time for which Kafka's quotas have held this replica's requests back.",
+    QUOTAS.map((quota) => ({ labels: { quota }, value: replica.surroundings.log.throttles.totalMs(quota) / 1000 })),
+  );
   const { user, system } = process.cpuUsage();
   add("gauge", "sublet_buffer_limit_bytes", "maxBufferBytes.", [
     { labels: {}, value: replica.queues.budget.limitBytes },

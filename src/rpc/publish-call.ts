@@ -4,7 +4,8 @@ import type { PublishMessage, PublishRequest, PublishResponseSchema } from "../.
 import type { Replica } from "../cluster/replica.js";
 import { parseTopicName } from "../config/queue-schema.js";
 import { contentBytes } from "../core/message.js";
-import { type Compression, type Draft, LogError } from "../queue/log.js";
+import type { Compression, Draft } from "../queue/log.js";
+import { LogError } from "../queue/log-error.js";
 import { inRange, listOf } from "./arguments.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
@@ -44,7 +45,7 @@ export class PublishCall {
       return {
         results: appended.map(({ partition, offset }, index) =>
           offset instanceof LogError
-            ? { partition, offset: -1n, error: `messages[${index}]: ${offset.message}` }
+            ? { partition, offset: -1n, error: `messages[${index}]: ${offset.message}`, inDoubt: offset.inDoubt }
             : { partition, offset: BigInt(offset) },
         ),
       };

@@ -39,6 +39,7 @@ const IDLE_REASONS: Readonly<Record<IdleCause, IdleReason>> = {
   blocked: IdleReason.BLOCKED,
   "checkpoint-full": IdleReason.CHECKPOINT_FULL,
   "buffer-full": IdleReason.BUFFER_FULL,
+  "kafka-quota": IdleReason.KAFKA_QUOTA,
   fetching: IdleReason.FETCHING,
   "open-transaction": IdleReason.OPEN_TRANSACTION,
   waiting: IdleReason.WAITING_ON_KEYS_OR_RETRIES,

@@ -48,7 +48,20 @@ describe.each([
       { partitionCount: 2, internal: false },
       { kind: "missing" },
     ]);
-    expect([(await log.describeTopics()).has(topic), await log.maxMessageBytes(topic)]).toEqual([true, 2000]);
+    expect((await log.describeTopics()).has(topic)).toBe(true);
+  });
+
+  test("reads and changes settings, and makes nothing when it only checks", async () => {
+    const { log, topic } = await open();
+    const absent = `${topic}-absent`;
+    await log.createTopic({ name: absent, settings: {}, checkOnly: true });
+    await log.changeSettings(topic, { "cleanup.policy": "compact" });
+    const read = () => log.readSettings([topic, absent], ["max.message.bytes", "cleanup.policy"]);
+    await until(async () => (await read()).get(topic)?.["cleanup.policy"] === "compact");
+    expect([...(await read()).values()]).toEqual([
+      { "max.message.bytes": "2000", "cleanup.policy": "compact" },
+      expect.objectContaining({ kind: "missing" }),
+    ]);
   });
 
   test("appends, finds offsets and reads, and a read at the end waits for more", async () => {
@@ -122,7 +135,7 @@ test("partitions whose batches are over their limit are read in a few fetches, n
     partitionsOf(topic, 40).map((place) => reader.read({ ...place, offset: 0, maxBytes: 1000 }, signal)),
   );
   expect(results.map(({ pieces }) => [...pieces][0]?.nextOffset)).toEqual(range(40).map(() => 1));
-  expect(send.mock.calls.filter(([{ request }]) => request.apiName === "Fetch").length).toBeLessThan(5);
+  expect(send.mock.calls.filter(([call]) => call.apiName === "Fetch").length).toBeLessThan(5);
   // None keeps the whole response alive.
   expect(Math.max(...results.map(({ bytes }) => bytes))).toBeLessThan(65_000);
 });

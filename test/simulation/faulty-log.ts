@@ -1,5 +1,6 @@
 import type { MemoryMember } from "../../src/memory/memory-group.js";
-import { type GroupListener, type Log, LogError } from "../../src/queue/log.js";
+import type { GroupListener, Log } from "../../src/queue/log.js";
+import { LogError } from "../../src/queue/log-error.js";
 import type { ProcessClock } from "./fake-time.js";
 import type { World } from "./world.js";
 
@@ -35,7 +36,9 @@ export function faultyLog(
       call(() => log.findOffsets(partitions, query)).catch((error) => partitions.map(() => error)),
     readCommits: (group, partitions) => call(() => log.readCommits(group, partitions)),
     createTopic: (spec) => call(() => log.createTopic(spec)),
-    maxMessageBytes: (topic) => call(() => log.maxMessageBytes(topic)),
+    readSettings: (topics, keys) => call(() => log.readSettings(topics, keys)),
+    changeSettings: (topic, settings) => call(() => log.changeSettings(topic, settings)),
+    throttles: log.throttles,
     appendTogether: (writes) => call(() => log.appendTogether(writes)),
     close: () => {},
     append: (topic, drafts, options) =>

@@ -164,6 +164,7 @@ export class World {
       () => server.expire(),
       () => this.pick([...this.links])?.(),
       () => this.compact(),
+      () => this.log.partition({ topic: "jobs", partition: this.between(0, this.partitionCount - 1) }).elect(),
     ])();
   }
 

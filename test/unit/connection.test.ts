@@ -26,7 +26,7 @@ async function channelTo(answer: (socket: Socket, whole: Buffer, connection: num
   const channel = new Channel(
     { host: "127.0.0.1", port: (server.address() as AddressInfo).port },
     { clientId: "test", requestTimeoutMs: 60_000 },
-    () => {},
+    { throttled() {}, closed() {} },
   );
   onTestFinished(() => {
     channel.close();

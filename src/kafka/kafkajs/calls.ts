@@ -2,20 +2,39 @@ import { byTopic, type PartitionId, partitionName } from "../../core/partition-i
 import { type Call, internal, type WireRequest } from "./internals.js";
 
 /**
- * Pairs one of kafkajs's request encoders with its decoder, and leaves out its `parse` step,
- * which throws away a whole answer for one partition's error.
+ * Pairs kafkajs's request encoders with its decoders, and leaves out its `parse` step, which throws away a whole
+ * answer for one partition's error. `sameAs` is a version that all above it equal on the wire.
  */
-function define<Arguments, Answer>(path: string, apiVersion?: number): (args: Arguments) => Call<Answer> {
-  const build = internal<(args: Arguments) => WireRequest>(`protocol/requests/${path}/request`);
-  const { decode } = internal<{ decode(payload: Buffer): Promise<Answer> }>(`protocol/requests/${path}/response`);
-  return (args) => {
-    const request = build(args);
-    return { request: apiVersion === undefined ? request : { ...request, apiVersion }, decode };
-  };
+function define<Arguments, Answer>(
+  name: string,
+  minVersion: number,
+  maxVersion: number,
+  sameAs = maxVersion,
+): (args: Arguments) => Call<Answer> {
+  const versions = Array.from({ length: maxVersion - minVersion + 1 }, (_, index) => {
+    const path = `protocol/requests/${name}/v${Math.min(sameAs, minVersion + index)}`;
+    const { decode } = internal<{ decode(payload: Buffer): Promise<Answer> }>(`${path}/response`);
+    return { build: internal<(args: Arguments) => WireRequest>(`${path}/request`), decode };
+  });
+  const at = (version: number) => versions[version - minVersion] as (typeof versions)[number];
+  const apiName = name.charAt(0).toUpperCase() + name.slice(1);
+  const apiKey = apiKeys[name === "findCoordinator" ? "GroupCoordinator" : apiName] as number;
+  return (args) => ({
+    apiKey,
+    apiName,
+    minVersion,
+    maxVersion,
+    encode: (version) => at(version).build(args).encode(),
+    decode: (payload, version) => at(version).decode(payload),
+  });
 }
+
+const apiKeys = internal<Record<string, number>>("protocol/requests/apiKeys");
 
 export interface Coded {
   readonly errorCode: number;
+  /** Kafka's own words, in the answers that have them. */
+  readonly errorMessage?: string | null | undefined;
 }
 
 export type ByTopic<T> = readonly {
@@ -45,15 +64,16 @@ export interface Producer {
   readonly producerEpoch: number;
 }
 
+/** Version 0, which every broker answers, since nothing is known yet of what this one has. */
 export const apiVersions = define<
   undefined,
   Coded & { apiVersions: { apiKey: number; minVersion: number; maxVersion: number }[] }
->("apiVersions/v2");
+>("apiVersions", 0, 0);
 
 export const findCoordinator = define<
   { coordinatorKey: string; coordinatorType: 0 | 1 },
   Coded & { coordinator: { host: string; port: number } }
->("findCoordinator/v2");
+>("findCoordinator", 1, 2);
 
 export const joinGroup = define<
   Member & {
@@ -64,72 +84,90 @@ export const joinGroup = define<
   },
   Coded & {
     generationId: number;
+    groupProtocol: string;
     leaderId: string;
     memberId: string;
     members: { memberId: string; memberMetadata: Buffer }[];
   }
->("joinGroup/v5");
+>("joinGroup", 1, 5);
 
 export const syncGroup = define<
   Member & { generationId: number; groupAssignment: { memberId: string; memberAssignment: Buffer }[] },
   Coded & { memberAssignment: Buffer }
->("syncGroup/v3");
+>("syncGroup", 0, 3);
 
-export const heartbeat = define<Member & { groupGenerationId: number; groupInstanceId: null }, Coded>("heartbeat/v3");
+export const heartbeat = define<Member & { groupGenerationId: number; groupInstanceId: null }, Coded>(
+  "heartbeat",
+  0,
+  3,
+);
 
-export const leaveGroup = define<{ groupId: string; members: { memberId: string }[] }, Coded>("leaveGroup/v3");
+/** Versions below 3 take `memberId`, and the rest `members`. */
+export const leaveGroup = define<Member & { members: { memberId: string }[] }, Coded>("leaveGroup", 0, 3);
 
+/** A `retentionTime` of -1 leaves it to the broker, as version 5 always does. */
 export const offsetCommit = define<
-  Member & { groupGenerationId: number; topics: ByTopic<{ offset: number; metadata: string }> },
+  Member & { groupGenerationId: number; retentionTime: -1; topics: ByTopic<{ offset: number; metadata: string }> },
   { responses: ByTopic<Coded> }
->("offsetCommit/v5");
+>("offsetCommit", 2, 5);
 
 export const offsetFetch = define<
   { groupId: string; topics: ByTopic<unknown> },
-  Coded & { responses: ByTopic<Coded & { offset: string; metadata: string | null }> }
->("offsetFetch/v4");
+  Partial<Coded> & { responses: ByTopic<Coded & { offset: string; metadata: string | null }> }
+>("offsetFetch", 1, 4);
 
 export const listOffsets = define<
   { replicaId: -1; isolationLevel: 0 | 1; topics: ByTopic<{ timestamp: number }> },
   { responses: ByTopic<Coded & { offset: string }> }
->("listOffsets/v3");
+>("listOffsets", 2, 3);
 
-// Version 4 is version 3 on the wire, and lets -1 ask for the cluster's defaults.
+/** From version 4 on, -1 asks for the cluster's default number of partitions or replicas. */
 export const createTopics = define<
   {
     timeout: number;
-    topics: { topic: string; numPartitions: number; configEntries: { name: string; value: string }[] }[];
+    validateOnly: boolean;
+    topics: {
+      topic: string;
+      numPartitions: number;
+      replicationFactor: number;
+      configEntries: { name: string; value: string }[];
+    }[];
   },
-  { topicErrors: (Coded & { errorMessage: string | null })[] }
->("createTopics/v3", 4);
+  { topicErrors: Coded[] }
+>("createTopics", 1, 4, 3);
 
 export const describeConfigs = define<
-  { resources: { type: 2; name: string; configNames: string[] }[] },
-  { resources: (Coded & { configEntries: { configValue: string }[] })[] }
->("describeConfigs/v2");
+  { resources: { type: 2; name: string; configNames: readonly string[] }[] },
+  {
+    resources: (Coded & {
+      resourceName: string;
+      configEntries: { configName: string; configValue: string | null }[];
+    })[];
+  }
+>("describeConfigs", 0, 2);
 
 export const initProducerId = define<{ transactionalId: string | null; transactionTimeout: number }, Coded & Producer>(
-  "initProducerId/v1",
+  "initProducerId",
+  0,
+  1,
 );
 
 export const addPartitionsToTxn = define<
   Producer & { transactionalId: string; topics: { topic: string; partitions: number[] }[] },
-  { errors: { partitionErrors: Coded[] }[] }
->("addPartitionsToTxn/v1");
+  { errors: { topic: string; partitionErrors: Coded[] }[] }
+>("addPartitionsToTxn", 0, 1);
 
-export const endTxn = define<Producer & { transactionalId: string; transactionResult: boolean }, Coded>("endTxn/v1");
+export const endTxn = define<Producer & { transactionalId: string; transactionResult: boolean }, Coded>("endTxn", 0, 1);
 
-export const fetchRequest = internal<
-  (args: {
+/** Only its requests are used. */
+export const fetchRequest = define<
+  {
     replicaId: -1;
     maxWaitTime: number;
     minBytes: number;
     maxBytes: number;
     isolationLevel: 1;
     topics: ByTopic<{ currentLeaderEpoch: number; fetchOffset: number; maxBytes: number }>;
-  }) => WireRequest
->("protocol/requests/fetch/v11/request");
-
-export const { decode: decodeProduce } = internal<{
-  decode(payload: Buffer): Promise<{ topics: { partitions: (Coded & { baseOffset: string })[] }[] }>;
-}>("protocol/requests/produce/v7/response");
+  },
+  unknown
+>("fetch", 4, 11);

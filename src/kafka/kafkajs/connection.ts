@@ -1,8 +1,10 @@
 import { connect, isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { type Address, formatAddress } from "../../core/address.js";
-import { LogError } from "../../queue/log.js";
-import { type KafkaTls, type Sasl, saslOptions, tlsOptions } from "../credentials.js";
+import { LogError, type LogErrorFacts, type LogErrorKind } from "../../queue/log-error.js";
+import { bearerToken, noteRefusal } from "../bearer-token.js";
+import { type KafkaTls, type Sasl, tlsOptions } from "../credentials.js";
+import { quoteKafka } from "../error-codes.js";
 import { apiVersions } from "./calls.js";
 import { type ApiVersions, type Call, RawConnection } from "./internals.js";
 import { ResponseReader } from "./response-reader.js";
@@ -18,68 +20,103 @@ const KEEP_ALIVE_MS = 30_000;
 const CORRELATION_BYTES = 4;
 /** The first bytes of another protocol, read as a length, are far above this. */
 const MAX_FIRST_RESPONSE_BYTES = 1024 * 1024;
+/** The part of a sign-in's life in which new calls start. The rest lets them reach Kafka before it ends. */
+const USABLE_SESSION_SHARE = 0.7;
+/** Keeps kafkajs from signing in again, which it does before every request once under 10 s are left. */
+const NEVER_SIGN_IN_AGAIN_MS = -(2 ** 52);
+/** A broker that asks for a longer wait is asked again after this one. */
+const MAX_THROTTLE_MS = 300_000;
 const ignore = (): void => undefined;
 const silent = { namespace: () => silent, debug: ignore, info: ignore, warn: ignore, error: ignore };
 
 /**
  * One kafkajs connection, used until its first fault and then thrown away. That alone avoids its
  * half-read responses that outlive a reconnect, and its timeouts that leave the socket open.
+ * It signs in once, and is replaced before Kafka would want it to sign in again.
  */
 export class Connection {
   private readonly raw: RawConnection;
   private readonly ready: Promise<ApiVersions>;
-  private readonly waiting = new Set<(error: LogError) => void>();
+  private readonly waiting = new Set<(error: ConnectionError) => void>();
   private socket: Socket | undefined;
   private isKafka = false;
   /** Whether a call beyond the handshake has been answered. */
   private answered = false;
-  private fault: LogError | undefined;
+  private fault: ConnectionError | undefined;
+  private awaitsToken = false;
+  private token: string | undefined;
+  private renewAtMs = Infinity;
+  /** Kafka takes a connection's requests one by one, so it owes no answer before the last one, and its throttle, are over. */
+  private freeAtMs = -Infinity;
 
   constructor(
     private readonly address: Address,
     private readonly settings: ConnectionSettings,
+    private readonly throttled: (apiName: string, waitMs: number) => void,
   ) {
+    const { sasl } = settings;
     const raw = new RawConnection({
       ...address,
       clientId: settings.clientId,
       logger: silent,
-      sasl: settings.sasl && saslOptions(settings.sasl),
+      // kafkajs writes into this object, so each connection gets its own.
+      sasl: sasl && { ...sasl, oauthBearerProvider: async () => ({ value: this.token }) },
+      reauthenticationThreshold: NEVER_SIGN_IN_AGAIN_MS,
       connectionTimeout: settings.requestTimeoutMs,
       requestTimeout: settings.requestTimeoutMs,
       // Its own check polls every 100 ms on every connection.
       enforceRequestTimeout: false,
       socketFactory: ({ onConnect }: { onConnect: () => void }) => this.openSocket(onConnect),
     });
-    // With nothing queued, kafkajs would arm a timer that fires at once and arms itself again, for ever.
-    const { requestQueue } = raw;
-    const schedule = requestQueue.scheduleCheckPendingRequests.bind(requestQueue);
-    requestQueue.scheduleCheckPendingRequests = () => {
-      if (requestQueue.pending.length > 0) schedule();
-    };
+    // The channel waits out throttles, so kafkajs never has a request queued. It would still arm a timer that
+    // fires at once and arms itself again, for ever.
+    raw.requestQueue.maybeThrottle = ignore;
+    raw.requestQueue.scheduleCheckPendingRequests = ignore;
     this.raw = raw;
     this.ready = this.handshake();
     this.ready.catch(ignore);
   }
 
-  get isBroken(): boolean {
-    return this.fault !== undefined;
+  /** Whether a new call may start on it. */
+  get isUsable(): boolean {
+    return this.fault === undefined && performance.now() < this.renewAtMs;
   }
 
-  /** Resolves to undefined when the broker does not have this version of the call. */
+  get isIdle(): boolean {
+    return this.waiting.size === 0;
+  }
+
+  /** Resolves to undefined when the broker has none of the call's versions. */
   send<T>(call: Call<T>, timeoutMs: number): Promise<T | undefined> {
     return new Promise((resolve, reject) => {
       if (this.fault !== undefined) return reject(this.fault);
-      const timer = setTimeout(() => this.fail(`no answer in ${Math.round(timeoutMs / 100) / 10} s`), timeoutMs);
-      const abort = (error: LogError): void => {
+      let sent = false;
+      const expire = (): void => {
+        const leftMs = this.freeAtMs + timeoutMs - performance.now();
+        const why = `no answer in ${Math.round(timeoutMs / 100) / 10} s`;
+        if (leftMs > 0) timer = setTimeout(expire, leftMs);
+        else if (this.awaitsToken) this.breakWith(new ConnectionError(`kafka.sasl.tokenUrl gave ${why}`));
+        else this.fail(why);
+      };
+      let timer = setTimeout(expire, timeoutMs);
+      const abort = (error: ConnectionError): void => {
         clearTimeout(timer);
-        reject(error);
+        reject(sent ? new ConnectionError(error.message, error.kind, { inDoubt: true }) : error);
       };
       this.waiting.add(abort);
-      this.exchange(call).then(
+      const exchange = async (): Promise<T | undefined> => {
+        const range = (await this.ready)[call.apiKey];
+        const version = Math.min(call.maxVersion, range?.maxVersion ?? -1);
+        if (version < Math.max(call.minVersion, range?.minVersion ?? 0)) return undefined;
+        sent = true;
+        const answer = await this.roundTrip(call, version);
+        this.noteAnswer(call, answer);
+        return answer;
+      };
+      exchange().then(
         (answer) => {
           clearTimeout(timer);
           this.waiting.delete(abort);
-          this.answered = true;
           resolve(answer);
         },
         (error: unknown) => this.failWith(error),
@@ -131,27 +168,39 @@ export class Connection {
   }
 
   private async handshake(): Promise<ApiVersions> {
+    const { sasl } = this.settings;
+    if (sasl?.mechanism === "oauthbearer") {
+      this.awaitsToken = true;
+      this.token = await bearerToken(sasl);
+      this.awaitsToken = false;
+      if (this.fault !== undefined) throw this.fault;
+    }
     await this.raw.connect();
-    const answer = await this.roundTrip(apiVersions(undefined));
+    const answer = await this.roundTrip(apiVersions(undefined), 0);
     this.isKafka = true;
     const versions = Object.fromEntries(answer.apiVersions.map((api) => [api.apiKey, api]));
     this.raw.setVersions(versions);
     this.raw.setSupportAuthenticationProtocol(true);
+    const signInAtMs = performance.now();
     await this.raw.authenticate();
+    this.renewAtMs = signInAtMs + (this.raw.sessionLifetime.toNumber() || Infinity) * USABLE_SESSION_SHARE;
     return versions;
   }
 
-  private async exchange<T>(call: Call<T>): Promise<T | undefined> {
-    const { apiKey, apiVersion } = call.request;
-    const range = (await this.ready)[apiKey];
-    return range !== undefined && range.minVersion <= apiVersion && apiVersion <= range.maxVersion
-      ? this.roundTrip(call)
-      : undefined;
+  private roundTrip<T>({ apiKey, apiName, encode, decode }: Call<T>, apiVersion: number): Promise<T> {
+    return this.raw.send({
+      request: { apiKey, apiName, apiVersion, encode: async () => encode(apiVersion) },
+      response: { decode: async (payload) => decode(payload, apiVersion), parse: async (data: T) => data },
+      logResponseError: false,
+    });
   }
 
-  private roundTrip<T>({ request, decode }: Call<T>): Promise<T> {
-    const response = { decode: async (payload: Buffer) => decode(payload), parse: async (data: T) => data };
-    return this.raw.send({ request, response, logResponseError: false });
+  private noteAnswer({ apiName }: Call<unknown>, answer: unknown): void {
+    const { clientSideThrottleTime = 0 } = answer as { clientSideThrottleTime?: number };
+    const waitMs = Math.min(MAX_THROTTLE_MS, Math.max(0, clientSideThrottleTime));
+    this.answered = true;
+    this.freeAtMs = performance.now() + waitMs;
+    if (waitMs > 0) this.throttled(apiName, waitMs);
   }
 
   /** The one place where kafkajs's and Node's errors are put into our words. */
@@ -164,9 +213,11 @@ export class Connection {
     } = error as { name?: string; code?: unknown; type?: string; message?: string };
     const where = `Kafka at ${formatAddress(this.address)}`;
     const { sasl } = this.settings;
-    if (sasl !== undefined && (name.includes("SASL") || type?.includes("SASL") || message.includes("kafka.sasl"))) {
-      const secrets = [sasl.password, sasl.token].filter((secret) => secret !== undefined);
-      const why = secrets.reduce((text, secret) => text.replaceAll(secret, "…"), message);
+    if (error instanceof LogError) this.breakWith(new ConnectionError(message, error.kind));
+    else if (sasl !== undefined && (name.includes("SASL") || type?.includes("SASL"))) {
+      const secrets = [sasl.password, this.token].filter((secret): secret is string => Boolean(secret));
+      const why = quoteKafka(secrets.reduce((text, secret) => text.replaceAll(secret, "…"), message));
+      if (this.fault === undefined) noteRefusal(sasl);
       this.breakWith(new ConnectionError(`${where} refused the credentials in kafka.sasl: ${why}`, "denied"));
     } else if (typeof code === "string" && /CERT|ERR_SSL|ERR_TLS|_VERIFY_/.test(code)) {
       this.breakWith(new ConnectionError(`TLS with ${where} failed (${code}): check kafka.tls`, "denied"));
@@ -177,7 +228,7 @@ export class Connection {
     this.breakWith(new ConnectionError(`Kafka at ${formatAddress(this.address)} is unreachable: ${why}`));
   }
 
-  private breakWith(fault: LogError): void {
+  private breakWith(fault: ConnectionError): void {
     if (this.fault !== undefined) return;
     this.fault = fault;
     this.raw.requestQueue.destroy();
@@ -188,9 +239,9 @@ export class Connection {
   }
 }
 
-/** No answer came, so the broker may or may not have carried the request out. */
+/** No answer came. It is `inDoubt` if the request had been sent. */
 export class ConnectionError extends LogError {
-  constructor(message: string, kind: "unreachable" | "denied" = "unreachable") {
-    super(kind, message);
+  constructor(message: string, kind: LogErrorKind = "unreachable", facts?: LogErrorFacts) {
+    super(kind, message, facts);
   }
 }

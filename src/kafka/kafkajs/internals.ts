@@ -30,19 +30,29 @@ export interface WireRequest {
   encode(): Promise<Encoder>;
 }
 
-/** A request, and how to read its answer. Error codes are left in the answer for the caller. */
+/**
+ * A request and how to read its answer, in any of a range of versions. A connection uses the highest that its
+ * broker has too. Error codes are left in the answer for the caller.
+ */
 export interface Call<T> {
-  readonly request: WireRequest;
-  decode(payload: Buffer): T | Promise<T>;
+  readonly apiKey: number;
+  readonly apiName: string;
+  readonly minVersion: number;
+  readonly maxVersion: number;
+  encode(version: number): Encoder | Promise<Encoder>;
+  /** An answer's `clientSideThrottleTime` is how long Kafka wants the connection's next request held back. */
+  decode(payload: Buffer, version: number): T | Promise<T>;
 }
 
 export type ApiVersions = Record<number, { readonly minVersion: number; readonly maxVersion: number } | undefined>;
 
 export interface RawConnection {
   readonly socket?: Socket;
+  /** How long Kafka accepts the sign-in for, in milliseconds. 0 for no limit. */
+  readonly sessionLifetime: { toNumber(): number };
   readonly requestQueue: {
-    readonly pending: unknown[];
     scheduleCheckPendingRequests(): void;
+    maybeThrottle(waitMs: number): void;
     fulfillRequest(response: { size: number; correlationId: number; payload: Buffer }): void;
     destroy(): void;
   };

@@ -8,7 +8,7 @@ import { measureLag } from "../../cluster/lag.js";
 import { askAll } from "../../cluster/owner-calls.js";
 import type { Queue } from "../../cluster/queue-set.js";
 import type { Replica } from "../../cluster/replica.js";
-import { LogError } from "../../queue/log.js";
+import { LogError } from "../../queue/log-error.js";
 import type { MessageState as StateName } from "../../queue/open-messages.js";
 import { scan } from "../../queue/scan.js";
 import { countOr, durationIn, findPartition, findQueue, inRange } from "../arguments.js";
@@ -133,10 +133,9 @@ export function readingCalls(replica: Replica): Pick<Methods<typeof AdminService
         request.offset === undefined ? undefined : inRange("offset", request.offset, 0, Number.MAX_SAFE_INTEGER);
       const [start] = await context.log.findOffsets([id], "earliest");
       if (typeof start !== "number") throw start;
-      let offset = Math.max(
-        start,
-        asked ?? (await context.log.readCommits(context.settings.group, [id]))[0]?.offset ?? 0,
-      );
+      const [commit] = asked === undefined ? await context.log.readCommits(context.settings.group, [id]) : [];
+      if (commit instanceof LogError) throw commit;
+      let offset = Math.max(start, asked ?? commit?.offset ?? 0);
       const records: ReturnType<typeof toWireRecord>[] = [];
       const untilMs = context.clock.nowMs() + MAX_PEEK_MS;
       let bytes = 0;

@@ -1,7 +1,7 @@
-import type { Channel } from "./channel.js";
-import type { Cluster } from "./cluster.js";
-import { Code, hasCode } from "./error-codes.js";
-import { ConnectionError } from "./kafkajs/connection.js";
+import type { Channel } from "../channel.js";
+import type { Cluster } from "../cluster.js";
+import { Code, groupAcl, hasCode } from "../error-codes.js";
+import { ConnectionError } from "../kafkajs/connection.js";
 
 /** A join waits for the whole group and a commit for replication. A heartbeat must wait for neither. */
 type Use = "join" | "heartbeat" | "commit";
@@ -27,6 +27,7 @@ export class Coordinator {
     } catch (error) {
       const gone =
         error instanceof ConnectionError || hasCode(error, Code.NOT_COORDINATOR, Code.COORDINATOR_NOT_AVAILABLE);
+      if (hasCode(error, Code.NOT_COORDINATOR)) this.cluster.askAnotherBroker();
       if (gone && this.channels === channels) this.close();
       throw error;
     }
@@ -44,7 +45,7 @@ export class Coordinator {
   }
 
   private async find(): Promise<Record<Use, Channel>> {
-    const address = await this.cluster.findCoordinator("group", this.group);
+    const address = await this.cluster.findCoordinator("group", this.group, groupAcl(this.group));
     const open = (): Channel => this.cluster.openChannel(address);
     return { join: open(), heartbeat: open(), commit: open() };
   }

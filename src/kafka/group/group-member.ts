@@ -1,28 +1,32 @@
-import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { backoffMs } from "../core/policy.js";
-import { Bell, systemClock } from "../queue/clock.js";
+import { type PartitionId, partitionName } from "../../core/partition-id.js";
+import { backoffMs } from "../../core/policy.js";
+import { Bell, systemClock } from "../../queue/clock.js";
 import {
   type Assignment,
-  asLogError,
   type Commit,
   type Group,
   type GroupListener,
   type Identity,
-  LogError,
   partitionsOfMember,
-} from "../queue/log.js";
-import { KAFKA_BACKOFF } from "../queue/surroundings.js";
-import type { Cluster } from "./cluster.js";
+} from "../../queue/log.js";
+import { asLogError, LogError } from "../../queue/log-error.js";
+import { KAFKA_BACKOFF } from "../../queue/surroundings.js";
+import type { Cluster } from "../cluster.js";
+import { Code, check, groupAcl, hasCode } from "../error-codes.js";
+import { heartbeat, joinGroup, leaveGroup, syncGroup } from "../kafkajs/calls.js";
+import { Patience, persist } from "../persist.js";
 import { sendCommits } from "./commits.js";
+import { PROTOCOL_TYPE } from "./consumer-protocol.js";
 import { Coordinator } from "./coordinator.js";
-import { Code, check, hasCode } from "./error-codes.js";
-import * as protocol from "./group-protocol.js";
-import { heartbeat, joinGroup, leaveGroup, syncGroup } from "./kafkajs/calls.js";
-import { ConnectionError } from "./kafkajs/connection.js";
+import { COMPACT, GroupProtocol } from "./group-protocol.js";
+import { hasNewProtocolMembers } from "./new-protocol-members.js";
 
 const MAX_HEARTBEAT_INTERVAL_MS = 500;
 const MIN_HEARTBEAT_TIMEOUT_MS = 2000;
 const MIN_REBALANCE_TIMEOUT_MS = 30_000;
+const LEAVE_PATIENCE_MS = 2000;
+/** How Kafka's coordinators report that the group's record is over the limit of a message. */
+const OVERFLOWS: readonly number[] = [Code.UNKNOWN_SERVER_ERROR, Code.MESSAGE_TOO_LARGE, Code.RECORD_LIST_TOO_LARGE];
 /** The part of a session for which a heartbeat is trusted. The rest allows for clocks that differ. */
 const TRUSTED_SHARE = 0.9;
 
@@ -35,6 +39,7 @@ const TRUSTED_SHARE = 0.9;
  */
 export class GroupMember implements Group {
   private readonly coordinator: Coordinator;
+  private readonly protocol: GroupProtocol;
   private readonly joinBell = new Bell(systemClock);
   private readonly heartbeatBell = new Bell(systemClock);
   private readonly sessionMs: number;
@@ -47,7 +52,6 @@ export class GroupMember implements Group {
   private doubtfulGeneration: number | undefined;
   private wanted: readonly PartitionId[] = [];
   private owned: readonly PartitionId[] = [];
-  private rounds = 0;
   private mustJoin = false;
   private joining = false;
   private liveUntilMs = -Infinity;
@@ -57,12 +61,16 @@ export class GroupMember implements Group {
   private heartbeatProblem: LogError | undefined;
 
   constructor(
-    cluster: Cluster,
+    private readonly cluster: Cluster,
     private readonly groupId: string,
     private readonly identity: Identity,
     private readonly listener: GroupListener,
   ) {
     this.coordinator = new Coordinator(cluster, groupId);
+    this.protocol = new GroupProtocol(identity, async () => {
+      const topics = await cluster.describe().catch(asLogError);
+      return topics instanceof LogError ? [] : topics.keys();
+    });
     this.sessionMs = cluster.settings.sessionTimeoutMs;
     this.rebalanceMs = Math.max(MIN_REBALANCE_TIMEOUT_MS, this.sessionMs * 2);
   }
@@ -90,33 +98,41 @@ export class GroupMember implements Group {
       const error = this.problem ?? new LogError("fenced", `the group "${groupId}" is between generations`);
       return commits.map(() => error);
     }
-    let sent = false;
     try {
-      return await this.coordinator.use("commit", (channel) => {
-        sent = true;
-        return sendCommits(channel, { groupId, memberId, groupGenerationId: generation }, commits);
-      });
+      return await this.coordinator.use("commit", (channel) =>
+        sendCommits(channel, { groupId, memberId, groupGenerationId: generation }, commits).catch((error: unknown) => {
+          if (asLogError(error).inDoubt) this.doubt(generation);
+          throw error;
+        }),
+      );
     } catch (error) {
-      if (sent && error instanceof ConnectionError) {
-        this.doubtfulGeneration = generation;
-        if (generation === this.generation) this.rejoin();
-      }
       return commits.map(() => asLogError(error));
     }
   }
 
   async leave(): Promise<void> {
-    const { groupId, memberId } = this;
+    const { memberId } = this;
     this.mode = "left";
     this.liveUntilMs = -Infinity;
     this.joinBell.ring();
     this.heartbeatBell.ring();
-    if (memberId !== "") {
-      await this.coordinator
-        .use("heartbeat", (channel) => channel.send(leaveGroup({ groupId, members: [{ memberId }] })))
-        .catch(asLogError);
-    }
+    if (memberId !== "") await this.sendLeave(memberId);
     this.coordinator.close();
+  }
+
+  private doubt(generation: number): void {
+    this.doubtfulGeneration = generation;
+    if (generation === this.generation) this.rejoin();
+  }
+
+  /** Without it, the partitions would wait for the session to time out. */
+  private async sendLeave(memberId: string): Promise<void> {
+    const { groupId } = this;
+    await persist(new Patience(this.cluster, LEAVE_PATIENCE_MS), () =>
+      this.coordinator.use("heartbeat", async (channel) =>
+        check(await channel.send(leaveGroup({ groupId, memberId, members: [{ memberId }] })), "leave the group"),
+      ),
+    ).catch(asLogError);
   }
 
   private rejoin(): void {
@@ -169,21 +185,16 @@ export class GroupMember implements Group {
       `another program is using the group "${groupId}": stop it first, or give this queue another group`,
     );
     return this.coordinator.use("join", async (channel) => {
-      if (this.memberId === "" && (await channel.sendIfSupported(protocol.hasNewProtocolMembersCall(groupId)))?.inUse)
-        throw inUse;
+      if (this.generation === undefined && (await hasNewProtocolMembers(channel, groupId))) throw inUse;
       const join = (): ReturnType<typeof joinGroup> => {
         this.mustJoin = false;
-        const metadata = protocol.encodeSubscription(
-          { ...this.identity, wanted: this.wanted, owned: this.owned },
-          ++this.rounds,
-        );
         return joinGroup({
           groupId,
           memberId: this.memberId,
           sessionTimeout: this.sessionMs,
           rebalanceTimeout: this.rebalanceMs,
-          protocolType: protocol.PROTOCOL_TYPE,
-          groupProtocols: [{ name: protocol.PROTOCOL_NAME, metadata }],
+          protocolType: PROTOCOL_TYPE,
+          groupProtocols: this.protocol.offer(this.wanted, this.owned),
         });
       };
       let joined = await channel.send(join(), timeoutMs);
@@ -200,23 +211,37 @@ export class GroupMember implements Group {
       }
       this.checkMembership(joined, this.memberId);
 
-      const { memberId, generationId } = joined;
-      const groupAssignment = joined.leaderId === memberId ? protocol.assignMembers(generationId, joined.members) : [];
+      const { memberId, generationId, groupProtocol: form } = joined;
+      const groupAssignment =
+        joined.leaderId === memberId ? this.protocol.assign(form, generationId, joined.members) : [];
       const sentAtMs = performance.now();
       const synced = await channel.send(syncGroup({ groupId, memberId, generationId, groupAssignment }), timeoutMs);
+      if (OVERFLOWS.includes(synced.errorCode)) throw this.overflow(form);
       this.checkMembership(synced, memberId);
-      if (memberId !== this.memberId)
-        throw new LogError("fenced", `this server was dropped from the group "${groupId}"`);
-      const assignment = protocol.decodeAssignment(synced.memberAssignment);
+      const dropped = new LogError("fenced", `this server was dropped from the group "${groupId}"`);
+      if (memberId !== this.memberId) throw dropped;
+      const assignment = this.protocol.read(form, synced.memberAssignment);
       if (assignment === undefined) {
         this.lose();
-        await channel.send(leaveGroup({ groupId, members: [{ memberId }] }));
+        await this.sendLeave(memberId);
         throw inUse;
       }
+      const whole = await assignment;
+      if (memberId !== this.memberId) throw dropped;
       this.generation = generationId;
       this.trust(sentAtMs, true);
-      return assignment;
+      return whole;
     });
+  }
+
+  private overflow(form: string): LogError {
+    const cure =
+      form === COMPACT ? "use fewer replicas or topics" : "finish upgrading its replicas, or use fewer topics";
+    return new LogError(
+      // Joining again at once, in the compact form, may be all that it takes.
+      this.protocol.noteOverflow() ? "fenced" : "refused",
+      `Kafka could not store the group "${this.groupId}", as when its members and their partitions are over the max.message.bytes of __consumer_offsets: ${cure}`,
+    );
   }
 
   private async keepBeating(): Promise<void> {
@@ -267,7 +292,7 @@ export class GroupMember implements Group {
 
   private checkMembership(answer: { readonly errorCode: number }, memberId: string): void {
     try {
-      check(answer, `use the group "${this.groupId}"`);
+      check(answer, `use the group "${this.groupId}"`, groupAcl(this.groupId));
     } catch (error) {
       if (hasCode(error, Code.UNKNOWN_MEMBER_ID) && memberId === this.memberId) this.lose();
       throw error;

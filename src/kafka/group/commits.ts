@@ -1,0 +1,66 @@
+import { type PartitionId, partitionName } from "../../core/partition-id.js";
+import type { Commit } from "../../queue/log.js";
+import { type LogError, topicAcl } from "../../queue/log-error.js";
+import type { Channel } from "../channel.js";
+import type { Cluster } from "../cluster.js";
+import { Code, errorOf, groupAcl, hasCode, LEFT_OUT } from "../error-codes.js";
+import { asTopics, byPartitionName, offsetCommit, offsetFetch } from "../kafkajs/calls.js";
+
+/** A request's commits are stored as one batch, which has to fit the offsets topic's 1 MB. */
+const MAX_REQUEST_BYTES = 256 * 1024;
+const COMMIT_FRAME_BYTES = 64;
+
+/** Gives each partition's own result. Throws when the coordinator is gone. */
+export async function sendCommits(
+  channel: Channel,
+  member: { readonly groupId: string; readonly memberId: string; readonly groupGenerationId: number },
+  commits: readonly (PartitionId & Commit)[],
+): Promise<(LogError | undefined)[]> {
+  const results: (LogError | undefined)[] = [];
+  while (results.length < commits.length) {
+    let bytes = 0;
+    const rest = commits.slice(results.length);
+    const over = rest.findIndex(({ topic, metadata }) => {
+      bytes += Buffer.byteLength(member.groupId) + topic.length + metadata.length + COMMIT_FRAME_BYTES;
+      return bytes > MAX_REQUEST_BYTES;
+    });
+    const part = over < 0 ? rest : rest.slice(0, Math.max(1, over));
+    const answers = byPartitionName(
+      (await channel.send(offsetCommit({ ...member, retentionTime: -1, topics: asTopics(part) }))).responses,
+    );
+    for (const commit of part) {
+      const error = errorOf(
+        answers.get(partitionName(commit)) ?? LEFT_OUT,
+        `commit topic "${commit.topic}" in the group "${member.groupId}"`,
+        topicAcl(commit.topic, "Read"),
+        groupAcl(member.groupId),
+      );
+      if (hasCode(error, Code.NOT_COORDINATOR, Code.COORDINATOR_NOT_AVAILABLE)) throw error;
+      results.push(error);
+    }
+  }
+  return results;
+}
+
+export async function readCommits(
+  cluster: Cluster,
+  groupId: string,
+  partitions: readonly PartitionId[],
+): Promise<(Commit | LogError | undefined)[]> {
+  if (partitions.length === 0) return [];
+  const channel = cluster.channel(await cluster.findCoordinator("group", groupId, groupAcl(groupId)), "lookup");
+  const { errorCode = Code.NONE, responses } = await channel.send(
+    offsetFetch({ groupId, topics: asTopics(partitions) }),
+  );
+  const doing = `read the offsets of the group "${groupId}"`;
+  const failure = errorOf({ errorCode }, doing, groupAcl(groupId));
+  if (hasCode(failure, Code.NOT_COORDINATOR)) cluster.askAnotherBroker();
+  if (failure !== undefined) throw failure;
+  const found = byPartitionName(responses);
+  return partitions.map((id) => {
+    const answer = found.get(partitionName(id)) ?? { ...LEFT_OUT, offset: "", metadata: null };
+    const commit = { offset: Number(answer.offset), metadata: answer.metadata ?? "" };
+    const error = errorOf(answer, doing, topicAcl(id.topic, "Read"), groupAcl(groupId));
+    return error ?? (commit.offset < 0 ? undefined : commit);
+  });
+}

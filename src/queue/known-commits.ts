@@ -1,0 +1,76 @@
+import { decodeCheckpoint } from "../core/checkpoint.js";
+import type { PartitionId } from "../core/partition-id.js";
+import { type Commit, isSameTopic, NO_TOPIC_ID, type TopicIdentity } from "./log.js";
+import { LogError } from "./log-error.js";
+import type { QueueContext } from "./queue-context.js";
+
+/** A partition, and which topic of its name it belongs to. */
+export interface SourcePartition extends PartitionId {
+  readonly source: TopicIdentity;
+}
+
+/**
+ * Reads a queue's commits, and remembers two things from them.
+ *
+ * The first is each partition's last committed offset, because Kafka can drop a group's commits while the server
+ * runs. The second is whether the control topic is in use: Kafka tells a user who may not see that topic nothing of
+ * whether it exists, so only the commits can say that it may hold a pause.
+ */
+export class KnownCommits {
+  /** Undefined until commits have been read while the control topic was hidden. */
+  needsControl: boolean | undefined;
+  private readonly topics = new Map<string, { source: TopicIdentity; offsets: Map<number, number>; lost: boolean }>();
+
+  constructor(private readonly context: QueueContext) {}
+
+  /** Throws a LogError if the queue must wait for the control topic. */
+  async read(partitions: readonly SourcePartition[]): Promise<(Commit | LogError | undefined)[]> {
+    const { log, settings, control } = this.context;
+    const knownBefore = partitions.map((id) => this.lastOffset(id) !== undefined);
+    const commits = await log.readCommits(settings.group, partitions);
+    let isMarked = false;
+    commits.forEach((commit, index) => {
+      const id = partitions[index] as SourcePartition;
+      const known = this.of(id);
+      if (commit === undefined && knownBefore[index] && known !== undefined) known.lost = true;
+      if (commit === undefined || commit instanceof LogError) return;
+      const decoded = decodeCheckpoint(commit.metadata);
+      const checkpoint = decoded.kind === "checkpoint" ? decoded.checkpoint : undefined;
+      // A release that writes no trailer starts only if it can see the control topic, so it may have used it.
+      isMarked ||= /^sublet\d+:/.test(commit.metadata) && checkpoint?.trailer?.controlInUse !== false;
+      if (checkpoint === undefined || [id.source.id, NO_TOPIC_ID].includes(checkpoint.topicId))
+        this.note(id, commit.offset);
+    });
+    if (control.denial === undefined) return commits;
+    this.needsControl = isMarked || (this.needsControl ?? false);
+    if (!isMarked) return commits;
+    const why = "the queue waits, because its commits say that it may be paused or changed in the control topic";
+    throw new LogError("denied", `${why}. ${control.denial.message}`, { acl: control.denial.acl });
+  }
+
+  note(id: SourcePartition, offset: number): void {
+    const known = this.of(id) ?? { source: id.source, offsets: new Map<number, number>(), lost: false };
+    known.source = id.source;
+    known.offsets.set(id.partition, offset);
+    this.topics.set(id.topic, known);
+  }
+
+  lastOffset(id: SourcePartition): number | undefined {
+    return this.of(id)?.offsets.get(id.partition);
+  }
+
+  /** Whether any of the topic's commits has been seen to vanish. */
+  hasLostCommits(id: SourcePartition): boolean {
+    return this.of(id)?.lost ?? false;
+  }
+
+  /** For a topic that has been deleted. */
+  forget(topic: string): void {
+    this.topics.delete(topic);
+  }
+
+  private of({ topic, source }: SourcePartition): ReturnType<typeof this.topics.get> {
+    const known = this.topics.get(topic);
+    return known !== undefined && isSameTopic(known.source, source) ? known : undefined;
+  }
+}
