@@ -1,0 +1,153 @@
+import { types } from "node:util";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { distance } from "fastest-levenshtein";
+import type { PublishMessageSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+
+// Plain JavaScript can pass anything, and on the wire a missing value is a tombstone, which deletes its key.
+// So nothing here trusts the types. No error quotes a key or a value, since errors end up in logs.
+
+type Fields = Readonly<Record<string, unknown>>;
+type WireMessage = MessageInitShape<typeof PublishMessageSchema>;
+
+const FIELDS = ["key", "value", "headers", "partition", "timestampMs"];
+/** What other clients call the fields, in lower case. */
+const OTHER_NAMES = new Map([
+  ["timestamp", "timestampMs"],
+  ["partitionkey", "key"],
+  ["partitionid", "partition"],
+]);
+const MAX_PARTITION = 2 ** 31 - 1;
+/** The end of the year 9999. */
+const MAX_TIMESTAMP_MS = 253_402_300_799_999;
+const MAX_NAME_CHARS = 40;
+
+const MESSAGE_FORM =
+  'Write { value: "text" } or { value: JSON.stringify(data) }, or { key, value: null } for a tombstone';
+const HEADERS_FORM = 'Write headers as { name: "value" }, [["name", "value"]], a Map or a Headers';
+const OPTIONS_FORM = "Write { atomic: true }, or leave the options out";
+
+/** Checks the arguments of `publish`, and gives the request. Throws a TypeError that shows the right form. */
+export function toPublishRequest(
+  topic: unknown,
+  outgoing: unknown,
+  options: unknown,
+): { topic: string; messages: WireMessage[]; atomic: boolean } {
+  if (typeof topic !== "string" || topic === "")
+    throw new TypeError(`topic is ${kindOf(topic)}, not a name. Write publish("orders", { value: "text" })`);
+  // Array.from visits holes, which map skips.
+  const messages = Array.isArray(outgoing)
+    ? Array.from(outgoing, (message, index) => toMessage(message, `messages[${index}]`))
+    : [toMessage(outgoing, "message")];
+  return { topic, messages, atomic: isAtomic(options ?? {}) };
+}
+
+function toMessage(message: unknown, place: string): WireMessage {
+  if (!hasFields(message)) throw new TypeError(`${place} is ${kindOf(message)}. ${MESSAGE_FORM}`);
+  const key = toBytes(message.key, `${place}.key`);
+  const value = toBytes(message.value, `${place}.value`);
+  const headers = toHeaders(message.headers ?? [], `${place}.headers`);
+  const unknownNames = Object.keys(message).filter((name) => !FIELDS.includes(name));
+  if (message.value === undefined) {
+    // `{ key }` can only mean a tombstone. `value: undefined` is what a failed lookup gives.
+    if ("value" in message) throw new TypeError(`${place}.value is undefined. ${MESSAGE_FORM}`);
+    if (unknownNames[0] !== undefined)
+      throw new TypeError(`${place} has ${quote(unknownNames[0])} but no value. ${MESSAGE_FORM}`);
+    if (key === undefined && headers.length === 0) throw new TypeError(`${place} has no value. ${MESSAGE_FORM}`);
+  }
+  // The types let a message have fields of the caller's own, so only a slip that would lose a part is refused.
+  for (const name of unknownNames) {
+    const meant = fieldMeantBy(name);
+    if (meant !== undefined && message[meant] === undefined && message[name] !== undefined)
+      throw new TypeError(`${place} has ${quote(name)}, which would not be sent: did you mean "${meant}"?`);
+  }
+  const partition = toWhole(message.partition, `${place}.partition`, MAX_PARTITION);
+  const timestampMs = toWhole(message.timestampMs, `${place}.timestampMs`, MAX_TIMESTAMP_MS);
+  return { key, value, headers, partition, timestampMs: timestampMs === undefined ? undefined : BigInt(timestampMs) };
+}
+
+/** The field that a name is, but for its case, one letter, or the order of its letters. */
+function fieldMeantBy(name: string): string | undefined {
+  if (name.length > MAX_NAME_CHARS) return undefined;
+  const plain = name.toLowerCase().replace(/[_-]/g, "");
+  const sorted = (word: string): string => [...word].sort().join("");
+  const isNear = (word: string): boolean =>
+    distance(plain, word) <= 1 || (plain.length === word.length && sorted(plain) === sorted(word));
+  return OTHER_NAMES.get(plain) ?? FIELDS.find((field) => isNear(field.toLowerCase()));
+}
+
+function toBytes(given: unknown, place: string): Uint8Array | undefined {
+  if (given === undefined || given === null) return undefined;
+  if (typeof given === "string") return Buffer.from(given);
+  if (types.isUint8Array(given)) return given;
+  if (types.isInt8Array(given) || types.isUint8ClampedArray(given))
+    return new Uint8Array(given.buffer, given.byteOffset, given.byteLength);
+  throw new TypeError(`${place} is ${kindOf(given)}, not a string, a Uint8Array or null. ${conversionOf(given)}`);
+}
+
+function conversionOf(given: unknown): string {
+  if (types.isAnyArrayBuffer(given)) return "Write new Uint8Array(buffer)";
+  if (ArrayBuffer.isView(given)) return "Write new Uint8Array(view.buffer, view.byteOffset, view.byteLength)";
+  if (types.isDate(given)) return "Write date.toISOString()";
+  if (types.isPromise(given)) return "Put await before it";
+  return typeof given === "object" ? "Write JSON.stringify(data)" : "Write String(data)";
+}
+
+function toHeaders(given: unknown, place: string): { key: string; value: Uint8Array | undefined }[] {
+  const hasPairs = Array.isArray(given) || types.isMap(given) || tagOf(given) === "Headers";
+  const pairs = hasPairs ? (given as Iterable<unknown>) : hasFields(given) ? Object.entries(given) : undefined;
+  if (pairs === undefined) throw new TypeError(`${place} is ${kindOf(given)}. ${HEADERS_FORM}`);
+  return Array.from(pairs, (pair, index) => {
+    if (!Array.isArray(pair) || pair.length !== 2 || typeof pair[0] !== "string")
+      throw new TypeError(`${place}[${index}] is not a pair of a name and a value. ${HEADERS_FORM}`);
+    return { key: pair[0], value: toBytes(pair[1], `${place}[${quote(pair[0])}]`) };
+  });
+}
+
+/** Also takes what stands for one number and no other: a bigint, a string of digits, or the likes of a Date. */
+function toWhole(given: unknown, place: string, max: number): number | undefined {
+  if (given === undefined || given === null) return undefined;
+  const isNumeric =
+    typeof given === "string"
+      ? /^\d+$/.test(given)
+      : typeof given === "number" || typeof given === "bigint" || types.isDate(given) || hasFields(given);
+  const number = isNumeric ? Number(given) : Number.NaN;
+  if (Number.isInteger(number) && number >= 0 && number <= max) return number;
+  throw new TypeError(
+    `${place} must be a whole number from 0 to ${max}, not ${typeof given === "number" ? given : kindOf(given)}`,
+  );
+}
+
+function isAtomic(options: unknown): boolean {
+  if (!hasFields(options)) throw new TypeError(`options is ${kindOf(options)}. ${OPTIONS_FORM}`);
+  const stray = Object.keys(options).find((name) => FIELDS.includes(name) || !("atomic" in options));
+  if (stray !== undefined) {
+    const why = FIELDS.includes(stray) ? "belongs in a message" : "is not an option";
+    throw new TypeError(`options has ${quote(stray)}, which ${why}. ${OPTIONS_FORM}`);
+  }
+  const atomic = options.atomic ?? false;
+  if (atomic === true || atomic === 1 || atomic === "true") return true;
+  if (atomic === false || atomic === 0) return false;
+  throw new TypeError(`options.atomic is ${kindOf(atomic)}, not true or false. ${OPTIONS_FORM}`);
+}
+
+/** True for a literal or an instance of the caller's class, and false for a collection, a Date or a promise. */
+function hasFields(given: unknown): given is Fields {
+  if (typeof given !== "object" || given === null || Symbol.iterator in given) return false;
+  return !types.isPromise(given) && (tagOf(given) === "Object" || Object.keys(given).length > 0);
+}
+
+function tagOf(given: unknown): string {
+  return Object.prototype.toString.call(given).slice("[object ".length, -1);
+}
+
+function kindOf(given: unknown): string {
+  if (given === undefined || given === null) return String(given);
+  if (given === "") return "an empty string";
+  const tag = Buffer.isBuffer(given) ? "Buffer" : tagOf(given);
+  const kind = typeof given !== "object" || tag === "Object" || tag === "Array" ? tag.toLowerCase() : tag;
+  return `${/^[aeio]/i.test(kind) ? "an" : "a"} ${kind}`;
+}
+
+function quote(name: string): string {
+  return JSON.stringify(name.slice(0, MAX_NAME_CHARS));
+}
