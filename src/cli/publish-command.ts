@@ -1,4 +1,5 @@
-import { open } from "node:fs/promises";
+import { isUtf8 } from "node:buffer";
+import { open, readFile } from "node:fs/promises";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { parseWhole, ranged } from "../config/units.js";
 import type { OutgoingMessage } from "../worker/index.js";
@@ -34,20 +35,47 @@ function addHeader(text: string, before: [string, string][] = []): [string, stri
   return [...before, [text.slice(0, at), text.slice(at + 1)]];
 }
 
+/** Commander keeps only the last of a repeated flag, which would drop a file or put messages under the wrong key. */
+function onlyOnce<T>(parse: (text: string) => T): (text: string, before: T | undefined) => T {
+  return (text, before) => {
+    const value = parse(text);
+    if (before !== undefined && before !== value)
+      throw new InvalidArgumentError("It can be given only once. Run the command once for each.");
+    return value;
+  };
+}
+
+function parseSeparator(text: string): string {
+  if (text === "") throw new InvalidArgumentError("It must not be empty.");
+  return text;
+}
+
+/** Node puts U+FFFD in place of an argument's bytes that are not UTF-8. Only Linux shows whether it has. */
+async function checkArgumentEncoding(): Promise<void> {
+  if (!process.argv.some((argument) => argument.includes("\ufffd"))) return;
+  const original = await readFile("/proc/self/cmdline").catch(() => undefined);
+  if (original !== undefined && !isUtf8(original))
+    throw new CommandError("an argument is not UTF-8. Send such bytes from --file or standard input, with --binary");
+}
+
 export function addPublishCommand(program: Command): void {
   addClientOptions(
     program
       .command("publish <topic> [values...]")
       .description("write messages from arguments, a file or standard input"),
   )
-    .option("--file <path>", "read a message from each line of this file")
-    .option("--key <key>", "the key of every message")
-    .addOption(new Option("--key-separator <text>", "each line is a key, this text, then the value").conflicts("key"))
+    .option("--file <path>", "read a message from each line of this file", onlyOnce(String))
+    .option("--key <key>", "the key of every message", onlyOnce(String))
+    .addOption(
+      new Option("--key-separator <text>", "each line is a key, this text, then the value")
+        .argParser(parseSeparator)
+        .conflicts("key"),
+    )
     .option("--header <name=value>", "a header for every message; can be repeated", addHeader)
     .option(
       "--partition <number>",
       "the partition of every message",
-      asArgument(ranged(parseWhole, 0, 2 ** 31 - 1, String)),
+      onlyOnce(asArgument(ranged(parseWhole, 0, 2 ** 31 - 1, String))),
     )
     .option("--atomic", "write all or none")
     .option("--binary", "send each line's bytes as they are")
@@ -88,6 +116,7 @@ async function* linesOf(values: readonly string[], { file, binary = false }: Pub
 }
 
 async function publish(topic: string, values: string[], flags: PublishFlags): Promise<void> {
+  await checkArgumentEncoding();
   const { createPublisher, PublishError } = await import("../worker/index.js");
   let published = 0;
   await withServer(flags, async (connection) => {

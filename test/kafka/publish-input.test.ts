@@ -1,0 +1,49 @@
+import { spawnSync } from "node:child_process";
+import { expect, onTestFinished, test } from "vitest";
+import { createPublisher } from "../../src/worker/index.js";
+import { sublet } from "../support/library.js";
+import { scratchFile } from "../support/scratch.js";
+import { CLI } from "../support/server-process.js";
+import { kafka, serve } from "../support/shared-kafka.js";
+
+const stored = async (topic: string) =>
+  (await kafka.consume(topic)).map(({ key, value, headers }) => [key && `${key}`, value && `${value}`, `${headers}`]);
+
+test("the library writes a tombstone only where one is meant, and nothing of a call that it refuses", async () => {
+  const topic = await kafka.createTopic();
+  const publisher = createPublisher({ server: (await serve(topic)).url });
+  onTestFinished(() => publisher.close());
+  for (const wrong of [{ order: 1 }, "hello", [{ value: "fine" }, { key: "k", value: undefined }]])
+    await expect(publisher.publish(topic, wrong as never)).rejects.toThrow(TypeError);
+  await publisher.publish(topic, [
+    { key: "k", value: "", headers: new Map([["a", "b"]]) },
+    { key: "k", value: null },
+  ]);
+  expect(await stored(topic)).toEqual([
+    ["k", "", "a,b"],
+    ["k", null, ""],
+  ]);
+});
+
+test("the command writes an empty value as empty, and refuses input of which a part would be lost", async () => {
+  const topic = await kafka.createTopic();
+  const command = ["publish", topic, "--server", (await serve(topic)).url];
+  for (const [args, complaint] of [
+    [["--file", scratchFile("a", "a"), "--file", scratchFile("b", "b")], "only once"],
+    [["--key", "a", "one", "--key", "b", "two"], "only once"],
+    [["--partition", "1", "one", "--partition", "0", "two"], "only once"],
+    [["--key-separator", "", "k:v"], "must not be empty"],
+  ] as const)
+    expect(await sublet([...command, ...args])).toMatchObject({ code: 1, stderr: expect.stringContaining(complaint) });
+  if (process.platform === "linux") {
+    const latin1 = ["-c", `"$@" "$(printf 'caf\\351')"`, "sh", process.execPath, CLI, ...command];
+    expect(spawnSync("sh", latin1, { encoding: "utf8" }).stderr).toContain("an argument is not UTF-8");
+  }
+  await sublet([...command, "--key", "a", "", "\ufffd"]);
+  await sublet([...command, "--key-separator", ":"], "b:\n");
+  expect(await stored(topic)).toEqual([
+    ["a", "", ""],
+    ["a", "\ufffd", ""],
+    ["b", "", ""],
+  ]);
+});
