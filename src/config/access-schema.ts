@@ -1,6 +1,7 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { z } from "zod";
 import { field, flag, list, oneOf, section } from "./fields.js";
+import { secretField, secretFileField } from "./secret-field.js";
 import { readSmallFile } from "./small-file.js";
 import { decodeText } from "./text-file.js";
 import { isLoopback, matching, quote, ValueError } from "./units.js";
@@ -41,7 +42,7 @@ function pemFile(what: string, parse: (pem: Buffer) => unknown): z.ZodType<strin
 const certificate = pemFile("a certificate", (pem) => new X509Certificate(pem));
 const privateKey = pemFile("a private key with no passphrase", createPrivateKey);
 const text = field((value) => value);
-const secretFile = field(readSecretFile);
+const secretFile = secretFileField(readSecretFile).transform(({ secret }) => secret);
 const url = field((value) => {
   const parsed = URL.canParse(value) ? new URL(value) : undefined;
   if (parsed?.protocol === "https:" || (parsed?.protocol === "http:" && isLoopback(parsed.hostname)))
@@ -90,7 +91,7 @@ export const tlsSchema = section(tlsShape).superRefine((tls, context) => checkPa
 
 export const tokenShape = {
   name: field(matching(/^\P{Cc}{1,100}$/u, "a name of up to 100 printable characters")),
-  secret: text.optional(),
+  secret: secretField.optional(),
   secretFile: secretFile.optional(),
   grants: list(
     field((grant) => {
@@ -113,7 +114,7 @@ const token = section(tokenShape).transform(({ name, grants, ...given }, context
 
 export const jwtShape = {
   jwksUrl: url.optional(),
-  secret: text.optional(),
+  secret: secretField.optional(),
   secretFile: secretFile.optional(),
   issuer: text,
   audience: text,
@@ -130,7 +131,7 @@ const jwt = section(jwtShape).transform(({ secret: inline, secretFile: fromFile,
 export const authShape = {
   tokens: z.array(token, { error: "must be a list" }).max(1000, "must have at most 1000 items").default([]),
   jwt: jwt.optional(),
-  peerSecret: text.optional(),
+  peerSecret: secretField.optional(),
   peerSecretFile: secretFile.optional(),
 };
 
@@ -164,10 +165,12 @@ export const kafkaTlsSchema = z.preprocess(
 export const saslShape = {
   mechanism: oneOf("plain", "scram-sha-256", "scram-sha-512", "oauthbearer"),
   username: text.optional(),
-  password: text.optional(),
+  password: secretField.optional(),
   passwordFile: secretFile.optional(),
-  token: text.optional(),
-  tokenFile: field((path) => readSecretFile(path) && path).optional(),
+  token: secretField.optional(),
+  tokenFile: secretFileField(readSecretFile)
+    .transform(({ path, secret }) => secret && path)
+    .optional(),
   tokenUrl: url.optional(),
   scope: text.optional(),
 };
