@@ -19,20 +19,17 @@ export interface SourcePartition extends PartitionId {
 export class KnownCommits {
   /** Undefined until commits have been read while the control topic was hidden. */
   needsControl: boolean | undefined;
-  private readonly topics = new Map<string, { source: TopicIdentity; offsets: Map<number, number>; lost: boolean }>();
+  private readonly topics = new Map<string, { source: TopicIdentity; offsets: Map<number, number> }>();
 
   constructor(private readonly context: QueueContext) {}
 
   /** Throws a LogError if the queue must wait for the control topic. */
   async read(partitions: readonly SourcePartition[]): Promise<(Commit | LogError | undefined)[]> {
     const { log, settings, control } = this.context;
-    const knownBefore = partitions.map((id) => this.lastOffset(id) !== undefined);
     const commits = await log.readCommits(settings.group, partitions);
     let isMarked = false;
     commits.forEach((commit, index) => {
       const id = partitions[index] as SourcePartition;
-      const known = this.of(id);
-      if (commit === undefined && knownBefore[index] && known !== undefined) known.lost = true;
       if (commit === undefined || commit instanceof LogError) return;
       const decoded = decodeCheckpoint(commit.metadata);
       const checkpoint = decoded.kind === "checkpoint" ? decoded.checkpoint : undefined;
@@ -49,7 +46,7 @@ export class KnownCommits {
   }
 
   note(id: SourcePartition, offset: number): void {
-    const known = this.of(id) ?? { source: id.source, offsets: new Map<number, number>(), lost: false };
+    const known = this.of(id) ?? { source: id.source, offsets: new Map<number, number>() };
     known.source = id.source;
     known.offsets.set(id.partition, offset);
     this.topics.set(id.topic, known);
@@ -59,9 +56,9 @@ export class KnownCommits {
     return this.of(id)?.offsets.get(id.partition);
   }
 
-  /** Whether any of the topic's commits has been seen to vanish. */
-  hasLostCommits(id: SourcePartition): boolean {
-    return this.of(id)?.lost ?? false;
+  /** Whether any partition of its topic has been seen with a commit. */
+  knowsTopicOf(id: SourcePartition): boolean {
+    return this.of(id) !== undefined;
   }
 
   /** For a topic that has been deleted. */

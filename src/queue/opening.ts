@@ -50,9 +50,6 @@ export async function findOpenings(
   // A commit also goes with its topic, and is absent on a cluster that we have failed over to.
   const present =
     bare.length === 0 ? undefined : await context.log.describeTopics([...new Set(bare.map(({ topic }) => topic))]);
-  // Other partitions' commits tell whether the queue has run on these topics.
-  if (bare.some((id) => id.partition < id.source.untouchedPartitions && known.lastOffset(id) === undefined))
-    await known.read(watch.partitions);
   const plans = partitions.map((taken, index): Opening | Lookup => {
     const commit = commits[index];
     if (commit instanceof LogError) return { kind: "failed", error: commit };
@@ -112,13 +109,16 @@ function planWithoutCommit({ settings }: QueueContext, known: KnownCommits, take
       offset,
       notice: { text: `${VANISHED}, so the queue goes on from the last one known here` },
     };
-  if (known.hasLostCommits(taken)) return fromStart(VANISHED);
 
   const absent = `group "${settings.group}" has no committed offset for topic "${taken.topic}"`;
-  const applies = taken.partition < taken.source.untouchedPartitions;
-  const startFrom = applies ? settings.startFrom : "earliest";
+  const endAtStart = settings.startFrom === "latest" ? taken.source.endsAtStart[taken.partition] : undefined;
+  const mayHaveRun = settings.startFrom === "latest" && endAtStart === undefined && known.knowsTopicOf(taken);
+  const startFrom = taken.partition < taken.source.untouchedPartitions && !mayHaveRun ? settings.startFrom : "earliest";
   if (startFrom === "fail")
     return { kind: "failed", error: new LogError("refused", `${absent}, and startFrom is "fail"`) };
+  const readsAll = taken.topic === settings.redriveTopic || settings.startFrom === "earliest";
+  // A partition that has appeared since the queue started has had no commit to lose.
+  const isExpected = readsAll && taken.partition >= taken.source.partitionsAtStart;
   const how =
     startFrom === settings.startFrom
       ? "so it starts where startFrom says"
@@ -127,11 +127,11 @@ function planWithoutCommit({ settings }: QueueContext, known: KnownCommits, take
   return {
     kind: "lookup",
     query: startFrom === "latest" ? "stable" : startFrom,
-    decide: ({ start, end, answer }) => ({
-      kind: "offset",
-      offset: answer,
-      notice: end > start ? { text, skipped: answer - start, replayed: Math.max(0, end - answer) } : undefined,
-    }),
+    decide({ start, end, answer }) {
+      const offset = Math.max(start, Math.min(answer, endAtStart ?? Infinity));
+      const counts = { skipped: offset - start, replayed: Math.max(0, end - offset) };
+      return { kind: "offset", offset, notice: end > start && !isExpected ? { text, ...counts } : undefined };
+    },
   };
 }
 

@@ -12,11 +12,18 @@ const REFRESH_MS = 5000;
 const MIN_REFRESH_MS = 100;
 
 export interface WatchedTopic extends Topic {
+  /** How many partitions it had when the queue started. */
+  readonly partitionsAtStart: number;
   /**
    * `startFrom` applies to the partitions below this number: those that existed, with no commit in
    * the whole topic, when the queue started. Any other without a commit is read from its start.
    */
   readonly untouchedPartitions: number;
+  /**
+   * With `startFrom: latest`, where those partitions ended then. If one is taken much later with no commit, that
+   * may be because its commit has vanished, and its end by then would skip what has come since.
+   */
+  readonly endsAtStart: readonly (number | undefined)[];
 }
 
 /** Follows which topics and partitions a queue reads. */
@@ -128,14 +135,26 @@ export class TopicWatch {
     const commits = partitions.length === 0 ? [] : await this.commits.read(partitions);
     const admitted = new Map<string, WatchedTopic | LogError>();
     for (const [name, topic] of fresh) {
-      const isUntouched = this.isUndecided(name) && name !== this.context.settings.redriveTopic;
-      admitted.set(name, { ...topic, untouchedPartitions: isUntouched ? topic.partitionCount : 0 });
+      const partitionsAtStart = this.isUndecided(name) ? topic.partitionCount : 0;
+      const untouchedPartitions = name === this.context.settings.redriveTopic ? 0 : partitionsAtStart;
+      admitted.set(name, { ...topic, partitionsAtStart, untouchedPartitions, endsAtStart: [] });
     }
     partitions.forEach(({ topic: name }, index) => {
       const [commit, topic] = [commits[index], admitted.get(name)];
       if (commit === undefined || topic === undefined || topic instanceof LogError) return;
       admitted.set(name, commit instanceof LogError ? commit : { ...topic, untouchedPartitions: 0 });
     });
+    if (this.context.settings.startFrom !== "latest") return admitted;
+    const untouched = [...admitted].filter(
+      (entry): entry is [string, WatchedTopic] => !(entry[1] instanceof LogError) && entry[1].untouchedPartitions > 0,
+    );
+    const ends = await this.context.log.findOffsets(allPartitionsOf(new Map(untouched)), "stable");
+    for (const [name, topic] of untouched) {
+      const endsAtStart = ends
+        .splice(0, topic.partitionCount)
+        .map((end) => (typeof end === "number" ? end : undefined));
+      admitted.set(name, { ...topic, endsAtStart });
+    }
     return admitted;
   }
 

@@ -32,11 +32,21 @@ export interface Publisher {
   close(): void;
 }
 
-/** Some messages were not written. `results` has one for each message, and those without an `error` were. */
+/**
+ * Some messages were not confirmed. `results` has one for each message. Those without an `error` were written,
+ * those with `inDoubt` may have been, and the rest were not.
+ */
 export class PublishError extends Error {
   constructor(readonly results: readonly PublishResult[]) {
     const failed = results.filter(({ error }) => error !== "");
-    super(`${failed.length} of ${results.length} messages were not written. ${failed[0]?.error}`);
+    const doubtful = failed.filter(({ inDoubt }) => inDoubt).length;
+    const counts = [
+      ...(doubtful < failed.length
+        ? [`${failed.length - doubtful} of ${results.length} messages were not written`]
+        : []),
+      ...(doubtful > 0 ? [`${doubtful} of ${results.length} messages may or may not have been written`] : []),
+    ];
+    super(`${counts.join(", and ")}. ${failed[0]?.error}`);
   }
 }
 

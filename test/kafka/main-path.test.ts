@@ -183,7 +183,9 @@ test("scattered acks that would outgrow the checkpoint fail no commit, and a res
   // More scattered finishes than a checkpoint has characters.
   expect(acked.size).toBeGreaterThan(4096);
   expect(worker.leases.length).toBeLessThan(total);
-  expect(server.logs.filter(({ level }) => level !== "info")).toEqual([]);
+  expect(server.logs.filter(({ level }) => level !== "info")).toMatchObject([
+    { msg: expect.stringContaining("has no committed offset"), skipped: 0, replayed: total },
+  ]);
 
   const after = acker(await restart(server, "SIGKILL"), { queue });
   await eventually(async () => expect(await kafka.committed(queue)).toEqual([total]));

@@ -1,6 +1,6 @@
 import type { MemoryMember } from "../../src/memory/memory-group.js";
 import type { GroupListener, Log } from "../../src/queue/log.js";
-import { LogError } from "../../src/queue/log-error.js";
+import { LogError, topicAcl } from "../../src/queue/log-error.js";
 import type { ProcessClock } from "./fake-time.js";
 import type { World } from "./world.js";
 
@@ -12,6 +12,11 @@ export function faultyLog(
 ): Log {
   const { log, time, checker } = world;
   const outage = () => new LogError("unreachable", "simulated outage");
+
+  const denial = (topic: string) =>
+    world.denied.has(topic)
+      ? new LogError("denied", `"${topic}" is denied`, { acl: topicAcl(topic, "Describe") })
+      : undefined;
 
   /** The request lands even if its sender has died meanwhile. Either it or its answer may be lost. */
   function call<T>(work: () => Promise<T>, mostMs = 10) {
@@ -31,9 +36,15 @@ export function faultyLog(
   }
 
   return {
-    describeTopics: (names) => call(() => log.describeTopics(names)),
+    describeTopics: (names) =>
+      call(
+        async () =>
+          new Map([...(await log.describeTopics(names))].map(([name, topic]) => [name, denial(name) ?? topic])),
+      ),
     findOffsets: (partitions, query) =>
-      call(() => log.findOffsets(partitions, query)).catch((error) => partitions.map(() => error)),
+      call(async () =>
+        (await log.findOffsets(partitions, query)).map((offset, at) => denial(partitions[at].topic) ?? offset),
+      ).catch((error) => partitions.map(() => error)),
     readCommits: (group, partitions) => call(() => log.readCommits(group, partitions)),
     createTopic: (spec) => call(() => log.createTopic(spec)),
     readSettings: (topics, keys) => call(() => log.readSettings(topics, keys)),
@@ -57,10 +68,10 @@ export function faultyLog(
         read: (request, signal) =>
           new Promise((resolve, reject) => {
             const unlessAborted = (settle) => (value) => signal.aborted || settle(value);
-            call(() => reader.read({ ...request, maxBytes: world.between(1, 1500) }, signal)).then(
-              unlessAborted(resolve),
-              unlessAborted(reject),
-            );
+            call(async () => {
+              if (world.denied.has(request.topic)) throw denial(request.topic);
+              return reader.read({ ...request, maxBytes: world.between(1, 1500) }, signal);
+            }).then(unlessAborted(resolve), unlessAborted(reject));
           }),
       };
     },

@@ -21,11 +21,13 @@ export class World {
   readonly servers: SimulatedServer[] = [];
   /** Cuts a link between two replicas. */
   readonly links = new Set<() => void>();
+  /** Topics that ACLs keep the servers from. */
+  readonly denied = new Set<string>();
   wantsHostage = false;
   /** The lease that its worker keeps extending. */
   hostage: string | undefined;
-  private stormy = true;
-  private readonly partitionCount: number;
+  protected stormy = true;
+  protected readonly partitionCount: number;
 
   constructor(seed: number) {
     this.random = seeded(seed);
@@ -77,6 +79,7 @@ export class World {
     const { time, checker } = this;
     await this.log.createTopic({ name: "jobs", partitionCount: this.partitionCount, settings: {} });
     this.log.coordinator("g").maxMetadataChars = this.pick([4096, 4096, 200]);
+    if (this.random() < 0.2) this.denied.add("_sublet.control");
     for (const index of range(this.pick([1, 1, 2, 3])))
       this.servers.push(new SimulatedServer(this, `server${index}:1`));
     for (const _ of range(3)) new SimulatedWorker(this);
@@ -121,7 +124,7 @@ export class World {
     return checker.violations;
   }
 
-  private get live() {
+  protected get live() {
     return this.servers.filter(({ clock }) => !clock.dead);
   }
 
@@ -149,7 +152,7 @@ export class World {
     }
   }
 
-  private strike() {
+  protected strike() {
     const server = this.anyServer();
     if (server === undefined || server.stopping) return;
     const replace = () =>
@@ -168,7 +171,7 @@ export class World {
     ])();
   }
 
-  private compact() {
+  protected compact() {
     const partition = this.between(0, this.partitionCount - 1);
     this.log.partition({ topic: "jobs", partition }).remove((offset) => {
       if (offset % 3 === 0) this.checker.removed(partition, offset);

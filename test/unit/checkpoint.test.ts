@@ -12,7 +12,7 @@ import {
 import { decodeFinished, encodeFinished } from "../../src/core/finished-codec.js";
 import { OffsetSet } from "../../src/core/offset-set.js";
 import { Progress } from "../../src/core/progress.js";
-import { snapshot } from "../../src/core/snapshot.js";
+import { cutCheckpoint, snapshot } from "../../src/core/snapshot.js";
 import { Usage } from "../../src/core/usage.js";
 import { Bench } from "../support/core-bench.js";
 import { range, seeded } from "../support/until.js";
@@ -189,4 +189,38 @@ test("every stored checkpoint of every released format still opens", () => {
   expect(fixtures.length).toBeGreaterThan(3);
   for (const { text, checkpoint: expected } of fixtures)
     expect(decodeCheckpoint(text)).toEqual({ kind: "checkpoint", checkpoint: expected });
+});
+
+const trailer = fc.record({
+  controlInUse: fc.boolean(),
+  place: fc.option(fc.integer({ min: 0, max: 2 ** 32 - 1 }), { nil: undefined }),
+  leaderEpoch: fc.option(fc.nat(), { nil: undefined }),
+});
+
+test("a trailer reads back, takes no finish's room, and looks like padding to a reader that knows of none", () => {
+  const property = fc.property(checkpoint, trailer, fc.integer({ min: 160, max: 900 }), (written, facts, maxChars) => {
+    const without = encodeCheckpoint(written, maxChars);
+    const { text, completeBelow } = encodeCheckpoint({ ...written, trailer: facts }, maxChars);
+    expect([text.length <= maxChars, completeBelow]).toEqual([true, without.completeBelow]);
+    const { edges } = written;
+    const body = { checkpoint: { edges: edges.filter((edge) => edge <= completeBelow), trailer: undefined } };
+    expect(decodeCheckpoint(text.split(".")[0])).toMatchObject(body);
+    const { controlInUse } = facts;
+    const stored = completeBelow === Infinity && without.text.length + 40 < maxChars ? facts : { controlInUse };
+    expect(decodeCheckpoint(padCheckpoint(text, maxChars))).toMatchObject({ checkpoint: { trailer: stored } });
+  });
+  fc.assert(property, { seed: 5, numRuns: 500 });
+});
+
+test("a cut checkpoint keeps what is finished below the cut, and nothing above it", () => {
+  const property = fc.property(checkpoint, fc.nat(), fc.integer({ min: -1, max: 1 }), (written, pick, shift) => {
+    const at = Math.max(0, written.edges[pick % written.edges.length] + shift);
+    const { edges, notes } = cutCheckpoint(written, at);
+    const [before, after] = [new OffsetSet(written.edges), new OffsetSet(edges)];
+    expect(edges.length % 2).toBe(1);
+    for (const offset of [at - 1, at, ...written.edges.flatMap((edge) => [edge - 1, edge])].filter((each) => each >= 0))
+      expect(after.has(offset)).toBe(offset < at && before.has(offset));
+    expect(notes).toEqual(written.notes.filter(({ offset }) => offset < at));
+  });
+  fc.assert(property, { seed: 6, numRuns: 200 });
 });

@@ -1,0 +1,140 @@
+import fc from "fast-check";
+import { afterEach, beforeEach, expect, test, vi } from "vitest";
+import { Channel } from "../../src/kafka/channel.js";
+import { KafkaLog } from "../../src/kafka/kafka-log.js";
+import { LogError } from "../../src/queue/log-error.js";
+import { type Fate, ModelBroker } from "../support/model-broker.js";
+
+// test/faults shows the same faults on real Kafka, one at a time. Here they come in any sequence.
+
+const PARTITIONS = 2;
+/** Too large, too few replicas, two denials, three ways to forget a producer, an invalid record, a busy coordinator. */
+const REFUSALS = [10, 19, 29, 53, 45, 49, 59, 87, 51];
+/** An unknown fault, no such partition, not the leader, timed out, no coordinator, too few replicas after all, a disk. */
+const EITHER_WAY = [-1, 3, 6, 7, 16, 20, 56];
+
+const fate = fc.oneof(
+  { weight: 8, arbitrary: fc.constant({ kind: "answered" }) },
+  {
+    weight: 3,
+    arbitrary: fc.record({ kind: fc.constantFrom("not signed in", "request lost", "answer lost", "answer lost") }),
+  },
+  { weight: 1, arbitrary: fc.record({ kind: fc.constant("late"), after: fc.nat(8) }) },
+  {
+    weight: 2,
+    arbitrary: fc.record({ kind: fc.constant("refused"), code: fc.constantFrom(...REFUSALS, ...EITHER_WAY) }),
+  },
+  { weight: 1, arbitrary: fc.record({ kind: fc.constant("failed after"), code: fc.constantFrom(...EITHER_WAY) }) },
+) as fc.Arbitrary<Fate>;
+/** Now and then the same fate lasts until a write gives up. */
+const fates = fc
+  .array(fc.tuple(fate, fc.constantFrom(1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 40)), { maxLength: 40, size: "max" })
+  .map((runs) => runs.flatMap(([each, count]) => Array<Fate>(each.kind === "answered" ? 1 : count).fill(each)));
+const calls = fc.array(
+  fc.record({ partitions: fc.array(fc.nat(PARTITIONS - 1), { minLength: 1, maxLength: 3 }), waits: fc.boolean() }),
+  { minLength: 2, maxLength: 8 },
+);
+
+beforeEach(() => {
+  vi.useFakeTimers();
+  vi.spyOn(Math, "random").mockReturnValue(0.5);
+});
+afterEach(() => {
+  vi.useRealTimers();
+  vi.restoreAllMocks();
+});
+
+/** Makes the calls, some at once, and gives each one's drafts and outcome once all late requests have arrived. */
+async function play<T>(
+  script: Fate[],
+  plan: { partitions: number[]; waits: boolean }[],
+  write: (log: KafkaLog, drafts) => Promise<T>,
+) {
+  const broker = new ModelBroker(PARTITIONS, [...script]);
+  const send = vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation((call) => broker.send(call));
+  const log = new KafkaLog({
+    brokers: [{ host: "model", port: 1 }],
+    clientId: "",
+    sessionTimeoutMs: 1,
+    requestTimeoutMs: 1,
+    transactionPrefix: "",
+  });
+  const made = [];
+  for (const [index, { partitions, waits }] of plan.entries()) {
+    const drafts = partitions.map((partition, at) => ({
+      partition,
+      key: null,
+      value: Buffer.from(`${index}.${at}`),
+      headers: [],
+      timestampMs: 0,
+    }));
+    made.push(
+      write(log, drafts)
+        .catch((error) => error)
+        .then((outcome) => ({ drafts, outcome })),
+    );
+    if (waits) await vi.runAllTimersAsync();
+  }
+  await vi.runAllTimersAsync();
+  const results = await Promise.all(made);
+  broker.settle();
+  send.mockRestore();
+  const offsetsOf = (topic: string, { partition, value }) =>
+    broker.committed(topic, partition).flatMap((held, offset) => (held === String(value) ? [offset] : []));
+  return { results, offsetsOf };
+}
+
+test("what is reported as written is at that offset once, and what is reported as failed is absent", async () => {
+  const seen = { written: 0, failed: 0, storedInDoubt: 0 };
+  const property = fc.asyncProperty(fates, calls, async (script, plan) => {
+    const { results, offsetsOf } = await play(script, plan, (log, drafts) =>
+      log.append("a", drafts, { atomic: false, compression: "none" }),
+    );
+    for (const { drafts, outcome } of results) {
+      drafts.forEach((draft, index) => {
+        const result = outcome instanceof Error ? outcome : outcome[index].offset;
+        const offsets = offsetsOf("a", draft);
+        if (typeof result === "number") {
+          expect(offsets).toEqual([result]);
+          seen.written++;
+          return;
+        }
+        expect(result).toBeInstanceOf(LogError);
+        expect(offsets.length).toBeLessThanOrEqual(result.inDoubt ? 1 : 0);
+        expect(/may or may not/.test(result.message)).toBe(result.inDoubt);
+        seen[offsets.length > 0 ? "storedInDoubt" : "failed"]++;
+      });
+    }
+  });
+  await fc.assert(property, { seed: 1, numRuns: 1500 });
+  expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
+});
+
+test("a transaction is whole or absent, as reported, and only a commit is ever in doubt", async () => {
+  const seen = { committed: 0, aborted: 0, inDoubt: 0 };
+  const property = fc.asyncProperty(fates, calls, async (script, plan) => {
+    const { results, offsetsOf } = await play(script, plan, (log, drafts) =>
+      drafts.length === 1
+        ? log.appendTogether(new Map(["a", "b"].map((topic) => [topic, drafts])), "none")
+        : log.append("a", drafts, { atomic: true, compression: "none" }),
+    );
+    for (const { drafts, outcome } of results) {
+      const offsets = (drafts.length === 1 ? ["a", "b"] : ["a"]).flatMap((topic) =>
+        drafts.map((draft) => offsetsOf(topic, draft)),
+      );
+      const copies = [...new Set(offsets.map(({ length }) => length))];
+      if (outcome instanceof Error) {
+        expect(outcome).toBeInstanceOf(LogError);
+        const { inDoubt } = outcome as LogError;
+        expect(inDoubt ? [[0], [1]] : [[0]]).toContainEqual(copies);
+        seen[inDoubt ? "inDoubt" : "aborted"]++;
+      } else {
+        expect(copies).toEqual([1]);
+        if (outcome !== undefined) expect(offsets.flat()).toEqual(outcome.map(({ offset }) => offset));
+        seen.committed++;
+      }
+    }
+  });
+  await fc.assert(property, { seed: 1, numRuns: 1500 });
+  expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
+});
