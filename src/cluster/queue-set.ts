@@ -60,7 +60,7 @@ export class QueueSet {
   ) {
     this.budget = new Budget(settings.maxBufferBytes);
     this.control = new ControlTopic(`_${settings.namespace}.control`, surroundings, () => this.reconcile());
-    this.audit = new TopicAudit(this.control.name, surroundings);
+    this.audit = new TopicAudit(this.control, surroundings);
     this.reconcile();
   }
 
@@ -108,11 +108,7 @@ export class QueueSet {
     if (control.denial !== undefined && !this.toldDenial)
       this.surroundings.logger.info(`pauses, redrives and changes through the API are off: ${control.denial.message}`);
     this.toldDenial = control.denial !== undefined;
-    if (mayStart)
-      this.audit.follow(
-        [...listings.values()].map(({ settings }) => settings),
-        control.isInUse,
-      );
+    if (mayStart) this.audit.follow([...listings.values()].map(({ settings }) => settings));
 
     for (const [name, queue] of byName) {
       const next = listings.get(name);

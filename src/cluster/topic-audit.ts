@@ -1,9 +1,11 @@
 import { backoffMs } from "../core/policy.js";
 import { Bell } from "../queue/clock.js";
 import type { Log, Topic } from "../queue/log.js";
-import { asLogError, LogError } from "../queue/log-error.js";
+import { asLogError, LogError, needing, topicAcl } from "../queue/log-error.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
+import { KEYS } from "./catalog.js";
+import type { ControlTopic } from "./control-topic.js";
 
 const INTERVAL_MS = 60_000;
 const POLICY = "cleanup.policy";
@@ -39,18 +41,18 @@ export class TopicAudit {
   private stopped = false;
 
   constructor(
-    private readonly controlTopic: string,
+    private readonly control: ControlTopic,
     private readonly surroundings: Surroundings,
   ) {
     this.bell = new Bell(surroundings.clock);
   }
 
   /** The first call starts it. It looks at once if there is anything new to look at. */
-  follow(queues: readonly QueueSettings[], hasControlTopic: boolean): void {
+  follow(queues: readonly QueueSettings[]): void {
     const before = this.subject;
     this.queues = queues;
     this.subject = JSON.stringify([
-      hasControlTopic,
+      this.control.isInUse,
       queues.map(({ name, deadLetterTopic }) => [name, deadLetterTopic]),
     ]);
     if (before === "") void this.run();
@@ -77,7 +79,8 @@ export class TopicAudit {
 
   private async inspect(): Promise<string[]> {
     const { log, replicationFactor } = this.surroundings;
-    const { queues, controlTopic } = this;
+    const { queues, control } = this;
+    const controlTopic = control.name;
     const needed = new Map([[controlTopic, replicationFactor ?? 0]]);
     (await describeSources(log, queues)).forEach((sources, index) => {
       const { deadLetterTopic, redriveTopic } = queues[index] as QueueSettings;
@@ -89,7 +92,13 @@ export class TopicAudit {
     const warnings: string[] = [];
     const present: string[] = [];
     for (const [name, topic] of await log.describeTopics([...needed.keys()])) {
-      if (topic instanceof LogError) continue;
+      if (topic instanceof LogError) {
+        if (topic.acl !== undefined && this.mayHaveRedriven(name))
+          warnings.push(
+            `redriven messages may be waiting: ${needing(topic, `read topic "${name}"`, topicAcl(name, "Read")).message}`,
+          );
+        continue;
+      }
       present.push(name);
       const wanted = needed.get(name) ?? 0;
       const standard =
@@ -115,9 +124,17 @@ export class TopicAudit {
     return warnings;
   }
 
+  /** Kafka does not say whether a denied topic exists. */
+  private mayHaveRedriven(topic: string): boolean {
+    const queue = this.queues.find(({ redriveTopic }) => redriveTopic === topic);
+    return (
+      queue !== undefined && [...this.control.values.keys()].some((key) => key.startsWith(KEYS.handledIn(queue.group)))
+    );
+  }
+
   private async checkControl(policy: string | LogError): Promise<string[]> {
     const { log, logger } = this.surroundings;
-    const topic = this.controlTopic;
+    const topic = this.control.name;
     if (policy instanceof LogError) {
       if (!this.toldUnchecked)
         logger.info(`the ${POLICY} of topic "${topic}" must be compact, and cannot be checked: ${policy.message}`);

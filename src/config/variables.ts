@@ -30,6 +30,14 @@ interface Reference {
   readonly operandText: string;
 }
 
+/** Whether a `${` that fits no form, and ends at `at`, is text all the same. */
+function isPlainOpening(text: string, at: number, { isCode, isSecret }: ExpansionRules): boolean {
+  const rest = text.slice(at);
+  if (isCode) return !/^\s*[A-Za-z_]/.test(rest);
+  // Inside a generated password, with no brace or usual name after it.
+  return isSecret && at > 2 && !/\}|^[A-Z][A-Z\d_]{2,}$/.test(rest);
+}
+
 /** Parses from `start` to the end of the text or, inside a reference, to the brace that closes it. */
 function parse(text: string, start: number, depth: number, rules: ExpansionRules): { parts: Part[]; end: number } {
   const parts: Part[] = [];
@@ -48,7 +56,7 @@ function parse(text: string, start: number, depth: number, rules: ExpansionRules
       return { parts: plain === "" ? parts : [...parts, plain], end: at };
     const [mark, name, operator = ""] = match;
     if (name === undefined) {
-      if (mark === "${" && (!rules.isCode || /^\s*[A-Za-z_]/.test(text.slice(at))))
+      if (mark === "${" && !isPlainOpening(text, at, rules))
         throw new ValueError(
           `a \${ does not start a variable. Write \${NAME}, \${NAME:-default} or \${NAME:?message}. ${PLAIN_ADVICE}`,
         );

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { IdleReason, LeaseFailureReason } from "../../gen/sublet/v1/dispatch_pb.js";
+import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from "../../src/core/checkpoint.js";
 import { uniqueName } from "../support/java-client.js";
 import { acker, idleBecause, ids, ms, numberOf, offsets, Puller } from "../support/puller.js";
 import { launch, restart } from "../support/serve.js";
@@ -180,6 +181,61 @@ test("a checkpoint from an earlier topic of the same name is not trusted", async
   await kafka.fill(queue, 8);
   await until(() => kafka.call("commit", { group, topic: queue, ...commit }));
   expect(offsets(await acker(await restart(server, "SIGKILL"), { queue }).got(8))).toEqual(range(8));
+});
+
+/** The commit of a queue that has finished five messages, and the same as the first release would have written it. */
+async function finishedCommit() {
+  const queue = await kafka.topicWith(5);
+  const server = await serve(queue);
+  acker(server, { queue });
+  await until(async () => (await kafka.committed(queue))[0] === 5);
+  await server.signal("SIGTERM");
+  const { metadata } = (await kafka.commits(`sublet.${queue}`))[`${queue}-0`];
+  const { checkpoint } = decodeCheckpoint(metadata) as { checkpoint: Checkpoint };
+  const released = encodeCheckpoint({ ...checkpoint, trailer: undefined }, 4096).text;
+  return { queue, metadata, released, writtenAtMs: checkpoint.writtenAtMs };
+}
+
+/** Serves a topic of eight messages, of which the first `older` are from before the checkpoint. */
+async function serveCopy(topic: string, older: number, writtenAtMs: number, commit: object) {
+  await until(() => kafka.createTopic({ topic }));
+  await kafka.produce(
+    topic,
+    range(8).map((index) => ({ timestampMs: writtenAtMs + (index < older ? -1000 : 1) })),
+  );
+  await until(() => kafka.call("commit", { group: `sublet.${topic}`, topic, ...commit }));
+  const server = await serve(topic);
+  const worker = acker(server, { queue: topic });
+  await until(async () => (await kafka.committed(topic))[0] === 8);
+  return [offsets(worker.leases)[0], server.logs.find(({ level }) => level === "warn")?.msg];
+}
+
+test("a commit that was copied to another topic counts as far as that topic can be a copy", async () => {
+  const { metadata, released, writtenAtMs } = await finishedCommit();
+  const cases = [
+    { older: 8, offset: 5, metadata, from: 5, why: /copied from another/ },
+    { older: 3, offset: 5, metadata, from: 3, why: /newer than it is/ },
+    { older: 0, offset: 5, metadata, from: 0, why: /newer than it is/ },
+    { older: 8, offset: 4, metadata: released, from: 4, why: /copied from another/ },
+    { older: 8, offset: 5, metadata: released, from: 0, why: /made again or mirrored/ },
+  ];
+  for (const { older, from, why, ...commit } of cases)
+    expect(await serveCopy(uniqueName(), older, writtenAtMs, commit)).toEqual([from, expect.stringMatching(why)]);
+});
+
+test("a topic that is made again starts at its beginning, however old its messages look", async () => {
+  const { queue, metadata, writtenAtMs } = await finishedCommit();
+  await kafka.call("deleteTopic", { topic: queue });
+  expect(await serveCopy(queue, 8, writtenAtMs, { offset: 4, metadata })).toEqual([
+    0,
+    expect.stringMatching(/made again/),
+  ]);
+});
+
+test("a start with no commit says what it skips", async () => {
+  const server = await serve(await kafka.topicWith(15), { startFrom: "latest" });
+  const line = await server.logged(/no committed offset.*offsets\.retention\.minutes/);
+  expect(line).toMatchObject({ level: "warn", skipped: 15, replayed: 0 });
 });
 
 test("topicPattern picks up new topics, but never dead letters, Sublet's own or Kafka's", async () => {

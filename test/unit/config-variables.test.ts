@@ -183,13 +183,22 @@ describe.each(PLACES)("%s.%s", (section, key, settings, secretOf) => {
   });
 });
 
-test.each(["pa$$word", "a$b", "$$word", "$k9Xq2LmZ7", "$2b$10$abcDEF", "$5 off", "100%sure%", "{a}b", "x$AB", "$"])(
-  "the password %s stays as it is",
-  (password) => {
-    const sasl = { mechanism: "plain", username: "u", password };
-    expect(load({ kafka: { sasl } }).kafka.sasl?.password).toBe(password);
-  },
-);
+test.each([
+  "pa$$word",
+  "a$b",
+  "$$word",
+  "$k9Xq2LmZ7",
+  "$2b$10$abcDEF",
+  "$5 off",
+  "100%sure%",
+  "{a}b",
+  "x$AB",
+  "a${hunter2",
+  "$",
+])("the password %s stays as it is", (password) => {
+  const sasl = { mechanism: "plain", username: "u", password };
+  expect(load({ kafka: { sasl } }).kafka.sasl?.password).toBe(password);
+});
 
 test.each([
   "$hunter2",
@@ -199,7 +208,7 @@ test.each([
   "!hunter2",
   "${env:hunter2}",
   "${UNSET:-$hunter2}",
-  "a${hunter2",
+  "${hunter2",
   "a${hunter2}b",
   "a${b?hunter2}c",
 ])("the unquoted secret %s is refused with advice, and is not repeated", (secret) => {
