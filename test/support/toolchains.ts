@@ -20,7 +20,7 @@ async function alone<T>(name: string, task: () => Promise<T>) {
   return task().finally(() => rmdirSync(lock));
 }
 
-async function installed(name: string, install: (folder: string) => Promise<unknown>) {
+export async function installed(name: string, install: (folder: string) => Promise<unknown>) {
   const folder = join(TOOLS, name);
   await alone(name, async () => {
     if (existsSync(join(folder, ".done"))) return;
