@@ -14,6 +14,7 @@ import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.acl.*;
 import org.apache.kafka.common.config.ConfigResource;
 import org.apache.kafka.common.header.Header;
+import org.apache.kafka.common.quota.*;
 import org.apache.kafka.common.resource.*;
 import org.apache.kafka.common.serialization.*;
 
@@ -72,10 +73,20 @@ public class JavaClient {
         strings(in.path("settings")).forEach((key, value) -> changes.add(new AlterConfigOp(new ConfigEntry(key, value), AlterConfigOp.OpType.SET)));
         admin.incrementalAlterConfigs(Map.of(resource, changes)).all().get();
       }
-      case "allow" -> {
-        ResourcePattern pattern = new ResourcePattern(ResourceType.fromString(in.get("type").asText()), in.get("name").asText(), PatternType.fromString(in.get("pattern").asText()));
-        AccessControlEntry entry = new AccessControlEntry("User:" + in.get("user").asText(), "*", AclOperation.fromString(in.get("operation").asText()), AclPermissionType.ALLOW);
-        admin.createAcls(List.of(new AclBinding(pattern, entry))).all().get();
+      case "allow" -> admin.createAcls(acls(in)).all().get();
+      case "revoke" -> admin.deleteAcls(acls(in).stream().map(AclBinding::toFilter).toList()).all().get();
+      case "countAcls" -> {
+        Collection<AclBinding> known = admin.describeAcls(AclBindingFilter.ANY).values().get();
+        return acls(in).stream().filter(known::contains).count();
+      }
+      case "setQuotas" -> {
+        List<ClientQuotaAlteration.Op> changes = new ArrayList<>();
+        JsonNode quotas = in.get("quotas");
+        quotas.fieldNames().forEachRemaining(name -> changes.add(new ClientQuotaAlteration.Op(name, quotas.get(name).asDouble())));
+        admin.alterClientQuotas(List.of(new ClientQuotaAlteration(quotaEntity(in), changes))).all().get();
+      }
+      case "quotas" -> {
+        return admin.describeClientQuotas(ClientQuotaFilter.all()).entities().get().getOrDefault(quotaEntity(in), Map.of());
       }
       case "settings" -> {
         Map<String, String> settings = new HashMap<>();
@@ -118,7 +129,7 @@ public class JavaClient {
       case "consume" -> {
         return consume(in, topic);
       }
-      case "join" -> join(in, topic, group);
+      case "join" -> join(in, group);
       case "leave" -> {
         Thread member = members.get(group);
         members.remove(group);
@@ -127,6 +138,25 @@ public class JavaClient {
       default -> throw new IllegalArgumentException(command);
     }
     return null;
+  }
+
+  /** One for each of `operations`, or for the one `operation`. */
+  static List<AclBinding> acls(JsonNode in) {
+    ResourcePattern pattern = new ResourcePattern(ResourceType.fromString(in.get("type").asText()), in.get("name").asText(), PatternType.fromString(in.get("pattern").asText()));
+    return oneOrMany(in, "operation").stream()
+        .map(operation -> new AclBinding(pattern, new AccessControlEntry("User:" + in.get("user").asText(), "*", AclOperation.fromString(operation), AclPermissionType.ALLOW))).toList();
+  }
+
+  static ClientQuotaEntity quotaEntity(JsonNode in) {
+    return new ClientQuotaEntity(Map.of(ClientQuotaEntity.USER, in.get("user").asText()));
+  }
+
+  /** The field with this name, or else the list under its plural. */
+  static List<String> oneOrMany(JsonNode in, String name) {
+    if (in.has(name)) return List.of(in.get(name).asText());
+    List<String> all = new ArrayList<>();
+    in.get(name + "s").forEach(each -> all.add(each.asText()));
+    return all;
   }
 
   static Map<String, String> strings(JsonNode object) {
@@ -217,11 +247,11 @@ public class JavaClient {
   }
 
   /** Stays in a group, committing nothing, until "leave". Returns once it has partitions. */
-  static void join(JsonNode in, String topic, String group) throws Exception {
+  static void join(JsonNode in, String group) throws Exception {
     CompletableFuture<Void> assigned = new CompletableFuture<>();
     Thread member = new Thread(() -> {
       try (KafkaConsumer<byte[], byte[]> consumer = consumer(in, Map.of("group.id", group, "enable.auto.commit", false))) {
-        consumer.subscribe(List.of(topic));
+        consumer.subscribe(oneOrMany(in, "topic"));
         while (members.containsKey(group)) {
           consumer.poll(Duration.ofMillis(50));
           if (!consumer.assignment().isEmpty()) assigned.complete(null);
