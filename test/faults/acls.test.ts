@@ -1,0 +1,193 @@
+import { Code } from "@connectrpc/connect";
+import { describe, expect, test } from "vitest";
+import { Cause } from "../../gen/sublet/v1/admin_pb.js";
+import { IdleReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { Api } from "../support/kafka-proxy.js";
+import { acker, idleBecause, ids, offsets, Puller, text } from "../support/puller.js";
+import { failureOf, type User, useSecuredBroker } from "../support/secured-broker.js";
+import { restart } from "../support/serve.js";
+import type { ServerProcess } from "../support/server-process.js";
+import { eventually, range, until } from "../support/until.js";
+
+const newUser = useSecuredBroker();
+
+/** Matches `Write on Topic "NAME"`, with other operations beside it or not. */
+const acl = (operation: string, name: string, type = "Topic") =>
+  new RegExp(`${operation}[\\w ,]* on ${type} "${name.replaceAll(".", "\\.")}`);
+
+const unreadyWith = (server: ServerProcess, problem: RegExp) =>
+  eventually(async () => expect(await server.readyz()).toEqual({ status: 503, text: expect.stringMatching(problem) }));
+
+describe("with only Read on the topic and on the group", () => {
+  async function start() {
+    const user = newUser();
+    await Promise.all([user.fillQueue(3), user.allowReading()]);
+    return { user, queue: user.queue, server: await user.serve() };
+  }
+
+  test("the server is ready and serves, across a restart too", async () => {
+    const { user, queue, server } = await start();
+    await acker(server, { queue }).got(3);
+    await user.committed(3);
+    const after = acker(await restart(server, "SIGTERM"), { queue });
+    await user.kafka.fill(queue, 1);
+    expect(offsets(await after.got(1))).toEqual([3]);
+  });
+
+  test("Publish names the missing ACL, and works once it is granted", async () => {
+    const { user, queue, server } = await start();
+    const publish = () => failureOf(server.dispatch.publish({ topic: queue, messages: [{}] }));
+    expect(await publish()).toMatch(acl("Write", queue));
+    await user.allow("Topic", queue, "Write");
+    expect(await publish()).toBe("");
+  });
+
+  test("an atomic Publish names each missing ACL in turn", async () => {
+    const { user, queue, server } = await start();
+    const publish = () => failureOf(server.dispatch.publish({ topic: queue, messages: [{}], atomic: true }));
+    expect(await publish()).toMatch(acl("Write", `${user.name}.publish.`, "TransactionalId"));
+    await user.allow("TransactionalId", `${user.name}.publish.*`, "Write");
+    expect(await publish()).toMatch(acl("Write", queue));
+    await user.allow("Topic", queue, "Write");
+    expect(await publish()).toBe("");
+  });
+
+  test("PauseQueue names the missing ACL, and the queue goes on", async () => {
+    const { user, queue, server } = await start();
+    expect(await failureOf(server.admin.pauseQueue({ queue }))).toMatch(acl("Write", user.controlTopic));
+    await acker(server, { queue }).got(3);
+    await server.ready();
+  });
+
+  test("CreateQueue names the missing ACL", async () => {
+    const { user, queue, server } = await start();
+    const creating = server.admin.createQueue({ queue: "second", config: { topics: [queue] } });
+    expect(await failureOf(creating)).toMatch(acl("Write", user.controlTopic));
+  });
+
+  test("ListDeadLetters names the missing ACL", async () => {
+    const { user, queue, server } = await start();
+    expect(await failureOf(server.admin.listDeadLetters({ queue }))).toMatch(acl("Read", user.deadLetterTopic));
+  });
+
+  test("a rejected message stays open, Explain names the missing ACL, and it goes on once that is granted", async () => {
+    const { user, queue, server } = await start();
+    const [first] = await acker(server, { queue }, ({ offset }) => offset === 0n).got(3);
+    await server.dispatch.nack({ leaseIds: ids([first]), action: NackAction.REJECT });
+    await eventually(async () =>
+      expect(await server.admin.explain({ queue })).toMatchObject({
+        cause: Cause.BLOCKED,
+        advice: expect.stringMatching(acl("Write", user.deadLetterTopic)),
+      }),
+    );
+    await user.committed(0);
+
+    await user.allow("Topic", user.deadLetterTopic, "Create", "Write", "Read");
+    await user.committed(3);
+    expect((await user.kafka.consume(user.deadLetterTopic)).map(({ value }) => text(value))).toEqual(["0"]);
+  });
+
+  test("an unknown queue is NOT_FOUND", async () => {
+    const { server } = await start();
+    const queue = "unknown";
+    for (const call of [() => server.dispatch.receive({ queue }), () => server.admin.getLag({ queue })])
+      await expect(call()).rejects.toMatchObject({ code: Code.NotFound });
+    expect((await new Puller(server, { queue }).ended)?.code).toBe(Code.NotFound);
+  });
+
+  test("a control topic that becomes readable later is applied", async () => {
+    const { user, queue, server } = await start();
+    await user.kafka.createTopic({ topic: user.controlTopic, settings: { "cleanup.policy": "compact" } });
+    await user.kafka.produce(user.controlTopic, [{ key: `paused/${queue}`, value: "true" }]);
+    await user.allow("Topic", user.controlTopic, "Read");
+    await idleBecause(server, queue, IdleReason.PAUSED);
+    expect((await server.admin.listQueues({})).queues).toMatchObject([{ paused: true }]);
+  });
+});
+
+describe("losing access to the control topic does not undo a pause", () => {
+  const onOwnTopics = (user: User, change: "allow" | "revoke") =>
+    user[change]("Topic", `_${user.name}.*`, "Create", "Write", "Read", "DescribeConfigs");
+
+  async function paused() {
+    const user = newUser();
+    await Promise.all([user.fillQueue(3), user.allowEverything()]);
+    const server = await user.serve();
+    await server.admin.pauseQueue({ queue: user.queue });
+    return { user, server };
+  }
+
+  async function expectPauseToHold(user: User, server: ServerProcess) {
+    const { queue, proxy, controlTopic } = user;
+    const worker = new Puller(server, { queue });
+    await unreadyWith(server, new RegExp(controlTopic));
+    const looks = proxy.seen(Api.Metadata, controlTopic).length;
+    await until(() => proxy.seen(Api.Metadata, controlTopic).length >= looks + 2);
+    expect(worker.leases).toEqual([]);
+    await unreadyWith(server, acl("Read", controlTopic));
+
+    await onOwnTopics(user, "allow");
+    await server.ready();
+    await idleBecause(server, queue, IdleReason.PAUSED);
+    expect(worker.leases).toEqual([]);
+    await server.admin.resumeQueue({ queue });
+    expect(offsets(await worker.got(3))).toEqual(range(3));
+  }
+
+  test("after kill -9 the moment that PauseQueue returns", async () => {
+    const { user, server } = await paused();
+    await server.signal("SIGKILL");
+    await onOwnTopics(user, "revoke");
+    await expectPauseToHold(user, await user.launch());
+  });
+
+  test("while the server runs", async () => {
+    const { user, server } = await paused();
+    await onOwnTopics(user, "revoke");
+    await expectPauseToHold(user, server);
+  });
+});
+
+describe("when the topic's ACL arrives after start-up", () => {
+  async function grantLate(startFrom: string) {
+    const user = newUser();
+    const { queue } = user;
+    await Promise.all([user.fillQueue(500), user.allowEverything()]);
+    await user.revoke("Topic", queue, "Read", "Write", "DescribeConfigs");
+    const server = await user.launch({ startFrom });
+    const worker = acker(server, { queue });
+    await unreadyWith(server, new RegExp(`ACL.*"${queue}"`));
+    await user.allow("Topic", queue, "Read");
+    return { user, queue, server, worker };
+  }
+
+  test("startFrom: latest delivers no old message, and every later one", async () => {
+    const { user, queue, worker } = await grantLate("latest");
+    await user.committed(500);
+    await user.kafka.fill(queue, 1);
+    await user.committed(501);
+    expect(offsets(worker.leases)).toEqual([500]);
+  });
+
+  test("startFrom: fail delivers nothing, and says why", async () => {
+    const { server, worker } = await grantLate("fail");
+    await until(async () => worker.leases.length > 0 || /startFrom/.test((await server.readyz()).text));
+    expect(worker.leases).toHaveLength(0);
+  });
+});
+
+test.each(["earliest", "latest"])(
+  "a queue from the %s offset with two topics, one of them denied, serves the other",
+  async (startFrom) => {
+    const user = newUser();
+    const { kafka, queue } = user;
+    const [denied] = await Promise.all([kafka.topicWith(5), user.fillQueue(0), user.allowEverything()]);
+    const server = await user.launch({ topics: [denied, queue], startFrom });
+    const worker = acker(server, { queue });
+    await user.committed(0);
+    await kafka.fill(queue, 3);
+    await user.committed(3);
+    expect(worker.leases.map(({ topic }) => topic)).toEqual([queue, queue, queue]);
+    expect((await server.readyz()).text).toMatch(acl("Read", denied));
+  },
+);
