@@ -1,0 +1,68 @@
+import { expect, test } from "vitest";
+import { Cause } from "../../gen/sublet/v1/admin_pb.js";
+import { IdleReason } from "../../gen/sublet/v1/dispatch_pb.js";
+import { acker, numberOf } from "../support/puller.js";
+import { complaintsOf, useSecuredBroker } from "../support/secured-broker.js";
+import type { ServerProcess } from "../support/server-process.js";
+import { eventually, range, until } from "../support/until.js";
+
+const newUser = useSecuredBroker();
+const QUOTA_BYTES_PER_SECOND = 100_000;
+/** Kafka holds a connection back for longer than this at a time. */
+const SETTINGS = { kafka: { requestTimeout: "3s", sessionTimeout: "30s" } };
+
+async function throttledSeconds({ url }: ServerProcess, quota: string) {
+  const lines = (await (await fetch(`${url}/metrics`)).text()).split("\n");
+  const line = lines.find((each) => each.startsWith(`sublet_kafka_throttled_seconds_total{quota="${quota}"} `));
+  return Number(line?.split(" ")[1]);
+}
+
+test("a Publish that producer_byte_rate holds back for long succeeds whole, with each message once", async () => {
+  const user = newUser();
+  const [topic] = await Promise.all([user.kafka.createTopic(), user.fillQueue(0), user.allowEverything()]);
+  await Promise.all([
+    user.allow("Topic", topic, "Write"),
+    user.setQuotas({ producer_byte_rate: QUOTA_BYTES_PER_SECOND }),
+  ]);
+  const server = await user.serve({}, SETTINGS);
+  // Enough that the call outlasts the 20 s for which a write is tried.
+  const count = 550;
+  const messages = range(count).map((index) => ({ value: Buffer.from(String(index).padEnd(10_000, ".")) }));
+  const { results } = await server.dispatch.publish({ topic, messages });
+
+  expect(results.map(({ offset, error }) => error || Number(offset))).toEqual(range(count));
+  expect((await user.kafka.consume(topic)).map(({ value }) => numberOf({ value }))).toEqual(range(count));
+  expect(complaintsOf(server).join("\n")).not.toContain("unreachable");
+  expect(await throttledSeconds(server, "produce")).toBeGreaterThan(0);
+});
+
+test("a backlog that consumer_byte_rate holds back is explained as that, and is read once", async () => {
+  const user = newUser();
+  const { queue } = user;
+  const count = 3000;
+  await Promise.all([
+    user.fillQueue(count, { bytes: 10_000 }),
+    user.allowEverything(),
+    user.setQuotas({ consumer_byte_rate: QUOTA_BYTES_PER_SECOND }),
+  ]);
+  const server = await user.serve({}, SETTINGS);
+  const worker = acker(server, { queue });
+  const said = () => [...complaintsOf(server), ...worker.idle.map(({ detail }) => detail)].join("\n");
+
+  await eventually(async () =>
+    expect(await server.admin.explain({ queue })).toMatchObject({
+      cause: Cause.KAFKA_QUOTA,
+      advice: expect.stringMatching(/consumer_byte_rate/),
+    }),
+  );
+  await until(() => worker.idle.some(({ reason }) => reason === IdleReason.KAFKA_QUOTA));
+  await until(async () => (await throttledSeconds(server, "fetch")) > 0);
+  await worker.got(worker.leases.length + 1);
+  expect([(await server.readyz()).status, worker.leases.length < count]).toEqual([200, true]);
+
+  await user.setQuotas({ consumer_byte_rate: 1e9 });
+  await user.committed(count);
+  expect(worker.leases.map(numberOf)).toEqual(range(count));
+  await until(async () => (await server.admin.explain({ queue })).cause === Cause.CAUGHT_UP);
+  expect(said()).not.toContain("unreachable");
+});
