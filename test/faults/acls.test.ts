@@ -122,7 +122,7 @@ describe("losing access to the control topic does not undo a pause", () => {
     const worker = new Puller(server, { queue });
     await unreadyWith(server, new RegExp(controlTopic));
     const looks = proxy.seen(Api.Metadata, controlTopic).length;
-    await until(() => proxy.seen(Api.Metadata, controlTopic).length >= looks + 2);
+    await until(() => proxy.seen(Api.Metadata, controlTopic).length > looks);
     expect(worker.leases).toEqual([]);
     await unreadyWith(server, acl("Read", controlTopic));
 

@@ -19,6 +19,9 @@ const FLOORS = new Map([
   // The first that can say not to create a topic, and the first that knows of transactions.
   [Api.Metadata, 4],
   [Api.ListOffsets, 2],
+  // The first that can ask for a transaction's coordinator, and the first with a rebalance timeout.
+  [Api.FindCoordinator, 1],
+  [Api.JoinGroup, 1],
   // After v0, SASL's messages go outside Kafka's framing.
   [Api.SaslHandshake, 1],
 ]);
@@ -103,7 +106,7 @@ async function mainPath(user: User) {
 
 describe.each([
   ["Metadata stops at v9", NO_TOPIC_IDS],
-  ["every request stops at its lowest version", aboveLowest(0)],
+  ["every request stops at the lowest version that Sublet can use", aboveLowest(0)],
 ])("when %s", (_, cap) => {
   test("the main path works", async () => {
     const server = await mainPath(await prepare(cap, 2));
@@ -254,6 +257,9 @@ describe("a broker that is too old for a request is reported with the request's 
   test.each([
     ["Metadata", 3],
     ["Fetch", 3],
+    ["ListOffsets", 1],
+    ["FindCoordinator", 0],
+    ["JoinGroup", 0],
   ] as const)("%s v%i", async (name, version) => {
     const server = await (await prepare(only(Api[name], version))).launch();
     await eventually(async () => expect((await server.readyz()).text).toMatch(new RegExp(`\\b${name}\\b`)));
