@@ -10,6 +10,7 @@ import {
 } from "../queue/log.js";
 import { asLogError, LogError, missingTopic, NewLeader, needing, topicAcl } from "../queue/log-error.js";
 import { createOwnTopic } from "../queue/own-topic.js";
+import { Problems } from "../queue/problems.js";
 import type { ControlAccess } from "../queue/queue-context.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
 import { describeQuota } from "../queue/throttles.js";
@@ -44,6 +45,8 @@ export class ControlTopic implements ControlAccess {
   isLoaded = false;
   problem: LogError | undefined;
   denial: LogError | undefined;
+  /** Has a problem while changes go unheard after the topic has been read. Before that, the waiting queues tell of it. */
+  readonly outage: Problems;
   private readonly reader: Reader;
   private readonly bell: Bell;
   private topic: TopicIdentity | undefined;
@@ -60,6 +63,7 @@ export class ControlTopic implements ControlAccess {
     private readonly onChange: () => void,
   ) {
     this.reader = surroundings.log.openReader(() => FETCH_BYTES);
+    this.outage = new Problems(surroundings.logger);
     this.bell = new Bell(surroundings.clock);
   }
 
@@ -83,6 +87,7 @@ export class ControlTopic implements ControlAccess {
       if (this.stopped) return;
       if (this.problem !== undefined) this.marks = undefined;
       failures = this.problem === undefined ? 0 : failures + 1;
+      this.reportOutage(failures);
       const isPartRead = this.marks !== undefined && this.position < this.marks.stableOffset;
       if (!isPartRead && told !== state()) {
         told = state();
@@ -173,6 +178,18 @@ export class ControlTopic implements ControlAccess {
       const results = await log.append(this.name, drafts, { atomic: false, compression: "gzip" });
       for (const { offset } of results) if (offset instanceof LogError) throw offset;
     }
+  }
+
+  private reportOutage(failures: number): void {
+    const { problem } = this;
+    // One miss is how a change of leader looks.
+    const matters =
+      problem !== undefined &&
+      this.isLoaded &&
+      this.denial === undefined &&
+      (failures > 1 || problem.kind !== "unreachable");
+    const text = `pauses and changes in topic "${this.name}" stay as they were last read: ${problem?.message}`;
+    this.outage.set(this.name, matters ? new LogError(problem.kind, text) : undefined);
   }
 
   private naming(error: unknown, verb: string, operations: string): LogError {

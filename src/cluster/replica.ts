@@ -62,9 +62,8 @@ export class Replica {
   health(maySee: (queue: string) => boolean = () => true): Health {
     const { byName, control, complaints, audit } = this.queues;
     const all = [...byName].map(([name, { runner }]) => ({ name, ...runner.health() }));
-    const general = maySee("*")
-      ? [...complaints, ...audit.warnings, ...(byName.size === 0 && control.problem ? [control.problem.message] : [])]
-      : [];
+    const unread = byName.size === 0 && !control.isLoaded && control.problem ? [control.problem] : control.outage.all;
+    const general = maySee("*") ? [...complaints, ...audit.warnings, ...unread.map(({ message }) => message)] : [];
     return {
       // A queue that someone made with a wrong topic must not take every replica off its load balancer.
       ready:

@@ -117,14 +117,16 @@ describe("losing access to the control topic does not undo a pause", () => {
     return { user, server };
   }
 
-  async function expectPauseToHold(user: User, server: ServerProcess) {
+  async function expectPauseToHold(user: User, server: ServerProcess, status: number) {
     const { queue, proxy, controlTopic } = user;
     const worker = new Puller(server, { queue });
-    await unreadyWith(server, new RegExp(controlTopic));
+    await server.logged(acl("Read", controlTopic));
     const looks = proxy.seen(Api.Metadata, controlTopic).length;
     await until(() => proxy.seen(Api.Metadata, controlTopic).length > looks);
     expect(worker.leases).toEqual([]);
-    await unreadyWith(server, acl("Read", controlTopic));
+    await eventually(async () =>
+      expect(await server.readyz()).toEqual({ status, text: expect.stringMatching(acl("Read", controlTopic)) }),
+    );
 
     await onOwnTopics(user, "allow");
     await server.ready();
@@ -138,13 +140,13 @@ describe("losing access to the control topic does not undo a pause", () => {
     const { user, server } = await paused();
     await server.signal("SIGKILL");
     await onOwnTopics(user, "revoke");
-    await expectPauseToHold(user, await user.launch());
+    await expectPauseToHold(user, await user.launch(), 503);
   });
 
-  test("while the server runs", async () => {
+  test("while the server runs, which stays ready since it knows of the pause", async () => {
     const { user, server } = await paused();
     await onOwnTopics(user, "revoke");
-    await expectPauseToHold(user, server);
+    await expectPauseToHold(user, server, 200);
   });
 });
 

@@ -197,6 +197,7 @@ export class GroupMember implements Group {
           groupProtocols: this.protocol.offer(this.wanted, this.owned),
         });
       };
+      const isNew = this.memberId === "";
       let joined = await channel.send(join(), timeoutMs);
       if (joined.errorCode === Code.MEMBER_ID_REQUIRED && this.mode === "member") {
         this.memberId = joined.memberId;
@@ -210,6 +211,8 @@ export class GroupMember implements Group {
         );
       }
       this.checkMembership(joined, this.memberId);
+      // Before JoinGroup v4, the id comes only with the round's answer.
+      if (isNew) this.memberId = joined.memberId;
 
       const { memberId, generationId, groupProtocol: form } = joined;
       const groupAssignment =
