@@ -14,6 +14,7 @@ import { Problems } from "../queue/problems.js";
 import type { ControlAccess } from "../queue/queue-context.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
 import { describeQuota } from "../queue/throttles.js";
+import { MAX_MISSING_MS } from "../queue/topic-watch.js";
 
 const FETCH_BYTES = 1024 * 1024;
 /** How often a control topic that does not exist is looked for. */
@@ -41,8 +42,9 @@ interface Others {
  */
 export class ControlTopic implements ControlAccess {
   values = new Map<string, unknown>();
-  /** Whether it has been read to its end at least once. */
+  /** Whether it has been read to its end at least once, or seen not to exist. */
   isLoaded = false;
+  wasFound = false;
   problem: LogError | undefined;
   denial: LogError | undefined;
   /** Has a problem while changes go unheard after the topic has been read. Before that, the waiting queues tell of it. */
@@ -53,6 +55,7 @@ export class ControlTopic implements ControlAccess {
   private leaderEpoch: number | undefined;
   /** The values of a log that is being read from its start. They replace the others once it has been read whole. */
   private incoming: Map<string, unknown> | undefined;
+  private wentMissingAtMs = -Infinity;
   private position = 0;
   private marks: Watermarks | undefined;
   private stopped = false;
@@ -68,6 +71,10 @@ export class ControlTopic implements ControlAccess {
   }
 
   get isInUse(): boolean {
+    return this.exists || this.surroundings.clock.nowMs() < this.wentMissingAtMs + MAX_MISSING_MS;
+  }
+
+  private get exists(): boolean {
     return this.topic !== undefined;
   }
 
@@ -95,7 +102,7 @@ export class ControlTopic implements ControlAccess {
       }
       if (this.problem?.acl !== undefined) await this.bell.wait(DENIED_LOOK_MS);
       else if (failures > 0) await this.bell.wait(backoffMs(KAFKA_BACKOFF, failures, this.surroundings.random));
-      else if (!this.isInUse) await this.bell.wait(LOOK_MS);
+      else if (!this.exists) await this.bell.wait(LOOK_MS);
     }
   }
 
@@ -123,14 +130,14 @@ export class ControlTopic implements ControlAccess {
         const why = `the topic "${this.name}" could not be read in time${isThrottled ? `, under ${describeQuota("fetch")}` : ""}`;
         throw this.problem ?? new LogError("unreachable", why);
       }
-      if (!this.isInUse && this.problem === undefined) this.bell.ring();
+      if (!this.exists && this.problem === undefined) this.bell.ring();
       await new Promise<void>((resolve) => clock.after(SYNC_POLL_MS, resolve));
     }
   }
 
   /** For an error on the way to a change: it names all that a change needs. */
   explainChange(error: unknown): LogError {
-    return this.naming(error, "keep operators' changes in", this.isInUse ? "Write and Read" : "Create, Write and Read");
+    return this.naming(error, "keep operators' changes in", this.exists ? "Write and Read" : "Create, Write and Read");
   }
 
   /**
@@ -149,7 +156,7 @@ export class ControlTopic implements ControlAccess {
 
   private async store(changes: Changes, findSources: () => Promise<string[]>, others?: Others): Promise<void> {
     const { log, clock } = this.surroundings;
-    if (!this.isInUse)
+    if (!this.exists)
       await createOwnTopic(this.surroundings, {
         name: this.name,
         holds: "state",
@@ -209,6 +216,7 @@ export class ControlTopic implements ControlAccess {
     if (this.position < (this.marks?.stableOffset ?? Infinity)) return;
     this.values = this.incoming ?? this.values;
     this.incoming = undefined;
+    this.wasFound = true;
     this.isLoaded = true;
     this.denial = undefined;
   }
@@ -220,6 +228,7 @@ export class ControlTopic implements ControlAccess {
       if (topic.acl !== undefined && !this.isInUse) this.denial = this.naming(topic, "read", "Read");
       if (topic.kind !== "missing") throw topic;
       // What was read before the topic went missing stays in force until a restart or a new topic.
+      if (this.exists) this.wentMissingAtMs = this.surroundings.clock.nowMs();
       this.topic = undefined;
       this.incoming = undefined;
       this.denial = undefined;

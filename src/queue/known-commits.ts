@@ -28,6 +28,7 @@ export class KnownCommits {
     const { log, settings, control } = this.context;
     const commits = await log.readCommits(settings.group, partitions);
     let isMarked = false;
+    let wasInUse = false;
     commits.forEach((commit, index) => {
       const id = partitions[index] as SourcePartition;
       if (commit === undefined || commit instanceof LogError) return;
@@ -35,9 +36,12 @@ export class KnownCommits {
       const checkpoint = decoded.kind === "checkpoint" ? decoded.checkpoint : undefined;
       // A release that writes no trailer starts only if it can see the control topic, so it may have used it.
       isMarked ||= /^sublet\d+:/.test(commit.metadata) && checkpoint?.trailer?.controlInUse !== false;
+      wasInUse ||= checkpoint?.trailer?.controlInUse === true;
       if (checkpoint === undefined || [id.source.id, NO_TOPIC_ID].includes(checkpoint.topicId))
         this.note(id, commit.offset);
     });
+    // A broker that had just started may have said that the topic does not exist.
+    if (wasInUse && !control.wasFound && control.denial === undefined) await control.sync();
     if (control.denial === undefined) return commits;
     this.needsControl = isMarked || (this.needsControl ?? false);
     if (!isMarked) return commits;

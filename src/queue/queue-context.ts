@@ -7,10 +7,14 @@ import type { Surroundings } from "./surroundings.js";
 
 /** What a queue has to know of the topic that holds operators' changes. */
 export interface ControlAccess {
-  /** Whether it is known to exist. */
+  /** Whether it is known to exist, or did a moment ago. */
   readonly isInUse: boolean;
+  /** Whether it has ever been found, and read to its end. */
+  readonly wasFound: boolean;
   /** Set while ACLs keep this server from knowing what it holds, or whether it exists. */
   readonly denial: LogError | undefined;
+  /** Resolves once all that it holds is in force here. Fails with a LogError. */
+  sync(): Promise<void>;
 }
 
 /** What the parts of one running queue share. */

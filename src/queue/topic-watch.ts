@@ -10,6 +10,8 @@ import { KAFKA_BACKOFF } from "./surroundings.js";
 const REFRESH_MS = 5000;
 /** The shortest time between two looks, however often one is asked for. */
 const MIN_REFRESH_MS = 100;
+/** A topic that is missing for this long has been deleted, and is not just unknown to a broker that is starting. */
+export const MAX_MISSING_MS = 30_000;
 
 export interface WatchedTopic extends Topic {
   /** How many partitions it had when the queue started. */
@@ -23,7 +25,7 @@ export interface WatchedTopic extends Topic {
    * With `startFrom: latest`, where those partitions ended then. If one is taken much later with no commit, that
    * may be because its commit has vanished, and its end by then would skip what has come since.
    */
-  readonly endsAtStart: readonly (number | undefined)[];
+  readonly endsAtStart: readonly number[];
 }
 
 /** Follows which topics and partitions a queue reads. */
@@ -31,6 +33,7 @@ export class TopicWatch {
   private known = new Map<string, WatchedTopic>();
   /** Topics that may have existed when the queue started, since Kafka has not said yet. Undefined stands for all. */
   private undecided: ReadonlySet<string> | undefined;
+  private missingSinceMs = new Map<string, number>();
   private stopped = false;
   private readonly bell: Bell;
 
@@ -87,11 +90,14 @@ export class TopicWatch {
     const next = new Map<string, WatchedTopic>();
     const fresh = new Map<string, Topic>();
     const errors = new Map<string, LogError>();
-    for (const [name, topic] of await this.describe()) {
+    const found = await this.describe();
+    const deleted = await this.findDeleted(found);
+    for (const [name, topic] of found) {
       const before = this.known.get(name);
       if (topic instanceof LogError) {
-        errors.set(name, topic);
-        if (topic.kind === "missing") this.commits.forget(name);
+        // A pattern's topics may come and go.
+        if (source.kind === "topics" || topic.kind !== "missing") errors.set(name, topic);
+        if (deleted.has(name)) this.commits.forget(name);
         else if (before !== undefined) next.set(name, before);
       } else if (before !== undefined && isSameTopic(before, topic)) {
         // A broker that lags behind may not know of the newest partitions yet, or of the topic's id.
@@ -122,11 +128,27 @@ export class TopicWatch {
     const all = await log.describeTopics();
     // The list leaves out a topic that is denied, just as one that is deleted.
     const unlisted = [...this.known.keys()].filter((name) => !all.has(name));
-    for (const [name, topic] of unlisted.length === 0 ? [] : await log.describeTopics(unlisted)) {
-      if (topic instanceof LogError && topic.kind === "missing") this.commits.forget(name);
-      else all.set(name, topic);
-    }
+    for (const [name, topic] of unlisted.length === 0 ? [] : await log.describeTopics(unlisted)) all.set(name, topic);
     return [...all].filter(([name]) => name === redriveTopic || (source.pattern.test(name) && !this.isReserved(name)));
+  }
+
+  /**
+   * A broker that has just started says for a moment that no topic exists. Kafka deletes a topic's commits with it,
+   * so a topic is believed to be gone once those are.
+   */
+  private async findDeleted(found: readonly [string, Topic | LogError][]): Promise<Set<string>> {
+    const nowMs = this.context.clock.nowMs();
+    const missing = found.flatMap(([name, topic]) =>
+      topic instanceof LogError && topic.kind === "missing" && this.known.has(name) ? [name] : [],
+    );
+    this.missingSinceMs = new Map(missing.map((name) => [name, this.missingSinceMs.get(name) ?? nowMs]));
+    if (missing.length === 0) return new Set();
+    const doubted = allPartitionsOf(this.known).filter(
+      ({ topic }) => nowMs < (this.missingSinceMs.get(topic) ?? -Infinity) + MAX_MISSING_MS,
+    );
+    const commits = doubted.length === 0 ? [] : await this.commits.read(doubted);
+    const alive = new Set(doubted.flatMap(({ topic }, index) => (commits[index] === undefined ? [] : [topic])));
+    return new Set(missing.filter((name) => !alive.has(name)));
   }
 
   /** Commits are read before joining the group, so that replicas that start together all get the same answer. */
@@ -150,10 +172,9 @@ export class TopicWatch {
     );
     const ends = await this.context.log.findOffsets(allPartitionsOf(new Map(untouched)), "stable");
     for (const [name, topic] of untouched) {
-      const endsAtStart = ends
-        .splice(0, topic.partitionCount)
-        .map((end) => (typeof end === "number" ? end : undefined));
-      admitted.set(name, { ...topic, endsAtStart });
+      const own = ends.splice(0, topic.partitionCount);
+      const endsAtStart = own.filter((end) => typeof end === "number");
+      admitted.set(name, own.find((end) => end instanceof LogError) ?? { ...topic, endsAtStart });
     }
     return admitted;
   }

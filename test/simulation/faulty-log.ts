@@ -1,6 +1,6 @@
 import type { MemoryMember } from "../../src/memory/memory-group.js";
 import type { GroupListener, Log } from "../../src/queue/log.js";
-import { LogError, topicAcl } from "../../src/queue/log-error.js";
+import { LogError, missingTopic, topicAcl } from "../../src/queue/log-error.js";
 import type { ProcessClock } from "./fake-time.js";
 import type { World } from "./world.js";
 
@@ -39,7 +39,12 @@ export function faultyLog(
     describeTopics: (names) =>
       call(
         async () =>
-          new Map([...(await log.describeTopics(names))].map(([name, topic]) => [name, denial(name) ?? topic])),
+          new Map(
+            [...(await log.describeTopics(names))].map(([name, topic]) => [
+              name,
+              denial(name) ?? (world.isForgetful(name) ? missingTopic(name) : topic),
+            ]),
+          ),
       ),
     findOffsets: (partitions, query) =>
       call(async () =>

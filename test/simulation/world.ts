@@ -70,6 +70,11 @@ export class World {
     return this.stormy && this.random() < chance;
   }
 
+  /** Whether a broker that has just started denies that a topic exists, once the queue has committed on it. */
+  isForgetful(topic: string) {
+    return ["jobs", "_sublet.control"].includes(topic) && this.log.coordinator("g").commits.size > 0 && this.fault(0.2);
+  }
+
   anyServer(): SimulatedServer | undefined {
     return this.pick(this.servers.filter(({ clock }) => clock.isRunning));
   }
@@ -167,6 +172,7 @@ export class World {
       () => server.expire(),
       () => this.pick([...this.links])?.(),
       () => this.compact(),
+      () => server.queue.parts.watch.hurry(),
       () => this.log.partition({ topic: "jobs", partition: this.between(0, this.partitionCount - 1) }).elect(),
     ])();
   }
