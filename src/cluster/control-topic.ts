@@ -42,6 +42,8 @@ interface Others {
  */
 export class ControlTopic implements ControlAccess {
   values = new Map<string, unknown>();
+  /** The timestamp of each value's record. */
+  readonly writtenAtMs = new Map<string, number>();
   /** Whether it has been read to its end at least once, or seen not to exist. */
   isLoaded = false;
   wasFound = false;
@@ -209,8 +211,8 @@ export class ControlTopic implements ControlAccess {
     this.marks = result?.marks;
     this.leaderEpoch ??= result?.leaderEpoch;
     for (const { messages, nextOffset } of result?.pieces ?? []) {
-      for (const { key, value, offset } of messages)
-        if (offset >= this.position && key !== null) this.apply(Buffer.from(key).toString(), value);
+      for (const { key, value, offset, timestampMs } of messages)
+        if (offset >= this.position && key !== null) this.apply(Buffer.from(key).toString(), value, timestampMs);
       this.position = nextOffset;
     }
     if (this.position < (this.marks?.stableOffset ?? Infinity)) return;
@@ -230,6 +232,7 @@ export class ControlTopic implements ControlAccess {
       // What was read before the topic went missing stays in force until a restart or a new topic.
       if (this.exists) this.wentMissingAtMs = this.surroundings.clock.nowMs();
       this.topic = undefined;
+      this.position = 0;
       this.incoming = undefined;
       this.denial = undefined;
       this.isLoaded = true;
@@ -278,8 +281,10 @@ export class ControlTopic implements ControlAccess {
     this.position = start;
   }
 
-  private apply(key: string, value: Uint8Array | null): void {
+  private apply(key: string, value: Uint8Array | null, timestampMs: number): void {
     const values = this.incoming ?? this.values;
+    if (value === null) this.writtenAtMs.delete(key);
+    else this.writtenAtMs.set(key, timestampMs);
     try {
       if (value === null) values.delete(key);
       else values.set(key, JSON.parse(Buffer.from(value).toString()));

@@ -1,5 +1,6 @@
 import { contentBytes, type Message } from "../core/message.js";
 import { OffsetSet } from "../core/offset-set.js";
+import type { PartitionId } from "../core/partition-id.js";
 import { type DeadLetter, fromDeadLetter } from "../queue/dead-letter.js";
 import { type Draft, NO_TOPIC_ID } from "../queue/log.js";
 import { asLogError, LogError, needing, topicAcl } from "../queue/log-error.js";
@@ -185,22 +186,31 @@ export class DeadLetterDesk {
       log.findOffsets(ids, "stable"),
       this.control.sync(),
     ]);
-    return ids.map(({ partition }) => {
+    const { values } = this.control;
+    const shelves = ids.map(async (id) => {
+      const { partition } = id;
       const [startOffset, endOffset] = [starts[partition], ends[partition]];
       if (typeof startOffset !== "number") throw startOffset;
       if (typeof endOffset !== "number") throw endOffset;
       const key = KEYS.handled(settings.group, topic.id, partition);
       const idlessKey = KEYS.handled(settings.group, NO_TOPIC_ID, partition);
-      const oldKey = key !== idlessKey && this.control.values.has(idlessKey) ? idlessKey : undefined;
-      const stored = this.control.values.get(key) ?? this.control.values.get(idlessKey);
-      // With no id in its key, a record that reaches past the end is that of an earlier topic of this name.
-      const isUsable =
-        Array.isArray(stored) &&
-        stored.length % 2 === 1 &&
-        (stored !== this.control.values.get(idlessKey) || stored.at(-1) <= endOffset);
-      const handled = new OffsetSet(isUsable ? (stored as number[]) : [0]);
+      const oldKey = key !== idlessKey && values.has(idlessKey) ? idlessKey : undefined;
+      const usedKey = values.has(key) ? key : idlessKey;
+      const stored =
+        usedKey === idlessKey && (await this.predatesLetters(usedKey, id, startOffset)) ? [0] : values.get(usedKey);
+      const handled = new OffsetSet(Array.isArray(stored) && stored.length % 2 === 1 ? (stored as number[]) : [0]);
       if (startOffset > 0) handled.add(0, startOffset);
       return { partition, key, oldKey, handled, endOffset };
     });
+    return Promise.all(shelves);
+  }
+
+  /** With no id in its key, a record may be about an earlier topic of this name. It is then older than every letter. */
+  private async predatesLetters(key: string, id: PartitionId, startOffset: number): Promise<boolean> {
+    const writtenAtMs = this.control.writtenAtMs.get(key);
+    if (writtenAtMs === undefined) return true;
+    const [firstNewer] = await this.parts.context.log.findOffsets([id], writtenAtMs + 1);
+    if (typeof firstNewer !== "number") throw firstNewer;
+    return firstNewer <= startOffset;
   }
 }

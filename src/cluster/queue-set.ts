@@ -66,7 +66,7 @@ export class QueueSet {
 
   /** False while a name that is not here may be that of a queue made through the API. */
   get knowsAllQueues(): boolean {
-    const needs = [...this.byName.values()].map(({ runner }) => runner.parts.knownCommits.needsControl);
+    const needs = [...this.byName.values()].map(({ runner }) => runner.parts.knownCommits.gate.needsControl);
     return this.control.isLoaded || (needs.includes(false) && !needs.includes(true));
   }
 

@@ -19,7 +19,7 @@ import { LogError } from "../queue/log-error.js";
 import type { Throttles } from "../queue/throttles.js";
 import { Cluster, type KafkaSettings } from "./cluster.js";
 import { findOffsets } from "./find-offsets.js";
-import { readCommits } from "./group/commits.js";
+import { listCommits, readCommits } from "./group/commits.js";
 import { GroupMember } from "./group/group-member.js";
 import { KafkaProducer } from "./kafka-producer.js";
 import { KafkaReader } from "./kafka-reader.js";
@@ -66,6 +66,10 @@ export class KafkaLog implements Log {
 
   readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | LogError | undefined)[]> {
     return readCommits(this.cluster, group, partitions);
+  }
+
+  listCommits(group: string): Promise<Commit[]> {
+    return listCommits(this.cluster, group);
   }
 
   openReader(maxResponseBytes: () => number): Reader {

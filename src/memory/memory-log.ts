@@ -88,6 +88,10 @@ export class MemoryLog implements Log {
     return partitions.map((id) => this.coordinator(group).commits.get(partitionName(id)));
   }
 
+  async listCommits(group: string): Promise<Commit[]> {
+    return [...this.coordinator(group).commits.values()];
+  }
+
   openReader(): Reader {
     let closed = false;
     return {

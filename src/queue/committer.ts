@@ -49,6 +49,8 @@ export class Committer {
   remove(holding: Holding): void {
     this.holdings.delete(holding.ledger);
     this.context.board.changed.delete(holding.ledger);
+    // With nothing left to commit, no later round would clear it.
+    if (this.context.board.changed.size === 0) this.context.problems.set("commit", undefined);
     for (const waiter of this.waiters.get(holding) ?? []) waiter.resolve(false);
   }
 
@@ -119,6 +121,7 @@ export class Committer {
         offset: checkpoint.edges[0] as number,
         metadata,
         holding,
+        leaderEpoch,
         completeBelow,
       };
     });
@@ -128,12 +131,13 @@ export class Committer {
     board.timings.commit.observe(clock.nowMs() - startedMs);
 
     let problem: LogError | undefined;
-    commits.forEach(({ holding, offset, metadata, completeBelow }, index) => {
+    commits.forEach(({ holding, offset, metadata, leaderEpoch, completeBelow }, index) => {
       const error = results[index];
       if (!this.holdings.has(holding.ledger)) return;
       if (error !== undefined || probing || controlInUse !== control.isInUse) board.changed.add(holding.ledger);
       if (error === undefined) {
         this.limitKnown = true;
+        this.known.note(holding, { offset, leaderEpoch });
         holding.committedControlInUse = controlInUse;
         this.confirmed(holding, offset, round, completeBelow);
       } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
@@ -157,7 +161,6 @@ export class Committer {
 
   private confirmed(holding: Holding, offset: number, round: number, completeBelow: number): void {
     holding.committedOffset = offset;
-    this.known.note(holding, offset);
     if (holding.phase === "opening") holding.phase = "active";
     for (const waiter of this.waiters.get(holding) ?? []) {
       if (waiter.afterRound < round && waiter.offset < completeBelow) waiter.resolve(true);

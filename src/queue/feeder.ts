@@ -5,7 +5,7 @@ import { COST_BYTES } from "../core/usage.js";
 import { Appetite, MIN_FETCH_BYTES } from "./appetite.js";
 import { type Account, type Budget, SHED_REST_MS } from "./budget.js";
 import type { Holding } from "./holding.js";
-import { NO_TOPIC_ID, type Reader, type ReadResult } from "./log.js";
+import type { Reader, ReadResult } from "./log.js";
 import { asLogError, type LogError, NewLeader } from "./log-error.js";
 import { recoverRange } from "./out-of-range.js";
 import type { Ownership } from "./ownership.js";
@@ -196,9 +196,10 @@ export class Feeder implements Account {
         error = await recoverRange(this.context, this.ownership, holding, offset).then(() => undefined, asLogError);
       }
       if (track.abort === abort && holding.phase === "active") track.fail(error);
-      if (error?.kind === "missing") this.watch.hurry();
-      // With no id, only its commit's absence shows that a topic has been made again between two looks.
-      if (error?.kind === "missing" && holding.source.id === NO_TOPIC_ID) this.ownership.hurryReview();
+      if (error?.kind === "missing") {
+        this.watch.hurry();
+        this.ownership.suspect(holding);
+      }
     }
     if (track.abort === abort) this.release(track);
     const tracks = this.tracks.get(holding.ledger);

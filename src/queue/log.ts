@@ -170,6 +170,8 @@ export interface Log {
   findOffsets(partitions: readonly PartitionId[], query: OffsetQuery): Promise<(number | LogError)[]>;
   /** Undefined for a partition that certainly has no commit. */
   readCommits(group: string, partitions: readonly PartitionId[]): Promise<(Commit | LogError | undefined)[]>;
+  /** Those on any topic that may be seen, as far as the log can list them. */
+  listCommits(group: string): Promise<Commit[]>;
   /** `maxResponseBytes` bounds what is in transit from one broker. */
   openReader(maxResponseBytes: () => number): Reader;
   openGroup(name: string, identity: Identity, listener: GroupListener): Group;

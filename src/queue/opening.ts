@@ -2,8 +2,8 @@ import { type Checkpoint, decodeCheckpoint } from "../core/checkpoint.js";
 import { placeOf } from "../core/checkpoint-trailer.js";
 import { Ledger } from "../core/ledger.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { KnownCommits, SourcePartition } from "./known-commits.js";
-import { type Commit, isSameTopic, NO_TOPIC_ID, type OffsetQuery } from "./log.js";
+import type { KnownCommits, Position, SourcePartition } from "./known-commits.js";
+import { type Commit, isSameTopic, type Log, NO_TOPIC_ID, type OffsetQuery } from "./log.js";
 import { asLogError, LogError, missingTopic } from "./log-error.js";
 import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch, WatchedTopic } from "./topic-watch.js";
@@ -20,8 +20,8 @@ export interface Notice {
 export type Opening =
   | { readonly kind: "checkpoint"; readonly checkpoint: Checkpoint }
   | { readonly kind: "offset"; readonly offset: number; readonly notice?: Notice | undefined }
-  /** Kafka has dropped the commit, and `offset` is the last that this server knew of. */
-  | { readonly kind: "vanished"; readonly offset: number; readonly notice: Notice }
+  /** Kafka has dropped the commit, and this is the last position that this server knew of. */
+  | ({ readonly kind: "vanished"; readonly notice: Notice } & Position)
   | { readonly kind: "failed"; readonly error: LogError };
 
 /** An opening that depends on the log: on where it starts and ends, and on the answer to `query`. */
@@ -45,18 +45,23 @@ export async function findOpenings(
   watch: TopicWatch,
   partitions: readonly Taken[],
 ): Promise<Opening[]> {
+  const describe = (some: readonly Taken[]): ReturnType<Log["describeTopics"]> =>
+    some.length === 0
+      ? Promise.resolve(new Map())
+      : context.log.describeTopics([...new Set(some.map(({ topic }) => topic))]);
+  // With no id, a commit is only known to be a topic's if it is there when the topic is.
+  const before = await describe(partitions.filter(({ source }) => source.id === NO_TOPIC_ID));
   const commits = await known.read(partitions);
-  const bare = partitions.filter((_, index) => commits[index] === undefined);
   // A commit also goes with its topic, and is absent on a cluster that we have failed over to.
-  const present =
-    bare.length === 0 ? undefined : await context.log.describeTopics([...new Set(bare.map(({ topic }) => topic))]);
+  const present = await describe(partitions.filter((_, index) => commits[index] === undefined));
   const plans = partitions.map((taken, index): Opening | Lookup => {
     const commit = commits[index];
-    if (commit instanceof LogError) return { kind: "failed", error: commit };
-    if (commit !== undefined) return planFromCommit(taken, commit);
-    const topic = present?.get(taken.topic) ?? missingTopic(taken.topic);
+    const failure = [before.get(taken.topic), commit].find((each) => each instanceof LogError);
+    if (failure !== undefined) return { kind: "failed", error: failure };
+    if (commit !== undefined) return planFromCommit(taken, commit as Commit);
+    const topic = present.get(taken.topic) ?? missingTopic(taken.topic);
     if (!(topic instanceof LogError) && isSameTopic(topic, taken.source))
-      return planWithoutCommit(context, known, taken);
+      return planWithoutCommit(context, known, watch, taken);
     watch.hurry();
     const error =
       topic instanceof LogError ? topic : new LogError("unreachable", `topic "${taken.topic}" has been replaced`);
@@ -99,26 +104,37 @@ async function lookUp(
   });
 }
 
-function planWithoutCommit({ settings }: QueueContext, known: KnownCommits, taken: Taken): Opening | Lookup {
-  const offset = known.lastOffset(taken);
-  if (offset !== undefined && taken.source.id === NO_TOPIC_ID)
+function planWithoutCommit(
+  { settings }: QueueContext,
+  known: KnownCommits,
+  watch: TopicWatch,
+  taken: Taken,
+): Opening | Lookup {
+  const last = known.last(taken);
+  if (last !== undefined && taken.source.id === NO_TOPIC_ID)
     return fromStart(`${VANISHED}. With no topic ids, that cannot be told from a topic that was made again`);
-  if (offset !== undefined)
+  if (last !== undefined)
     return {
       kind: "vanished",
-      offset,
+      ...last,
       notice: { text: `${VANISHED}, so the queue goes on from the last one known here` },
     };
 
   const absent = `group "${settings.group}" has no committed offset for topic "${taken.topic}"`;
-  const endAtStart = settings.startFrom === "latest" ? taken.source.endsAtStart[taken.partition] : undefined;
-  const mayHaveRun = settings.startFrom === "latest" && endAtStart === undefined && known.knowsTopicOf(taken);
-  const startFrom = taken.partition < taken.source.untouchedPartitions && !mayHaveRun ? settings.startFrom : "earliest";
+  const startFrom = taken.partition < taken.source.untouchedPartitions ? settings.startFrom : "earliest";
+  const endAtStart = startFrom === "latest" ? taken.source.endsAtStart.get(taken.partition) : Infinity;
+  if (endAtStart === undefined) {
+    watch.hurry();
+    return {
+      kind: "failed",
+      error: new LogError("unreachable", `Kafka has not said yet where ${partitionName(taken)} ends`),
+    };
+  }
   if (startFrom === "fail")
     return { kind: "failed", error: new LogError("refused", `${absent}, and startFrom is "fail"`) };
   const readsAll = taken.topic === settings.redriveTopic || settings.startFrom === "earliest";
-  // A partition that has appeared since the queue started has had no commit to lose.
-  const isExpected = readsAll && taken.partition >= taken.source.partitionsAtStart;
+  // A partition that has been made since the queue started has had no commit to lose.
+  const isExpected = readsAll && taken.partition >= taken.source.earlierPartitions;
   const how =
     startFrom === settings.startFrom
       ? "so it starts where startFrom says"
@@ -128,7 +144,7 @@ function planWithoutCommit({ settings }: QueueContext, known: KnownCommits, take
     kind: "lookup",
     query: startFrom === "latest" ? "stable" : startFrom,
     decide({ start, end, answer }) {
-      const offset = Math.max(start, Math.min(answer, endAtStart ?? Infinity));
+      const offset = Math.max(start, Math.min(answer, endAtStart));
       const counts = { skipped: offset - start, replayed: Math.max(0, end - offset) };
       return { kind: "offset", offset, notice: end > start && !isExpected ? { text, ...counts } : undefined };
     },

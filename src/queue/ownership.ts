@@ -19,6 +19,8 @@ import type { TopicWatch } from "./topic-watch.js";
 
 /** How often the group's commits are read, to notice any that have vanished and to know other replicas' positions. */
 const REVIEW_MS = 60_000;
+/** With no topic ids, a commit that has vanished is the only sign that its topic has been made again. */
+const REVIEW_WITHOUT_IDS_MS = 5000;
 
 /**
  * Turns the group's assignments into holdings. A partition that stays put is untouched. After a
@@ -34,7 +36,7 @@ export class Ownership {
   private readonly withHeldKeys = new Set<Holding>();
   private stopped = false;
   private unverified = 0;
-  private reviewAtMs: number;
+  private reviewedAtMs: number;
   private readonly bell: Bell;
 
   constructor(
@@ -47,7 +49,7 @@ export class Ownership {
     private readonly moved: (entry: Entry, stream: Stream) => void,
   ) {
     this.bell = new Bell(context.clock);
-    this.reviewAtMs = context.clock.nowMs() + REVIEW_MS;
+    this.reviewedAtMs = context.clock.nowMs();
   }
 
   /** False while any holding may belong to another server. */
@@ -108,9 +110,15 @@ export class Ownership {
     this.bell.ring();
   }
 
-  /** Reads the commits again soon, because something suggests that they have gone. */
-  hurryReview(): void {
-    this.reviewAtMs = -Infinity;
+  /**
+   * Kafka has called the holding's topic missing. If the topic has no id, it may be made again unnoticed. So the
+   * holding neither reads nor commits until the topic is back, and its commit has been seen to be there still.
+   */
+  suspect(holding: Holding): void {
+    if (holding.source.id !== NO_TOPIC_ID || holding.phase !== "active") return;
+    holding.phase = "unverified";
+    this.unverified++;
+    this.version++;
     this.bell.ring();
   }
 
@@ -166,9 +174,14 @@ export class Ownership {
     }
   }
 
+  private get reviewAtMs(): number {
+    const lacksIds = [...this.watch.topics.values()].some(({ id }) => id === NO_TOPIC_ID);
+    return this.reviewedAtMs + (lacksIds ? REVIEW_WITHOUT_IDS_MS : REVIEW_MS);
+  }
+
   private async review(): Promise<void> {
     const { clock, board, logger } = this.context;
-    this.reviewAtMs = clock.nowMs() + REVIEW_MS;
+    this.reviewedAtMs = clock.nowMs();
     const { partitions } = this.watch;
     const committed = partitions.map((id) => {
       const holding = this.holdings.get(partitionName(id));
@@ -244,7 +257,9 @@ export class Ownership {
       const { text, ...counts } = notice;
       context.logger.warn({ partition: partitionName(taken), offset, ...counts }, text);
     }
-    this.hold(new Holding(freshLedger(context, taken, source.id, offset), source));
+    const holding = new Holding(freshLedger(context, taken, source.id, offset), source);
+    if (opening.kind === "vanished") holding.leaderEpoch = opening.leaderEpoch;
+    this.hold(holding);
     return undefined;
   }
 

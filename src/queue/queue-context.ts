@@ -7,6 +7,7 @@ import type { Surroundings } from "./surroundings.js";
 
 /** What a queue has to know of the topic that holds operators' changes. */
 export interface ControlAccess {
+  readonly name: string;
   /** Whether it is known to exist, or did a moment ago. */
   readonly isInUse: boolean;
   /** Whether it has ever been found, and read to its end. */

@@ -6,6 +6,7 @@ import type { Budget } from "./budget.js";
 import { Claims } from "./claims.js";
 import { type Cancel, type Clock, within } from "./clock.js";
 import { Committer } from "./committer.js";
+import { ControlGate } from "./control-gate.js";
 import { DeadLetterWriter } from "./dead-letter-writer.js";
 import { Feeder } from "./feeder.js";
 import { checkHealth, type Health } from "./health.js";
@@ -65,7 +66,7 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
       control,
       wake: () => this.wake(),
     };
-    const knownCommits = new KnownCommits(context);
+    const knownCommits = new KnownCommits(context, new ControlGate(context));
     const watch = new TopicWatch(context, knownCommits, isReservedTopic, () => {
       ownership.dropReplacedTopics();
       if (!this.isStopping) group.subscribe(watch.partitions);

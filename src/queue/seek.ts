@@ -12,10 +12,11 @@ export interface Moved extends Place {
 
 /** Moves those of the targets' partitions that this replica has in service, and answers for them once Kafka has the commit. */
 export function seekHeld(
-  { ownership, committer, group }: QueueParts,
+  { ownership, committer, group, knownCommits }: QueueParts,
   { targets, dryRun }: { targets: readonly Place[]; dryRun: boolean },
 ): Promise<Moved[]> {
   const moves = targets.flatMap((target) => {
+    if (!dryRun) knownCommits.rewind(target, target.offset);
     const holding = ownership.holdings.get(partitionName(target));
     if (holding?.phase !== "active" || !group.isLive) return [];
     const { finished } = holding.ledger.progress;

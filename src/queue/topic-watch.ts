@@ -14,8 +14,8 @@ const MIN_REFRESH_MS = 100;
 export const MAX_MISSING_MS = 30_000;
 
 export interface WatchedTopic extends Topic {
-  /** How many partitions it had when the queue started. */
-  readonly partitionsAtStart: number;
+  /** How many of its partitions the queue may have read before: when it last ran, or on another cluster. */
+  readonly earlierPartitions: number;
   /**
    * `startFrom` applies to the partitions below this number: those that existed, with no commit in
    * the whole topic, when the queue started. Any other without a commit is read from its start.
@@ -25,7 +25,7 @@ export interface WatchedTopic extends Topic {
    * With `startFrom: latest`, where those partitions ended then. If one is taken much later with no commit, that
    * may be because its commit has vanished, and its end by then would skip what has come since.
    */
-  readonly endsAtStart: readonly number[];
+  readonly endsAtStart: Map<number, number>;
 }
 
 /** Follows which topics and partitions a queue reads. */
@@ -95,10 +95,11 @@ export class TopicWatch {
     for (const [name, topic] of found) {
       const before = this.known.get(name);
       if (topic instanceof LogError) {
-        // A pattern's topics may come and go.
-        if (source.kind === "topics" || topic.kind !== "missing") errors.set(name, topic);
-        if (deleted.has(name)) this.commits.forget(name);
-        else if (before !== undefined) next.set(name, before);
+        if (!this.isWithdrawn(topic)) errors.set(name, topic);
+        else if (deleted.has(name) && topic.acl !== undefined)
+          this.context.logger.warn(`a topic has left the pattern: ${topic.message}`);
+        if (!deleted.has(name) && before !== undefined) next.set(name, before);
+        else if (topic.kind === "missing") this.commits.forget(name);
       } else if (before !== undefined && isSameTopic(before, topic)) {
         // A broker that lags behind may not know of the newest partitions yet, or of the topic's id.
         const partitionCount = Math.max(before.partitionCount, topic.partitionCount);
@@ -109,6 +110,7 @@ export class TopicWatch {
       if (topic instanceof LogError) errors.set(name, topic);
       else next.set(name, topic);
     }
+    await this.pinEnds(next);
     const before = this.known;
     this.known = new Map([...next].sort(([a], [b]) => (a < b ? -1 : 1)));
     this.undecided = new Set(
@@ -132,6 +134,11 @@ export class TopicWatch {
     return [...all].filter(([name]) => name === redriveTopic || (source.pattern.test(name) && !this.isReserved(name)));
   }
 
+  /** A pattern's topics may go, and one whose ACL went first is denied for ever after. */
+  private isWithdrawn({ kind, acl }: LogError): boolean {
+    return this.context.settings.source.kind === "pattern" && (kind === "missing" || acl !== undefined);
+  }
+
   /**
    * A broker that has just started says for a moment that no topic exists. Kafka deletes a topic's commits with it,
    * so a topic is believed to be gone once those are.
@@ -139,7 +146,9 @@ export class TopicWatch {
   private async findDeleted(found: readonly [string, Topic | LogError][]): Promise<Set<string>> {
     const nowMs = this.context.clock.nowMs();
     const missing = found.flatMap(([name, topic]) =>
-      topic instanceof LogError && topic.kind === "missing" && this.known.has(name) ? [name] : [],
+      topic instanceof LogError && (topic.kind === "missing" || this.isWithdrawn(topic)) && this.known.has(name)
+        ? [name]
+        : [],
     );
     this.missingSinceMs = new Map(missing.map((name) => [name, this.missingSinceMs.get(name) ?? nowMs]));
     if (missing.length === 0) return new Set();
@@ -157,26 +166,31 @@ export class TopicWatch {
     const commits = partitions.length === 0 ? [] : await this.commits.read(partitions);
     const admitted = new Map<string, WatchedTopic | LogError>();
     for (const [name, topic] of fresh) {
-      const partitionsAtStart = this.isUndecided(name) ? topic.partitionCount : 0;
-      const untouchedPartitions = name === this.context.settings.redriveTopic ? 0 : partitionsAtStart;
-      admitted.set(name, { ...topic, partitionsAtStart, untouchedPartitions, endsAtStart: [] });
+      const earlierPartitions = this.isUndecided(name) || this.known.has(name) ? topic.partitionCount : 0;
+      const isUntouched = this.isUndecided(name) && name !== this.context.settings.redriveTopic;
+      const untouchedPartitions = isUntouched ? topic.partitionCount : 0;
+      admitted.set(name, { ...topic, earlierPartitions, untouchedPartitions, endsAtStart: new Map() });
     }
     partitions.forEach(({ topic: name }, index) => {
       const [commit, topic] = [commits[index], admitted.get(name)];
       if (commit === undefined || topic === undefined || topic instanceof LogError) return;
       admitted.set(name, commit instanceof LogError ? commit : { ...topic, untouchedPartitions: 0 });
     });
-    if (this.context.settings.startFrom !== "latest") return admitted;
-    const untouched = [...admitted].filter(
-      (entry): entry is [string, WatchedTopic] => !(entry[1] instanceof LogError) && entry[1].untouchedPartitions > 0,
-    );
-    const ends = await this.context.log.findOffsets(allPartitionsOf(new Map(untouched)), "stable");
-    for (const [name, topic] of untouched) {
-      const own = ends.splice(0, topic.partitionCount);
-      const endsAtStart = own.filter((end) => typeof end === "number");
-      admitted.set(name, own.find((end) => end instanceof LogError) ?? { ...topic, endsAtStart });
-    }
     return admitted;
+  }
+
+  /** Fills in `endsAtStart`. A partition that cannot answer is asked again at the next look. */
+  private async pinEnds(topics: ReadonlyMap<string, WatchedTopic>): Promise<void> {
+    const { log, settings } = this.context;
+    if (settings.startFrom !== "latest") return;
+    const open = [...topics].flatMap(([name, { untouchedPartitions, endsAtStart }]) =>
+      partitionsOf(name, untouchedPartitions).filter(({ partition }) => !endsAtStart.has(partition)),
+    );
+    const ends = open.length === 0 ? [] : await log.findOffsets(open, "stable");
+    open.forEach(({ topic, partition }, index) => {
+      const end = ends[index];
+      if (typeof end === "number") topics.get(topic)?.endsAtStart.set(partition, end);
+    });
   }
 
   private isUndecided(topic: string): boolean {

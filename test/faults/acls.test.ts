@@ -193,3 +193,29 @@ test.each(["earliest", "latest"])(
     expect((await server.readyz()).text).toMatch(acl("Read", denied));
   },
 );
+
+test("a pattern's topic that is retired, its ACL first, leaves the queue ready and clear of problems", async () => {
+  const user = newUser();
+  const { kafka, queue } = user;
+  const old = `${queue}-old`;
+  await Promise.all([user.fillQueue(0), kafka.createTopic({ topic: old }), user.allowEverything()]);
+  await user.allow("Topic", old, "Read");
+  const server = await user.serve({ topics: undefined, topicPattern: `^${queue}` });
+  await user.revoke("Topic", old, "Read");
+  await kafka.call("deleteTopic", { topic: old });
+  await server.logged(/has left the pattern/);
+  await eventually(async () => expect(await server.readyz()).toEqual({ status: 200, text: "ready\n" }));
+});
+
+test("a pause holds behind a hidden control topic when only another topic's commit tells of it", async () => {
+  const user = newUser();
+  const { kafka, queue, group } = user;
+  const other = await kafka.createTopic();
+  await Promise.all([user.fillQueue(3), user.allowEverything(), user.allow("Topic", other, "Read")]);
+  const first = await user.serve({ topics: [queue, other] });
+  await first.admin.pauseQueue({ queue });
+  await first.signal("SIGTERM");
+  await until(() => kafka.call("commit", { group, topic: queue, offset: 0 }));
+  await user.revoke("Topic", `_${user.name}.*`, "Create", "Write", "Read", "DescribeConfigs");
+  await unreadyWith(await user.launch(), /the queue waits/);
+});

@@ -271,3 +271,19 @@ describe("a broker that is too old for a request is reported with the request's 
     expect(await failureOf(dispatch.publish({ topic: user.queue, messages: [{}] }))).toMatch(/\bProduce\b/);
   });
 });
+
+test("dead letters that were handled with no topic ids hide none of a later topic's", async () => {
+  const user = newUser();
+  const { kafka, queue, proxy } = user;
+  proxy.cap = (api, _, highest) => (api === Api.Metadata ? 9 : highest);
+  await Promise.all([user.fillQueue(3), user.allowEverything()]);
+  const server = await user.serve();
+  new Puller(server, { queue }, (leases) => server.dispatch.nack({ leaseIds: ids(leases), action: NackAction.REJECT }));
+  await user.committed(3);
+  await server.admin.discardDeadLetters({ queue, all: true });
+  await kafka.call("deleteTopic", { topic: user.deadLetterTopic });
+  await until(() => kafka.createTopic({ topic: user.deadLetterTopic }));
+  await kafka.fill(queue, 4);
+  await user.committed(7);
+  expect((await server.admin.listDeadLetters({ queue })).deadLetters.length).toBeGreaterThanOrEqual(4);
+});

@@ -51,6 +51,7 @@ export function faultyLog(
         (await log.findOffsets(partitions, query)).map((offset, at) => denial(partitions[at].topic) ?? offset),
       ).catch((error) => partitions.map(() => error)),
     readCommits: (group, partitions) => call(() => log.readCommits(group, partitions)),
+    listCommits: (group) => call(() => log.listCommits(group)),
     createTopic: (spec) => call(() => log.createTopic(spec)),
     readSettings: (topics, keys) => call(() => log.readSettings(topics, keys)),
     changeSettings: (topic, settings) => call(() => log.changeSettings(topic, settings)),

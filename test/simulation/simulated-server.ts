@@ -1,4 +1,3 @@
-import { pino } from "pino";
 import type { Dial, Wire, WireListener } from "../../src/cluster/link.js";
 import type { Queue } from "../../src/cluster/queue-set.js";
 import { Replica } from "../../src/cluster/replica.js";
@@ -11,7 +10,6 @@ import type { World } from "./world.js";
 
 const SESSION_MS = 1000;
 export const MAX_LINK_MS = 4;
-const logger = pino({ level: "silent" });
 
 /** The real replica, with a simulated process around it. */
 export class SimulatedServer {
@@ -35,7 +33,7 @@ export class SimulatedServer {
     const identity = { replicaId: `${address}-${world.between(0, 1e9)}`, address, weight: 1 };
     this.replica = new Replica(
       world.settings,
-      { log, clock: this.clock, random: world.random, logger, identity },
+      { log, clock: this.clock, random: world.random, logger: world.logger, identity },
       this.dial,
       resolveTexts.bind(null, "sublet"),
     );

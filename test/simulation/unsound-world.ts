@@ -1,5 +1,6 @@
 import type { ReplicaSettings } from "../../src/cluster/queue-set.js";
 import type { Lease } from "../../src/core/lease.js";
+import type { WatchedTopic } from "../../src/queue/topic-watch.js";
 import { range } from "../support/until.js";
 import { SimulatedServer } from "./simulated-server.js";
 import { World } from "./world.js";
@@ -13,7 +14,7 @@ const CONTROL = "_sublet.control";
  * the usual checker does not apply. Each message has a value of its own, by which it is followed.
  */
 export class UnsoundWorld extends World {
-  private readonly acked = new Set<string>();
+  protected readonly acked = new Set<string>();
   private leases = 0;
   private produced = 0;
 
@@ -52,7 +53,7 @@ export class UnsoundWorld extends World {
     await this.begin();
     this.stormy = false;
     await this.time.run(5000);
-    await this.change((replica) => replica.changes.setPaused("jobs", true));
+    await this.setPaused(true);
     const leases = this.leases;
     this.denied.add(CONTROL);
     for (const server of this.live) {
@@ -66,7 +67,7 @@ export class UnsoundWorld extends World {
     await this.time.run(20_000);
     if (this.leases > leases) return [`${this.leases - leases} leases went out during a pause`];
     this.stormy = false;
-    await this.change((replica) => replica.changes.setPaused("jobs", false));
+    await this.setPaused(false);
     return this.finish();
   }
 
@@ -80,11 +81,16 @@ export class UnsoundWorld extends World {
       MAX_CALM_MS,
       () =>
         this.log.coordinator("g").commits.size === this.partitionCount &&
-        this.live.every(({ queue }) => queue.parts.watch.topics.size > 0),
+        this.live.every(({ queue }) => this.hasLooked(queue.parts.watch.topics.get("jobs"))),
     );
     for (const _ of range(3)) void this.work();
     this.write(this.between(10, 40));
     this.during(3, () => this.write(this.between(1, 20)));
+  }
+
+  private hasLooked(topic: WatchedTopic | undefined) {
+    const isLatest = this.settings.queues[0].startFrom === "latest";
+    return topic !== undefined && (!isLatest || topic.endsAtStart.size === topic.untouchedPartitions);
   }
 
   private async finish() {
@@ -99,13 +105,26 @@ export class UnsoundWorld extends World {
     return open().map((value) => `P1: message ${value} was never finished`);
   }
 
-  private async change(call: (replica: SimulatedServer["replica"]) => Promise<void>) {
+  /** Lets time pass until the call has ended. */
+  async through<T>(call: Promise<T>) {
     let isDone = false;
-    const done = call(this.pick(this.live).replica).finally(() => {
+    const ended = () => {
       isDone = true;
-    });
+    };
+    call.then(ended, ended);
     await this.time.run(MAX_CALM_MS, () => isDone);
-    await done;
+    return call;
+  }
+
+  setPaused(paused: boolean) {
+    return this.through(this.pick(this.live).replica.changes.setPaused("jobs", paused));
+  }
+
+  append(count: number, partition = 0, topic = "jobs") {
+    for (const _ of range(count)) {
+      const [key, value] = [Buffer.from(this.pick(["a", "b", "c"])), Buffer.from(String(++this.produced))];
+      this.log.partition({ topic, partition }).append({ key, value, headers: [], timestampMs: 0 });
+    }
   }
 
   private during(count: number, action: () => void) {
@@ -117,18 +136,10 @@ export class UnsoundWorld extends World {
   }
 
   private write(count: number) {
-    for (const _ of range(count)) {
-      const draft = {
-        key: Buffer.from(this.pick(["a", "b", "c"])),
-        value: Buffer.from(String(++this.produced)),
-        headers: [],
-        timestampMs: 0,
-      };
-      this.partition(this.between(0, this.partitionCount - 1)).append(draft);
-    }
+    for (const _ of range(count)) this.append(1, this.between(0, this.partitionCount - 1));
   }
 
-  private async work() {
+  async work() {
     const options = {
       workerId: "",
       maxMessages: 5,

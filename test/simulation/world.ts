@@ -1,3 +1,4 @@
+import { pino } from "pino";
 import type { ReplicaSettings } from "../../src/cluster/queue-set.js";
 import { MemoryLog } from "../../src/memory/memory-log.js";
 import { PromiseChecker } from "../support/promise-checker.js";
@@ -18,6 +19,9 @@ export class World {
   readonly checker = new PromiseChecker(() => this.time.nowMs, MAX_LINK_MS + 1);
   readonly random: () => number;
   readonly settings: ReplicaSettings;
+  /** What the servers have warned of. */
+  readonly warnings: string[] = [];
+  readonly logger = pino({ level: "warn" }, { write: (line) => this.warnings.push(JSON.parse(line).msg) });
   readonly servers: SimulatedServer[] = [];
   /** Cuts a link between two replicas. */
   readonly links = new Set<() => void>();

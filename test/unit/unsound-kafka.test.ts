@@ -36,7 +36,12 @@ test.each([
         WatchedTopic
       >;
       vi.spyOn(TopicWatch.prototype, "topics", "get").mockImplementation(function (this: TopicWatch) {
-        return new Map([...topics.call(this)].map(([name, topic]) => [name, { ...topic, endsAtStart: [] }]));
+        return new Map(
+          [...topics.call(this)].map(([name, topic]) => [
+            name,
+            { ...topic, endsAtStart: new Map(range(topic.partitionCount).map((partition) => [partition, Infinity])) },
+          ]),
+        );
       });
     },
     broken: /never finished/,

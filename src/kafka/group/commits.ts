@@ -3,8 +3,8 @@ import type { Commit } from "../../queue/log.js";
 import { type LogError, topicAcl } from "../../queue/log-error.js";
 import type { Channel } from "../channel.js";
 import type { Cluster } from "../cluster.js";
-import { Code, errorOf, groupAcl, hasCode, LEFT_OUT } from "../error-codes.js";
-import { asTopics, byPartitionName, offsetCommit, offsetFetch } from "../kafkajs/calls.js";
+import { Code, check, errorOf, groupAcl, hasCode, LEFT_OUT } from "../error-codes.js";
+import { asTopics, byPartitionName, type Coded, offsetCommit, offsetFetch } from "../kafkajs/calls.js";
 
 /** A request's commits are stored as one batch, which has to fit the offsets topic's 1 MB. */
 const MAX_REQUEST_BYTES = 256 * 1024;
@@ -48,19 +48,38 @@ export async function readCommits(
   partitions: readonly PartitionId[],
 ): Promise<(Commit | LogError | undefined)[]> {
   if (partitions.length === 0) return [];
+  const found = await fetchOffsets(cluster, groupId, partitions);
+  return partitions.map((id) => {
+    const answer = found.get(partitionName(id)) ?? { ...LEFT_OUT, offset: "", metadata: null };
+    return errorOf(answer, reading(groupId), topicAcl(id.topic, "Read"), groupAcl(groupId)) ?? toCommit(answer);
+  });
+}
+
+/** From OffsetFetch v3 on, kafkajs sends an empty list as a question about all partitions. Before, there are none. */
+export async function listCommits(cluster: Cluster, groupId: string): Promise<Commit[]> {
+  return [...(await fetchOffsets(cluster, groupId, [])).values()].flatMap((answer) => toCommit(answer) ?? []);
+}
+
+type Fetched = Coded & { offset: string; metadata: string | null };
+
+async function fetchOffsets(
+  cluster: Cluster,
+  groupId: string,
+  partitions: readonly PartitionId[],
+): Promise<Map<string, Fetched>> {
   const channel = cluster.channel(await cluster.findCoordinator("group", groupId, groupAcl(groupId)), "lookup");
   const { errorCode = Code.NONE, responses } = await channel.send(
     offsetFetch({ groupId, topics: asTopics(partitions) }),
   );
-  const doing = `read the offsets of the group "${groupId}"`;
-  const failure = errorOf({ errorCode }, doing, groupAcl(groupId));
-  if (hasCode(failure, Code.NOT_COORDINATOR)) cluster.askAnotherBroker();
-  if (failure !== undefined) throw failure;
-  const found = byPartitionName(responses);
-  return partitions.map((id) => {
-    const answer = found.get(partitionName(id)) ?? { ...LEFT_OUT, offset: "", metadata: null };
-    const commit = { offset: Number(answer.offset), metadata: answer.metadata ?? "" };
-    const error = errorOf(answer, doing, topicAcl(id.topic, "Read"), groupAcl(groupId));
-    return error ?? (commit.offset < 0 ? undefined : commit);
-  });
+  if (errorCode === Code.NOT_COORDINATOR) cluster.askAnotherBroker();
+  check({ errorCode }, reading(groupId), groupAcl(groupId));
+  return byPartitionName(responses);
+}
+
+function toCommit({ offset, metadata }: Fetched): Commit | undefined {
+  return Number(offset) < 0 ? undefined : { offset: Number(offset), metadata: metadata ?? "" };
+}
+
+function reading(groupId: string): string {
+  return `read the offsets of the group "${groupId}"`;
 }

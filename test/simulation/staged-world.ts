@@ -1,0 +1,61 @@
+import type { Queue } from "../../src/cluster/queue-set.js";
+import { NO_TOPIC_ID, type Topic } from "../../src/queue/log.js";
+import { LogError } from "../../src/queue/log-error.js";
+import { range } from "../support/until.js";
+import { SimulatedServer } from "./simulated-server.js";
+import { UnsoundWorld } from "./unsound-world.js";
+
+/** A world with no chance faults, in which a test stages each event itself. */
+export class StagedWorld extends UnsoundWorld {
+  hasTopicIds = true;
+  clusterId = "memory";
+
+  constructor(changes: object = {}) {
+    super(1, changes);
+    this.stormy = false;
+    Object.assign(this.settings, { maxBufferBytes: 1e6 });
+    Object.assign(this.settings.queues[0].policy, { ordering: "none", rateLimit: 0, maxInFlight: 0 });
+    const describe = this.log.describeTopics.bind(this.log);
+    const disguise = (topic: Topic | LogError) =>
+      topic instanceof LogError
+        ? topic
+        : { ...topic, clusterId: this.clusterId, id: this.hasTopicIds ? topic.id : NO_TOPIC_ID };
+    this.log.describeTopics = async (names) =>
+      new Map([...(await describe(names))].map(([name, topic]) => [name, disguise(topic)]));
+  }
+
+  get commits() {
+    return this.log.coordinator("g").commits;
+  }
+
+  /** A new topic with `count` messages in each partition. */
+  async topicWith(count: number, partitionCount = 1, name = "jobs") {
+    await this.log.createTopic({ name, partitionCount, settings: {} });
+    for (const partition of range(partitionCount)) this.append(count, partition, name);
+  }
+
+  /** With its commits, as Kafka does. */
+  deleteTopic(name = "jobs") {
+    const topics = Reflect.get(this.log, "topics");
+    const { partitions } = topics.get(name);
+    topics.delete(name);
+    partitions.forEach((partition, index) => {
+      partition.notify();
+      this.commits.delete(`${name}-${index}`);
+    });
+  }
+
+  start(index = 0) {
+    const server = new SimulatedServer(this, `server${index}:1`);
+    this.servers.push(server);
+    return Object.assign(server, { site: () => server.replica.queues.byName.get("jobs") as Queue });
+  }
+
+  /** How many different messages are acked while `act` runs and for two minutes after. */
+  async countAcks(act: () => unknown) {
+    this.acked.clear();
+    await act();
+    await this.time.run(120_000);
+    return this.acked.size;
+  }
+}

@@ -1,0 +1,124 @@
+import { describe, expect, test } from "vitest";
+import { seek } from "../../src/cluster/inspect.js";
+import { LogError } from "../../src/queue/log-error.js";
+import { StagedWorld } from "../simulation/staged-world.js";
+
+const CONTROL = "_sublet.control";
+
+/** Replicas that have finished all `count` messages of each partition, and have read each other's commits. */
+async function drained(count: number, replicas = 1, prepare = (_: StagedWorld) => {}) {
+  const world = new StagedWorld();
+  prepare(world);
+  await world.topicWith(count, replicas);
+  const servers = Array.from({ length: replicas }, (_, index) => world.start(index));
+  void world.work();
+  expect(await world.countAcks(() => {})).toBe(count * replicas);
+  world.warnings.length = 0;
+  return { world, servers };
+}
+
+describe("a pause holds while the control topic is hidden", () => {
+  test("when the commits that told of it then expire", async () => {
+    const { world, servers } = await drained(10);
+    await world.setPaused(true);
+    await world.through(servers[0].stop());
+    world.denied.add(CONTROL);
+    world.start();
+    await world.time.run(10_000);
+    expect(await world.countAcks(() => world.commits.clear())).toBe(0);
+  });
+
+  test("when the API has given the queue another topic than the file's", async () => {
+    const { world, servers } = await drained(10);
+    await world.topicWith(0, 1, "other");
+    await world.through(servers[0].replica.changes.update("jobs", { topics: "other" }, () => {}));
+    await world.time.run(3000);
+    await world.setPaused(true);
+    await world.through(servers[0].stop());
+    world.commits.delete("jobs-0");
+    world.denied.add(CONTROL);
+    expect(await world.countAcks(() => world.start())).toBe(0);
+  });
+});
+
+test("a pause is in force when its call returns, after the control topic has been deleted", async () => {
+  const { world, servers } = await drained(1);
+  await world.setPaused(true);
+  await world.setPaused(false);
+  world.deleteTopic(CONTROL);
+  await world.time.run(5000);
+  const { replica, site } = servers[0];
+  expect(await world.through(replica.changes.setPaused("jobs", true).then(() => site().listing.paused))).toBe(true);
+});
+
+describe("when the commits vanish, another replica's memory of them", () => {
+  test("does not undo a Seek", async () => {
+    const { world, servers } = await drained(50, 2);
+    await world.setPaused(true);
+    await world.through(seek(servers[0].site(), "earliest", false));
+    for (const server of servers) server.expire();
+    world.commits.clear();
+    await world.time.run(10_000);
+    expect(await world.countAcks(() => world.setPaused(false))).toBe(100);
+  });
+
+  test("does not hide a cut in the log", async () => {
+    const { world, servers } = await drained(50, 2);
+    for (const server of servers) server.clock.freeze();
+    for (const server of servers) server.expire();
+    world.commits.clear();
+    for (const partition of [0, 1]) {
+      world.log.partition({ topic: "jobs", partition }).elect(20);
+      world.append(60, partition);
+    }
+    const thaw = () => servers.map((server, index) => world.time.after(1000 + 5000 * index, () => server.clock.thaw()));
+    expect(await world.countAcks(thaw)).toBe(120);
+  });
+});
+
+describe("a failover says what it cannot carry over", () => {
+  test("the commits, under a running server", async () => {
+    const { world, servers } = await drained(100);
+    servers[0].expire();
+    world.deleteTopic();
+    world.clusterId = "mirror";
+    expect(await world.countAcks(() => world.topicWith(100))).toBe(100);
+    expect(world.warnings).toContainEqual(expect.stringContaining("has no committed offset"));
+  });
+
+  test("the control topic", async () => {
+    const { world, servers } = await drained(1);
+    await world.setPaused(true);
+    await world.through(servers[0].stop());
+    world.deleteTopic(CONTROL);
+    await world.countAcks(() => world.start());
+    expect(world.warnings).toEqual([expect.stringContaining("pauses and changes made through the API are gone")]);
+  });
+});
+
+test("with no topic ids, a topic that is made again while its queue is paused is read from its start", async () => {
+  const { world, servers } = await drained(100, 1, (each) => Object.assign(each, { hasTopicIds: false }));
+  await world.setPaused(true);
+  world.append(5000);
+  await world.time.run(6000);
+  world.deleteTopic();
+  await world.topicWith(150);
+  await world.time.run(10_000);
+  await world.through(servers[0].stop());
+  world.start();
+  await world.time.run(2000);
+  expect(await world.countAcks(() => world.setPaused(false))).toBe(150);
+});
+
+test("with startFrom latest, a partition that cannot answer at first holds up no other, and replays nothing", async () => {
+  const world = new StagedWorld({ startFrom: "latest" });
+  await world.topicWith(50, 2);
+  const find = world.log.findOffsets.bind(world.log);
+  world.log.findOffsets = async (ids, query) =>
+    (await find(ids, query)).map((offset, at) =>
+      ids[at].partition === 1 && world.commits.size === 0 ? new LogError("unreachable", "no leader") : offset,
+    );
+  void world.work();
+  expect(await world.countAcks(() => world.start())).toBe(0);
+  expect([...world.commits.values()].map(({ offset }) => offset)).toEqual([50, 50]);
+});
