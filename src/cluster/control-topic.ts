@@ -184,7 +184,7 @@ export class ControlTopic implements ControlAccess {
         "gzip",
       );
     else {
-      const results = await log.append(this.name, drafts, { atomic: false, compression: "gzip" });
+      const results = await log.append(this.name, drafts, { line: "control", atomic: false, compression: "gzip" });
       for (const { offset } of results) if (offset instanceof LogError) throw offset;
     }
   }

@@ -119,6 +119,10 @@ export class Variables {
     const value = Object.hasOwn(this.values, name) ? this.values[name] : undefined;
     const isEmptyUnset = operator === "" || operator.startsWith(":");
     const isSet = value !== undefined && !(isEmptyUnset && value === "");
+    const state = isEmptyUnset ? "is not set, or is empty" : "is not set";
+    // It may be a piece of a password, which must not be quoted, or shortened without a word.
+    if (!isSet && rules.isSecret && !/^[A-Z][A-Z\d_]{2,}$/.test(name))
+      throw new ValueError(`a variable in this secret ${state}. ${PLAIN_ADVICE}`);
     if (operator.endsWith("+")) return isSet ? this.join(operand, rules) : "";
     if (isSet) {
       this.addedChars += value.length;
@@ -126,9 +130,6 @@ export class Variables {
       return value;
     }
     if (operator.endsWith("-")) return this.join(operand, rules);
-    const state = isEmptyUnset ? "is not set, or is empty" : "is not set";
-    if (rules.isSecret && !/^[A-Z][A-Z\d_]{2,}$/.test(name))
-      throw new ValueError(`a variable in this secret ${state}. ${PLAIN_ADVICE}`);
     // The message is shown as it was written, since a variable in it could hold a secret.
     const message = operandText === "" ? "" : `: ${quote(operandText).slice(1, -1)}`;
     throw new ValueError(`the variable ${name} ${state}${message}`);

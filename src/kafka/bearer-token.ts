@@ -24,9 +24,8 @@ export async function bearerToken(sasl: Sasl): Promise<string> {
   return endpoint.token();
 }
 
-/** Kafka has refused the token, as it does after the issuer changes its keys, so another is worth asking for. */
-export function noteRefusal(sasl: Sasl): void {
-  void endpoints.get(sasl)?.renew();
+export function noteSignIn(sasl: Sasl, accepted: boolean): void {
+  endpoints.get(sasl)?.noteSignIn(accepted);
 }
 
 export function stopRenewing(sasl: Sasl): void {
@@ -53,6 +52,8 @@ class TokenEndpoint {
   private attempt: Promise<string | LogError> | undefined;
   private nextAttemptAtMs = -Infinity;
   private failures = 0;
+  private refusals = 0;
+  private heedRefusalAtMs = -Infinity;
   private timer: NodeJS.Timeout | undefined;
   private stopped = false;
 
@@ -68,7 +69,15 @@ class TokenEndpoint {
     return token;
   }
 
-  renew(): Promise<string | LogError> {
+  /** Kafka refuses a token that has not expired after the issuer changes its keys, so another is worth asking for. */
+  noteSignIn(accepted: boolean): void {
+    if (accepted) this.refusals = 0;
+    if (accepted || performance.now() < this.heedRefusalAtMs) return;
+    this.heedRefusalAtMs = performance.now() + backoffMs(BACKOFF, ++this.refusals, Math.random);
+    void this.renew();
+  }
+
+  private renew(): Promise<string | LogError> {
     if (this.attempt === undefined || performance.now() >= this.nextAttemptAtMs) this.attempt = this.request();
     return this.attempt;
   }

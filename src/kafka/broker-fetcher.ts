@@ -78,6 +78,10 @@ export class BrokerFetcher {
     this.slow.close();
   }
 
+  private get responseBytes(): number {
+    return Math.min(this.maxResponseBytes(), this.cluster.fetchLimit.bytes);
+  }
+
   /** Waits for the queue's next turn, so that the partitions just served are in the next fetch. */
   private schedule(): void {
     if (this.scheduled) return;
@@ -135,7 +139,7 @@ export class BrokerFetcher {
 
   /** The first of many reads that have data waiting. Those past what a response can hold would come back empty. */
   private fitting(reads: PendingRead[]): PendingRead[] {
-    let room = this.maxResponseBytes();
+    let room = this.responseBytes;
     const over = reads.findIndex(({ maxBytes }, index) => {
       room -= maxBytes;
       return room < 0 && index >= MIN_URGENT_READS;
@@ -152,10 +156,14 @@ export class BrokerFetcher {
       currentLeaderEpoch: leaderEpoch,
     }));
     try {
-      const maxBytes = this.maxResponseBytes();
+      const maxBytes = this.responseBytes;
       const call = fetchCall(targets, maxWaitMs, maxBytes);
       const answer = await channel.send(call, maxWaitMs + this.cluster.settings.requestTimeoutMs);
       check(answer, "fetch");
+      const wantedBytes = reads.reduce((sum, read) => sum + (read.lane === "caught-up" ? 0 : read.maxBytes), 0);
+      if (wantedBytes > 0 && answer.partitions.size === 0)
+        this.cluster.fetchLimit.refused(Math.min(maxBytes, wantedBytes));
+      else if (wantedBytes > 0) this.cluster.fetchLimit.granted();
       const filled = { roomLeft: maxBytes, largestBatch: 0 };
       for (const { records } of answer.partitions.values()) {
         filled.roomLeft -= records.length;

@@ -10,6 +10,7 @@ export interface ChannelListener {
 }
 
 interface Queued {
+  readonly bytes: number;
   readonly giveUpAtMs: number;
   start(): void;
   reject(error: LogError): void;
@@ -17,6 +18,8 @@ interface Queued {
 
 /** For this long after a throttle, calls go one at a time, so that those that give up are known not to have been sent. */
 const CAUTION_MS = 5000;
+/** Enough to keep a broker busy. What has been sent cannot be taken back if a quota turns out to bind. */
+const MAX_BYTES_IN_FLIGHT = 1024 * 1024;
 
 /**
  * A line to one broker that connects again when it is next used. Kafka answers a connection's
@@ -30,6 +33,7 @@ export class Channel {
   private readonly retired = new Set<Connection>();
   private queue: Queued[] = [];
   private inFlight = 0;
+  private bytesInFlight = 0;
   private quota: Quota = "request";
   private throttledUntilMs = -Infinity;
   private timer: NodeJS.Timeout | undefined;
@@ -58,21 +62,28 @@ export class Channel {
     giveUpAtMs = Infinity,
   ): Promise<T | undefined> {
     return new Promise((resolve, reject) => {
+      const { bytes = 0 } = call;
       const start = (): void => {
         const lateMs = Math.max(giveUpAtMs - performance.now(), timeoutMs * 1.1);
         const late = lateMs === Infinity ? undefined : setTimeout(() => reject(this.tooLate(true)), lateMs);
         this.inFlight++;
+        this.bytesInFlight += bytes;
         void this.connect()
           .send(call, timeoutMs)
-          .then(resolve, reject)
+          .then(resolve, (error: LogError) => {
+            reject(error);
+            // Each would otherwise wait out a timeout of its own.
+            for (const queued of this.queue.splice(0)) queued.reject(new ConnectionError(error.message, error.kind));
+          })
           .then(() => {
             clearTimeout(late);
             this.inFlight--;
+            this.bytesInFlight -= bytes;
             this.advance();
           });
       };
       if (this.closed) return reject(this.closedError());
-      this.queue.push({ giveUpAtMs, start, reject });
+      this.queue.push({ bytes, giveUpAtMs, start, reject });
       this.advance();
     });
   }
@@ -100,14 +111,15 @@ export class Channel {
     for (const connection of this.retired) if (connection.isIdle && this.retired.delete(connection)) connection.close();
     clearTimeout(this.timer);
     const nowMs = performance.now();
-    while (this.queue.length > 0 && nowMs >= this.throttledUntilMs + (this.inFlight > 0 ? CAUTION_MS : 0))
+    const freeAtMs = (): number => this.throttledUntilMs + (this.inFlight > 0 ? CAUTION_MS : 0);
+    while (this.queue.length > 0 && nowMs >= freeAtMs() && this.bytesInFlight < MAX_BYTES_IN_FLIGHT)
       this.queue.shift()?.start();
     if (this.queue.length === 0) return;
     for (const { giveUpAtMs, reject } of this.queue) if (giveUpAtMs <= nowMs) reject(this.tooLate(false));
     this.queue = this.queue.filter(({ giveUpAtMs }) => giveUpAtMs > nowMs);
-    const freeAtMs = this.throttledUntilMs + (nowMs < this.throttledUntilMs ? 0 : CAUTION_MS);
-    const nextMs = this.queue.reduce((soonest, { giveUpAtMs }) => Math.min(soonest, giveUpAtMs), freeAtMs);
-    this.timer = setTimeout(() => this.advance(), Math.ceil(nextMs - nowMs));
+    const wakeAtMs = nowMs < freeAtMs() ? freeAtMs() : Infinity;
+    const nextMs = this.queue.reduce((soonest, { giveUpAtMs }) => Math.min(soonest, giveUpAtMs), wakeAtMs);
+    if (nextMs < Infinity) this.timer = setTimeout(() => this.advance(), Math.ceil(nextMs - nowMs));
   }
 
   private tooLate(inDoubt: boolean): LogError {

@@ -1,11 +1,12 @@
 import { type Address, formatAddress } from "../core/address.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { NO_TOPIC_ID } from "../queue/log.js";
+import { NO_TOPIC_ID, type WriteLine } from "../queue/log.js";
 import { type Acl, asLogError, LogError, missingTopic, topicAcl } from "../queue/log-error.js";
 import { Throttles } from "../queue/throttles.js";
 import { stopRenewing } from "./bearer-token.js";
 import { Channel } from "./channel.js";
 import { Code, check, KafkaError } from "./error-codes.js";
+import { FetchLimit } from "./fetch-limit.js";
 import { findCoordinator } from "./kafkajs/calls.js";
 import type { ConnectionSettings } from "./kafkajs/connection.js";
 import type { Call } from "./kafkajs/internals.js";
@@ -41,6 +42,7 @@ interface CachedTopic {
 /** Which brokers there are and what they lead, and the channels to them. */
 export class Cluster {
   readonly throttles = new Throttles(() => performance.now());
+  readonly fetchLimit = new FetchLimit();
   private brokers = new Map<number, Address>();
   private controllerId = -1;
   private readonly topics = new Map<string, CachedTopic>();
@@ -70,7 +72,7 @@ export class Cluster {
   }
 
   /** The channel that everyone shares for one kind of call to one broker. */
-  channel(address: Address, use: "any" | "lookup" | "admin" | "produce" | "transaction"): Channel {
+  channel(address: Address, use: "any" | "lookup" | "admin" | "transaction" | WriteLine): Channel {
     const key = `${use} ${formatAddress(address)}`;
     const channel = this.shared.get(key) ?? this.openChannel(address);
     this.shared.set(key, channel);

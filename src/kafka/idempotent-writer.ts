@@ -1,5 +1,5 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Compression, Draft } from "../queue/log.js";
+import type { Compression, Draft, WriteLine } from "../queue/log.js";
 import { type Acl, asLogError, LogError } from "../queue/log-error.js";
 import type { Cluster } from "./cluster.js";
 import { check, hasCode } from "./error-codes.js";
@@ -25,7 +25,10 @@ export class IdempotentWriter {
   private current: ProducerSession | undefined;
   private starting: Promise<ProducerSession> | undefined;
 
-  constructor(private readonly cluster: Cluster) {}
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly line: WriteLine,
+  ) {}
 
   write(id: PartitionId, drafts: readonly Draft[], compression: Compression): Promise<Results> {
     return new Promise((resolve) => {
@@ -37,9 +40,10 @@ export class IdempotentWriter {
   private async serve(id: PartitionId, jobs: Job[]): Promise<void> {
     this.waiting.set(partitionName(id), jobs);
     for (let first = jobs[0]; first !== undefined; first = jobs[0]) {
-      const { compression, patience } = first;
+      const { compression } = first;
       const other = jobs.findIndex((job) => job.compression !== compression);
       const taken = jobs.splice(0, other < 0 ? jobs.length : other);
+      const patience = (taken.at(-1) as Job).patience.endingBy(first.patience.giveUpAtMs);
       const drafts = taken.flatMap((job) => job.drafts);
       const send = (some: readonly Draft[]): Promise<Results> =>
         this.session(patience).then(
@@ -63,7 +67,7 @@ export class IdempotentWriter {
     this.starting ??= persist(patience, async () => {
       const answer = await this.cluster.askAny(initProducerId({ transactionalId: null, transactionTimeout: 0 }));
       check(answer, "start a producer", IDEMPOTENT_WRITE);
-      return new ProducerSession(this.cluster, answer, null);
+      return new ProducerSession(this.cluster, answer, null, this.line);
     }).finally(() => {
       this.starting = undefined;
     });

@@ -85,7 +85,7 @@ export class KafkaLog implements Log {
   }
 
   async appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<void> {
-    await this.producer.appendTogether(writes, compression);
+    await this.producer.appendTogether(writes, compression, "copies");
   }
 
   createTopic(spec: TopicSpec): Promise<void> {

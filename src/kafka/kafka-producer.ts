@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { PartitionId } from "../core/partition-id.js";
-import type { Appended, AppendOptions, Compression, Draft } from "../queue/log.js";
+import type { Appended, AppendOptions, Compression, Draft, WriteLine } from "../queue/log.js";
 import { asLogError, certain, LogError, needing, topicAcl } from "../queue/log-error.js";
 import { Partitioner } from "../queue/partitioner.js";
 import type { Cluster } from "./cluster.js";
@@ -14,27 +14,27 @@ const TRANSACTIONS_AT_ONCE = 4;
 /** Places messages on partitions and writes them, in a transaction or not. */
 export class KafkaProducer {
   private readonly partitioner = new Partitioner();
-  private readonly writer: IdempotentWriter;
-  private readonly transactors: Transactor[];
+  private readonly lines = new Map<WriteLine, Writers>();
 
-  constructor(private readonly cluster: Cluster) {
-    this.writer = new IdempotentWriter(cluster);
-    const prefix = `${cluster.settings.transactionPrefix}${randomUUID()}`;
-    this.transactors = Array.from(
-      { length: TRANSACTIONS_AT_ONCE },
-      (_, index) => new Transactor(cluster, `${prefix}.${index}`),
-    );
+  constructor(private readonly cluster: Cluster) {}
+
+  async append(
+    topic: string,
+    drafts: readonly Draft[],
+    { atomic, compression, line = "publish" }: AppendOptions,
+  ): Promise<Appended[]> {
+    if (atomic) return (await this.appendTogether(new Map([[topic, drafts]]), compression, line))[0] as Appended[];
+    return writeAll(await this.place(topic, drafts), (id, own) => this.on(line).writer.write(id, own, compression));
   }
 
-  async append(topic: string, drafts: readonly Draft[], { atomic, compression }: AppendOptions): Promise<Appended[]> {
-    if (atomic) return (await this.appendTogether(new Map([[topic, drafts]]), compression))[0] as Appended[];
-    return writeAll(await this.place(topic, drafts), (id, own) => this.writer.write(id, own, compression));
-  }
-
-  async appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<Appended[][]> {
+  async appendTogether(
+    writes: ReadonlyMap<string, readonly Draft[]>,
+    compression: Compression,
+    line: WriteLine,
+  ): Promise<Appended[][]> {
     const placed = await Promise.all([...writes].map(([topic, drafts]) => this.place(topic, drafts)));
     const topics = placed.map(({ topic, indexes }) => ({ topic, partitions: [...indexes.keys()] }));
-    const transactor = this.transactors.reduce((a, b) => (b.load < a.load ? b : a));
+    const transactor = this.on(line).transactors.reduce((a, b) => (b.load < a.load ? b : a));
     return transactor.run(topics, async (session, patience) => {
       const all = await Promise.all(
         placed.map((each) => writeAll(each, (id, own) => session.write(id, own, compression, patience))),
@@ -49,6 +49,17 @@ export class KafkaProducer {
     });
   }
 
+  private on(line: WriteLine): Writers {
+    const { cluster } = this;
+    const newId = (): string => `${cluster.settings.transactionPrefix}${randomUUID()}`;
+    const writers = this.lines.get(line) ?? {
+      writer: new IdempotentWriter(cluster, line),
+      transactors: Array.from({ length: TRANSACTIONS_AT_ONCE }, () => new Transactor(cluster, newId(), line)),
+    };
+    this.lines.set(line, writers);
+    return writers;
+  }
+
   private async place(topic: string, drafts: readonly Draft[]): Promise<Placed> {
     const { leaders } = await this.cluster.topic(topic, MAX_METADATA_AGE_MS).catch((thrown: unknown) => {
       throw certain(needing(asLogError(thrown), `write to topic "${topic}"`, topicAcl(topic, "Write")));
@@ -59,6 +70,11 @@ export class KafkaProducer {
     });
     return { topic, drafts, indexes };
   }
+}
+
+interface Writers {
+  readonly writer: IdempotentWriter;
+  readonly transactors: readonly Transactor[];
 }
 
 interface Placed {

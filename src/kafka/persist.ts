@@ -11,14 +11,18 @@ const BACKOFF: Backoff = { initialMs: 10, maxMs: 1000, multiplier: 2 };
 
 /** How long one write may go on. Time that a quota takes is no fault, and counts only towards `giveUpAtMs`. */
 export class Patience {
-  readonly giveUpAtMs = performance.now() + MAX_WRITE_MS;
   private readonly untilMs: number;
 
   constructor(
     private readonly cluster: Cluster,
     forMs = WRITE_PATIENCE_MS,
+    readonly giveUpAtMs = performance.now() + MAX_WRITE_MS,
   ) {
     this.untilMs = this.unthrottledMs + forMs;
+  }
+
+  endingBy(atMs: number): Patience {
+    return new Patience(this.cluster, this.untilMs - this.unthrottledMs, Math.min(this.giveUpAtMs, atMs));
   }
 
   get isOver(): boolean {

@@ -29,7 +29,7 @@ export function produceCall(
       .writeInt32(1)
       .writeInt32(partition)
       .writeBytes(batch);
-  return { apiKey: 0, apiName: "Produce", minVersion: 3, maxVersion: 8, encode, decode };
+  return { apiKey: 0, apiName: "Produce", minVersion: 3, maxVersion: 8, bytes: batch.length, encode, decode };
 }
 
 function decode(payload: Buffer, version: number): Produced {

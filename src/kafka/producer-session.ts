@@ -1,6 +1,6 @@
 import { contentBytes } from "../core/message.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Compression, Draft } from "../queue/log.js";
+import type { Compression, Draft, WriteLine } from "../queue/log.js";
 import { asLogError, certain, inDoubt, LogError, needing, oversizedMessage, topicAcl } from "../queue/log-error.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, hasCode, KafkaError, transactionAcl } from "./error-codes.js";
@@ -59,6 +59,7 @@ export class ProducerSession {
     private readonly cluster: Cluster,
     readonly producer: Producer,
     private readonly transactionalId: string | null,
+    private readonly line: WriteLine,
   ) {}
 
   /** Writes drafts in order. A message that Kafka refuses fails alone; any other fault fails all that are left. */
@@ -117,7 +118,7 @@ export class ProducerSession {
         throw needing(asLogError(error), doing, acl);
       });
       try {
-        const answer = await cluster.channel(address, "produce").send(call, requestTimeoutMs, patience.giveUpAtMs);
+        const answer = await cluster.channel(address, this.line).send(call, requestTimeoutMs, patience.giveUpAtMs);
         check(answer, doing, acl, transactionAcl(transactionalId ?? ""));
         if (answer.baseOffset >= 0) return answer.baseOffset;
         throw new LogError("refused", `Kafka gave no offset for a write to ${name}`, { inDoubt: true });

@@ -1,4 +1,5 @@
 import type { Address } from "../core/address.js";
+import type { WriteLine } from "../queue/log.js";
 import { type Acl, asLogError, inDoubt, LogError, topicAcl } from "../queue/log-error.js";
 import { describeQuota } from "../queue/throttles.js";
 import type { Cluster } from "./cluster.js";
@@ -34,6 +35,7 @@ export class Transactor {
   constructor(
     private readonly cluster: Cluster,
     private readonly transactionalId: string,
+    private readonly line: WriteLine,
   ) {}
 
   /** Commits what `body` writes to those partitions, or aborts it if `body` throws. Only a commit can end `inDoubt`. */
@@ -59,7 +61,7 @@ export class Transactor {
         session = await this.startSession(patience);
         await this.addPartitions(session, topics, patience);
       }
-      const result = await body(session, patience);
+      const result = await body(session, patience.endingBy(performance.now() + TRANSACTION_TIMEOUT_MS));
       doubtsAtCommit = this.doubts;
       await this.end(session, true, patience.isOver ? new Patience(this.cluster, ABORT_PATIENCE_MS) : patience);
       if (this.doubts === doubtsAtStart) this.session = session;
@@ -81,7 +83,12 @@ export class Transactor {
   private async startSession(patience: Patience): Promise<ProducerSession> {
     const { transactionalId } = this;
     const start = initProducerId({ transactionalId, transactionTimeout: TRANSACTION_TIMEOUT_MS });
-    return new ProducerSession(this.cluster, await this.ask(start, patience, (answer) => answer), transactionalId);
+    return new ProducerSession(
+      this.cluster,
+      await this.ask(start, patience, (answer) => answer),
+      transactionalId,
+      this.line,
+    );
   }
 
   private async addPartitions(

@@ -88,7 +88,7 @@ export class DeadLetterWriter {
     const { log, settings, logger } = this.context;
     const name = settings.deadLetterTopic;
     const send = (): Promise<Appended[]> =>
-      log.append(name, drafts, { atomic: false, compression: compressionFor(drafts) });
+      log.append(name, drafts, { line: "copies", atomic: false, compression: compressionFor(drafts) });
     try {
       return await send();
     } catch (thrown) {

@@ -134,7 +134,12 @@ export interface Draft extends Content {
 
 export type Compression = "none" | "gzip" | "snappy" | "lz4";
 
+/** Writes of one kind never wait behind those of another: users' messages, dead letters and redrives, operators' changes. */
+export type WriteLine = "publish" | "copies" | "control";
+
 export interface AppendOptions {
+  /** Default: "publish". */
+  readonly line?: WriteLine;
   /** All or none. Any failure then rejects the call. */
   readonly atomic: boolean;
   readonly compression: Compression;
@@ -177,7 +182,7 @@ export interface Log {
   openGroup(name: string, identity: Identity, listener: GroupListener): Group;
   /** Resolves once all in-sync replicas have confirmed. One result for each draft: if it may be stored, `inDoubt`. */
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]>;
-  /** Writes to several topics in one transaction: all of it, or none. */
+  /** Writes to several topics in one transaction, on the line "copies": all of it, or none. */
   appendTogether(writes: ReadonlyMap<string, readonly Draft[]>, compression: Compression): Promise<void>;
   /** Succeeds if the topic is already there. Fails as "invalid" if other settings might be allowed. */
   createTopic(spec: TopicSpec): Promise<void>;

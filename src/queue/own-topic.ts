@@ -58,7 +58,9 @@ async function wishesFor({ log, replicationFactor }: Surroundings, { holds, sour
   const sourceCopies = topics.reduce((top, topic) => Math.max(top, topic.replicationFactor), 0);
   // The cluster's default is at least one copy, and may be more.
   const copies = replicationFactor ?? (sourceCopies > 1 ? sourceCopies : undefined);
-  const inSync = Math.min(copies ?? 0, most("min.insync.replicas"));
+  // With fewer copies than its sources, it must still take writes while one is away.
+  const mostInSync = copies === undefined ? 0 : copies < sourceCopies ? Math.max(1, copies - 1) : copies;
+  const inSync = Math.min(mostInSync, most("min.insync.replicas"));
   const durability = {
     [COPIES]: replicationFactor === undefined ? [copies?.toString(), undefined] : [String(replicationFactor)],
     "min.insync.replicas": [inSync > 0 ? String(inSync) : undefined, undefined],

@@ -20,6 +20,8 @@ const MAX_PARTITION = 2 ** 31 - 1;
 /** The end of the year 9999. */
 const MAX_TIMESTAMP_MS = 253_402_300_799_999;
 const MAX_NAME_CHARS = 40;
+const MAX_WARNINGS = 20;
+const warned = new Set<string>();
 
 const MESSAGE_FORM =
   'Write { value: "text" } or { value: JSON.stringify(data) }, or { key, value: null } for a tombstone';
@@ -54,15 +56,21 @@ function toMessage(message: unknown, place: string): WireMessage {
       throw new TypeError(`${place} has ${quote(unknownNames[0])} but no value. ${MESSAGE_FORM}`);
     if (key === undefined && headers.length === 0) throw new TypeError(`${place} has no value. ${MESSAGE_FORM}`);
   }
-  // The types let a message have fields of the caller's own, so only a slip that would lose a part is refused.
+  // The types let a message have fields of the caller's own, so a likely slip is only warned of.
   for (const name of unknownNames) {
     const meant = fieldMeantBy(name);
     if (meant !== undefined && message[meant] === undefined && message[name] !== undefined)
-      throw new TypeError(`${place} has ${quote(name)}, which would not be sent: did you mean "${meant}"?`);
+      warnOnce(`a message has ${quote(name)}, which is not sent: did you mean "${meant}"?`);
   }
   const partition = toWhole(message.partition, `${place}.partition`, MAX_PARTITION);
   const timestampMs = toWhole(message.timestampMs, `${place}.timestampMs`, MAX_TIMESTAMP_MS);
   return { key, value, headers, partition, timestampMs: timestampMs === undefined ? undefined : BigInt(timestampMs) };
+}
+
+function warnOnce(text: string): void {
+  if (warned.has(text) || warned.size >= MAX_WARNINGS) return;
+  warned.add(text);
+  process.emitWarning(`publish: ${text}`, "SubletWarning");
 }
 
 /** The field that a name is, but for its case, one letter, or the order of its letters. */
@@ -122,7 +130,7 @@ function isAtomic(options: unknown): boolean {
   const stray = Object.keys(options).find((name) => FIELDS.includes(name) || !("atomic" in options));
   if (stray !== undefined) {
     const why = FIELDS.includes(stray) ? "belongs in a message" : "is not an option";
-    throw new TypeError(`options has ${quote(stray)}, which ${why}. ${OPTIONS_FORM}`);
+    warnOnce(`the options have ${quote(stray)}, which ${why}, and is ignored. ${OPTIONS_FORM}`);
   }
   const atomic = options.atomic ?? false;
   if (atomic === true || atomic === 1 || atomic === "true") return true;

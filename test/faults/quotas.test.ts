@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
-import { IdleReason } from "../../gen/sublet/v1/dispatch_pb.js";
-import { acker, numberOf } from "../support/puller.js";
-import { complaintsOf, useSecuredBroker } from "../support/secured-broker.js";
+import { IdleReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { acker, ids, numberOf, Puller } from "../support/puller.js";
+import { complaintsOf, failureOf, useSecuredBroker } from "../support/secured-broker.js";
 import type { ServerProcess } from "../support/server-process.js";
 import { eventually, range, until } from "../support/until.js";
 
@@ -65,4 +65,50 @@ test("a backlog that consumer_byte_rate holds back is explained as that, and is 
   expect(worker.leases.map(numberOf)).toEqual(range(count));
   await until(async () => (await server.admin.explain({ queue })).cause === Cause.CAUGHT_UP);
   expect(said()).not.toContain("unreachable");
+});
+
+test("a backlog moves on under consumer_byte_rate while another queue keeps reading", async () => {
+  const user = newUser();
+  const { kafka, queue } = user;
+  const [other] = await Promise.all([
+    kafka.createTopic(),
+    user.fillQueue(2000, { bytes: 10_000, partitions: 4 }),
+    user.allowEverything(),
+    user.setQuotas({ consumer_byte_rate: QUOTA_BYTES_PER_SECOND }),
+  ]);
+  await user.allow("Topic", other, "Read");
+  const server = await user.serve(
+    {},
+    { ...SETTINGS, queues: { [queue]: { topics: queue }, [other]: { topics: other } } },
+  );
+  const [backlog, live] = [acker(server, { queue }), acker(server, { queue: other })];
+  // Twice what the first burst lets through. The other queue never leaves the quota's window empty.
+  await until(async () => {
+    await kafka.fill(other, 1, { bytes: 2000 });
+    return backlog.leases.length > 200;
+  });
+  expect(live.leases.length).toBeGreaterThan(0);
+});
+
+test("a pause and a dead letter do not wait behind a Publish that producer_byte_rate holds back", async () => {
+  const user = newUser();
+  const { kafka, queue } = user;
+  const [topic] = await Promise.all([kafka.createTopic({ partitions: 20 }), user.fillQueue(1), user.allowEverything()]);
+  await Promise.all([
+    user.allow("Topic", topic, "Write"),
+    user.setQuotas({ producer_byte_rate: QUOTA_BYTES_PER_SECOND }),
+  ]);
+  const server = await user.serve({}, SETTINGS);
+  const leases = await new Puller(server, { queue }).got(1);
+  const messages = range(2000).map(() => ({ value: Buffer.alloc(10_000) }));
+  let hasEnded = false;
+  void failureOf(server.dispatch.publish({ topic, messages })).then(() => {
+    hasEnded = true;
+  });
+  await until(async () => (await throttledSeconds(server, "produce")) > 0);
+
+  await server.dispatch.nack({ leaseIds: ids(leases), action: NackAction.REJECT });
+  await server.admin.pauseQueue({ queue });
+  await user.committed(1);
+  expect(hasEnded).toBe(false);
 });

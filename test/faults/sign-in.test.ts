@@ -90,3 +90,14 @@ test.each([
     expect([proxy.seen(Api.JoinGroup).length, worker.lost, complaintsOf(server)]).toEqual([joins, [], []]);
   },
 );
+
+test("a token that Kafka refuses is named as the cause, and replaced long before it expires", async () => {
+  const user = newUser();
+  await Promise.all([user.fillQueue(0), user.allowEverything()]);
+  const endpoint = await startTokenEndpoint(user.name, 3600);
+  endpoint.isBroken = true;
+  const server = await user.launch({}, { kafka: { sasl: endpoint.sasl } });
+  await server.logged(/refused the credentials in kafka.sasl.*invalid_token/);
+  endpoint.isBroken = false;
+  await server.ready();
+});

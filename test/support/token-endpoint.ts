@@ -12,6 +12,8 @@ const part = (fields: object) => Buffer.from(JSON.stringify(fields)).toString("b
 export async function startTokenEndpoint(user: string, seconds: number, jwtSeconds = seconds) {
   const endpoint = {
     isDown: false,
+    /** Its tokens then name no one, which Kafka refuses. */
+    isBroken: false,
     refusals: 0,
     /** How much of the newest token's life has passed. It is expired from 1. */
     age: () => (Date.now() - issuedAtMs) / 1000 / seconds,
@@ -24,7 +26,11 @@ export async function startTokenEndpoint(user: string, seconds: number, jwtSecon
       return;
     }
     issuedAtMs = Date.now();
-    const claims = { sub: user, iat: Math.floor(issuedAtMs / 1000) - 5, exp: issuedAtMs / 1000 + jwtSeconds };
+    const claims = {
+      sub: endpoint.isBroken ? undefined : user,
+      iat: Math.floor(issuedAtMs / 1000) - 5,
+      exp: issuedAtMs / 1000 + jwtSeconds,
+    };
     response.end(JSON.stringify({ access_token: `${part({ alg: "none" })}.${part(claims)}.`, expires_in: seconds }));
   });
   await once(server.listen(0, "127.0.0.1"), "listening");

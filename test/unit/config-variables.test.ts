@@ -211,6 +211,8 @@ test.each([
   "${hunter2",
   "a${hunter2}b",
   "a${b?hunter2}c",
+  "a${b-hunter2}c",
+  "a${b+hunter2}c",
 ])("the unquoted secret %s is refused with advice, and is not repeated", (secret) => {
   const complaint = complaintOf(() => load(`auth:\n  peerSecret: ${secret}`));
   expect(complaint).toMatch(/sublet.yaml:2: .*\$\{/);

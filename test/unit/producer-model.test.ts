@@ -35,6 +35,15 @@ const calls = fc.array(
   { minLength: 2, maxLength: 8 },
 );
 
+const newLog = () =>
+  new KafkaLog({
+    brokers: [{ host: "model", port: 1 }],
+    clientId: "",
+    sessionTimeoutMs: 1,
+    requestTimeoutMs: 1,
+    transactionPrefix: "",
+  });
+
 beforeEach(() => {
   vi.useFakeTimers();
   vi.spyOn(Math, "random").mockReturnValue(0.5);
@@ -52,13 +61,7 @@ async function play<T>(
 ) {
   const broker = new ModelBroker(PARTITIONS, [...script]);
   const send = vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation((call) => broker.send(call));
-  const log = new KafkaLog({
-    brokers: [{ host: "model", port: 1 }],
-    clientId: "",
-    sessionTimeoutMs: 1,
-    requestTimeoutMs: 1,
-    transactionPrefix: "",
-  });
+  const log = newLog();
   const made = [];
   for (const [index, { partitions, waits }] of plan.entries()) {
     const drafts = partitions.map((partition, at) => ({
@@ -137,4 +140,25 @@ test("a transaction is whole or absent, as reported, and only a commit is ever i
   });
   await fc.assert(property, { seed: 1, numRuns: 1500 });
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
+});
+
+test("a write that shares a batch with an older one has its own time to outlast a fault", async () => {
+  const broker = new ModelBroker(PARTITIONS, []);
+  const downUntilMs = performance.now() + 25_000;
+  vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation(async (call) => {
+    if (call.apiName === "Produce" && performance.now() < downUntilMs) throw new LogError("unreachable", "down");
+    return broker.send(call);
+  });
+  const log = newLog();
+  const draft = { partition: 0, key: null, value: null, headers: [], timestampMs: 0 };
+  const writes = [];
+  for (const waitMs of [100, 18_000, 60_000]) {
+    writes.push(log.append("a", [draft], { atomic: false, compression: "none" }));
+    await vi.advanceTimersByTimeAsync(waitMs);
+  }
+  expect(await Promise.all(writes)).toMatchObject([
+    [{ offset: { kind: "unreachable" } }],
+    [{ offset: 0 }],
+    [{ offset: 1 }],
+  ]);
 });

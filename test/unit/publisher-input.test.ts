@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
-import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
+import { afterAll, beforeAll, beforeEach, expect, test, vi } from "vitest";
 import { createPublisher, DispatchService, type PublishRequest } from "../../src/worker/index.js";
 
 const requests: PublishRequest[] = [];
@@ -86,12 +86,6 @@ test.each<[unknown, string]>([
 });
 
 test.each<[object, string]>([
-  [{ Key: "k" }, 'did you mean "key"'],
-  [{ kye: "k" }, 'did you mean "key"'],
-  [{ header: { a: "b" } }, 'did you mean "headers"'],
-  [{ partiton: 1 }, 'did you mean "partition"'],
-  [{ timestamp: 1 }, 'did you mean "timestampMs"'],
-  [{ timestamp_ms: 1 }, 'did you mean "timestampMs"'],
   ...[["ab", "cd"], "a=b", 7, [["a"]], [["a", "b", "c"]], [[1, "b"]], new Array(1), new Set(["a"]), new Date(0)].map(
     (headers): [object, string] => [{ headers }, '{ name: "value" }'],
   ),
@@ -109,10 +103,34 @@ test.each([undefined, "", 7, ["t"], { topic: "t", messages: [] }])("%o is not a 
   expect(await refusal(topic, { value: "v" })).toMatch(/^topic .*publish\("orders", /);
 });
 
-test.each([true, "atomic", [], { atomic: "false" }, { atomc: true }, { atomic: true, key: "k" }, { value: "next" }])(
-  "%o is refused as options",
+test.each([true, "atomic", [], { atomic: "false" }])("%o is refused as options", async (options) => {
+  expect(await refusal("t", { value: "v" }, options)).toMatch(/^options.*\{ atomic: true \}/);
+});
+
+async function warningsOf(...args: unknown[]) {
+  const warn = vi.spyOn(process, "emitWarning").mockReturnValue();
+  for (const _ of [1, 2]) await publish(...args);
+  const texts = warn.mock.calls.map(([text]) => text);
+  warn.mockRestore();
+  expect(requests).toHaveLength(2);
+  return texts;
+}
+
+test.each<[object, string]>([
+  [{ Key: "k" }, 'did you mean "key"'],
+  [{ kye: "k" }, 'did you mean "key"'],
+  [{ header: { a: "b" } }, 'did you mean "headers"'],
+  [{ partiton: 1 }, 'did you mean "partition"'],
+  [{ timestamp: 1 }, 'did you mean "timestampMs"'],
+  [{ timestamp_ms: 1 }, 'did you mean "timestampMs"'],
+])("a message with %o beside its value is sent, with one warning", async (fields, advice) => {
+  expect(await warningsOf("t", { value: "v", ...fields })).toEqual([expect.stringContaining(advice)]);
+});
+
+test.each([{ atomc: true }, { atomic: true, key: "k" }, { retries: 1 }])(
+  "the options %o get one warning",
   async (options) => {
-    expect(await refusal("t", { value: "v" }, options)).toMatch(/^options.*\{ atomic: true \}/);
+    expect(await warningsOf("t", { value: "v" }, options)).toEqual([expect.stringContaining("{ atomic: true }")]);
   },
 );
 

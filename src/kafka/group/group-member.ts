@@ -52,6 +52,7 @@ export class GroupMember implements Group {
   private doubtfulGeneration: number | undefined;
   private wanted: readonly PartitionId[] = [];
   private owned: readonly PartitionId[] = [];
+  private form: string | undefined;
   private mustJoin = false;
   private joining = false;
   private liveUntilMs = -Infinity;
@@ -232,6 +233,7 @@ export class GroupMember implements Group {
       const whole = await assignment;
       if (memberId !== this.memberId) throw dropped;
       this.generation = generationId;
+      this.form = form;
       this.trust(sentAtMs, true);
       return whole;
     });
@@ -253,6 +255,8 @@ export class GroupMember implements Group {
       const wasLive = this.isLive;
       const before = this.heartbeatProblem;
       const error = await this.beat().catch(asLogError);
+      // A coordinator that has loaded the group knows only the form in use, and would turn away a release that lacks it.
+      if (error === undefined && failures > 0 && this.form === COMPACT) this.rejoin();
       failures = error === undefined || error.kind === "fenced" ? 0 : failures + 1;
       // One miss is how a change of coordinator looks.
       this.heartbeatProblem = failures > 1 ? error : undefined;

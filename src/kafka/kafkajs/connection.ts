@@ -2,11 +2,12 @@ import { connect, isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { type Address, formatAddress } from "../../core/address.js";
 import { LogError, type LogErrorFacts, type LogErrorKind } from "../../queue/log-error.js";
-import { bearerToken, noteRefusal } from "../bearer-token.js";
+import { bearerToken, noteSignIn } from "../bearer-token.js";
 import { type KafkaTls, type Sasl, tlsOptions } from "../credentials.js";
 import { quoteKafka } from "../error-codes.js";
 import { apiVersions } from "./calls.js";
 import { type ApiVersions, type Call, RawConnection } from "./internals.js";
+import { oauthBearer } from "./oauth-bearer.js";
 import { ResponseReader } from "./response-reader.js";
 
 export interface ConnectionSettings {
@@ -40,7 +41,7 @@ export class Connection {
   private readonly waiting = new Set<(error: ConnectionError) => void>();
   private socket: Socket | undefined;
   private isKafka = false;
-  /** Whether a call beyond the handshake has been answered. */
+  /** Whether it has signed in, or had a call beyond the handshake answered. */
   private answered = false;
   private fault: ConnectionError | undefined;
   private awaitsToken = false;
@@ -60,7 +61,10 @@ export class Connection {
       clientId: settings.clientId,
       logger: silent,
       // kafkajs writes into this object, so each connection gets its own.
-      sasl: sasl && { ...sasl, oauthBearerProvider: async () => ({ value: this.token }) },
+      sasl: sasl && {
+        ...sasl,
+        authenticationProvider: sasl.mechanism === "oauthbearer" ? oauthBearer(() => this.token ?? "") : undefined,
+      },
       reauthenticationThreshold: NEVER_SIGN_IN_AGAIN_MS,
       connectionTimeout: settings.requestTimeoutMs,
       requestTimeout: settings.requestTimeoutMs,
@@ -183,6 +187,8 @@ export class Connection {
     this.raw.setSupportAuthenticationProtocol(true);
     const signInAtMs = performance.now();
     await this.raw.authenticate();
+    if (sasl !== undefined) noteSignIn(sasl, true);
+    this.answered = sasl !== undefined;
     this.renewAtMs = signInAtMs + (this.raw.sessionLifetime.toNumber() || Infinity) * USABLE_SESSION_SHARE;
     return versions;
   }
@@ -217,7 +223,7 @@ export class Connection {
     else if (sasl !== undefined && (name.includes("SASL") || type?.includes("SASL"))) {
       const secrets = [sasl.password, this.token].filter((secret): secret is string => Boolean(secret));
       const why = quoteKafka(secrets.reduce((text, secret) => text.replaceAll(secret, "…"), message));
-      if (this.fault === undefined) noteRefusal(sasl);
+      if (this.fault === undefined) noteSignIn(sasl, false);
       this.breakWith(new ConnectionError(`${where} refused the credentials in kafka.sasl: ${why}`, "denied"));
     } else if (typeof code === "string" && /CERT|ERR_SSL|ERR_TLS|_VERIFY_/.test(code)) {
       this.breakWith(new ConnectionError(`TLS with ${where} failed (${code}): check kafka.tls`, "denied"));

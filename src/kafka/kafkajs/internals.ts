@@ -39,6 +39,8 @@ export interface Call<T> {
   readonly apiName: string;
   readonly minVersion: number;
   readonly maxVersion: number;
+  /** Of the messages that it writes. */
+  readonly bytes?: number;
   encode(version: number): Encoder | Promise<Encoder>;
   /** An answer's `clientSideThrottleTime` is how long Kafka wants the connection's next request held back. */
   decode(payload: Buffer, version: number): T | Promise<T>;
