@@ -1,6 +1,6 @@
 import { LogError } from "../queue/log-error.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
-import type { Changes } from "./control-topic.js";
+import type { Changes } from "./control-writer.js";
 
 /** Settings by their keys in the file, such as "backoff.max", as the file would write them. */
 export type SettingTexts = Readonly<Record<string, string>>;

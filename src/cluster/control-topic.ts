@@ -1,15 +1,7 @@
 import { backoffMs } from "../core/policy.js";
 import { Bell, within } from "../queue/clock.js";
-import {
-  type Draft,
-  isSameTopic,
-  type Reader,
-  type ReadResult,
-  type TopicIdentity,
-  type Watermarks,
-} from "../queue/log.js";
+import { isSameTopic, type Reader, type ReadResult, type TopicIdentity, type Watermarks } from "../queue/log.js";
 import { asLogError, LogError, missingTopic, NewLeader, needing, topicAcl } from "../queue/log-error.js";
-import { createOwnTopic } from "../queue/own-topic.js";
 import { Problems } from "../queue/problems.js";
 import type { ControlAccess } from "../queue/queue-context.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
@@ -28,17 +20,9 @@ const MAX_SYNC_MS = 5000;
 const MAX_THROTTLED_SYNC_MS = 60_000;
 const SYNC_POLL_MS = 10;
 
-/** By key. Undefined deletes. */
-export type Changes = ReadonlyMap<string, unknown>;
-
-interface Others {
-  readonly topic: string;
-  readonly drafts: readonly Draft[];
-}
-
 /**
  * The compacted topic in which replicas keep what operators have changed, as a map that follows it.
- * The first write makes it. Its format is in docs/stored-formats.md.
+ * Its format is in docs/stored-formats.md.
  */
 export class ControlTopic implements ControlAccess {
   values = new Map<string, unknown>();
@@ -76,7 +60,7 @@ export class ControlTopic implements ControlAccess {
     return this.exists || this.surroundings.clock.nowMs() < this.wentMissingAtMs + MAX_MISSING_MS;
   }
 
-  private get exists(): boolean {
+  get exists(): boolean {
     return this.topic !== undefined;
   }
 
@@ -92,7 +76,7 @@ export class ControlTopic implements ControlAccess {
       ].join();
     let told = state();
     for (let failures = 0; !this.stopped; ) {
-      this.problem = await this.step().catch((error: unknown) => this.naming(error, "read", "Read"));
+      this.problem = await this.step().catch((error: unknown) => this.explain(error));
       if (this.stopped) return;
       if (this.problem !== undefined) this.marks = undefined;
       failures = this.problem === undefined ? 0 : failures + 1;
@@ -122,7 +106,7 @@ export class ControlTopic implements ControlAccess {
     const untilMs = unthrottledMs() + MAX_SYNC_MS;
     const [end] =
       (await within(clock, MAX_SYNC_MS, log.findOffsets([{ topic: this.name, partition: 0 }], "latest"))) ?? [];
-    if (end instanceof LogError && end.kind !== "missing") throw this.naming(end, "read", "Read");
+    if (end instanceof LogError && end.kind !== "missing") throw this.explain(end);
     const target = end instanceof LogError ? 0 : (end ?? Infinity);
     // The ACL may just have been given.
     if (this.problem?.acl !== undefined) this.bell.ring();
@@ -134,58 +118,6 @@ export class ControlTopic implements ControlAccess {
       }
       if (!this.exists && this.problem === undefined) this.bell.ring();
       await new Promise<void>((resolve) => clock.after(SYNC_POLL_MS, resolve));
-    }
-  }
-
-  /** For an error on the way to a change: it names all that a change needs. */
-  explainChange(error: unknown): LogError {
-    return this.naming(error, "keep operators' changes in", this.exists ? "Write and Read" : "Create, Write and Read");
-  }
-
-  /**
-   * Stores changes as one batch, and with `others` in one transaction with those. Resolves once they apply here.
-   * If the topic has to be made, it is as durable as what `findSources` gives.
-   */
-  async write(changes: Changes, findSources: () => Promise<string[]>, others?: Others): Promise<void> {
-    await this.store(changes, findSources, others).catch((error: unknown) => {
-      throw this.explainChange(error);
-    });
-    await this.sync().catch((error: unknown) => {
-      const { kind, message } = asLogError(error);
-      throw new LogError(kind, `the change is stored, but is not in force yet: ${message}`);
-    });
-  }
-
-  private async store(changes: Changes, findSources: () => Promise<string[]>, others?: Others): Promise<void> {
-    const { log, clock } = this.surroundings;
-    if (!this.exists)
-      await createOwnTopic(this.surroundings, {
-        name: this.name,
-        holds: "state",
-        partitionCount: 1,
-        sources: await findSources(),
-      });
-    const timestampMs = Math.round(clock.wallMs());
-    const drafts = [...changes].map(
-      ([key, value]): Draft => ({
-        key: Buffer.from(key),
-        value: value === undefined ? null : Buffer.from(JSON.stringify(value)),
-        headers: [],
-        partition: 0,
-        timestampMs,
-      }),
-    );
-    if (others !== undefined)
-      await log.appendTogether(
-        new Map([
-          [others.topic, others.drafts],
-          [this.name, drafts],
-        ]),
-        "gzip",
-      );
-    else {
-      const results = await log.append(this.name, drafts, { line: "control", atomic: false, compression: "gzip" });
-      for (const { offset } of results) if (offset instanceof LogError) throw offset;
     }
   }
 
@@ -201,8 +133,8 @@ export class ControlTopic implements ControlAccess {
     this.outage.set(this.name, matters ? new LogError(problem.kind, text) : undefined);
   }
 
-  private naming(error: unknown, verb: string, operations: string): LogError {
-    return needing(asLogError(error), `${verb} topic "${this.name}"`, topicAcl(this.name, operations));
+  private explain(error: unknown): LogError {
+    return needing(asLogError(error), `read topic "${this.name}"`, topicAcl(this.name, "Read"));
   }
 
   private async step(): Promise<undefined> {
@@ -227,7 +159,7 @@ export class ControlTopic implements ControlAccess {
   private async describe(): Promise<boolean> {
     const topic = (await this.surroundings.log.describeTopics([this.name])).get(this.name) ?? missingTopic(this.name);
     if (topic instanceof LogError) {
-      if (topic.acl !== undefined && !this.isInUse) this.denial = this.naming(topic, "read", "Read");
+      if (topic.acl !== undefined && !this.isInUse) this.denial = this.explain(topic);
       if (topic.kind !== "missing") throw topic;
       // What was read before the topic went missing stays in force until a restart or a new topic.
       if (this.exists) this.wentMissingAtMs = this.surroundings.clock.nowMs();

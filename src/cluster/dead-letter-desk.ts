@@ -9,6 +9,7 @@ import type { QueueParts } from "../queue/queue-parts.js";
 import { scan } from "../queue/scan.js";
 import { KEYS } from "./catalog.js";
 import type { ControlTopic } from "./control-topic.js";
+import type { ControlWriter } from "./control-writer.js";
 
 /** A dead letter's partition and offset in its topic. */
 export type LetterId = readonly [partition: number, offset: number];
@@ -51,7 +52,7 @@ export class DeadLetterDesk {
   constructor(
     private readonly parts: QueueParts,
     private readonly control: ControlTopic,
-    private readonly findAllSources: () => Promise<string[]>,
+    private readonly writer: ControlWriter,
   ) {}
 
   /** `next` is where the next page starts. */
@@ -152,7 +153,7 @@ export class DeadLetterDesk {
     }
     const changes = new Map<string, unknown>([[key, handled.edges]]);
     if (oldKey !== undefined) changes.set(oldKey, undefined);
-    await this.control.write(changes, this.findAllSources, drafts.length > 0 ? { topic, drafts } : undefined);
+    await this.writer.write({ changes, others: drafts.length > 0 ? { topic, drafts } : undefined });
   }
 
   private ownLetter(message: Message): DeadLetter | undefined {

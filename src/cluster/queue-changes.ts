@@ -1,17 +1,11 @@
 import { LogError } from "../queue/log-error.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import { KEYS, type SettingTexts, settingChanges } from "./catalog.js";
-import type { Changes } from "./control-topic.js";
+import type { ControlWrite } from "./control-writer.js";
 import { askAll } from "./owner-calls.js";
 import { noSuchQueue, type Queue, type QueueSet } from "./queue-set.js";
 
 export const MAX_QUEUES = 1000;
-
-interface Plan {
-  readonly changes: Changes;
-  /** What the queue will be, if its topics may change. */
-  readonly settings?: QueueSettings;
-}
 
 /** Looks at the settings that a change would give, and throws to refuse them. */
 export type Vet = (settings: QueueSettings, before: QueueSettings | undefined) => void;
@@ -70,14 +64,13 @@ export class QueueChanges {
     });
   }
 
-  private change(name: string, plan: () => Plan): Promise<void> {
-    const { control, byName } = this.queues;
+  private change(name: string, plan: () => ControlWrite): Promise<void> {
+    const { control, writer, byName } = this.queues;
     const result = this.last.then(async () => {
       await control.sync().catch((error: unknown) => {
-        throw control.explainChange(error);
+        throw writer.explain(error);
       });
-      const { changes, settings } = plan();
-      await control.write(changes, () => this.queues.findSources(settings && [settings]));
+      await writer.write(plan());
       // The others would find out by themselves, but a pause should hold everywhere when its call returns.
       const anyQueue = [...byName.values()].reduce<Queue | undefined>(
         (a, b) => (b.peers.borrowers.size > (a?.peers.borrowers.size ?? 0) ? b : a),

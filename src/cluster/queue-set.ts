@@ -5,6 +5,7 @@ import type { QueueSettings } from "../queue/queue-settings.js";
 import type { Surroundings } from "../queue/surroundings.js";
 import { type Listing, type ResolveQueue, readCatalog } from "./catalog.js";
 import { ControlTopic } from "./control-topic.js";
+import { ControlWriter } from "./control-writer.js";
 import { DeadLetterDesk } from "./dead-letter-desk.js";
 import type { Dial } from "./link.js";
 import { answerCall, type Site } from "./owner-calls.js";
@@ -43,6 +44,7 @@ function foundation({ source, partitions, group, policy }: QueueSettings): strin
 export class QueueSet {
   readonly byName = new Map<string, Queue>();
   readonly control: ControlTopic;
+  readonly writer: ControlWriter;
   readonly budget: Budget;
   readonly audit: TopicAudit;
   /** Settings from the API that cannot be used. */
@@ -60,6 +62,7 @@ export class QueueSet {
   ) {
     this.budget = new Budget(settings.maxBufferBytes);
     this.control = new ControlTopic(`_${settings.namespace}.control`, surroundings, () => this.reconcile());
+    this.writer = new ControlWriter(this.control, surroundings, (more) => this.findSources(more));
     this.audit = new TopicAudit(this.control, surroundings);
     this.reconcile();
   }
@@ -70,8 +73,7 @@ export class QueueSet {
     return this.control.isLoaded || (needs.includes(false) && !needs.includes(true));
   }
 
-  /** The topics that all queues read, and `more` too. */
-  async findSources(more: readonly QueueSettings[] = []): Promise<string[]> {
+  private async findSources(more: readonly QueueSettings[]): Promise<string[]> {
     const queues = [...[...this.byName.values()].map(({ listing }) => listing.settings), ...more];
     return [...new Set((await describeSources(this.surroundings.log, queues)).flatMap((topics) => [...topics.keys()]))];
   }
@@ -148,7 +150,7 @@ export class QueueSet {
       listing,
       peers: runner.peers,
       control: this.control,
-      desk: new DeadLetterDesk(runner.parts, this.control, () => this.findSources()),
+      desk: new DeadLetterDesk(runner.parts, this.control, this.writer),
     };
     return queue;
   }
