@@ -178,8 +178,11 @@ export class BrokerFetcher {
   private answer(read: PendingRead, fetched: Fetched | undefined, filled: Filled): void {
     if (!this.isWanted(read)) return;
     const { topic, offset, seen } = read.request;
-    // A broker that enforces a quota answers with no partitions.
-    if (fetched === undefined) return;
+    // A broker that enforces a quota answers with no partitions, perhaps because too much has arrived.
+    if (fetched === undefined) {
+      if (read.lane === "caught-up") read.lane = "urgent";
+      return;
+    }
     const { errorCode, marks, records, aborted } = fetched;
     const moved = seen?.endOffset !== marks.endOffset || seen.stableOffset !== marks.stableOffset;
     const leaderEpoch = read.leaderEpoch < 0 ? undefined : read.leaderEpoch;

@@ -94,7 +94,7 @@ export class Committer {
     if (nowMs < this.notBeforeMs && !early) return this.notBeforeMs;
     const due = [...changed]
       .flatMap((ledger) => this.holdings.get(ledger) ?? [])
-      .filter(({ phase }) => phase !== "unverified");
+      .filter(({ phase, isSuspect }) => phase !== "unverified" && !isSuspect);
     if (due.length > 0) void this.commit(this.limitKnown ? due : due.slice(0, 1), nowMs);
     return Infinity;
   }

@@ -110,8 +110,8 @@ export class Feeder implements Account {
       return track.abort === undefined && track.notBeforeMs <= nowMs;
     };
     for (const { forward, again } of sweeps ? this.tracks.values() : this.stirred) {
-      const { ledger, phase } = forward.holding;
-      if (phase !== "active") continue;
+      const { ledger, phase, isSuspect } = forward.holding;
+      if (phase !== "active" || isSuspect) continue;
       ledger.tidy();
       if (again.failures > 0 && ledger.lanes.loading.size === 0) again.succeed();
       if (appetite.wantsAgain(ledger) && isDue(again)) {
@@ -198,7 +198,7 @@ export class Feeder implements Account {
       if (track.abort === abort && holding.phase === "active") track.fail(error);
       if (error?.kind === "missing") {
         this.watch.hurry();
-        this.ownership.suspect(holding);
+        this.ownership.suspects.add(holding);
       }
     }
     if (track.abort === abort) this.release(track);

@@ -6,8 +6,8 @@ import type { TopicIdentity, Watermarks } from "./log.js";
 /**
  * - `opening`: its term has not been committed yet, so nothing is read or leased.
  * - `active`: in service.
- * - `unverified`: another server may have had it, or its topic may have been made again. It is kept,
- *   leases and all, until the stored checkpoint tells.
+ * - `unverified`: membership broke, and another server may have had it. It is kept, leases and
+ *   all, until the stored checkpoint tells.
  * - `leaving`: out of service, with its last checkpoint still to be committed.
  * - `gone`: let go.
  */
@@ -27,6 +27,8 @@ export class Holding implements PartitionId {
   marks: Watermarks | undefined;
   /** The election under which all that the ledger knows was read. */
   leaderEpoch: number | undefined;
+  /** See `Suspects`. */
+  isSuspect = false;
   /** Set while leaving. */
   lastCheckpoint: Checkpoint | undefined;
 

@@ -64,7 +64,9 @@ export function explainPartition(parts: QueueParts, { ledger, name, marks, phase
     return { cause: "buffer-full", detail: "open messages fill maxBufferBytes, so no more are read" };
   const delayed = ledger.lanes.count(State.Delayed);
   const waiting = delayed + ledger.keys.parked > 0;
-  const needsRead = ledger.lanes.loading.size > 0 || (unread && ledger.readyCount === 0);
+  // A throttled fetch does not say where the log ends, so a partition with nothing open may not be caught up.
+  const needsRead =
+    ledger.lanes.loading.size > 0 || (unread && ledger.readyCount === 0) || ledger.progress.floor >= ledger.position;
   if (phase === "active" && needsRead && context.log.throttles.binds("fetch"))
     return { cause: "kafka-quota", detail: `${describeQuota("fetch")} slows the reading of ${name}` };
   if (phase !== "active" || ledger.lanes.loading.size > 0 || (unread && !waiting && ledger.readyCount === 0)) {

@@ -3,7 +3,7 @@ import { placeOf } from "../core/checkpoint-trailer.js";
 import { Ledger } from "../core/ledger.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
 import type { KnownCommits, Position, SourcePartition } from "./known-commits.js";
-import { type Commit, isSameTopic, type Log, NO_TOPIC_ID, type OffsetQuery } from "./log.js";
+import { type Commit, isSameTopic, NO_TOPIC_ID, type OffsetQuery } from "./log.js";
 import { asLogError, LogError, missingTopic } from "./log-error.js";
 import type { QueueContext } from "./queue-context.js";
 import type { TopicWatch, WatchedTopic } from "./topic-watch.js";
@@ -45,21 +45,15 @@ export async function findOpenings(
   watch: TopicWatch,
   partitions: readonly Taken[],
 ): Promise<Opening[]> {
-  const describe = (some: readonly Taken[]): ReturnType<Log["describeTopics"]> =>
-    some.length === 0
-      ? Promise.resolve(new Map())
-      : context.log.describeTopics([...new Set(some.map(({ topic }) => topic))]);
-  // With no id, a commit is only known to be a topic's if it is there when the topic is.
-  const before = await describe(partitions.filter(({ source }) => source.id === NO_TOPIC_ID));
   const commits = await known.read(partitions);
+  const bare = new Set(partitions.flatMap(({ topic }, index) => (commits[index] === undefined ? [topic] : [])));
   // A commit also goes with its topic, and is absent on a cluster that we have failed over to.
-  const present = await describe(partitions.filter((_, index) => commits[index] === undefined));
+  const present = bare.size === 0 ? undefined : await context.log.describeTopics([...bare]);
   const plans = partitions.map((taken, index): Opening | Lookup => {
     const commit = commits[index];
-    const failure = [before.get(taken.topic), commit].find((each) => each instanceof LogError);
-    if (failure !== undefined) return { kind: "failed", error: failure };
-    if (commit !== undefined) return planFromCommit(taken, commit as Commit);
-    const topic = present.get(taken.topic) ?? missingTopic(taken.topic);
+    if (commit instanceof LogError) return { kind: "failed", error: commit };
+    if (commit !== undefined) return planFromCommit(taken, commit);
+    const topic = present?.get(taken.topic) ?? missingTopic(taken.topic);
     if (!(topic instanceof LogError) && isSameTopic(topic, taken.source))
       return planWithoutCommit(context, known, watch, taken);
     watch.hurry();

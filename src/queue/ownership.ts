@@ -15,6 +15,7 @@ import { asLogError, LogError } from "./log-error.js";
 import { findOpenings, freshLedger, newEpoch, type Opening, type Taken, VANISHED } from "./opening.js";
 import { momentOf, type QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
+import { Suspects } from "./suspects.js";
 import type { TopicWatch } from "./topic-watch.js";
 
 /** How often the group's commits are read, to notice any that have vanished and to know other replicas' positions. */
@@ -30,6 +31,7 @@ const REVIEW_WITHOUT_IDS_MS = 5000;
  */
 export class Ownership {
   readonly holdings = new Map<string, Holding>();
+  readonly suspects: Suspects;
   private assigned = new Map<string, PartitionId>();
   /** Goes up whenever a commit that was read earlier may have become out of date. */
   private version = 0;
@@ -49,6 +51,10 @@ export class Ownership {
     private readonly moved: (entry: Entry, stream: Stream) => void,
   ) {
     this.bell = new Bell(context.clock);
+    this.suspects = new Suspects(context, known, (holding) => {
+      this.drop(holding);
+      this.bell.ring();
+    });
     this.reviewedAtMs = context.clock.nowMs();
   }
 
@@ -107,18 +113,6 @@ export class Ownership {
       }
     }
     this.context.wake();
-    this.bell.ring();
-  }
-
-  /**
-   * Kafka has called the holding's topic missing. If the topic has no id, it may be made again unnoticed. So the
-   * holding neither reads nor commits until the topic is back, and its commit has been seen to be there still.
-   */
-  suspect(holding: Holding): void {
-    if (holding.source.id !== NO_TOPIC_ID || holding.phase !== "active") return;
-    holding.phase = "unverified";
-    this.unverified++;
-    this.version++;
     this.bell.ring();
   }
 

@@ -10,6 +10,7 @@ import { KAFKA_BACKOFF } from "./surroundings.js";
 const REFRESH_MS = 5000;
 /** The shortest time between two looks, however often one is asked for. */
 const MIN_REFRESH_MS = 100;
+const MAX_DEPARTED_TOPICS = 1000;
 /** A topic that is missing for this long has been deleted, and is not just unknown to a broker that is starting. */
 export const MAX_MISSING_MS = 30_000;
 
@@ -33,6 +34,8 @@ export class TopicWatch {
   private known = new Map<string, WatchedTopic>();
   /** Topics that may have existed when the queue started, since Kafka has not said yet. Undefined stands for all. */
   private undecided: ReadonlySet<string> | undefined;
+  /** Topics that seemed to be gone. One that comes back with the same id never was. */
+  private readonly departed = new Map<string, WatchedTopic>();
   private missingSinceMs = new Map<string, number>();
   private stopped = false;
   private readonly bell: Bell;
@@ -93,16 +96,17 @@ export class TopicWatch {
     const found = await this.describe();
     const deleted = await this.findDeleted(found);
     for (const [name, topic] of found) {
-      const before = this.known.get(name);
+      const before = this.known.get(name) ?? (topic instanceof LogError ? undefined : this.departed.get(name));
       if (topic instanceof LogError) {
         if (!this.isWithdrawn(topic)) errors.set(name, topic);
         else if (deleted.has(name) && topic.acl !== undefined)
           this.context.logger.warn(`a topic has left the pattern: ${topic.message}`);
         if (!deleted.has(name) && before !== undefined) next.set(name, before);
-        else if (topic.kind === "missing") this.commits.forget(name);
+        else if (before !== undefined) this.depart(name, before);
       } else if (before !== undefined && isSameTopic(before, topic)) {
-        // A broker that lags behind may not know of the newest partitions yet, or of the topic's id.
-        const partitionCount = Math.max(before.partitionCount, topic.partitionCount);
+        // A broker that lags behind may not know of the newest partitions yet, or of the topic's id. With no id, a
+        // topic that has fewer may have been made again.
+        const partitionCount = Math.max(before.id === NO_TOPIC_ID ? 0 : before.partitionCount, topic.partitionCount);
         next.set(name, { ...before, partitionCount, id: before.id === NO_TOPIC_ID ? topic.id : before.id });
       } else if (source.kind === "topics" || !topic.internal) fresh.set(name, topic);
     }
@@ -111,6 +115,7 @@ export class TopicWatch {
       else next.set(name, topic);
     }
     await this.pinEnds(next);
+    for (const name of next.keys()) this.departed.delete(name);
     const before = this.known;
     this.known = new Map([...next].sort(([a], [b]) => (a < b ? -1 : 1)));
     this.undecided = new Set(
@@ -132,6 +137,15 @@ export class TopicWatch {
     const unlisted = [...this.known.keys()].filter((name) => !all.has(name));
     for (const [name, topic] of unlisted.length === 0 ? [] : await log.describeTopics(unlisted)) all.set(name, topic);
     return [...all].filter(([name]) => name === redriveTopic || (source.pattern.test(name) && !this.isReserved(name)));
+  }
+
+  private depart(name: string, topic: WatchedTopic): void {
+    if (topic.id === NO_TOPIC_ID) this.commits.forget(name);
+    else this.departed.set(name, topic);
+    const [oldest] = this.departed.keys();
+    if (oldest === undefined || this.departed.size <= MAX_DEPARTED_TOPICS) return;
+    this.departed.delete(oldest);
+    this.commits.forget(oldest);
   }
 
   /** A pattern's topics may go, and one whose ACL went first is denied for ever after. */
@@ -183,8 +197,10 @@ export class TopicWatch {
   private async pinEnds(topics: ReadonlyMap<string, WatchedTopic>): Promise<void> {
     const { log, settings } = this.context;
     if (settings.startFrom !== "latest") return;
-    const open = [...topics].flatMap(([name, { untouchedPartitions, endsAtStart }]) =>
-      partitionsOf(name, untouchedPartitions).filter(({ partition }) => !endsAtStart.has(partition)),
+    const open = [...topics].flatMap(([name, { partitionCount, untouchedPartitions, endsAtStart }]) =>
+      partitionsOf(name, Math.min(partitionCount, untouchedPartitions)).filter(
+        ({ partition }) => !endsAtStart.has(partition),
+      ),
     );
     const ends = open.length === 0 ? [] : await log.findOffsets(open, "stable");
     open.forEach(({ topic, partition }, index) => {

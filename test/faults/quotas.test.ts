@@ -67,28 +67,38 @@ test("a backlog that consumer_byte_rate holds back is explained as that, and is 
   expect(said()).not.toContain("unreachable");
 });
 
-test("a backlog moves on under consumer_byte_rate while another queue keeps reading", async () => {
-  const user = newUser();
-  const { kafka, queue } = user;
-  const [other] = await Promise.all([
-    kafka.createTopic(),
-    user.fillQueue(2000, { bytes: 10_000, partitions: 4 }),
-    user.allowEverything(),
-    user.setQuotas({ consumer_byte_rate: QUOTA_BYTES_PER_SECOND }),
-  ]);
-  await user.allow("Topic", other, "Read");
-  const server = await user.serve(
-    {},
-    { ...SETTINGS, queues: { [queue]: { topics: queue }, [other]: { topics: other } } },
-  );
-  const [backlog, live] = [acker(server, { queue }), acker(server, { queue: other })];
-  // Twice what the first burst lets through. The other queue never leaves the quota's window empty.
-  await until(async () => {
-    await kafka.fill(other, 1, { bytes: 2000 });
-    return backlog.leases.length > 200;
-  });
-  expect(live.leases.length).toBeGreaterThan(0);
-});
+test.each(["before", "after"])(
+  "a backlog from %s the start moves on under consumer_byte_rate while another queue keeps reading",
+  async (when) => {
+    const user = newUser();
+    const { kafka, queue } = user;
+    const [other] = await Promise.all([
+      kafka.createTopic(),
+      user.fillQueue(when === "before" ? 800 : 0, { bytes: 10_000, partitions: 4 }),
+      user.allowEverything(),
+      user.setQuotas({ consumer_byte_rate: QUOTA_BYTES_PER_SECOND }),
+    ]);
+    await user.allow("Topic", other, "Read");
+    const server = await user.serve(
+      {},
+      { ...SETTINGS, queues: { [queue]: { topics: queue }, [other]: { topics: other } } },
+    );
+    const [backlog, live] = [acker(server, { queue }), acker(server, { queue: other })];
+    let written = 0;
+    // The other queue takes about a third of the quota, so the quota's window is never empty.
+    const startedAtMs = performance.now();
+    const trickle = async () => {
+      if (written * 250 < performance.now() - startedAtMs) await kafka.fill(other, 1, { bytes: 8000, from: written++ });
+    };
+    if (when === "after") {
+      await until(() => trickle().then(() => live.leases.length > 10));
+      await kafka.fill(queue, 800, { bytes: 10_000 });
+    }
+    // Well over what the first burst lets through.
+    await until(() => trickle().then(() => backlog.leases.length > 160), 150_000);
+    expect(live.leases.length).toBeGreaterThan(0);
+  },
+);
 
 test("a pause and a dead letter do not wait behind a Publish that producer_byte_rate holds back", async () => {
   const user = newUser();

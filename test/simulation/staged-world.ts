@@ -1,6 +1,6 @@
 import type { Queue } from "../../src/cluster/queue-set.js";
 import { NO_TOPIC_ID, type Topic } from "../../src/queue/log.js";
-import { LogError } from "../../src/queue/log-error.js";
+import { LogError, missingTopic } from "../../src/queue/log-error.js";
 import { range } from "../support/until.js";
 import { SimulatedServer } from "./simulated-server.js";
 import { UnsoundWorld } from "./unsound-world.js";
@@ -9,6 +9,8 @@ import { UnsoundWorld } from "./unsound-world.js";
 export class StagedWorld extends UnsoundWorld {
   hasTopicIds = true;
   clusterId = "memory";
+  /** Topics that every broker wrongly calls missing. */
+  readonly forgotten = new Set<string>();
 
   constructor(changes: object = {}) {
     super(1, changes);
@@ -21,7 +23,32 @@ export class StagedWorld extends UnsoundWorld {
         ? topic
         : { ...topic, clusterId: this.clusterId, id: this.hasTopicIds ? topic.id : NO_TOPIC_ID };
     this.log.describeTopics = async (names) =>
-      new Map([...(await describe(names))].map(([name, topic]) => [name, disguise(topic)]));
+      new Map(
+        [...(await describe(names))].map(([name, topic]) => [
+          name,
+          this.forgotten.has(name) ? missingTopic(name) : disguise(topic),
+        ]),
+      );
+    const find = this.log.findOffsets.bind(this.log);
+    this.log.findOffsets = async (ids, query) =>
+      (await find(ids, query)).map((offset, at) =>
+        this.forgotten.has(ids[at].topic) ? missingTopic(ids[at].topic) : offset,
+      );
+    const open = this.log.openReader.bind(this.log);
+    this.log.openReader = () => {
+      const { read, close } = open();
+      return {
+        close,
+        read: (request, signal) =>
+          this.forgotten.has(request.topic) ? Promise.reject(missingTopic(request.topic)) : read(request, signal),
+      };
+    };
+  }
+
+  /** For this long, every broker says that the topic does not exist. */
+  forget(topic: string, forMs: number) {
+    this.forgotten.add(topic);
+    this.time.after(forMs, () => this.forgotten.delete(topic));
   }
 
   get commits() {

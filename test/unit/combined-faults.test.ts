@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { seek } from "../../src/cluster/inspect.js";
+import type { Commit } from "../../src/queue/log.js";
 import { LogError } from "../../src/queue/log-error.js";
 import { StagedWorld } from "../simulation/staged-world.js";
 
@@ -92,7 +93,7 @@ describe("a failover says what it cannot carry over", () => {
     await world.through(servers[0].stop());
     world.deleteTopic(CONTROL);
     await world.countAcks(() => world.start());
-    expect(world.warnings).toEqual([expect.stringContaining("pauses and changes made through the API are gone")]);
+    expect(world.warnings).toContainEqual(expect.stringContaining("pauses and changes made through the API are gone"));
   });
 });
 
@@ -121,4 +122,60 @@ test("with startFrom latest, a partition that cannot answer at first holds up no
   void world.work();
   expect(await world.countAcks(() => world.start())).toBe(0);
   expect([...world.commits.values()].map(({ offset }) => offset)).toEqual([50, 50]);
+});
+
+test("a queue can do without the control topic again, although a topic that it no longer reads says otherwise", async () => {
+  const { world, servers } = await drained(1);
+  await world.setPaused(true);
+  world.commits.set("retired-0", world.commits.get("jobs-0") as Commit);
+  await world.setPaused(false);
+  world.deleteTopic(CONTROL);
+  await world.time.run(120_000);
+  await world.through(servers[0].stop());
+  world.denied.add(CONTROL);
+  world.append(5);
+  expect(await world.countAcks(() => world.start())).toBe(5);
+});
+
+describe("a broker that wrongly calls a topic missing", () => {
+  test("does not get round startFrom fail", async () => {
+    const world = new StagedWorld({ startFrom: "fail" });
+    await world.topicWith(50);
+    world.start();
+    void world.work();
+    await world.time.run(1000);
+    expect(await world.countAcks(() => world.forget("jobs", 6000))).toBe(0);
+  });
+
+  test("replays nothing, even if the commits have vanished too", async () => {
+    const { world } = await drained(50);
+    world.commits.clear();
+    expect(await world.countAcks(() => world.forget("jobs", 6000))).toBe(0);
+  });
+
+  test("does not undo a pause at start-up", async () => {
+    const { world, servers } = await drained(1);
+    await world.setPaused(true);
+    await world.through(servers[0].stop());
+    world.append(5);
+    world.forget(CONTROL, 1000);
+    expect(await world.countAcks(() => world.start())).toBe(0);
+  });
+
+  test("does not cost a stopping server its last commit, with no topic ids", async () => {
+    const { world, servers } = await drained(1, 1, (each) => Object.assign(each, { hasTopicIds: false }));
+    world.forget("jobs", 2000);
+    world.append(1);
+    await world.time.run(500);
+    expect(world.commits.get("jobs-0")?.offset).toBe(1);
+    await world.through(servers[0].stop());
+    expect(world.commits.get("jobs-0")?.offset).toBe(2);
+  });
+});
+
+test("with no topic ids, a topic that is made again with fewer partitions is served, and nothing is left wrong", async () => {
+  const { world, servers } = await drained(10, 2, (each) => Object.assign(each, { hasTopicIds: false }));
+  world.deleteTopic();
+  expect(await world.countAcks(() => world.topicWith(20))).toBe(20);
+  expect(servers.map(({ replica }) => replica.health())).toEqual(servers.map(() => ({ ready: true, problems: [] })));
 });

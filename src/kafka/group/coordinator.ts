@@ -8,6 +8,8 @@ type Use = "join" | "heartbeat" | "commit";
 
 /** The channels to one group's coordinator, found again whenever it fails or moves. */
 export class Coordinator {
+  /** How often it has been looked for. */
+  searches = 0;
   private channels: Promise<Record<Use, Channel>> | undefined;
 
   constructor(
@@ -45,6 +47,7 @@ export class Coordinator {
   }
 
   private async find(): Promise<Record<Use, Channel>> {
+    this.searches++;
     const address = await this.cluster.findCoordinator("group", this.group, groupAcl(this.group));
     const open = (): Channel => this.cluster.openChannel(address);
     return { join: open(), heartbeat: open(), commit: open() };

@@ -52,7 +52,8 @@ export class GroupMember implements Group {
   private doubtfulGeneration: number | undefined;
   private wanted: readonly PartitionId[] = [];
   private owned: readonly PartitionId[] = [];
-  private form: string | undefined;
+  /** In a generation of the compact form: the coordinator's `searches` when it began. */
+  private compactSince: number | undefined;
   private mustJoin = false;
   private joining = false;
   private liveUntilMs = -Infinity;
@@ -233,7 +234,7 @@ export class GroupMember implements Group {
       const whole = await assignment;
       if (memberId !== this.memberId) throw dropped;
       this.generation = generationId;
-      this.form = form;
+      this.compactSince = form === COMPACT ? this.coordinator.searches : undefined;
       this.trust(sentAtMs, true);
       return whole;
     });
@@ -256,7 +257,8 @@ export class GroupMember implements Group {
       const before = this.heartbeatProblem;
       const error = await this.beat().catch(asLogError);
       // A coordinator that has loaded the group knows only the form in use, and would turn away a release that lacks it.
-      if (error === undefined && failures > 0 && this.form === COMPACT) this.rejoin();
+      if (error === undefined && !this.joining && this.coordinator.searches > (this.compactSince ?? Infinity))
+        this.rejoin();
       failures = error === undefined || error.kind === "fenced" ? 0 : failures + 1;
       // One miss is how a change of coordinator looks.
       this.heartbeatProblem = failures > 1 ? error : undefined;
