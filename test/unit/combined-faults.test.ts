@@ -163,12 +163,18 @@ describe("a broker that wrongly calls a topic missing", () => {
   });
 
   test("does not cost a stopping server its last commit, with no topic ids", async () => {
-    const { world, servers } = await drained(1, 1, (each) => Object.assign(each, { hasTopicIds: false }));
-    world.forget("jobs", 2000);
+    const world = Object.assign(new StagedWorld(), { hasTopicIds: false });
+    await world.topicWith(1);
+    const server = world.start();
+    await world.time.run(1000);
+    world.forget("jobs", 3000);
+    // The read that this wakes is the last to succeed.
     world.append(1);
     await world.time.run(500);
-    expect(world.commits.get("jobs-0")?.offset).toBe(1);
-    await world.through(servers[0].stop());
+    void world.work();
+    await world.time.run(500);
+    expect(world.commits.get("jobs-0")?.offset).toBe(0);
+    await world.through(server.stop());
     expect(world.commits.get("jobs-0")?.offset).toBe(2);
   });
 });
