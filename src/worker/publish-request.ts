@@ -1,6 +1,5 @@
 import { types } from "node:util";
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { distance } from "fastest-levenshtein";
 import type { PublishMessageSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 
 // Plain JavaScript can pass anything, and on the wire a missing value is a tombstone, which deletes its key.
@@ -79,8 +78,14 @@ function fieldMeantBy(name: string): string | undefined {
   const plain = name.toLowerCase().replace(/[_-]/g, "");
   const sorted = (word: string): string => [...word].sort().join("");
   const isNear = (word: string): boolean =>
-    distance(plain, word) <= 1 || (plain.length === word.length && sorted(plain) === sorted(word));
+    differsByOneLetter(plain, word) || (plain.length === word.length && sorted(plain) === sorted(word));
   return OTHER_NAMES.get(plain) ?? FIELDS.find((field) => isNear(field.toLowerCase()));
+}
+
+function differsByOneLetter(a: string, b: string): boolean {
+  let at = 0;
+  while (at < a.length && a[at] === b[at]) at++;
+  return a.slice(at + (a.length >= b.length ? 1 : 0)) === b.slice(at + (b.length >= a.length ? 1 : 0));
 }
 
 function toBytes(given: unknown, place: string): Uint8Array | undefined {

@@ -152,7 +152,7 @@ test("real Kafka with TLS, client certificates, SASL and exactly the documented 
   for (const atomic of [false, true])
     expect((await server.dispatch.publish({ topic: "emails", messages: [{}], atomic })).results[0].error).toBe("");
   await expect(server.dispatch.publish({ topic: "private", messages: [{}] })).rejects.toThrow(
-    `Kafka's ACLs do not let this user describe topic "private"`,
+    `Kafka's ACLs do not let this user write to topic "private": it needs Write on Topic "private"`,
   );
   await until(async () => (await server.lag("orders")).totalLag === 0);
   expect(server.logs.filter(({ level }) => level === "error")).toEqual([]);
