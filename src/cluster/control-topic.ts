@@ -1,7 +1,7 @@
 import { backoffMs } from "../core/policy.js";
 import { Bell, within } from "../queue/clock.js";
 import { isSameTopic, type Reader, type ReadResult, type TopicIdentity, type Watermarks } from "../queue/log.js";
-import { asLogError, LogError, missingTopic, NewLeader, needing, topicAcl } from "../queue/log-error.js";
+import { asLogError, LogError, missingTopic, NewLeader, needingRead } from "../queue/log-error.js";
 import { Problems } from "../queue/problems.js";
 import type { ControlAccess } from "../queue/queue-context.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
@@ -134,7 +134,7 @@ export class ControlTopic implements ControlAccess {
   }
 
   private explain(error: unknown): LogError {
-    return needing(asLogError(error), `read topic "${this.name}"`, topicAcl(this.name, "Read"));
+    return needingRead(asLogError(error), this.name);
   }
 
   private async step(): Promise<undefined> {

@@ -3,7 +3,7 @@ import { OffsetSet } from "../core/offset-set.js";
 import type { PartitionId } from "../core/partition-id.js";
 import { type DeadLetter, fromDeadLetter } from "../queue/dead-letter.js";
 import { type Draft, NO_TOPIC_ID } from "../queue/log.js";
-import { asLogError, LogError, needing, topicAcl } from "../queue/log-error.js";
+import { asLogError, LogError, needing, needingRead, topicAcl } from "../queue/log-error.js";
 import { createOwnTopic } from "../queue/own-topic.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import { scan } from "../queue/scan.js";
@@ -180,7 +180,7 @@ export class DeadLetterDesk {
     const name = settings.deadLetterTopic;
     const topic = (await log.describeTopics([name])).get(name);
     if (topic === undefined || (topic instanceof LogError && topic.kind === "missing")) return [];
-    if (topic instanceof LogError) throw needing(topic, `read topic "${name}"`, topicAcl(name, "Read"));
+    if (topic instanceof LogError) throw needingRead(topic, name);
     const ids = Array.from({ length: topic.partitionCount }, (_, partition) => ({ topic: name, partition }));
     const [starts, ends] = await Promise.all([
       log.findOffsets(ids, "earliest"),

@@ -1,7 +1,7 @@
 import { backoffMs } from "../core/policy.js";
 import { Bell } from "../queue/clock.js";
 import type { Log, Topic } from "../queue/log.js";
-import { asLogError, LogError, needing, topicAcl } from "../queue/log-error.js";
+import { asLogError, LogError, needingRead } from "../queue/log-error.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../queue/surroundings.js";
 import { KEYS } from "./catalog.js";
@@ -94,9 +94,7 @@ export class TopicAudit {
     for (const [name, topic] of await log.describeTopics([...needed.keys()])) {
       if (topic instanceof LogError) {
         if (topic.acl !== undefined && this.mayHaveRedriven(name))
-          warnings.push(
-            `redriven messages may be waiting: ${needing(topic, `read topic "${name}"`, topicAcl(name, "Read")).message}`,
-          );
+          warnings.push(`redriven messages may be waiting: ${needingRead(topic, name).message}`);
         continue;
       }
       present.push(name);

@@ -17,15 +17,20 @@ import {
 export function field<T>(parse: (text: string) => T): z.ZodType<T, string> {
   const error = ({ input }: { input?: unknown }): string =>
     input === undefined ? "is required" : "must be a single value, not a list or a section";
-  return z.string({ error }).transform((text, context) => {
+  return z.string({ error }).transform(reporting((text: string) => parse(text.trim())));
+}
+
+/** Makes a transform of `parse`, whose ValueError becomes a complaint about the setting. */
+export function reporting<Given, T>(parse: (given: Given) => T): (given: Given, context: z.RefinementCtx) => T {
+  return (given, context) => {
     try {
-      return parse(text.trim());
+      return parse(given);
     } catch (thrown) {
       if (!(thrown instanceof ValueError)) throw thrown;
       context.addIssue({ code: "custom", message: thrown.message });
       return z.NEVER;
     }
-  });
+  };
 }
 
 export function nearest(word: string, choices: readonly string[]): string {

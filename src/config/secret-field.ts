@@ -1,5 +1,6 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: the messages show how to write a reference
 import { z } from "zod";
+import { reporting } from "./fields.js";
 import { isUnexpandedReference } from "./unexpanded-reference.js";
 import { ValueError } from "./units.js";
 
@@ -11,22 +12,18 @@ export const SECRET_ADVICE =
 
 /** A setting that is a string or, with the check for a reference turned off, `{ asIs: string }`. */
 function checkedField<T>(parse: (text: string, isAsIs: boolean) => T): z.ZodType<T> {
-  return z.unknown().transform((given, context) => {
-    const entries = typeof given === "object" && given !== null ? Object.entries(given) : [];
-    const isAsIs = entries.length === 1 && entries[0]?.[0] === "asIs";
-    const text: unknown = isAsIs ? entries[0]?.[1] : given;
-    try {
+  return z.unknown().transform(
+    reporting((given: unknown) => {
+      const entries = typeof given === "object" && given !== null ? Object.entries(given) : [];
+      const isAsIs = entries.length === 1 && entries[0]?.[0] === "asIs";
+      const text: unknown = isAsIs ? entries[0]?.[1] : given;
       // An unquoted {{ NAME }} is a section to YAML.
       if (typeof text !== "string")
         throw new ValueError(`must be a single value, not a list, a section or a template. ${SECRET_ADVICE}`);
       if (text.trim() === "") throw new ValueError("must be more than blank");
       return parse(text.trim(), isAsIs);
-    } catch (thrown) {
-      if (!(thrown instanceof ValueError)) throw thrown;
-      context.addIssue({ code: "custom", message: thrown.message });
-      return z.NEVER;
-    }
-  });
+    }),
+  );
 }
 
 export const secretField = checkedField((secret, isAsIs) => {

@@ -30,7 +30,19 @@ export function newClusterId(): string {
   return Buffer.from(`00${randomUUID().replaceAll("-", "").slice(2)}`, "hex").toString("base64url");
 }
 
-/** A broker that is its own controller, and keeps one copy of everything. */
+/** What a cluster of one broker needs, whatever its controller: one copy of everything, and no waits. */
+export const ONE_BROKER: Properties = {
+  "offsets.topic.replication.factor": 1,
+  "offsets.topic.num.partitions": 1,
+  "transaction.state.log.replication.factor": 1,
+  "transaction.state.log.min.isr": 1,
+  "transaction.state.log.num.partitions": 1,
+  "group.initial.rebalance.delay.ms": 0,
+  "group.min.session.timeout.ms": 1000,
+  "auto.create.topics.enable": false,
+};
+
+/** A broker that is its own controller. */
 export function singleNodeProperties(port: number, controllerPort: number): Properties {
   return {
     "process.roles": "broker,controller",
@@ -38,14 +50,7 @@ export function singleNodeProperties(port: number, controllerPort: number): Prop
     "controller.quorum.voters": `1@${LOOPBACK}:${controllerPort}`,
     listeners: `PLAINTEXT://${LOOPBACK}:${port},CONTROLLER://${LOOPBACK}:${controllerPort}`,
     "controller.listener.names": "CONTROLLER",
-    "offsets.topic.replication.factor": 1,
-    "offsets.topic.num.partitions": 1,
-    "transaction.state.log.replication.factor": 1,
-    "transaction.state.log.min.isr": 1,
-    "transaction.state.log.num.partitions": 1,
-    "group.initial.rebalance.delay.ms": 0,
-    "group.min.session.timeout.ms": 1000,
-    "auto.create.topics.enable": false,
+    ...ONE_BROKER,
   };
 }
 

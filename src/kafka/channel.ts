@@ -10,7 +10,6 @@ export interface ChannelListener {
 }
 
 interface Queued {
-  readonly bytes: number;
   readonly giveUpAtMs: number;
   start(): void;
   reject(error: LogError): void;
@@ -83,7 +82,7 @@ export class Channel {
           });
       };
       if (this.closed) return reject(this.closedError());
-      this.queue.push({ bytes, giveUpAtMs, start, reject });
+      this.queue.push({ giveUpAtMs, start, reject });
       this.advance();
     });
   }

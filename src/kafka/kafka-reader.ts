@@ -1,7 +1,7 @@
 import { formatAddress } from "../core/address.js";
 import { partitionName } from "../core/partition-id.js";
 import type { Reader, ReadRequest, ReadResult } from "../queue/log.js";
-import { asLogError, NewLeader, needing, topicAcl } from "../queue/log-error.js";
+import { asLogError, NewLeader, needingRead } from "../queue/log-error.js";
 import { BrokerFetcher } from "./broker-fetcher.js";
 import type { Cluster, Leader } from "./cluster.js";
 import { findEpochEnd } from "./epoch-end.js";
@@ -25,7 +25,7 @@ export class KafkaReader implements Reader {
     return new Promise((resolve, reject) => {
       const fail = (error: unknown): void => {
         this.failed.add(name);
-        stop(needing(asLogError(error), `read topic "${request.topic}"`, topicAcl(request.topic, "Read")));
+        stop(needingRead(asLogError(error), request.topic));
       };
       const stop = (error: Error): void => {
         if (!this.closed && !signal.aborted) reject(error);

@@ -88,6 +88,10 @@ export function needing(error: LogError, doing: string, acl: Acl): LogError {
   return new LogError("denied", describeDenial(doing, acl), { acl });
 }
 
+export function needingRead(error: LogError, topic: string): LogError {
+  return needing(error, `read topic "${topic}"`, topicAcl(topic, "Read"));
+}
+
 /** `what` completes "… may or may not have been", as in `the message`, `written`. */
 export function inDoubt(what: string, done: string, cause: LogError): LogError {
   return new LogError("unreachable", `${what} may or may not have been ${done}: ${cause.message}`, { inDoubt: true });

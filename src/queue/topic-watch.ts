@@ -3,7 +3,7 @@ import { backoffMs } from "../core/policy.js";
 import { Bell } from "./clock.js";
 import type { KnownCommits, SourcePartition } from "./known-commits.js";
 import { isSameTopic, NO_TOPIC_ID, type Topic } from "./log.js";
-import { asLogError, LogError, needing, topicAcl } from "./log-error.js";
+import { asLogError, LogError, needingRead } from "./log-error.js";
 import type { QueueContext } from "./queue-context.js";
 import { KAFKA_BACKOFF } from "./surroundings.js";
 
@@ -125,7 +125,7 @@ export class TopicWatch {
     errors.delete(redriveTopic);
     const [first] = errors;
     if (first === undefined) return this.findAbsence();
-    return needing(first[1], `read topic "${first[0]}"`, topicAcl(first[0], "Read"));
+    return needingRead(first[1], first[0]);
   }
 
   private async describe(): Promise<[string, Topic | LogError][]> {

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { kafkaClassPath } from "../../../src/dev/kafka-jars.js";
+import { ONE_BROKER } from "../../../src/dev/kafka-node.js";
 import { freePort } from "../../../src/dev/ports.js";
 import { JavaClient, startJavaClient } from "../../support/java-client.js";
 import { QUICK_START } from "../../support/local-kafka.js";
@@ -42,14 +43,7 @@ export async function startZooKeeperKafka(version: string, protocol: string) {
       listeners: `PLAINTEXT://127.0.0.1:${port}`,
       "log.dirs": join(broker.folder, "data"),
       "inter.broker.protocol.version": protocol,
-      "offsets.topic.replication.factor": 1,
-      "offsets.topic.num.partitions": 1,
-      "transaction.state.log.replication.factor": 1,
-      "transaction.state.log.min.isr": 1,
-      "transaction.state.log.num.partitions": 1,
-      "group.initial.rebalance.delay.ms": 0,
-      "group.min.session.timeout.ms": 1000,
-      "auto.create.topics.enable": false,
+      ...ONE_BROKER,
       "log.cleaner.enable": false,
     };
     await broker.start(properties, () => isListening(port));
