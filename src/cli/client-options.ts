@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { ValueError } from "../config/units.js";
-import type { ConnectionOptions } from "../worker/connection.js";
+import type { ConnectionOptions } from "../wire/connection.js";
 import { CommandError } from "./terminal.js";
 
 export interface ClientFlags {
@@ -29,7 +29,7 @@ export async function withServer(
 ): Promise<void> {
   const [{ Code, ConnectError }, { serverUrl }] = await Promise.all([
     import("@connectrpc/connect"),
-    import("../worker/connection.js"),
+    import("../wire/connection.js"),
   ]);
   let server: string;
   try {

@@ -1,18 +1,18 @@
 import { randomUUID } from "node:crypto";
 import { networkInterfaces } from "node:os";
 import type { Logger } from "pino";
-import { Replica } from "../cluster/replica.js";
 import { resolveTexts } from "../config/queue-texts.js";
 import type { Config } from "../config/schema.js";
 import { isLoopback, isWildcard } from "../config/units.js";
 import { type Address, formatAddress } from "../core/address.js";
 import { KafkaLog } from "../kafka/kafka-log.js";
-import { systemClock } from "../queue/clock.js";
-import type { Log } from "../queue/log.js";
+import { systemClock } from "../log/clock.js";
+import type { Log } from "../log/log.js";
 import { Certificates } from "../rpc/access/certificates.js";
 import { createHandler } from "../rpc/handler.js";
 import { Listener } from "../rpc/listener.js";
 import { createDial } from "../rpc/peer-wire.js";
+import { Replica } from "../server/replica.js";
 import { CommandError } from "./terminal.js";
 
 export interface Server {

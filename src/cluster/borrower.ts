@@ -1,9 +1,9 @@
-import type { Lease } from "../core/lease.js";
-import type { Stream } from "../core/stream.js";
-import type { Claim } from "../queue/claims.js";
+import type { Lease } from "../core/lease/lease.js";
+import type { Stream } from "../core/lease/stream.js";
 import type { QueueParts } from "../queue/queue-parts.js";
-import type { Answer, AskOf } from "./link.js";
-import type { Peer } from "./peer.js";
+import type { Claim } from "../queue/streams/claims.js";
+import type { Answer, AskOf } from "./links/link.js";
+import type { Peer } from "./links/peer.js";
 
 /** How soon a claim that was turned away is made again, and a message that did not fit asked for again. */
 const RETRY_MS = 50;

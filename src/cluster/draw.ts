@@ -1,4 +1,4 @@
-import type { Dispatcher } from "../core/dispatcher.js";
+import type { Dispatcher } from "../core/scheduling/dispatcher.js";
 import type { Borrower } from "./borrower.js";
 
 // How a replica's free credit is shared between its own partitions and those of other owners.

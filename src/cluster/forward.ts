@@ -1,12 +1,12 @@
 import { z } from "zod";
-import { LeaseIdReader, type LeaseRef, type LeaseScope } from "../core/lease-id.js";
+import { LeaseIdReader, type LeaseRef, type LeaseScope } from "../core/lease/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
 import { MAX_DELAY_MS } from "../core/policy.js";
-import { asLogError } from "../queue/log-error.js";
+import { asLogError } from "../log/log-error.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import { MAX_COMMIT_WAIT_MS, type Settlement, settle, type Verdict } from "../queue/settlement.js";
-import { SILENCE_MS } from "./link.js";
-import type { Peer } from "./peer.js";
+import { SILENCE_MS } from "./links/link.js";
+import type { Peer } from "./links/peer.js";
 
 /** How long a settlement waits for a partition that is moving, and for an owner that does not answer. */
 const MAX_MOVE_WAIT_MS = 5000;

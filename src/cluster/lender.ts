@@ -1,9 +1,9 @@
-import type { Cancel } from "../queue/clock.js";
-import { explainOwnIdle } from "../queue/idle.js";
-import { LogError } from "../queue/log-error.js";
+import type { Cancel } from "../log/clock.js";
+import { LogError } from "../log/log-error.js";
 import type { QueueParts } from "../queue/queue-parts.js";
-import { FrameWriter } from "./frame-writer.js";
-import { type Answer, type Ask, type AskOf, SILENCE_MS, type Supply, type Wire } from "./link.js";
+import { explainOwnIdle } from "../queue/status/idle.js";
+import { FrameWriter } from "./links/frame-writer.js";
+import { type Answer, type Ask, type AskOf, SILENCE_MS, type Supply, type Wire } from "./links/link.js";
 import { ProxyStream } from "./proxy-stream.js";
 
 export interface LenderHost {

@@ -1,10 +1,10 @@
 import { comparePartitions } from "../core/partition-id.js";
-import { type Limit, PermitPool } from "../core/permit-pool.js";
-import type { Assignment } from "../queue/log.js";
+import { type Limit, PermitPool } from "../core/scheduling/permit-pool.js";
+import type { Assignment } from "../log/log.js";
 import type { QueueParts } from "../queue/queue-parts.js";
 import type { Lender } from "./lender.js";
-import type { AskOf } from "./link.js";
-import type { Peer } from "./peer.js";
+import type { AskOf } from "./links/link.js";
+import type { Peer } from "./links/peer.js";
 
 /** After a rebalance, how long the pool waits to hear from every owner before it lends without them. */
 const MAX_SETTLING_MS = 5000;

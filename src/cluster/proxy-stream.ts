@@ -1,6 +1,6 @@
-import type { Lease } from "../core/lease.js";
-import { Stream } from "../core/stream.js";
-import type { AskOf } from "./link.js";
+import type { Lease } from "../core/lease/lease.js";
+import { Stream } from "../core/lease/stream.js";
+import type { AskOf } from "./links/link.js";
 
 /** Stands at an owner for a worker's stream on another replica. Its only credit is that of the take being answered. */
 export class ProxyStream extends Stream {

@@ -1,4 +1,4 @@
-import { LogError } from "../queue/log-error.js";
+import { LogError } from "../log/log-error.js";
 import type { QueueSettings } from "../queue/queue-settings.js";
 import { field } from "./fields.js";
 import { parseQueueName, queueSchema, resolveQueue } from "./queue-schema.js";

@@ -1,11 +1,11 @@
-import { finishedRoomBytes, MAX_CHECKPOINT_CHARS } from "./checkpoint.js";
-import type { Entry } from "./entry.js";
-import { Heap } from "./heap.js";
+import { finishedRoomBytes, MAX_CHECKPOINT_CHARS } from "./checkpoint/checkpoint.js";
+import { Heap } from "./collections/heap.js";
 import { Timings } from "./histogram.js";
-import type { Ledger } from "./ledger.js";
+import type { Stream } from "./lease/stream.js";
+import { Usage } from "./memory/usage.js";
+import type { Entry } from "./partition/entry.js";
+import type { Ledger } from "./partition/ledger.js";
 import type { Policy } from "./policy.js";
-import type { Stream } from "./stream.js";
-import { Usage } from "./usage.js";
 
 export interface Outcomes {
   acked: number;

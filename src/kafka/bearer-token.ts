@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { decodeJwt } from "jose";
 import { type Backoff, backoffMs } from "../core/policy.js";
-import { asLogError, LogError } from "../queue/log-error.js";
+import { asLogError, LogError } from "../log/log-error.js";
 import type { Sasl } from "./credentials.js";
 
 const REQUEST_TIMEOUT_MS = 5000;

@@ -1,6 +1,6 @@
 import type { Address } from "../core/address.js";
-import type { ReadRequest, ReadResult } from "../queue/log.js";
-import { asLogError, LogError, topicAcl } from "../queue/log-error.js";
+import type { ReadRequest, ReadResult } from "../log/log.js";
+import { asLogError, LogError, topicAcl } from "../log/log-error.js";
 import type { Channel } from "./channel.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, KafkaError } from "./error-codes.js";

@@ -1,6 +1,6 @@
 import { type Address, formatAddress } from "../core/address.js";
-import { LogError } from "../queue/log-error.js";
-import { describeQuota, type Quota } from "../queue/throttles.js";
+import { LogError } from "../log/log-error.js";
+import { describeQuota, type Quota } from "../log/throttles.js";
 import { Connection, ConnectionError, type ConnectionSettings } from "./kafkajs/connection.js";
 import type { Call } from "./kafkajs/internals.js";
 

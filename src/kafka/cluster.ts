@@ -1,8 +1,8 @@
 import { type Address, formatAddress } from "../core/address.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { NO_TOPIC_ID, type WriteLine } from "../queue/log.js";
-import { type Acl, asLogError, LogError, missingTopic, topicAcl } from "../queue/log-error.js";
-import { Throttles } from "../queue/throttles.js";
+import { NO_TOPIC_ID, type WriteLine } from "../log/log.js";
+import { type Acl, asLogError, LogError, missingTopic, topicAcl } from "../log/log-error.js";
+import { Throttles } from "../log/throttles.js";
 import { stopRenewing } from "./bearer-token.js";
 import { Channel } from "./channel.js";
 import { Code, check, KafkaError } from "./error-codes.js";

@@ -1,5 +1,5 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { topicAcl } from "../queue/log-error.js";
+import { topicAcl } from "../log/log-error.js";
 import { ByteReader } from "./byte-reader.js";
 import type { Cluster, Leader } from "./cluster.js";
 import { check, LEFT_OUT } from "./error-codes.js";

@@ -1,4 +1,4 @@
-import { type Acl, describeDenial, LogError, type LogErrorKind } from "../queue/log-error.js";
+import { type Acl, describeDenial, LogError, type LogErrorKind } from "../log/log-error.js";
 import type { Coded } from "./kafkajs/calls.js";
 import { errorCodes } from "./kafkajs/internals.js";
 

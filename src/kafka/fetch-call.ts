@@ -1,5 +1,5 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Watermarks } from "../queue/log.js";
+import type { Watermarks } from "../log/log.js";
 import { ByteReader } from "./byte-reader.js";
 import { asTopics, fetchRequest } from "./kafkajs/calls.js";
 import type { Call } from "./kafkajs/internals.js";

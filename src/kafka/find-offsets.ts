@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { OffsetQuery } from "../queue/log.js";
-import { asLogError, LogError, topicAcl } from "../queue/log-error.js";
+import type { OffsetQuery } from "../log/log.js";
+import { asLogError, LogError, topicAcl } from "../log/log-error.js";
 import type { Channel } from "./channel.js";
 import type { Cluster } from "./cluster.js";
 import { errorOf, LEFT_OUT } from "./error-codes.js";

@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Compression, Draft, WriteLine } from "../queue/log.js";
-import { type Acl, asLogError, LogError } from "../queue/log-error.js";
+import type { Compression, Draft, WriteLine } from "../log/log.js";
+import { type Acl, asLogError, LogError } from "../log/log-error.js";
 import type { Cluster } from "./cluster.js";
 import { check, hasCode } from "./error-codes.js";
 import { initProducerId } from "./kafkajs/calls.js";

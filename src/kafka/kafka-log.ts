@@ -14,9 +14,9 @@ import type {
   Topic,
   TopicSettings,
   TopicSpec,
-} from "../queue/log.js";
-import { LogError } from "../queue/log-error.js";
-import type { Throttles } from "../queue/throttles.js";
+} from "../log/log.js";
+import { LogError } from "../log/log-error.js";
+import type { Throttles } from "../log/throttles.js";
 import { Cluster, type KafkaSettings } from "./cluster.js";
 import { findOffsets } from "./find-offsets.js";
 import { listCommits, readCommits } from "./group/commits.js";

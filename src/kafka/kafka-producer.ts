@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import type { PartitionId } from "../core/partition-id.js";
-import type { Appended, AppendOptions, Compression, Draft, WriteLine } from "../queue/log.js";
-import { asLogError, certain, LogError, needing, topicAcl } from "../queue/log-error.js";
-import { Partitioner } from "../queue/partitioner.js";
+import type { Appended, AppendOptions, Compression, Draft, WriteLine } from "../log/log.js";
+import { asLogError, certain, LogError, needing, topicAcl } from "../log/log-error.js";
+import { Partitioner } from "../log/partitioner.js";
 import type { Cluster } from "./cluster.js";
 import { IdempotentWriter } from "./idempotent-writer.js";
 import { Transactor } from "./transactor.js";

@@ -1,7 +1,7 @@
 import { formatAddress } from "../core/address.js";
 import { partitionName } from "../core/partition-id.js";
-import type { Reader, ReadRequest, ReadResult } from "../queue/log.js";
-import { asLogError, NewLeader, needingRead } from "../queue/log-error.js";
+import type { Reader, ReadRequest, ReadResult } from "../log/log.js";
+import { asLogError, NewLeader, needingRead } from "../log/log-error.js";
 import { BrokerFetcher } from "./broker-fetcher.js";
 import type { Cluster, Leader } from "./cluster.js";
 import { findEpochEnd } from "./epoch-end.js";

@@ -1,5 +1,5 @@
 import type { Address } from "../core/address.js";
-import { NO_TOPIC_ID } from "../queue/log.js";
+import { NO_TOPIC_ID } from "../log/log.js";
 import { ByteReader } from "./byte-reader.js";
 import { type Call, Encoder } from "./kafkajs/internals.js";
 

@@ -1,5 +1,5 @@
 import { type Backoff, backoffMs } from "../core/policy.js";
-import { asLogError } from "../queue/log-error.js";
+import { asLogError } from "../log/log-error.js";
 import type { Cluster } from "./cluster.js";
 import { Code, hasCode } from "./error-codes.js";
 

@@ -1,7 +1,7 @@
 import { contentBytes } from "../core/message.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Compression, Draft, WriteLine } from "../queue/log.js";
-import { asLogError, certain, inDoubt, LogError, needing, oversizedMessage, topicAcl } from "../queue/log-error.js";
+import type { Compression, Draft, WriteLine } from "../log/log.js";
+import { asLogError, certain, inDoubt, LogError, needing, oversizedMessage, topicAcl } from "../log/log-error.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, hasCode, KafkaError, transactionAcl } from "./error-codes.js";
 import type { Producer } from "./kafkajs/calls.js";

@@ -1,5 +1,5 @@
-import type { TopicSettings, TopicSpec } from "../queue/log.js";
-import { asLogError, LogError, missingTopic, topicAcl } from "../queue/log-error.js";
+import type { TopicSettings, TopicSpec } from "../log/log.js";
+import { asLogError, LogError, missingTopic, topicAcl } from "../log/log-error.js";
 import { ByteReader } from "./byte-reader.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, errorOf, hasCode, LEFT_OUT } from "./error-codes.js";

@@ -1,7 +1,7 @@
 import type { Address } from "../core/address.js";
-import type { WriteLine } from "../queue/log.js";
-import { type Acl, asLogError, inDoubt, LogError, topicAcl } from "../queue/log-error.js";
-import { describeQuota } from "../queue/throttles.js";
+import type { WriteLine } from "../log/log.js";
+import { type Acl, asLogError, inDoubt, LogError, topicAcl } from "../log/log-error.js";
+import { describeQuota } from "../log/throttles.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, hasCode, transactionAcl } from "./error-codes.js";
 import { addPartitionsToTxn, type Coded, endTxn, initProducerId } from "./kafkajs/calls.js";

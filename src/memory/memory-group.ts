@@ -1,6 +1,6 @@
-import { MAX_CHECKPOINT_CHARS, NEWEST_CHECKPOINT_FORMAT } from "../core/checkpoint.js";
+import { MAX_CHECKPOINT_CHARS, NEWEST_CHECKPOINT_FORMAT } from "../core/checkpoint/checkpoint.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import { assignGroup } from "../queue/assign-group.js";
+import { assignGroup } from "../log/assign-group.js";
 import {
   type Assignment,
   type Commit,
@@ -8,8 +8,8 @@ import {
   type GroupListener,
   type Identity,
   partitionsOfMember,
-} from "../queue/log.js";
-import { LogError } from "../queue/log-error.js";
+} from "../log/log.js";
+import { LogError } from "../log/log-error.js";
 
 /** One consumer group of the in-memory log: its commits, and its rounds of assignment. */
 export class MemoryCoordinator {

@@ -13,10 +13,10 @@ import type {
   Topic,
   TopicSettings,
   TopicSpec,
-} from "../queue/log.js";
-import { asLogError, LogError, missingTopic, oversizedMessage } from "../queue/log-error.js";
-import { Partitioner } from "../queue/partitioner.js";
-import { Throttles } from "../queue/throttles.js";
+} from "../log/log.js";
+import { asLogError, LogError, missingTopic, oversizedMessage } from "../log/log-error.js";
+import { Partitioner } from "../log/partitioner.js";
+import { Throttles } from "../log/throttles.js";
 import { MemoryCoordinator, MemoryMember } from "./memory-group.js";
 import { MemoryPartition } from "./memory-partition.js";
 

@@ -1,7 +1,7 @@
+import { upperBound } from "../core/collections/offset-set.js";
 import { contentBytes, type Header, type Message, type Slab } from "../core/message.js";
-import { upperBound } from "../core/offset-set.js";
-import type { Draft, Piece, ReadResult, Watermarks } from "../queue/log.js";
-import { LogError, NewLeader } from "../queue/log-error.js";
+import type { Draft, Piece, ReadResult, Watermarks } from "../log/log.js";
+import { LogError, NewLeader } from "../log/log-error.js";
 
 const PIECE_MESSAGES = 8;
 

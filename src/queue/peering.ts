@@ -1,8 +1,8 @@
-import type { Limit } from "../core/permit-pool.js";
-import type { Stream } from "../core/stream.js";
-import type { Claim } from "./claims.js";
-import type { Idle } from "./idle.js";
-import type { Assignment } from "./log.js";
+import type { Stream } from "../core/lease/stream.js";
+import type { Limit } from "../core/scheduling/permit-pool.js";
+import type { Assignment } from "../log/log.js";
+import type { Idle } from "./status/idle.js";
+import type { Claim } from "./streams/claims.js";
 
 /** What a queue needs from the replicas that it shares its partitions with. Even alone, its limits come from here. */
 export interface Peering {

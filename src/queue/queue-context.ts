@@ -1,9 +1,9 @@
 import type { Board } from "../core/board.js";
-import type { Moment } from "../core/snapshot.js";
-import type { LogError } from "./log-error.js";
-import type { Problems } from "./problems.js";
+import type { Moment } from "../core/partition/snapshot.js";
+import type { LogError } from "../log/log-error.js";
+import type { Problems } from "../log/problems.js";
+import type { Surroundings } from "../log/surroundings.js";
 import type { QueueSettings } from "./queue-settings.js";
-import type { Surroundings } from "./surroundings.js";
 
 /** What a queue has to know of the topic that holds operators' changes. */
 export interface ControlAccess {

@@ -1,15 +1,15 @@
-import type { Dispatcher } from "../core/dispatcher.js";
-import type { Settler } from "../core/settler.js";
-import type { Claims } from "./claims.js";
-import type { Committer } from "./committer.js";
-import type { DeadLetterWriter } from "./dead-letter-writer.js";
-import type { Feeder } from "./feeder.js";
-import type { KnownCommits } from "./known-commits.js";
-import type { Group } from "./log.js";
-import type { Ownership } from "./ownership.js";
+import type { Dispatcher } from "../core/scheduling/dispatcher.js";
+import type { Settler } from "../core/scheduling/settler.js";
+import type { Group } from "../log/log.js";
+import type { DeadLetterWriter } from "./dead-letters/dead-letter-writer.js";
+import type { Committer } from "./ownership/committer.js";
+import type { KnownCommits } from "./ownership/known-commits.js";
+import type { Ownership } from "./ownership/ownership.js";
+import type { TopicWatch } from "./ownership/topic-watch.js";
 import type { Peering } from "./peering.js";
 import type { QueueContext } from "./queue-context.js";
-import type { TopicWatch } from "./topic-watch.js";
+import type { Feeder } from "./reading/feeder.js";
+import type { Claims } from "./streams/claims.js";
 
 /** The working parts of one queue, for the code that acts on it or reports on it. */
 export interface QueueParts {

@@ -1,8 +1,8 @@
-import { endEarlierLease } from "../core/intervention.js";
-import type { LeaseRef, LeaseScope } from "../core/lease-id.js";
+import type { LeaseRef, LeaseScope } from "../core/lease/lease-id.js";
+import { endEarlierLease } from "../core/partition/intervention.js";
 import { partitionName } from "../core/partition-id.js";
-import type { Nack, Refusal } from "../core/settler.js";
-import type { Holding } from "./holding.js";
+import type { Nack, Refusal } from "../core/scheduling/settler.js";
+import type { Holding } from "./ownership/owned-partition.js";
 import type { QueueParts } from "./queue-parts.js";
 
 export const MAX_COMMIT_WAIT_MS = 10_000;

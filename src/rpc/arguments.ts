@@ -1,10 +1,10 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { allPartitions } from "../cluster/inspect.js";
-import type { Queue } from "../cluster/queue-set.js";
-import type { Replica } from "../cluster/replica.js";
+import { allPartitions } from "../admin/inspect.js";
 import { formatDuration, quote } from "../config/units.js";
 import type { PartitionId } from "../core/partition-id.js";
+import type { Queue } from "../server/queue-set.js";
+import type { Replica } from "../server/replica.js";
 import type { Action } from "./access/caller.js";
 import type { Call } from "./call.js";
 import { invalid } from "./errors.js";

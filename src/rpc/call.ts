@@ -1,7 +1,7 @@
 import type { DescMessage, DescService, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import { Code, ConnectError, createContextKey, type HandlerContext, type ServiceImpl } from "@connectrpc/connect";
 import type { Logger } from "pino";
-import { systemClock } from "../queue/clock.js";
+import { systemClock } from "../log/clock.js";
 import { type Caller, NOBODY } from "./access/caller.js";
 import type { DirectStream } from "./direct-stream.js";
 import { toConnectError } from "./errors.js";

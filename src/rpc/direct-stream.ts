@@ -1,5 +1,5 @@
 import { Code, ConnectError } from "@connectrpc/connect";
-import { FRAME_HEAD_BYTES, FrameReader } from "../worker/frames.js";
+import { FRAME_HEAD_BYTES, FrameReader } from "../wire/frames.js";
 import type { Request, Response } from "./listener.js";
 
 const BINARY_STREAM = /^application\/(grpc|grpc-web|connect\+proto|grpc\+proto|grpc-web\+proto)$/i;

@@ -1,6 +1,6 @@
 import type { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Replica } from "../cluster/replica.js";
-import type { Compression } from "../queue/log.js";
+import type { Compression } from "../log/log.js";
+import type { Replica } from "../server/replica.js";
 import { findQueue } from "./arguments.js";
 import type { Methods } from "./call.js";
 import { PublishCall } from "./publish-call.js";

@@ -1,6 +1,6 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { Logger } from "pino";
-import { LogError, type LogErrorKind } from "../queue/log-error.js";
+import { LogError, type LogErrorKind } from "../log/log-error.js";
 
 const CODES: Readonly<Record<LogErrorKind, Code>> = {
   unreachable: Code.Unavailable,

@@ -12,8 +12,8 @@ import { ServerReflection as OldServerReflection } from "../../gen/grpc/reflecti
 import { PeerService } from "../../gen/sublet/peer/v1/peer_pb.js";
 import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Replica } from "../cluster/replica.js";
 import type { Config } from "../config/schema.js";
+import type { Replica } from "../server/replica.js";
 import { Authenticator } from "./access/authenticator.js";
 import { NOBODY } from "./access/caller.js";
 import { foreignPage } from "./access/origin.js";

@@ -1,8 +1,8 @@
 import type { UnknownField } from "@bufbuild/protobuf";
 import { WireType } from "@bufbuild/protobuf/wire";
-import { type Lease, leaseBytes, OwnLease } from "../core/lease.js";
+import { type Lease, leaseBytes, OwnLease } from "../core/lease/lease.js";
 import type { Header } from "../core/message.js";
-import { FRAME_HEAD_BYTES } from "../worker/frames.js";
+import { FRAME_HEAD_BYTES } from "../wire/frames.js";
 
 // Writes sublet.v1.Lease in protobuf's binary form by hand. The library's way, an object and two
 // BigInts for each lease and a call into the runtime for each string, took a third of the server's

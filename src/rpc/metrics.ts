@@ -1,10 +1,10 @@
 import { type Metric, Registry } from "prom-client";
-import type { Queue } from "../cluster/queue-set.js";
-import type { Replica } from "../cluster/replica.js";
 import type { Histogram, Timings } from "../core/histogram.js";
-import { within } from "../queue/clock.js";
-import { type HeldFigures, heldFigures } from "../queue/figures.js";
-import { QUOTAS } from "../queue/throttles.js";
+import { within } from "../log/clock.js";
+import { QUOTAS } from "../log/throttles.js";
+import { type HeldFigures, heldFigures } from "../queue/status/figures.js";
+import type { Queue } from "../server/queue-set.js";
+import type { Replica } from "../server/replica.js";
 
 export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 const MAX_LOOKUP_MS = 2000;

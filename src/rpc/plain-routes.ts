@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { Code, ConnectError } from "@connectrpc/connect";
-import type { Replica } from "../cluster/replica.js";
+import type { Replica } from "../server/replica.js";
 import type { Authenticator } from "./access/authenticator.js";
 import { toConnectError } from "./errors.js";
 import type { Request, Response } from "./listener.js";

@@ -1,11 +1,11 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { PublishMessage, PublishRequest, PublishResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Replica } from "../cluster/replica.js";
 import { parseTopicName } from "../config/queue-schema.js";
 import { contentBytes } from "../core/message.js";
-import type { Compression, Draft } from "../queue/log.js";
-import { LogError } from "../queue/log-error.js";
+import type { Compression, Draft } from "../log/log.js";
+import { LogError } from "../log/log-error.js";
+import type { Replica } from "../server/replica.js";
 import { inRange, listOf } from "./arguments.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";

@@ -1,9 +1,9 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { PullRequest, PullResponse, ReceiveRequest, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
+import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/lease/stream.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
-import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/stream.js";
-import type { Pull } from "../queue/pull.js";
 import type { QueueRunner } from "../queue/queue-runner.js";
+import type { Pull } from "../queue/streams/pull.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
 import type { Call } from "./call.js";
 import { stopping } from "./errors.js";

@@ -1,6 +1,6 @@
-import type { EncodedLease } from "../core/lease.js";
+import type { EncodedLease } from "../core/lease/lease.js";
 import { contentBytes, type Header } from "../core/message.js";
-import type { RawLease } from "../worker/raw-lease.js";
+import type { RawLease } from "../wire/raw-lease.js";
 import { fromWireHeader } from "./wire.js";
 
 /** A lease from another replica. Most are passed on to a worker as they came, and never decoded. */

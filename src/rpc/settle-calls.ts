@@ -8,12 +8,12 @@ import {
   type SettleResponse,
   SettleResponseSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { LeaseFailure as Failure, Replica, Routed } from "../cluster/replica.js";
-import { MAX_LEASE_ID_CHARS } from "../core/lease-id.js";
+import { MAX_LEASE_ID_CHARS } from "../core/lease/lease-id.js";
 import { MAX_DELAY_MS, MIN_LEASE_MS } from "../core/policy.js";
-import type { Nack } from "../core/settler.js";
+import type { Nack } from "../core/scheduling/settler.js";
 import type { Settlement } from "../queue/settlement.js";
-import { encodeFrame } from "../worker/frames.js";
+import type { LeaseFailure as Failure, Replica, Routed } from "../server/replica.js";
+import { encodeFrame } from "../wire/frames.js";
 import type { Caller } from "./access/caller.js";
 import { durationIn, listOf } from "./arguments.js";
 import type { Call } from "./call.js";

@@ -1,6 +1,6 @@
 export * from "../../gen/sublet/v1/admin_pb.js";
 export * from "../../gen/sublet/v1/dispatch_pb.js";
-export { type Connection, type ConnectionOptions, connect } from "./connection.js";
+export { type Connection, type ConnectionOptions, connect } from "../wire/connection.js";
 export type { Decoded, Decoder } from "./decode.js";
 export type { WorkerEvents, WorkerStatus } from "./events.js";
 export type { Job, JobHeader } from "./job.js";

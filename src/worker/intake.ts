@@ -4,10 +4,10 @@ import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { createAsyncIterable } from "@connectrpc/connect/protocol";
 import { DispatchService, PullRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
-import { connectDirect, type DirectConnection } from "./connection.js";
-import { encodeFrame } from "./frames.js";
+import { connectDirect, type DirectConnection } from "../wire/connection.js";
+import { encodeFrame } from "../wire/frames.js";
+import { type RawResponse, readResponse } from "../wire/raw-lease.js";
 import type { Settings } from "./options.js";
-import { type RawResponse, readResponse } from "./raw-lease.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
 
 export interface IntakeListener {

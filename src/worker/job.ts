@@ -1,4 +1,4 @@
-import type { RawLease } from "./raw-lease.js";
+import type { RawLease } from "../wire/raw-lease.js";
 
 export interface JobHeader {
   readonly key: string;

@@ -1,5 +1,5 @@
 import { hostname } from "node:os";
-import type { ConnectionOptions } from "./connection.js";
+import type { ConnectionOptions } from "../wire/connection.js";
 import type { Decoder } from "./decode.js";
 
 export interface WorkerOptions<D extends Decoder = "bytes"> extends ConnectionOptions {

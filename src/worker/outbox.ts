@@ -2,8 +2,8 @@ import { create } from "@bufbuild/protobuf";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { ConnectError } from "@connectrpc/connect";
 import { LeaseFailureReason, NackAction, NackRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { RawLease } from "../wire/raw-lease.js";
 import type { HeldJob, Verdict } from "./job.js";
-import { RawLease } from "./raw-lease.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
 import type { SettleChannel, Settlement } from "./settle-channel.js";
 

@@ -1,5 +1,5 @@
 import type { PublishResult } from "../../gen/sublet/v1/dispatch_pb.js";
-import { type ConnectionOptions, connect } from "./connection.js";
+import { type ConnectionOptions, connect } from "../wire/connection.js";
 import { toPublishRequest } from "./publish-request.js";
 
 /** Text is sent as UTF-8. For a key or a header, null and undefined are the same. */

@@ -8,8 +8,8 @@ import {
   SettleRequestSchema,
   SettleResponseSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { DirectConnection } from "./connection.js";
-import { encodeFrame } from "./frames.js";
+import type { DirectConnection } from "../wire/connection.js";
+import { encodeFrame } from "../wire/frames.js";
 
 export type Settlement = Exclude<SettleRequest["settlement"], { case: undefined }>;
 

@@ -1,6 +1,7 @@
 import { EventEmitter } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConnectError } from "@connectrpc/connect";
+import type { RawResponse } from "../wire/raw-lease.js";
 import type { Decoded, Decoder } from "./decode.js";
 import { describeJob, type WorkerEvents, type WorkerStatus } from "./events.js";
 import { HeldJobs } from "./held-jobs.js";
@@ -9,7 +10,6 @@ import { HeldJob } from "./job.js";
 import { type Handler, JobRunner } from "./job-runner.js";
 import { resolveOptions, type Settings, type WorkerOptions } from "./options.js";
 import { Outbox } from "./outbox.js";
-import type { RawResponse } from "./raw-lease.js";
 import { renew } from "./renewal.js";
 import { SettleChannel } from "./settle-channel.js";
 

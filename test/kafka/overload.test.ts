@@ -6,7 +6,7 @@ import { gzipSync } from "node:zlib";
 import { Code } from "@connectrpc/connect";
 import { createAsyncIterable } from "@connectrpc/connect/protocol";
 import { expect, test } from "vitest";
-import { LeaseIdWriter } from "../../src/core/lease-id.js";
+import { LeaseIdWriter } from "../../src/core/lease/lease-id.js";
 import { connect } from "../../src/worker/index.js";
 import { startWorker } from "../support/library.js";
 import { numberOf, Puller } from "../support/puller.js";

@@ -12,7 +12,7 @@ import {
 } from "@connectrpc/connect-node";
 import { expect, onTestFinished, test } from "vitest";
 import { SettleRequestSchema, SettleResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
-import { encodeFrame, FRAME_HEAD_BYTES, FrameReader } from "../../src/worker/frames.js";
+import { encodeFrame, FRAME_HEAD_BYTES, FrameReader } from "../../src/wire/frames.js";
 import { gate, startWorker } from "../support/library.js";
 import { ids, numberOf, Puller, text } from "../support/puller.js";
 import { clientsOf } from "../support/server-process.js";

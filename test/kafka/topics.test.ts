@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { IdleReason, LeaseFailureReason } from "../../gen/sublet/v1/dispatch_pb.js";
-import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from "../../src/core/checkpoint.js";
+import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
 import { uniqueName } from "../support/java-client.js";
 import { acker, idleBecause, ids, ms, numberOf, offsets, Puller } from "../support/puller.js";
 import { launch, restart } from "../support/serve.js";

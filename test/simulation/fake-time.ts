@@ -1,5 +1,5 @@
-import { Heap } from "../../src/core/heap.js";
-import type { Clock } from "../../src/queue/clock.js";
+import { Heap } from "../../src/core/collections/heap.js";
+import type { Clock } from "../../src/log/clock.js";
 
 interface Timer {
   rank: number;

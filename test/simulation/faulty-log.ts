@@ -1,6 +1,6 @@
+import type { GroupListener, Log } from "../../src/log/log.js";
+import { LogError, missingTopic, topicAcl } from "../../src/log/log-error.js";
 import type { MemoryMember } from "../../src/memory/memory-group.js";
-import type { GroupListener, Log } from "../../src/queue/log.js";
-import { LogError, missingTopic, topicAcl } from "../../src/queue/log-error.js";
 import type { ProcessClock } from "./fake-time.js";
 import type { World } from "./world.js";
 

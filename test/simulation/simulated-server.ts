@@ -1,9 +1,9 @@
-import type { Dial, Wire, WireListener } from "../../src/cluster/link.js";
-import type { Queue } from "../../src/cluster/queue-set.js";
-import { Replica } from "../../src/cluster/replica.js";
+import type { Dial, Wire, WireListener } from "../../src/cluster/links/link.js";
 import { resolveTexts } from "../../src/config/queue-texts.js";
+import type { GroupListener } from "../../src/log/log.js";
 import type { MemoryMember } from "../../src/memory/memory-group.js";
-import type { GroupListener } from "../../src/queue/log.js";
+import type { Queue } from "../../src/server/queue-set.js";
+import { Replica } from "../../src/server/replica.js";
 import { ProcessClock } from "./fake-time.js";
 import { faultyLog } from "./faulty-log.js";
 import type { World } from "./world.js";

@@ -1,4 +1,4 @@
-import type { Lease } from "../../src/core/lease.js";
+import type { Lease } from "../../src/core/lease/lease.js";
 import type { Settlement } from "../../src/queue/settlement.js";
 import type { SimulatedServer } from "./simulated-server.js";
 import type { World } from "./world.js";

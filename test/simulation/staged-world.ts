@@ -1,6 +1,6 @@
-import type { Queue } from "../../src/cluster/queue-set.js";
-import { NO_TOPIC_ID, type Topic } from "../../src/queue/log.js";
-import { LogError, missingTopic } from "../../src/queue/log-error.js";
+import { NO_TOPIC_ID, type Topic } from "../../src/log/log.js";
+import { LogError, missingTopic } from "../../src/log/log-error.js";
+import type { Queue } from "../../src/server/queue-set.js";
 import { range } from "../support/until.js";
 import { SimulatedServer } from "./simulated-server.js";
 import { UnsoundWorld } from "./unsound-world.js";

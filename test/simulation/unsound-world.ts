@@ -1,6 +1,6 @@
-import type { ReplicaSettings } from "../../src/cluster/queue-set.js";
-import type { Lease } from "../../src/core/lease.js";
-import type { WatchedTopic } from "../../src/queue/topic-watch.js";
+import type { Lease } from "../../src/core/lease/lease.js";
+import type { WatchedTopic } from "../../src/queue/ownership/topic-watch.js";
+import type { ReplicaSettings } from "../../src/server/queue-set.js";
 import { range } from "../support/until.js";
 import { SimulatedServer } from "./simulated-server.js";
 import { World } from "./world.js";

@@ -1,6 +1,6 @@
 import { pino } from "pino";
-import type { ReplicaSettings } from "../../src/cluster/queue-set.js";
 import { MemoryLog } from "../../src/memory/memory-log.js";
+import type { ReplicaSettings } from "../../src/server/queue-set.js";
 import { PromiseChecker } from "../support/promise-checker.js";
 import { range, seeded } from "../support/until.js";
 import { FakeTime } from "./fake-time.js";

@@ -1,14 +1,14 @@
 import { Board } from "../../src/core/board.js";
-import type { DecodedCheckpoint } from "../../src/core/checkpoint.js";
-import { Dispatcher } from "../../src/core/dispatcher.js";
-import { receive } from "../../src/core/intake.js";
-import { LeaseIdReader, type LeaseRef } from "../../src/core/lease-id.js";
-import { Ledger } from "../../src/core/ledger.js";
+import type { DecodedCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
+import { LeaseIdReader, type LeaseRef } from "../../src/core/lease/lease-id.js";
+import { Stream, type StreamOptions } from "../../src/core/lease/stream.js";
 import type { Message } from "../../src/core/message.js";
+import { receive } from "../../src/core/partition/intake.js";
+import { Ledger } from "../../src/core/partition/ledger.js";
+import { restore } from "../../src/core/partition/snapshot.js";
 import type { Policy } from "../../src/core/policy.js";
-import { type Nack, Settler } from "../../src/core/settler.js";
-import { restore } from "../../src/core/snapshot.js";
-import { Stream, type StreamOptions } from "../../src/core/stream.js";
+import { Dispatcher } from "../../src/core/scheduling/dispatcher.js";
+import { type Nack, Settler } from "../../src/core/scheduling/settler.js";
 import { seeded } from "./until.js";
 
 export const POLICY: Policy = {

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { Usage } from "../../src/core/usage.js";
-import { Budget } from "../../src/queue/budget.js";
+import { Usage } from "../../src/core/memory/usage.js";
+import { Budget } from "../../src/queue/reading/budget.js";
 
 function join(budget: Budget) {
   const account = { usage: new Usage(), readyBytes: () => 0, shed() {}, wake() {} };

@@ -8,12 +8,12 @@ import {
   encodeCheckpoint,
   finishedRoomBytes,
   padCheckpoint,
-} from "../../src/core/checkpoint.js";
-import { decodeFinished, encodeFinished } from "../../src/core/finished-codec.js";
-import { OffsetSet } from "../../src/core/offset-set.js";
-import { Progress } from "../../src/core/progress.js";
-import { cutCheckpoint, snapshot } from "../../src/core/snapshot.js";
-import { Usage } from "../../src/core/usage.js";
+} from "../../src/core/checkpoint/checkpoint.js";
+import { decodeFinished, encodeFinished } from "../../src/core/checkpoint/finished-codec.js";
+import { OffsetSet } from "../../src/core/collections/offset-set.js";
+import { Usage } from "../../src/core/memory/usage.js";
+import { Progress } from "../../src/core/partition/progress.js";
+import { cutCheckpoint, snapshot } from "../../src/core/partition/snapshot.js";
 import { Bench } from "../support/core-bench.js";
 import { range, seeded } from "../support/until.js";
 

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
-import { seek } from "../../src/cluster/inspect.js";
-import type { Commit } from "../../src/queue/log.js";
-import { LogError } from "../../src/queue/log-error.js";
+import { seek } from "../../src/admin/inspect.js";
+import type { Commit } from "../../src/log/log.js";
+import { LogError } from "../../src/log/log-error.js";
 import { StagedWorld } from "../simulation/staged-world.js";
 
 const CONTROL = "_sublet.control";

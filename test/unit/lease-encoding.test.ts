@@ -9,15 +9,15 @@ import {
   PullResponseSchema,
   SettleRequestSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
-import { type Lease, OwnLease } from "../../src/core/lease.js";
-import { LeaseIdWriter } from "../../src/core/lease-id.js";
+import { type Lease, OwnLease } from "../../src/core/lease/lease.js";
+import { LeaseIdWriter } from "../../src/core/lease/lease-id.js";
 import { contentBytes } from "../../src/core/message.js";
 import { encodeLeaseFrame, encodeLeases } from "../../src/rpc/lease-encoder.js";
 import { RelayedLease } from "../../src/rpc/relayed-lease.js";
 import { decodeSettleRequest } from "../../src/rpc/settle-decoder.js";
 import { toWireLease } from "../../src/rpc/wire.js";
-import { FrameReader } from "../../src/worker/frames.js";
-import { RawLease, readResponse } from "../../src/worker/raw-lease.js";
+import { FrameReader } from "../../src/wire/frames.js";
+import { RawLease, readResponse } from "../../src/wire/raw-lease.js";
 import { message } from "../support/core-bench.js";
 
 const bytes = fc.option(fc.uint8Array({ maxLength: 300, size: "max" }));

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { assignPartitions } from "../../src/core/assignment.js";
-import { LeaseIdReader, LeaseIdWriter } from "../../src/core/lease-id.js";
+import { LeaseIdReader, LeaseIdWriter } from "../../src/core/lease/lease-id.js";
 import { partitionName, partitionsOf } from "../../src/core/partition-id.js";
-import { PermitPool } from "../../src/core/permit-pool.js";
 import { backoffMs } from "../../src/core/policy.js";
+import { assignPartitions } from "../../src/core/scheduling/assignment.js";
+import { PermitPool } from "../../src/core/scheduling/permit-pool.js";
 import { Bench, POLICY } from "../support/core-bench.js";
 import { range, seeded } from "../support/until.js";
 

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { decodeCheckpoint, encodeCheckpoint } from "../../src/core/checkpoint.js";
-import { snapshot } from "../../src/core/snapshot.js";
+import { decodeCheckpoint, encodeCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
+import { snapshot } from "../../src/core/partition/snapshot.js";
 import { Bench } from "../support/core-bench.js";
 
 const LEASE_MS = 100;

@@ -1,13 +1,13 @@
 import { afterEach, expect, test, vi } from "vitest";
-import { Ledger } from "../../src/core/ledger.js";
+import { Ledger } from "../../src/core/partition/ledger.js";
 import { firstFailure } from "../simulation/world.js";
 
 // The checker is only worth something if it can fail. Each test breaks the real code in one way.
 
 const planted = vi.hoisted(() => ({ alter: (edges: number[]) => edges }));
 
-vi.mock("../../src/core/snapshot.js", async (original) => {
-  const real = await original<typeof import("../../src/core/snapshot.js")>();
+vi.mock("../../src/core/partition/snapshot.js", async (original) => {
+  const real = await original<typeof import("../../src/core/partition/snapshot.js")>();
   const snapshot: typeof real.snapshot = (...args) => {
     const checkpoint = real.snapshot(...args);
     return { ...checkpoint, edges: planted.alter([...checkpoint.edges]) };

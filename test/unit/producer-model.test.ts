@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
 import { Channel } from "../../src/kafka/channel.js";
 import { KafkaLog } from "../../src/kafka/kafka-log.js";
-import { LogError } from "../../src/queue/log-error.js";
+import { LogError } from "../../src/log/log-error.js";
 import { type Fate, ModelBroker } from "../support/model-broker.js";
 
 // test/faults shows the same faults on real Kafka, one at a time. Here they come in any sequence.

@@ -6,7 +6,7 @@ import { AT } from "../../src/kafka/records/batch-layout.js";
 import { MAX_INFLATED_BYTES } from "../../src/kafka/records/compression.js";
 import { decodeBatches } from "../../src/kafka/records/decode-batches.js";
 import { encodeBatch } from "../../src/kafka/records/encode-batch.js";
-import { LogError } from "../../src/queue/log-error.js";
+import { LogError } from "../../src/log/log-error.js";
 import { range } from "../support/until.js";
 
 // Batches as Apache Kafka's Java client wrote them, one for each codec. Message i has the value "i" padded to 200 bytes.

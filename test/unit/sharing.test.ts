@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { receive } from "../../src/core/intake.js";
-import { KeyLine } from "../../src/core/key-line.js";
-import { Ledger } from "../../src/core/ledger.js";
-import { LineTable } from "../../src/core/line-table.js";
-import { systemClock } from "../../src/queue/clock.js";
+import { receive } from "../../src/core/partition/intake.js";
+import { KeyLine } from "../../src/core/partition/key-line.js";
+import { Ledger } from "../../src/core/partition/ledger.js";
+import { LineTable } from "../../src/core/partition/line-table.js";
+import { systemClock } from "../../src/log/clock.js";
 import { Bench, message } from "../support/core-bench.js";
 import { range } from "../support/until.js";
 

@@ -1,8 +1,8 @@
 import { afterEach, expect, test, vi } from "vitest";
 import { MemoryPartition } from "../../src/memory/memory-partition.js";
-import { Committer } from "../../src/queue/committer.js";
-import { KnownCommits } from "../../src/queue/known-commits.js";
-import { TopicWatch, type WatchedTopic } from "../../src/queue/topic-watch.js";
+import { Committer } from "../../src/queue/ownership/committer.js";
+import { KnownCommits } from "../../src/queue/ownership/known-commits.js";
+import { TopicWatch, type WatchedTopic } from "../../src/queue/ownership/topic-watch.js";
 import { UnsoundWorld } from "../simulation/unsound-world.js";
 import { range } from "../support/until.js";
 

@@ -37,7 +37,7 @@ function add(
       const [reading, changing, { connect }] = await Promise.all([
         import("./reading.js"),
         import("./changing.js"),
-        import("../../worker/connection.js"),
+        import("../../wire/connection.js"),
       ]);
       const run: (invocation: Invocation) => Promise<void> = { ...reading, ...changing }[action];
       await withServer(flags, (connection) =>

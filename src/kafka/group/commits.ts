@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
-import type { Commit } from "../../queue/log.js";
-import { type LogError, topicAcl } from "../../queue/log-error.js";
+import type { Commit } from "../../log/log.js";
+import { type LogError, topicAcl } from "../../log/log-error.js";
 import type { Channel } from "../channel.js";
 import type { Cluster } from "../cluster.js";
 import { Code, check, errorOf, groupAcl, hasCode, LEFT_OUT } from "../error-codes.js";

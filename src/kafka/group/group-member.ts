@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
-import { Bell, systemClock } from "../../queue/clock.js";
+import { Bell, systemClock } from "../../log/clock.js";
 import {
   type Assignment,
   type Commit,
@@ -8,9 +8,9 @@ import {
   type GroupListener,
   type Identity,
   partitionsOfMember,
-} from "../../queue/log.js";
-import { asLogError, LogError } from "../../queue/log-error.js";
-import { KAFKA_BACKOFF } from "../../queue/surroundings.js";
+} from "../../log/log.js";
+import { asLogError, LogError } from "../../log/log-error.js";
+import { KAFKA_BACKOFF } from "../../log/surroundings.js";
 import type { Cluster } from "../cluster.js";
 import { Code, check, groupAcl, hasCode } from "../error-codes.js";
 import { heartbeat, joinGroup, leaveGroup, syncGroup } from "../kafkajs/calls.js";

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { deflateRawSync, inflateRawSync } from "node:zlib";
 import { z } from "zod";
-import { NEWEST_CHECKPOINT_FORMAT } from "../../core/checkpoint.js";
+import { NEWEST_CHECKPOINT_FORMAT } from "../../core/checkpoint/checkpoint.js";
 import { byTopic, comparePartitions, type PartitionId } from "../../core/partition-id.js";
-import { assignGroup } from "../../queue/assign-group.js";
-import type { Assignment, Identity, Member } from "../../queue/log.js";
+import { assignGroup } from "../../log/assign-group.js";
+import type { Assignment, Identity, Member } from "../../log/log.js";
 import { unwrap, wrapAssignment, wrapSubscription } from "./consumer-protocol.js";
 
 /** JSON. Every release speaks it, and a later one may add fields. */

@@ -1,7 +1,7 @@
 import { connect, isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { type Address, formatAddress } from "../../core/address.js";
-import { LogError, type LogErrorFacts, type LogErrorKind } from "../../queue/log-error.js";
+import { LogError, type LogErrorFacts, type LogErrorKind } from "../../log/log-error.js";
 import { bearerToken, noteSignIn } from "../bearer-token.js";
 import { type KafkaTls, type Sasl, tlsOptions } from "../credentials.js";
 import { quoteKafka } from "../error-codes.js";

@@ -1,7 +1,7 @@
 import { crc32c } from "@node-rs/crc32";
 import type { Message } from "../../core/message.js";
-import type { Piece } from "../../queue/log.js";
-import { LogError } from "../../queue/log-error.js";
+import type { Piece } from "../../log/log.js";
+import { LogError } from "../../log/log-error.js";
 import { ByteReader } from "../byte-reader.js";
 import { AT, ATTRIBUTE, MAGIC } from "./batch-layout.js";
 import { inflate } from "./compression.js";

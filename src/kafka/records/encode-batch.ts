@@ -1,7 +1,7 @@
 import { crc32c } from "@node-rs/crc32";
+import { writeVarint } from "../../core/collections/varint.js";
 import { contentBytes } from "../../core/message.js";
-import { writeVarint } from "../../core/varint.js";
-import type { Compression, Draft } from "../../queue/log.js";
+import type { Compression, Draft } from "../../log/log.js";
 import { AT, ATTRIBUTE, MAGIC } from "./batch-layout.js";
 import { CODECS, compress } from "./compression.js";
 

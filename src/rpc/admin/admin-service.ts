@@ -1,7 +1,7 @@
 import { type Message, toJsonString } from "@bufbuild/protobuf";
 import { Code } from "@connectrpc/connect";
 import { AdminService } from "../../../gen/sublet/v1/admin_pb.js";
-import type { Replica } from "../../cluster/replica.js";
+import type { Replica } from "../../server/replica.js";
 import type { Call, Methods } from "../call.js";
 import { toConnectError } from "../errors.js";
 import { type Changing, changingCalls } from "./changing-calls.js";

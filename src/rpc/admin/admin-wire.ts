@@ -7,10 +7,10 @@ import {
   type OpenMessageSchema,
   type RecordSchema,
 } from "../../../gen/sublet/v1/admin_pb.js";
-import type { QueueLag } from "../../cluster/lag.js";
+import type { QueueLag } from "../../admin/lag.js";
 import type { Content } from "../../core/message.js";
-import type { Cause as CauseName } from "../../queue/diagnosis.js";
-import type { OpenMessage, Place, MessageState as StateName } from "../../queue/open-messages.js";
+import type { Cause as CauseName } from "../../queue/status/diagnosis.js";
+import type { OpenMessage, Place, MessageState as StateName } from "../../queue/status/open-messages.js";
 import { clampTimestamp } from "../lease-encoder.js";
 import { toWireHeader } from "../wire.js";
 

@@ -6,18 +6,18 @@ import {
   Resolution,
   type SeekRequest,
 } from "../../../gen/sublet/v1/admin_pb.js";
-import type { SettingTexts } from "../../cluster/catalog.js";
-import type { LetterId } from "../../cluster/dead-letter-desk.js";
-import { seek } from "../../cluster/inspect.js";
-import { ask, askAll } from "../../cluster/owner-calls.js";
-import type { Vet } from "../../cluster/queue-changes.js";
-import type { Queue } from "../../cluster/queue-set.js";
-import type { Replica } from "../../cluster/replica.js";
+import type { LetterId } from "../../admin/dead-letter-store.js";
+import { seek } from "../../admin/inspect.js";
+import { ask, askAll } from "../../admin/owner-calls.js";
 import { quote } from "../../config/units.js";
 import { partitionName } from "../../core/partition-id.js";
-import type { OffsetQuery } from "../../queue/log.js";
-import type { Place } from "../../queue/open-messages.js";
+import type { OffsetQuery } from "../../log/log.js";
 import type { QueueSettings } from "../../queue/queue-settings.js";
+import type { Place } from "../../queue/status/open-messages.js";
+import type { SettingTexts } from "../../server/catalog.js";
+import type { Vet } from "../../server/queue-changes.js";
+import type { Queue } from "../../server/queue-set.js";
+import type { Replica } from "../../server/replica.js";
 import type { Caller } from "../access/caller.js";
 import { countOr, findPartition, findQueue, inRange, listOf } from "../arguments.js";
 import type { Call, Methods } from "../call.js";

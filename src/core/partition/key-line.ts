@@ -1,0 +1,43 @@
+import { upperBound } from "../collections/offset-set.js";
+
+/** The open offsets of one key, lowest first. Only the head may be leased. */
+export class KeyLine {
+  private offsets: number[];
+  private first = 0;
+  /** Kept by `LineTable`. */
+  nextInBucket: KeyLine | undefined = undefined;
+
+  constructor(
+    readonly key: string,
+    readonly hash: number,
+    head: number,
+  ) {
+    this.offsets = [head];
+  }
+
+  get head(): number | undefined {
+    return this.offsets[this.first];
+  }
+
+  get length(): number {
+    return this.offsets.length - this.first;
+  }
+
+  has(offset: number): boolean {
+    const index = upperBound(this.offsets, offset, this.first);
+    return index > this.first && this.offsets[index - 1] === offset;
+  }
+
+  push(offset: number): void {
+    this.offsets.push(offset);
+  }
+
+  /** Drops the head and gives the next. */
+  shift(): number | undefined {
+    if (++this.first >= 16 && this.first * 4 >= this.offsets.length) {
+      this.offsets = this.offsets.slice(this.first);
+      this.first = 0;
+    }
+    return this.head;
+  }
+}

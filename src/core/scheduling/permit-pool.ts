@@ -1,0 +1,83 @@
+import { TokenBucket } from "../collections/token-bucket.js";
+import type { Policy } from "../policy.js";
+
+/** The burst that a rate limit allows, as time. It absorbs timers that fire late. */
+const BURST_MS = 25;
+
+type Limits = Pick<Policy, "rateLimit" | "maxInFlight">;
+
+export type Limit = "rate" | "in-flight";
+
+/** What one owner of partitions tells the pool. A permit is the right to give one lease. */
+export interface PermitReport {
+  /** Its live leases, and its permits that are not used yet. */
+  readonly holding: number;
+  /** How many more it could use now. */
+  readonly wanted: number;
+  /** All the permits that had reached it when it wrote this. */
+  readonly received: number;
+}
+
+/** Keeps `rateLimit` and `maxInFlight` for a whole queue, by lending permits to the replicas that own its partitions. */
+export class PermitPool {
+  /** The one served longest ago first. */
+  private readonly borrowers = new Map<string, { report: PermitReport; sent: number }>();
+  private rate: TokenBucket | undefined;
+  /** What kept the last `lend` from giving all that was wanted. */
+  binding: Limit | undefined;
+  private isShort = false;
+
+  private maxInFlight = 0;
+
+  constructor(limits: Limits) {
+    this.setLimits(limits);
+  }
+
+  setLimits({ rateLimit, maxInFlight }: Limits): void {
+    const perMs = rateLimit / 1000;
+    this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
+    this.maxInFlight = maxInFlight;
+  }
+
+  report(borrower: string, report: PermitReport): void {
+    this.borrowers.set(borrower, { report, sent: Math.max(report.received, this.borrowers.get(borrower)?.sent ?? 0) });
+  }
+
+  forget(borrower: string): void {
+    this.borrowers.delete(borrower);
+  }
+
+  /** Shares out the permits that are free. */
+  lend(nowMs: number): Map<string, number> {
+    const states = [...this.borrowers].map(([id, state]) => {
+      const onTheWay = state.sent - state.report.received;
+      return { id, state, taken: state.report.holding + onTheWay, wanted: state.report.wanted - onTheWay };
+    });
+    const { maxInFlight } = this;
+    let places = maxInFlight === 0 ? Infinity : maxInFlight - states.reduce((sum, { taken }) => sum + taken, 0);
+    let tokens = this.rate?.available(nowMs) ?? Infinity;
+    const lent = new Map<string, number>();
+    const wanting = states.filter(({ wanted }) => wanted > 0);
+    let short = false;
+    wanting.forEach(({ id, state, wanted }, index) => {
+      const count = Math.min(wanted, Math.ceil(Math.min(places, tokens) / (wanting.length - index)));
+      short ||= count < wanted;
+      if (count <= 0) return;
+      places -= count;
+      tokens -= count;
+      state.sent += count;
+      this.rate?.add(-count);
+      lent.set(id, count);
+      this.borrowers.delete(id);
+      this.borrowers.set(id, state);
+    });
+    this.binding = places <= 0 ? "in-flight" : tokens <= 0 ? "rate" : undefined;
+    this.isShort = short;
+    return lent;
+  }
+
+  /** When `lend` should be called again if nothing is reported. Infinity for never. */
+  nextMs(nowMs: number): number {
+    return this.isShort && this.binding !== "in-flight" ? nowMs + (this.rate?.msUntilNext(nowMs) ?? 0) : Infinity;
+  }
+}

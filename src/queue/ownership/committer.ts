@@ -1,0 +1,188 @@
+import { encodeCheckpoint, MIN_CHECKPOINT_CHARS, padCheckpoint } from "../../core/checkpoint/checkpoint.js";
+import { placeOf } from "../../core/checkpoint/trailer.js";
+import type { Ledger } from "../../core/partition/ledger.js";
+import { snapshot } from "../../core/partition/snapshot.js";
+import { backoffMs } from "../../core/policy.js";
+import type { Group } from "../../log/log.js";
+import { LogError } from "../../log/log-error.js";
+import { KAFKA_BACKOFF } from "../../log/surroundings.js";
+import { momentOf, type QueueContext } from "../queue-context.js";
+import type { KnownCommits } from "./known-commits.js";
+import type { Holding } from "./owned-partition.js";
+
+const COMMIT_INTERVAL_MS = 100;
+
+interface Waiter {
+  readonly offset: number;
+  /** Only a round after this one can have stored the finish. */
+  readonly afterRound: number;
+  resolve(committed: boolean): void;
+}
+
+/**
+ * Stores checkpoints, one round at a time: at once when idle, once per interval when busy, and
+ * sooner when someone waits. A round that fails is never resent; the next takes a new snapshot.
+ *
+ * Before anything is leased, one commit is padded to the full length, to learn the broker's limit
+ * while no finish depends on it.
+ */
+export class Committer {
+  private readonly holdings = new Map<Ledger, Holding>();
+  private readonly waiters = new Map<Holding, Set<Waiter>>();
+  private limitKnown = false;
+  private round = 0;
+  private busy = false;
+  private failures = 0;
+  private notBeforeMs = -Infinity;
+
+  constructor(
+    private readonly context: QueueContext,
+    private readonly group: Group,
+    private readonly known: KnownCommits,
+  ) {}
+
+  add(holding: Holding): void {
+    this.holdings.set(holding.ledger, holding);
+    this.context.board.changed.add(holding.ledger);
+  }
+
+  remove(holding: Holding): void {
+    this.holdings.delete(holding.ledger);
+    this.context.board.changed.delete(holding.ledger);
+    // With nothing left to commit, no later round would clear it.
+    if (this.context.board.changed.size === 0) this.context.problems.set("commit", undefined);
+    for (const waiter of this.waiters.get(holding) ?? []) waiter.resolve(false);
+  }
+
+  /** Whether a commit taken from now on, with every finish up to `offset` in it, is confirmed in time. */
+  confirm(holding: Holding, offset: number, maxMs: number): Promise<boolean> {
+    if (!this.holdings.has(holding.ledger)) return Promise.resolve(false);
+    return new Promise((resolve) => {
+      const waiters = this.waiters.get(holding) ?? new Set();
+      const cancel = this.context.clock.after(maxMs, () => waiter.resolve(false));
+      const waiter: Waiter = {
+        offset,
+        afterRound: this.round,
+        resolve: (committed) => {
+          cancel();
+          waiters.delete(waiter);
+          if (waiters.size === 0) this.waiters.delete(holding);
+          resolve(committed);
+        },
+      };
+      this.waiters.set(holding, waiters.add(waiter));
+      this.context.board.changed.add(holding.ledger);
+      this.context.wake();
+    });
+  }
+
+  /**
+   * Has the checkpoints say whether the control topic is in use, where they are out of date. Resolves to whether
+   * Kafka confirmed all of them in time.
+   */
+  async recordControlUse(maxMs: number): Promise<boolean> {
+    const { isInUse } = this.context.control;
+    const outdated = [...this.holdings.values()].filter((holding) => holding.committedControlInUse !== isInUse);
+    return (await Promise.all(outdated.map((holding) => this.confirm(holding, -1, maxMs)))).every(Boolean);
+  }
+
+  /** Starts a round if one is due. Returns when to be called again at the latest. */
+  poll(nowMs: number): number {
+    const { changed } = this.context.board;
+    if (this.busy || changed.size === 0) return Infinity;
+    const early = this.failures === 0 && this.waiters.size > 0;
+    if (nowMs < this.notBeforeMs && !early) return this.notBeforeMs;
+    const due = [...changed]
+      .flatMap((ledger) => this.holdings.get(ledger) ?? [])
+      .filter(({ phase, isSuspect }) => phase !== "unverified" && !isSuspect);
+    if (due.length > 0) void this.commit(this.limitKnown ? due : due.slice(0, 1), nowMs);
+    return Infinity;
+  }
+
+  private async commit(due: readonly Holding[], startedMs: number): Promise<void> {
+    const { board, problems, clock, random, control } = this.context;
+    const controlInUse = control.isInUse;
+    const round = ++this.round;
+    const probing = !this.limitKnown;
+    const moment = momentOf(this.context);
+    const commits = due.map((holding) => {
+      board.changed.delete(holding.ledger);
+      const checkpoint = holding.lastCheckpoint ?? snapshot(holding.ledger, moment, false);
+      const { source, topic, leaderEpoch } = holding;
+      const trailer = { controlInUse, place: placeOf(source.clusterId, topic), leaderEpoch };
+      const { text, completeBelow } = encodeCheckpoint(
+        { ...checkpoint, topicId: source.id, trailer },
+        board.checkpointChars,
+      );
+      const metadata = probing ? padCheckpoint(text, board.checkpointChars) : text;
+      return {
+        topic: holding.topic,
+        partition: holding.partition,
+        offset: checkpoint.edges[0] as number,
+        metadata,
+        holding,
+        leaderEpoch,
+        completeBelow,
+      };
+    });
+    this.busy = true;
+    const results = await this.group.commit(commits);
+    this.busy = false;
+    board.timings.commit.observe(clock.nowMs() - startedMs);
+
+    let problem: LogError | undefined;
+    commits.forEach(({ holding, offset, metadata, leaderEpoch, completeBelow }, index) => {
+      const error = results[index];
+      if (!this.holdings.has(holding.ledger)) return;
+      if (error !== undefined || probing || controlInUse !== control.isInUse) board.changed.add(holding.ledger);
+      if (error === undefined) {
+        this.limitKnown = true;
+        this.known.note(holding, { offset, leaderEpoch });
+        holding.committedControlInUse = controlInUse;
+        this.confirmed(holding, offset, round, completeBelow);
+      } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
+      else problem = error;
+      // A deleted topic takes no more commits, so there is nothing to wait for.
+      if (error?.kind === "missing") for (const waiter of this.waiters.get(holding) ?? []) waiter.resolve(false);
+    });
+    // A rebalance fences commits for a moment as a matter of course.
+    problems.set("commit", problem?.kind === "fenced" ? undefined : problem);
+    this.failures = problem === undefined ? 0 : this.failures + 1;
+    if (problem !== undefined) this.notBeforeMs = clock.nowMs() + backoffMs(KAFKA_BACKOFF, this.failures, random);
+    else this.notBeforeMs = probing ? startedMs : startedMs + COMMIT_INTERVAL_MS;
+    this.context.wake();
+  }
+
+  /** The group has a new generation, so a fenced round need not sit out its backoff. */
+  retryNow(): void {
+    this.failures = 0;
+    this.notBeforeMs = -Infinity;
+  }
+
+  private confirmed(holding: Holding, offset: number, round: number, completeBelow: number): void {
+    holding.committedOffset = offset;
+    if (holding.phase === "opening") holding.phase = "active";
+    for (const waiter of this.waiters.get(holding) ?? []) {
+      if (waiter.afterRound < round && waiter.offset < completeBelow) waiter.resolve(true);
+    }
+  }
+
+  private lowerLimit(refusedChars: number): LogError | undefined {
+    const { board, logger } = this.context;
+    if (refusedChars <= MIN_CHECKPOINT_CHARS) {
+      return new LogError(
+        "refused",
+        `Kafka's offset.metadata.max.bytes is under ${MIN_CHECKPOINT_CHARS}, too low for a checkpoint: raise it`,
+      );
+    }
+    const chars = Math.max(MIN_CHECKPOINT_CHARS, Math.floor(refusedChars * 0.75));
+    if (chars >= board.checkpointChars) return undefined;
+    board.checkpointChars = chars;
+    this.limitKnown = false;
+    logger.warn(
+      { refusedChars, chars },
+      "Kafka's offset.metadata.max.bytes is lower than usual, so checkpoints are kept shorter",
+    );
+    return undefined;
+  }
+}

@@ -1,0 +1,61 @@
+import { reload, skipTo } from "../../core/partition/intake.js";
+import { isSameTopic } from "../../log/log.js";
+import { LogError } from "../../log/log-error.js";
+import type { Holding } from "../ownership/owned-partition.js";
+import type { Ownership } from "../ownership/ownership.js";
+import type { QueueContext } from "../queue-context.js";
+
+/** Applies `onOffsetOutOfRange` after a read at `offset` was refused. Throws a LogError when it may not go on. */
+export async function recoverRange(
+  context: QueueContext,
+  ownership: Ownership,
+  holding: Holding,
+  offset: number,
+): Promise<void> {
+  const { log, logger, settings, board } = context;
+  const { ledger, name: partition } = holding;
+  const find = async (query: "earliest" | "latest" | "stable"): Promise<number> => {
+    const [found] = await log.findOffsets([holding], query);
+    if (typeof found !== "number") throw found;
+    return found;
+  };
+  const startOffset = await find("earliest");
+  const stableOffset = await find("stable");
+  const endOffset = await find("latest");
+  const topic = (await log.describeTopics([holding.topic])).get(holding.topic);
+  if (holding.phase !== "active") return;
+  if (topic instanceof LogError) throw topic;
+  if (topic === undefined || !isSameTopic(topic, holding.source))
+    throw new LogError("missing", `topic "${holding.topic}" has been deleted and made again`);
+  if (offset >= startOffset && offset <= endOffset)
+    throw new LogError("unreachable", `the leader of ${partition} is catching up`);
+
+  const policy = settings.onOffsetOutOfRange;
+  if (policy === "fail") {
+    throw new LogError(
+      "out-of-range",
+      `${partition} needs offset ${offset}, but Kafka has only ${startOffset} up to ${endOffset}, and onOffsetOutOfRange is "fail"`,
+    );
+  }
+  const target = policy === "earliest" ? startOffset : stableOffset;
+  if (offset > endOffset) {
+    const missed = ledger.progress.backlog(target);
+    board.outcomes.missed += missed;
+    logger.warn(
+      { partition, offset, endOffset, target, missed },
+      "the log now ends before our position, so the partition starts afresh",
+    );
+    ownership.restart(holding, target);
+    return;
+  }
+  // Messages that are still in memory are delivered, although Kafka no longer has them.
+  let missed = reload(ledger, { messages: [], nextOffset: startOffset }, 0, false);
+  if (ledger.position < startOffset) {
+    const unread = ledger.progress.finished.countMissing(ledger.position, target);
+    skipTo(ledger, target);
+    board.outcomes.missed += unread;
+    missed += unread;
+  }
+  if (missed > 0)
+    logger.warn({ partition, offset, startOffset, missed }, "Kafka removed offsets before they were finished");
+}

@@ -1,0 +1,104 @@
+import { type Delivery, MAX_SILENT_ROUNDS, type Stream } from "../../core/lease/stream.js";
+import { Bell, type Clock } from "../../log/clock.js";
+import type { Idle } from "../status/idle.js";
+
+/** Under the 5 s that the API promises, with room for a busy server. */
+const KEEP_ALIVE_MS = 4000;
+/** Even the shortest timeout lets the queue take a turn. */
+const MIN_WAIT_MS = 10;
+
+export type PullUpdate =
+  | ({ readonly kind: "delivery"; readonly idle: Idle | undefined } & Delivery)
+  /** "done": its `limit` or `idle_timeout`. "silent": its leases kept expiring. "stopping": the server is. */
+  | { readonly kind: "end"; readonly why: "done" | "silent" | "stopping" };
+
+/** What a pull needs of its queue. */
+export interface PullHost {
+  readonly clock: Clock;
+  readonly isStopping: boolean;
+  /** The stream's `listening` has changed. */
+  review(stream: Stream): void;
+  explainIdle(stream: Stream): Idle;
+  disconnect(stream: Stream, workerLeft: boolean): void;
+}
+
+/** One worker's stream of updates. It is given leases only while it waits in `next`. */
+export class Pull {
+  private readonly bell: Bell;
+  private greeted = false;
+  private lastLeaseMs: number;
+
+  constructor(
+    private readonly host: PullHost,
+    readonly stream: Stream,
+    /** Infinity for never. */
+    private readonly idleTimeoutMs: number,
+  ) {
+    this.bell = new Bell(host.clock);
+    this.lastLeaseMs = host.clock.nowMs();
+  }
+
+  /** For one caller at a time. */
+  async next(): Promise<PullUpdate> {
+    const { stream, host } = this;
+    const keepAliveAtMs = host.clock.nowMs() + (this.greeted ? KEEP_ALIVE_MS : 0);
+    for (let waited = false; ; waited = true) {
+      const nowMs = host.clock.nowMs();
+      const idleAtMs = this.lastLeaseMs + this.idleTimeoutMs;
+      if (stream.hasNews) return this.deliver(nowMs);
+      if (host.isStopping) return this.end("stopping");
+      if (stream.silentRounds >= MAX_SILENT_ROUNDS) return this.end("silent");
+      // Credit that is out with another replica may come back as leases, which must not be dropped.
+      const settled = stream.reserved === 0;
+      if (stream.closed || (settled && (!stream.wantsMore || (waited && nowMs >= idleAtMs)))) return this.end("done");
+      if (nowMs >= keepAliveAtMs) return this.deliver(nowMs);
+      this.listen(!waited || nowMs < idleAtMs);
+      await this.bell.wait(Math.max(MIN_WAIT_MS, Math.min(keepAliveAtMs, idleAtMs) - nowMs));
+      this.listen(false);
+    }
+  }
+
+  /** The first leases, or else why there are none by the idle timeout. It ends the stream. */
+  async once(): Promise<(Delivery & { readonly idle: Idle | undefined }) | "stopping"> {
+    for (this.greeted = true; ; ) {
+      const update = await this.next();
+      if (update.kind === "end") {
+        return update.why === "stopping"
+          ? "stopping"
+          : { leases: [], lostLeaseIds: [], idle: this.host.explainIdle(this.stream) };
+      }
+      if (update.leases.length === 0) continue;
+      this.end("done");
+      return update;
+    }
+  }
+
+  /** Something has happened that `next` should look at. */
+  notify(): void {
+    this.bell.ring();
+  }
+
+  /** The worker has gone. Does nothing after an end. */
+  abandon(): void {
+    if (!this.stream.closed) this.host.disconnect(this.stream, true);
+    this.notify();
+  }
+
+  private listen(listening: boolean): void {
+    this.stream.listening = listening;
+    this.host.review(this.stream);
+  }
+
+  private deliver(nowMs: number): PullUpdate {
+    const delivery = this.stream.takeDelivery();
+    const empty = delivery.leases.length === 0;
+    this.greeted = true;
+    if (!empty) this.lastLeaseMs = nowMs;
+    return { kind: "delivery", ...delivery, idle: empty ? this.host.explainIdle(this.stream) : undefined };
+  }
+
+  private end(why: "done" | "silent" | "stopping"): PullUpdate {
+    if (!this.stream.closed) this.host.disconnect(this.stream, false);
+    return { kind: "end", why };
+  }
+}
