@@ -4,6 +4,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import {
   type Checkpoint,
+  cutCheckpoint,
   decodeCheckpoint,
   encodeCheckpoint,
   finishedRoomBytes,
@@ -13,7 +14,7 @@ import { decodeFinished, encodeFinished } from "../../src/core/checkpoint/finish
 import { OffsetSet } from "../../src/core/collections/offset-set.js";
 import { Usage } from "../../src/core/memory/usage.js";
 import { Progress } from "../../src/core/partition/progress.js";
-import { cutCheckpoint, snapshot } from "../../src/core/partition/snapshot.js";
+import { snapshot } from "../../src/core/partition/snapshot.js";
 import { Bench } from "../support/core-bench.js";
 import { range, seeded } from "../support/until.js";
 
@@ -48,7 +49,7 @@ const checkpoint = fc
         lease: attempts % 2 ? { term: 1, serial: attempts, ageMs: waitMs } : undefined,
       },
     ];
-    return { ...rest, notes, topicId: "AAECAwQFBgcICQoLDA0ODw", writtenAtMs: 1_800_000_000_000, blanket: undefined };
+    return { ...rest, notes, topicId: "AAECAwQFBgcICQoLDA0ODw", writtenAtMs: 1_800_000_000_000 };
   });
 
 test("a checkpoint reads back as it was written, padded or not", () => {
@@ -187,8 +188,10 @@ test("leases that do not fit a hand-over are covered until the latest deadline",
 test("every stored checkpoint of every released format still opens", () => {
   const fixtures = JSON.parse(readFileSync(new URL("../fixtures/checkpoints.json", import.meta.url), "utf8"));
   expect(fixtures.length).toBeGreaterThan(3);
-  for (const { text, checkpoint: expected } of fixtures)
-    expect(decodeCheckpoint(text)).toEqual({ kind: "checkpoint", checkpoint: expected });
+  for (const { text, checkpoint: stored } of fixtures) {
+    const { blanket: leaseRange, ...rest } = stored;
+    expect(decodeCheckpoint(text)).toEqual({ kind: "checkpoint", checkpoint: { leaseRange, ...rest } });
+  }
 });
 
 const trailer = fc.record({
@@ -210,6 +213,40 @@ test("a trailer reads back, takes no finish's room, and looks like padding to a 
     expect(decodeCheckpoint(padCheckpoint(text, maxChars))).toMatchObject({ checkpoint: { trailer: stored } });
   });
   fc.assert(property, { seed: 5, numRuns: 500 });
+});
+
+test("dead letters that are due are kept as far as they fit, with as much of their errors as fits", () => {
+  const letter = fc.tuple(fc.integer({ min: 1, max: 300 }), fc.nat(9), fc.constantFrom("", "no", "é".repeat(1024)));
+  const property = fc.property(
+    checkpoint,
+    trailer,
+    fc.array(letter, { minLength: 1, maxLength: 400, size: "max" }),
+    fc.integer({ min: 160, max: 4096 }),
+    (written, facts, letters, maxChars) => {
+      let offset = written.edges[0];
+      const deadLetters = letters.map(([gap, attempts, error]) => {
+        offset += gap;
+        return { offset, attempts, error };
+      });
+      const without = encodeCheckpoint(written, maxChars);
+      const whole = { ...written, trailer: facts, deadLetters, leaseOrdering: "key" } as const;
+      const { text, completeBelow } = encodeCheckpoint(whole, maxChars);
+      expect([text.length <= maxChars, completeBelow]).toEqual([true, without.completeBelow]);
+      const read = (decodeCheckpoint(text) as { checkpoint: Checkpoint }).checkpoint;
+      expect(read.leaseOrdering).toBe("key");
+      const kept = [...(read.deadLetters ?? [])].sort((a, b) => a.offset - b.offset);
+      expect(kept).toEqual(
+        kept.map(({ error }, index) => ({
+          ...deadLetters[index],
+          error: deadLetters[index].error.slice(0, error.length),
+        })),
+      );
+      if (without.text.length + 150 + letters.length * 5 < maxChars) expect(kept).toHaveLength(letters.length);
+      if (without.text.length + 100 < maxChars - JSON.stringify(deadLetters).length * 3)
+        expect(kept).toEqual(deadLetters);
+    },
+  );
+  fc.assert(property, { seed: 7, numRuns: 500 });
 });
 
 test("a cut checkpoint keeps what is finished below the cut, and nothing above it", () => {

@@ -1,5 +1,7 @@
 import { crc32c } from "@node-rs/crc32";
 import { VarintReader, writeVarint } from "../collections/varint.js";
+import type { Ordering } from "../policy.js";
+import { type DeadLetterNote, encodeDeadLetterNotes } from "./dead-letter-notes.js";
 import { decodeFinished, encodeFinished } from "./finished-codec.js";
 import { decodeTrailer, encodeTrailer, type Trailer } from "./trailer.js";
 
@@ -19,7 +21,11 @@ const PADDING = ".";
 const CRC_BYTES = 4;
 /** The most that everything but the finished set and the notes takes. */
 const FRAME_BYTES = 64;
-const MAX_BLANKET_BYTES = 13;
+const MAX_RANGE_BYTES = 13;
+/** About what a note takes. */
+const NOTE_BYTES = 8;
+/** The length before the dead-letter notes, and rounding in base64. */
+const DEAD_LETTER_FRAME_BYTES = 4;
 
 const HAS_EXPIRED = 1;
 const HAS_WAIT = 2;
@@ -46,9 +52,11 @@ export interface Note {
 }
 
 /** Stands in for leases that are not listed: any open offset below `belowOffset` may have one. */
-export interface Blanket {
+export interface LeaseRange {
   readonly belowOffset: number;
   readonly waitMs: number;
+  /** Set if each such lease is the first that the writer gave on its message. Its id is then known. */
+  readonly hasOnlyFirstLeases?: true | undefined;
 }
 
 export interface Checkpoint extends Lineage {
@@ -58,7 +66,11 @@ export interface Checkpoint extends Lineage {
   readonly edges: readonly number[];
   /** The most important first, since the rest are dropped when room runs out. */
   readonly notes: readonly Note[];
-  readonly blanket?: Blanket | undefined;
+  readonly leaseRange?: LeaseRange | undefined;
+  /** The order that the live leases keep. Undefined with none, and from a release that does not say. */
+  readonly leaseOrdering?: Ordering | undefined;
+  readonly deadLetters?: readonly DeadLetterNote[] | undefined;
+  /** With none, the two fields above are not stored. */
   readonly trailer?: Trailer | undefined;
 }
 
@@ -93,19 +105,36 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
   out.push(...finished.bytes);
   // The frame is seldom as long as it can be, and the trailer lives on the difference. Finishes never make way for it.
   const spareBytes = (trailer: string): number =>
-    Math.floor(((maxChars - PREFIX.length - trailer.length) * 3) / 4) - out.length - MAX_BLANKET_BYTES - CRC_BYTES;
-  const trailers = checkpoint.trailer && [checkpoint.trailer, { controlInUse: checkpoint.trailer.controlInUse }];
-  const trailer = trailers?.map((each) => PADDING + encodeTrailer(each)).find((text) => spareBytes(text) >= 0) ?? "";
-  const notes = fitNotes(checkpoint, Math.max(0, Math.min(roomBytes - finished.bytes.length, spareBytes(trailer))));
-  const blanket = coverLeases(checkpoint.blanket, checkpoint.notes.slice(notes.count));
-  writeVarint(out, Math.max(0, (blanket?.belowOffset ?? 0) - base));
-  writeVarint(out, blanket?.waitMs ?? 0);
+    Math.floor(((maxChars - PREFIX.length - trailer.length) * 3) / 4) - out.length - MAX_RANGE_BYTES - CRC_BYTES;
+  const writeTrailer = fitTrailer(checkpoint, spareBytes);
+  const noteBytes = Math.min(roomBytes - finished.bytes.length, spareBytes(writeTrailer(false)));
+  const notes = fitNotes(checkpoint, Math.max(0, noteBytes));
+  const range = coverLeases(checkpoint, checkpoint.notes.slice(notes.count));
+  const trailer = writeTrailer(range?.hasOnlyFirstLeases === true);
+  writeVarint(out, Math.max(0, (range?.belowOffset ?? 0) - base));
+  writeVarint(out, range?.waitMs ?? 0);
   out.push(...notes.bytes);
 
   const bytes = Buffer.alloc(out.length + CRC_BYTES);
   bytes.set(out);
   bytes.writeUInt32BE(crc32c(bytes.subarray(0, out.length)), out.length);
   return { text: PREFIX + bytes.toString("base64url") + trailer, completeBelow: finished.completeBelow };
+}
+
+/** Chooses what the trailer has room for. Its dead letters leave the notes up to half of what is spare. */
+function fitTrailer(
+  { trailer, leaseOrdering, deadLetters = [], notes, edges }: Checkpoint,
+  spareBytes: (trailer: string) => number,
+): (hasOnlyFirstLeases: boolean) => string {
+  const write = (facts: Trailer, hasOnlyFirstLeases = false, bytes: number[] = []): string =>
+    PADDING + encodeTrailer(facts, { hasOnlyFirstLeases, leaseOrdering, deadLetters: bytes });
+  const facts =
+    trailer && [trailer, { controlInUse: trailer.controlInUse }].find((each) => spareBytes(write(each)) >= 0);
+  if (facts === undefined) return () => "";
+  const spare = spareBytes(write(facts)) - DEAD_LETTER_FRAME_BYTES;
+  const room = spare - Math.min(spare >> 1, notes.length * NOTE_BYTES);
+  const bytes = room > 0 ? encodeDeadLetterNotes(deadLetters, edges[0] as number, room) : [];
+  return (hasOnlyFirstLeases) => write(facts, hasOnlyFirstLeases, bytes);
 }
 
 /** Encodes as many of the leading notes as fit, or close to it. */
@@ -130,16 +159,18 @@ function fitNotes({ notes, edges, term }: Checkpoint, roomBytes: number): { byte
   }
 }
 
-function coverLeases(blanket: Blanket | undefined, unlisted: readonly Note[]): Blanket | undefined {
-  let cover = blanket;
+function coverLeases({ leaseRange, term }: Checkpoint, unlisted: readonly Note[]): LeaseRange | undefined {
+  let range = leaseRange;
   for (const { lease, offset, waitMs } of unlisted) {
     if (lease === undefined) continue;
-    cover = {
-      belowOffset: Math.max(cover?.belowOffset ?? 0, offset + 1),
-      waitMs: Math.max(cover?.waitMs ?? 0, waitMs),
+    const isFirst = lease.term === term && lease.serial === 1;
+    range = {
+      belowOffset: Math.max(range?.belowOffset ?? 0, offset + 1),
+      waitMs: Math.max(range?.waitMs ?? 0, waitMs),
+      hasOnlyFirstLeases: (isFirst && (range === undefined || range.hasOnlyFirstLeases)) || undefined,
     };
   }
-  return cover;
+  return range;
 }
 
 export type DecodedCheckpoint =
@@ -154,7 +185,13 @@ export function decodeCheckpoint(text: string): DecodedCheckpoint {
   }
   try {
     const [body = "", trailer = ""] = text.slice(PREFIX.length).split(PADDING, 2);
-    const checkpoint = { ...read(Buffer.from(body, "base64url")), trailer: decodeTrailer(trailer) };
+    const stored = read(Buffer.from(body, "base64url"));
+    const { hasOnlyFirstLeases, ...added } = decodeTrailer(trailer, stored.edges[0] as number) ?? {};
+    const leaseRange = stored.leaseRange && {
+      ...stored.leaseRange,
+      hasOnlyFirstLeases: hasOnlyFirstLeases || undefined,
+    };
+    const checkpoint = { ...stored, trailer: undefined, ...added, leaseRange };
     return { kind: "checkpoint", checkpoint };
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
@@ -173,7 +210,7 @@ function read(bytes: Buffer): Checkpoint {
   const writtenAtMs = reader.varint();
   const topicId = Buffer.from(reader.bytes(reader.varint())).toString("base64url");
   const edges = decodeFinished(reader.bytes(reader.varint()), base);
-  const blanket = { belowOffset: base + reader.varint(), waitMs: reader.varint() };
+  const range = { belowOffset: base + reader.varint(), waitMs: reader.varint() };
   const notes: Note[] = [];
   for (let offset = base; !reader.done; ) {
     offset += reader.varint();
@@ -184,5 +221,18 @@ function read(bytes: Buffer): Checkpoint {
       flags & HAS_LEASE ? { term: term - reader.varint(), serial: reader.varint(), ageMs: reader.varint() } : undefined;
     notes.push({ offset, attempts: Math.floor(packed / 8), hasExpired: (flags & HAS_EXPIRED) !== 0, waitMs, lease });
   }
-  return { epoch, term, topicId, writtenAtMs, edges, notes, blanket: blanket.belowOffset > base ? blanket : undefined };
+  return { epoch, term, topicId, writtenAtMs, edges, notes, leaseRange: range.belowOffset > base ? range : undefined };
+}
+
+/** What still holds of a checkpoint once the log has been cut at `offset`. It must list no leases. */
+export function cutCheckpoint(checkpoint: Checkpoint, offset: number): Checkpoint {
+  const edges = checkpoint.edges.filter((edge) => edge < offset);
+  if (edges.length % 2 === 0) edges.push(offset);
+  const isKept = (note: { readonly offset: number }): boolean => note.offset < offset;
+  return {
+    ...checkpoint,
+    edges,
+    notes: checkpoint.notes.filter(isKept),
+    deadLetters: checkpoint.deadLetters?.filter(isKept),
+  };
 }

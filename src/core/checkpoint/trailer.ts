@@ -1,7 +1,11 @@
 import { crc32c } from "@node-rs/crc32";
 import { VarintReader, writeVarint } from "../collections/varint.js";
+import type { Ordering } from "../policy.js";
+import { type DeadLetterNote, decodeDeadLetterNotes } from "./dead-letter-notes.js";
 
-/** Facts about a checkpoint's surroundings. They follow it after a dot, where every release allows for padding. */
+// The trailer follows a checkpoint after a dot, where every release allows for padding.
+
+/** Facts about a checkpoint's surroundings. */
 export interface Trailer {
   /** Whether the control topic exists, and so may hold a pause. */
   readonly controlInUse: boolean;
@@ -11,9 +15,21 @@ export interface Trailer {
   readonly leaderEpoch?: number | undefined;
 }
 
+/** Facts about open messages that the checkpoint's own layout has no place for. */
+interface Additions<DeadLetters> {
+  readonly hasOnlyFirstLeases: boolean;
+  readonly leaseOrdering: Ordering | undefined;
+  readonly deadLetters: DeadLetters;
+}
+
 const CONTROL_IN_USE = 1;
 const HAS_PLACE = 2;
 const HAS_LEADER_EPOCH = 4;
+const ONLY_FIRST_LEASES = 8;
+/** Two bits hold an index into these. */
+const ORDERINGS = [undefined, "none", "key", "partition"] as const;
+const ORDERING_SHIFT = 4;
+const HAS_DEAD_LETTERS = 64;
 const CHECK_BYTES = 2;
 
 /** A digest of a cluster and a topic's name. It differs when a tool has copied a commit to another topic. */
@@ -21,19 +37,30 @@ export function placeOf(clusterId: string, topic: string): number {
   return crc32c(`${clusterId}/${topic}`);
 }
 
-export function encodeTrailer({ controlInUse, place, leaderEpoch }: Trailer): string {
+/** `deadLetters` are as `encodeDeadLetterNotes` gives them. Only they and the two numbers change its length. */
+export function encodeTrailer(
+  { controlInUse, place, leaderEpoch }: Trailer,
+  { hasOnlyFirstLeases, leaseOrdering, deadLetters }: Additions<readonly number[]>,
+): string {
   const out = [
     (controlInUse ? CONTROL_IN_USE : 0) |
       (place === undefined ? 0 : HAS_PLACE) |
-      (leaderEpoch === undefined ? 0 : HAS_LEADER_EPOCH),
+      (leaderEpoch === undefined ? 0 : HAS_LEADER_EPOCH) |
+      (hasOnlyFirstLeases ? ONLY_FIRST_LEASES : 0) |
+      (ORDERINGS.indexOf(leaseOrdering) << ORDERING_SHIFT) |
+      (deadLetters.length === 0 ? 0 : HAS_DEAD_LETTERS),
   ];
-  for (const value of [place, leaderEpoch]) if (value !== undefined) writeVarint(out, value);
-  const bytes = Buffer.from(out);
+  for (const value of [place, leaderEpoch, deadLetters.length || undefined])
+    if (value !== undefined) writeVarint(out, value);
+  const bytes = Buffer.from(out.concat(deadLetters));
   return Buffer.concat([bytes, checkOf(bytes)]).toString("base64url");
 }
 
 /** Undefined for one that is absent or damaged. Flags and fields that a later release adds are passed over. */
-export function decodeTrailer(text: string): Trailer | undefined {
+export function decodeTrailer(
+  text: string,
+  base: number,
+): ({ readonly trailer: Trailer } & Additions<DeadLetterNote[] | undefined>) | undefined {
   const bytes = Buffer.from(text, "base64url");
   const body = bytes.subarray(0, -CHECK_BYTES);
   if (body.length === 0 || !checkOf(body).equals(bytes.subarray(body.length))) return undefined;
@@ -42,7 +69,12 @@ export function decodeTrailer(text: string): Trailer | undefined {
     const flags = reader.varint();
     const place = flags & HAS_PLACE ? reader.varint() : undefined;
     const leaderEpoch = flags & HAS_LEADER_EPOCH ? reader.varint() % 2 ** 31 : undefined;
-    return { controlInUse: (flags & CONTROL_IN_USE) !== 0, place, leaderEpoch };
+    return {
+      trailer: { controlInUse: (flags & CONTROL_IN_USE) !== 0, place, leaderEpoch },
+      hasOnlyFirstLeases: (flags & ONLY_FIRST_LEASES) !== 0,
+      leaseOrdering: ORDERINGS[(flags >> ORDERING_SHIFT) & 3],
+      deadLetters: flags & HAS_DEAD_LETTERS ? decodeDeadLetterNotes(reader.bytes(reader.varint()), base) : undefined,
+    };
   } catch (error) {
     if (error instanceof RangeError) return undefined;
     throw error;

@@ -50,7 +50,7 @@ export function snapshot(ledger: Ledger, { nowMs, wallMs }: Moment, handOver: bo
     writtenAtMs: Math.round(wallMs),
     edges: [...ledger.progress.finished.edges],
     notes,
-    blanket:
+    leaseRange:
       handOver && blanket !== undefined && blanket.untilMs > nowMs
         ? { belowOffset: blanket.belowOffset, waitMs: waitMs(blanket.untilMs) }
         : undefined,
@@ -59,7 +59,7 @@ export function snapshot(ledger: Ledger, { nowMs, wallMs }: Moment, handOver: bo
 
 /** Starts the term after a checkpoint's. */
 export function restore(board: Board, id: PartitionId, checkpoint: Checkpoint, { nowMs, wallMs }: Moment): Ledger {
-  const { epoch, term, topicId, blanket } = checkpoint;
+  const { epoch, term, topicId, leaseRange: blanket } = checkpoint;
   const ledger = new Ledger(board, id, { epoch, term: term + 1, topicId }, checkpoint.edges);
   // A writer whose clock ran ahead must not make anything wait longer than it meant to.
   const writtenMs = nowMs - Math.max(0, wallMs - checkpoint.writtenAtMs);
@@ -81,11 +81,4 @@ export function restore(board: Board, id: PartitionId, checkpoint: Checkpoint, {
     if (untilMs > nowMs) ledger.lanes.move(entry, lease === undefined ? State.Delayed : State.Leased, untilMs);
   }
   return ledger;
-}
-
-/** What still holds of a checkpoint once the log has been cut at `offset`. It must list no leases. */
-export function cutCheckpoint(checkpoint: Checkpoint, offset: number): Checkpoint {
-  const edges = checkpoint.edges.filter((edge) => edge < offset);
-  if (edges.length % 2 === 0) edges.push(offset);
-  return { ...checkpoint, edges, notes: checkpoint.notes.filter((note) => note.offset < offset) };
 }

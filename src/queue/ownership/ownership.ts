@@ -1,8 +1,9 @@
+import { cutCheckpoint } from "../../core/checkpoint/checkpoint.js";
 import type { Stream } from "../../core/lease/stream.js";
 import type { Entry } from "../../core/partition/entry.js";
 import { expireEarlierLeases, holdKeys, leasedKeys } from "../../core/partition/intervention.js";
 import type { Ledger } from "../../core/partition/ledger.js";
-import { cutCheckpoint, restore, snapshot } from "../../core/partition/snapshot.js";
+import { restore, snapshot } from "../../core/partition/snapshot.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
 import type { Settler } from "../../core/scheduling/settler.js";
