@@ -1,3 +1,4 @@
+import { KEYS } from "../cluster/control/control-keys.js";
 import type { ControlTopic } from "../cluster/control/control-topic.js";
 import type { ControlWriter } from "../cluster/control/control-writer.js";
 import { OffsetSet } from "../core/collections/offset-set.js";
@@ -7,9 +8,8 @@ import { type Draft, NO_TOPIC_ID } from "../log/log.js";
 import { asLogError, LogError, needing, needingRead, topicAcl } from "../log/log-error.js";
 import { createOwnTopic } from "../log/own-topic.js";
 import { scan } from "../log/scan.js";
-import { type DeadLetter, fromDeadLetter } from "../queue/dead-letters/dead-letter.js";
-import type { QueueParts } from "../queue/queue-parts.js";
-import { KEYS } from "../server/catalog.js";
+import type { QueueContext, QueueRunner } from "../queue/index.js";
+import { type DeadLetter, fromDeadLetter } from "../queue/index.js";
 
 /** A dead letter's partition and offset in its topic. */
 export type LetterId = readonly [partition: number, offset: number];
@@ -28,7 +28,7 @@ export interface Handling {
   readonly dryRun: boolean;
 }
 
-interface Shelf {
+interface LetterPartition {
   readonly partition: number;
   readonly key: string;
   /** The key under which the same was stored before the topic had an id. */
@@ -46,26 +46,27 @@ const STEP_BYTES = 2 * 1024 * 1024;
 const MAX_EDGES = 40_000;
 
 /** Reads a queue's dead letters, and keeps track of those that have been dealt with. They are never deleted. */
-export class DeadLetterDesk {
+export class DeadLetterStore {
   private last: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly parts: QueueParts,
+    private readonly context: QueueContext,
+    private readonly watch: QueueRunner["topics"],
     private readonly control: ControlTopic,
     private readonly writer: ControlWriter,
   ) {}
 
   /** `next` is where the next page starts. */
   async list(from: LetterId, most: number): Promise<{ letters: Letter[]; next: LetterId | undefined; total: number }> {
-    const { clock } = this.parts.context;
+    const { clock } = this.context;
     const untilMs = clock.nowMs() + MAX_LIST_MS;
-    const shelves = await this.shelves();
-    const total = shelves.reduce((sum, { handled, endOffset }) => sum + handled.countMissing(0, endOffset), 0);
+    const partitions = await this.partitions();
+    const total = partitions.reduce((sum, { handled, endOffset }) => sum + handled.countMissing(0, endOffset), 0);
     const letters: Letter[] = [];
     let bytes = 0;
-    for (const shelf of shelves.filter(({ partition }) => partition >= from[0])) {
-      for await (const message of this.unhandled(shelf, shelf.partition === from[0] ? from[1] : 0, shelf.endOffset)) {
-        const id = [shelf.partition, message.offset] as const;
+    for (const part of partitions.filter(({ partition }) => partition >= from[0])) {
+      for await (const message of this.unhandled(part, part.partition === from[0] ? from[1] : 0, part.endOffset)) {
+        const id = [part.partition, message.offset] as const;
         if (letters.length >= most || bytes >= STEP_BYTES || clock.nowMs() > untilMs)
           return { letters, next: id, total };
         const letter = this.ownLetter(message);
@@ -79,7 +80,7 @@ export class DeadLetterDesk {
 
   /** One at a time, so that each sees what the one before it did. */
   handle(handling: Handling): Promise<{ count: number; more: boolean }> {
-    const untilMs = this.parts.context.clock.nowMs() + MAX_HANDLING_MS;
+    const untilMs = this.context.clock.nowMs() + MAX_HANDLING_MS;
     const result = this.last.then(() => this.handleNow(handling, untilMs));
     this.last = result.catch(() => undefined);
     return result;
@@ -89,27 +90,27 @@ export class DeadLetterDesk {
     { redrive, ids, most, dryRun }: Handling,
     untilMs: number,
   ): Promise<{ count: number; more: boolean }> {
-    const { clock } = this.parts.context;
-    const shelves = await this.shelves();
-    const absent = ids?.find(([partition, offset]) => offset >= (shelves[partition]?.endOffset ?? 0));
+    const { clock } = this.context;
+    const partitions = await this.partitions();
+    const absent = ids?.find(([partition, offset]) => offset >= (partitions[partition]?.endOffset ?? 0));
     if (absent !== undefined) throw new LogError("missing", `there is no dead letter ${absent.join(":")}`);
     let count = 0;
-    for (const shelf of shelves) {
+    for (const part of partitions) {
       const chosen =
-        ids && new Set(ids.filter(([partition]) => partition === shelf.partition).map(([, offset]) => offset));
+        ids && new Set(ids.filter(([partition]) => partition === part.partition).map(([, offset]) => offset));
       if (chosen?.size === 0) continue;
-      const [first, end] = chosen ? [Math.min(...chosen), Math.max(...chosen) + 1] : [0, shelf.endOffset];
+      const [first, end] = chosen ? [Math.min(...chosen), Math.max(...chosen) + 1] : [0, part.endOffset];
       let step: DeadLetter[] = [];
       let bytes = 0;
       const store = async (): Promise<void> => {
-        if (step.length > 0 && !dryRun) await this.store(shelf, redrive ? step : []);
+        if (step.length > 0 && !dryRun) await this.store(part, redrive ? step : []);
         step = [];
         bytes = 0;
       };
-      for await (const message of this.unhandled(shelf, first, end)) {
+      for await (const message of this.unhandled(part, first, end)) {
         if (count >= most || clock.nowMs() > untilMs) return store().then(() => ({ count, more: true }));
         if (chosen?.has(message.offset) === false) continue;
-        shelf.handled.add(chosen ? message.offset : 0, message.offset + 1);
+        part.handled.add(chosen ? message.offset : 0, message.offset + 1);
         const letter = this.ownLetter(message);
         if (letter === undefined) continue;
         count++;
@@ -122,8 +123,8 @@ export class DeadLetterDesk {
   }
 
   /** The letters and the note that they have been sent go in one transaction, so a crash cannot part them. */
-  private async store({ key, oldKey, handled }: Shelf, letters: readonly DeadLetter[]): Promise<void> {
-    const { context, watch } = this.parts;
+  private async store({ key, oldKey, handled }: LetterPartition, letters: readonly DeadLetter[]): Promise<void> {
+    const { context, watch } = this;
     const { redriveTopic: topic, deadLetterTopic } = context.settings;
     if (handled.edges.length > MAX_EDGES)
       throw new LogError(
@@ -158,11 +159,15 @@ export class DeadLetterDesk {
 
   private ownLetter(message: Message): DeadLetter | undefined {
     const letter = fromDeadLetter(message);
-    return letter?.group === this.parts.context.settings.group ? letter : undefined;
+    return letter?.group === this.context.settings.group ? letter : undefined;
   }
 
-  private async *unhandled({ partition, handled }: Shelf, from: number, end: number): AsyncGenerator<Message> {
-    const { context } = this.parts;
+  private async *unhandled(
+    { partition, handled }: LetterPartition,
+    from: number,
+    end: number,
+  ): AsyncGenerator<Message> {
+    const { context } = this;
     const offset = handled.nextMissing(from);
     if (offset >= end) return;
     for await (const { messages, nextOffset } of scan(context, {
@@ -175,8 +180,8 @@ export class DeadLetterDesk {
     }
   }
 
-  private async shelves(): Promise<Shelf[]> {
-    const { log, settings } = this.parts.context;
+  private async partitions(): Promise<LetterPartition[]> {
+    const { log, settings } = this.context;
     const name = settings.deadLetterTopic;
     const topic = (await log.describeTopics([name])).get(name);
     if (topic === undefined || (topic instanceof LogError && topic.kind === "missing")) return [];
@@ -188,7 +193,7 @@ export class DeadLetterDesk {
       this.control.sync(),
     ]);
     const { values } = this.control;
-    const shelves = ids.map(async (id) => {
+    const partitions = ids.map(async (id) => {
       const { partition } = id;
       const [startOffset, endOffset] = [starts[partition], ends[partition]];
       if (typeof startOffset !== "number") throw startOffset;
@@ -203,14 +208,14 @@ export class DeadLetterDesk {
       if (startOffset > 0) handled.add(0, startOffset);
       return { partition, key, oldKey, handled, endOffset };
     });
-    return Promise.all(shelves);
+    return Promise.all(partitions);
   }
 
   /** With no id in its key, a record may be about an earlier topic of this name. It is then older than every letter. */
   private async predatesLetters(key: string, id: PartitionId, startOffset: number): Promise<boolean> {
     const writtenAtMs = this.control.writtenAtMs.get(key);
     if (writtenAtMs === undefined) return true;
-    const [firstNewer] = await this.parts.context.log.findOffsets([id], writtenAtMs + 1);
+    const [firstNewer] = await this.context.log.findOffsets([id], writtenAtMs + 1);
     if (typeof firstNewer !== "number") throw firstNewer;
     return firstNewer <= startOffset;
   }

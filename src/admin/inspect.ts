@@ -1,28 +1,34 @@
-import { comparePartitions, type PartitionId, partitionName } from "../core/partition-id.js";
+import type { Description } from "../core/partition/description.js";
+import { comparePartitions, comparePlaces, type PartitionId, type Place, partitionName } from "../core/partition-id.js";
 import type { OffsetQuery } from "../log/log.js";
 import { LogError } from "../log/log-error.js";
-import type { Moved } from "../queue/ownership/seek.js";
-import { CAUSES, type Diagnosis, type Finding, findingOf } from "../queue/status/diagnosis.js";
-import { explainStandstill, idleFromError } from "../queue/status/idle.js";
-import { comparePlaces, type MessageQuery, type OpenMessage, type Place } from "../queue/status/open-messages.js";
+import {
+  CAUSES,
+  type Diagnosis,
+  type Finding,
+  findingOf,
+  idleFromError,
+  type MessageQuery,
+  type Moved,
+} from "../queue/index.js";
 import { askAll, gathered, type Site, whyMissing } from "./owner-calls.js";
 
 // Operators' calls that gather an answer from all of a queue's owners.
 
 /** Every partition that any replica of the queue serves, in order. */
-export function allPartitions({ peers }: Site): PartitionId[] {
-  const remote = [...peers.borrowers.values()].flatMap(({ peer }) => peer.member.partitions);
-  return [...new Map([...peers.parts.watch.partitions, ...remote].map((id) => [partitionName(id), id])).values()].sort(
+export function allPartitions({ runner }: Site): PartitionId[] {
+  const remote = runner.peers.all.flatMap(({ member }) => member.partitions);
+  return [...new Map([...runner.topics.partitions, ...remote].map((id) => [partitionName(id), id])).values()].sort(
     comparePartitions,
   );
 }
 
 export async function explain(site: Site): Promise<Finding & { partitions: Diagnosis[] }> {
-  const { parts } = site.peers;
-  const { problems, board } = parts.context;
+  const { status, context } = site.runner;
+  const { problems } = context;
   const replies = await askAll(site, "diagnose", undefined);
   const known = new Map(gathered(replies).map((diagnosis) => [partitionName(diagnosis), diagnosis]));
-  const standstill = explainStandstill(parts);
+  const standstill = status.standstill();
   const partitions = allPartitions(site).map((id): Diagnosis => {
     const name = partitionName(id);
     const error = whyMissing(replies, name) ?? problems.get(name);
@@ -36,7 +42,7 @@ export async function explain(site: Site): Promise<Finding & { partitions: Diagn
     );
   });
   const general = [...problems.all.map(idleFromError), ...(standstill ? [standstill] : [])].map(findingOf);
-  const first: Finding = board.paused
+  const first: Finding = status.isPaused
     ? findingOf({ cause: "paused", detail: "an operator has paused the queue" })
     : { cause: "caught-up", advice: "Nothing is waiting." };
   const { cause, advice } = [...partitions, ...general].reduce<Finding>(
@@ -47,7 +53,7 @@ export async function explain(site: Site): Promise<Finding & { partitions: Diagn
 }
 
 /** Fails if an owner does not answer, since a list with a gap in it would mislead. */
-export async function openMessages(site: Site, query: MessageQuery): Promise<OpenMessage[]> {
+export async function openMessages(site: Site, query: MessageQuery): Promise<Description[]> {
   const replies = await askAll(site, "messages", query);
   for (const { answer, partitions } of replies) if (answer instanceof LogError && partitions.length > 0) throw answer;
   return gathered(replies).sort(comparePlaces).slice(0, query.most);
@@ -55,7 +61,7 @@ export async function openMessages(site: Site, query: MessageQuery): Promise<Ope
 
 /** To the same point in every partition of the queue's own topics, or to given offsets. */
 export async function seek(site: Site, target: OffsetQuery | readonly Place[], dryRun: boolean): Promise<Moved[]> {
-  const { log, settings } = site.peers.parts.context;
+  const { log, settings } = site.runner.context;
   const ids =
     typeof target === "object" ? target : allPartitions(site).filter(({ topic }) => topic !== settings.redriveTopic);
   const [starts, ends, found] = await Promise.all([

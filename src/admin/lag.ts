@@ -1,12 +1,11 @@
-import type { Outcomes } from "../core/board.js";
 import { decodeCheckpoint } from "../core/checkpoint/checkpoint.js";
 import { OffsetSet } from "../core/collections/offset-set.js";
+import type { Outcomes } from "../core/counters.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { within } from "../log/clock.js";
 import type { Commit } from "../log/log.js";
 import { asLogError, LogError } from "../log/log-error.js";
-import type { HeldFigures, ReplicaFigures } from "../queue/status/figures.js";
-import { explainStandstill } from "../queue/status/idle.js";
+import type { HeldFigures, ReplicaFigures } from "../queue/index.js";
 import { allPartitions } from "./inspect.js";
 import { askAll, type Site } from "./owner-calls.js";
 
@@ -33,8 +32,8 @@ const UNREAD = { ready: 0, leased: 0, delayed: 0, parked: 0, oldestAgeMs: 0 };
 
 /** The whole queue's lag: from the owners where they answer, and from the stored checkpoints where they do not. */
 export async function measureLag(site: Site): Promise<QueueLag> {
-  const { parts } = site.peers;
-  const { log, clock, settings, problems } = parts.context;
+  const { context, status } = site.runner;
+  const { log, clock, settings, problems } = context;
   const ids = allPartitions(site);
   const [replies, starts, ends] = await Promise.all([
     askAll(site, "figures", undefined),
@@ -52,7 +51,7 @@ export async function measureLag(site: Site): Promise<QueueLag> {
       ? []
       : await within(clock, MAX_LOOKUP_MS, log.readCommits(settings.group, others).catch(asLogError));
   const stored = new Map(others.map((id, index) => [id, commits instanceof LogError ? undefined : commits?.[index]]));
-  const standstill = explainStandstill(parts)?.detail;
+  const standstill = status.standstill()?.detail;
 
   const partitions = ids.map((id, index): PartitionLag => {
     const name = partitionName(id);
@@ -81,7 +80,7 @@ export async function measureLag(site: Site): Promise<QueueLag> {
   });
   const sum = (pick: (figures: ReplicaFigures) => number): number =>
     answers.reduce((total, figures) => total + pick(figures), 0);
-  const outcomes = { ...parts.context.board.outcomes };
+  const outcomes = { ...context.counters.outcomes };
   for (const key of Object.keys(outcomes) as (keyof Outcomes)[])
     outcomes[key] = sum((figures) => figures.outcomes[key] ?? 0);
   return {

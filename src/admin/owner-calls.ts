@@ -1,65 +1,48 @@
 import type { ControlTopic } from "../cluster/control/control-topic.js";
 import type { Peer } from "../cluster/links/peer.js";
 import type { QueuePeers } from "../cluster/queue-peers.js";
-import { type Resolution, resolve } from "../core/partition/intervention.js";
 import { partitionName } from "../core/partition-id.js";
 import { asLogError, LogError } from "../log/log-error.js";
-import { seekHeld } from "../queue/ownership/seek.js";
-import { MAX_COMMIT_WAIT_MS } from "../queue/settlement.js";
-import { diagnose } from "../queue/status/diagnosis.js";
-import { heldFigures } from "../queue/status/figures.js";
-import { listMessages, type MessageQuery, type Place } from "../queue/status/open-messages.js";
-import { type DeadLetterDesk, type Handling, MAX_HANDLING_MS } from "./dead-letter-store.js";
+import {
+  MAX_COMMIT_WAIT_MS,
+  type MessageQuery,
+  type QueueRunner,
+  type ResolveRequest,
+  type SeekRequest,
+} from "../queue/index.js";
+import { type DeadLetterStore, type Handling, MAX_HANDLING_MS } from "./dead-letter-store.js";
 
 /** One queue on this replica, with what operators' calls need beside it. */
 export interface Site {
-  readonly peers: QueuePeers;
+  readonly runner: QueueRunner<QueuePeers>;
   readonly control: ControlTopic;
-  readonly desk: DeadLetterDesk;
+  readonly deadLetters: DeadLetterStore;
 }
 
 const MAX_RECORD_MS = 2500;
 
 /** What any replica can ask of each replica of a queue. Arguments and answers travel as JSON. */
 const CALLS = {
-  figures: ({ peers }: Site, _: undefined) => heldFigures(peers.parts),
-  diagnose: ({ peers }: Site, _: undefined) => diagnose(peers.parts),
-  messages: ({ peers }: Site, query: MessageQuery) => listMessages(peers.parts, query),
-  seek: ({ peers }: Site, request: Parameters<typeof seekHeld>[1]) => seekHeld(peers.parts, request),
-  deadLetters: ({ desk }: Site, handling: Handling) => desk.handle(handling),
-  workers: ({ peers }: Site, _: undefined) =>
-    [...peers.parts.dispatcher.streams].map(
-      ({ options: { workerId, maxMessages }, load, reserved, heldBytes, granted, silentRounds }) => ({
-        workerId,
-        maxMessages,
-        held: load - reserved,
-        heldBytes,
-        delivered: granted,
-        silentRounds,
-      }),
-    ),
+  figures: ({ runner }: Site, _: undefined) => runner.status.figures(),
+  diagnose: ({ runner }: Site, _: undefined) => runner.status.diagnose(),
+  messages: ({ runner }: Site, query: MessageQuery) => runner.status.messages(query),
+  workers: ({ runner }: Site, _: undefined) => runner.status.workers(),
+  seek: ({ runner }: Site, request: SeekRequest) => runner.seek(request),
+  deadLetters: ({ deadLetters }: Site, handling: Handling) => deadLetters.handle(handling),
   /** Something has been stored that every replica should know of now. */
-  async catchUp({ peers, control }: Site, _: undefined) {
-    peers.parts.watch.hurry();
+  async catchUp({ runner, control }: Site, _: undefined) {
+    runner.topics.hurry();
     await control.sync();
-    if (!(await peers.parts.committer.recordControlUse(MAX_RECORD_MS)))
-      peers.parts.context.logger.warn(
+    if (!(await runner.recordControlUse(MAX_RECORD_MS)))
+      runner.context.logger.warn(
         "the commits do not say yet that the control topic is in use, which a pause needs to outlast a loss of ACLs",
       );
   },
-  async resolve({ peers }: Site, { action, who, ...place }: Place & { action: Resolution; who: string }) {
-    const { ownership, settler, committer, context } = peers.parts;
-    const name = partitionName(place);
-    const holding = ownership.holdings.get(name);
-    if (holding === undefined || peers.findOwner(name) !== "here")
+  async resolve({ runner }: Site, request: ResolveRequest) {
+    const name = partitionName(request);
+    if (runner.peers.findOwner(name) !== "here")
       throw new LogError("unreachable", `${name} has no owner for now: try again`);
-    const why = resolve(holding.ledger, settler, place.offset, action, who);
-    if (why !== undefined)
-      throw new LogError("refused", `offset ${place.offset} of ${name} cannot be resolved: ${why}`);
-    context.wake();
-    if (action === "skip" && !(await committer.confirm(holding, place.offset, MAX_COMMIT_WAIT_MS))) {
-      throw new LogError("unreachable", "Kafka has not confirmed the skip: try again");
-    }
+    await runner.resolve(request);
   },
 };
 
@@ -104,11 +87,11 @@ export function askAll<Name extends CallName>(
   name: Name,
   body: Argument<Name>,
 ): Promise<Reply<Result<Name>>[]> {
-  const { parts, borrowers } = site.peers;
+  const { context, peers, status } = site.runner;
   return Promise.all(
-    [undefined, ...[...borrowers.values()].map(({ peer }) => peer)].map(async (peer) => ({
-      address: peer?.member.address ?? parts.context.identity.address,
-      partitions: peer?.member.partitions.map(partitionName) ?? parts.ownership.assignedNames,
+    [undefined, ...peers.all].map(async (peer) => ({
+      address: peer?.member.address ?? context.identity.address,
+      partitions: peer?.member.partitions.map(partitionName) ?? status.assignedNames,
       answer: await ask(site, peer, name, body).catch(asLogError),
     })),
   );

@@ -1,216 +1,177 @@
+import { Hold, type Risk } from "../core/lease/hold.js";
 import type { Lease } from "../core/lease/lease.js";
-import type { Stream } from "../core/lease/stream.js";
-import type { QueueParts } from "../queue/queue-parts.js";
-import type { Claim } from "../queue/streams/claims.js";
-import type { Answer, AskOf } from "./links/link.js";
+import type { Loan } from "../core/scheduling/credit.js";
+import { NO_OFFER, OtherOwner } from "../core/scheduling/other-owner.js";
+import type { WorkerStream } from "../core/scheduling/worker-stream.js";
+import type { Idle, LocalQueue } from "../queue/index.js";
+import type { Answer, AnswerOf, AskOf } from "./links/link.js";
 import type { Peer } from "./links/peer.js";
+import { toOffer } from "./supply.js";
 
-/** How soon a claim that was turned away is made again, and a message that did not fit asked for again. */
+/** How soon a claim that was turned away is made again. */
 const RETRY_MS = 50;
 const MAX_CLAIM_IDS = 10_000;
-/** Stands for the lease of a message that must run alone, until it arrives. */
-const ALONE_ASKED = "?";
 
 /** One local stream's dealings with one peer. */
 interface Account {
-  readonly stream: Stream;
+  readonly stream: WorkerStream;
   readonly id: number;
-  /** Leases that the peer will report the end of. */
-  readonly leaseIds: Set<string>;
-  take: AskOf<"take"> | undefined;
-  /** The stream's bytes are kept free until it can take a message of this size. */
-  saving: { readonly bytes: number; readonly untilMs: number } | undefined;
+  /** By lease id: those whose end the peer will report. */
+  readonly holds: Map<string, Hold>;
+  askedAtMs: number;
 }
 
-/** Draws leases from one other owner for the streams on this replica. It asks only with credit that it has set aside. */
+/** Takes the credit that the scheduler lends to one other owner there, and brings back its leases and their ends. */
 export class Borrower {
-  /** Leases that this peer is due, to make up for those that local partitions got. */
-  owed = 0;
-  private readonly byStream = new Map<Stream, Account>();
+  readonly owner = new OtherOwner();
+  private readonly byStream = new Map<WorkerStream, Account>();
   private readonly byId = new Map<number, Account>();
-  private readonly savers = new Set<Account>();
   private readonly claims = new Map<Account, string[]>();
   private lastId = 0;
+  private neededBytes = 0;
+  private lastIdle: Idle | undefined;
 
   constructor(
     readonly peer: Peer,
-    private readonly parts: QueueParts,
+    private readonly queue: Pick<LocalQueue, "context" | "line" | "claim">,
+    /** For leases that no worker has seen. */
     private readonly release: (leases: readonly Lease[]) => void,
   ) {}
 
   /** Whether a lease of a stream that has ended is still being followed. */
   get isFollowing(): boolean {
-    return [...this.byStream.values()].some(({ leaseIds, take }) => leaseIds.size > 0 || take !== undefined);
+    return [...this.byStream.values()].some(
+      ({ holds, stream }) => holds.size > 0 || stream.credit.isLentTo(this.owner),
+    );
   }
 
-  /** Asks for up to `most` leases for a stream, and returns how many it asked for. */
-  ask(stream: Stream, most: number, alone = false): number {
+  /** Why the owner gave nothing, when it last said. */
+  get idle(): Idle | undefined {
+    return this.lastIdle;
+  }
+
+  ask(stream: WorkerStream, { places: count, bytes, isEmpty: empty, setAside }: Loan, nowMs: number): void {
     const account = this.account(stream);
-    const { options } = stream;
-    const places = options.maxMessages - stream.load;
-    const count = Math.min(most, places, options.limit - stream.granted - stream.reserved);
-    if (count <= 0 || account.take !== undefined || account.saving !== undefined) return 0;
-    // Only a take that has all of the credit can promise that the stream stays empty.
-    const bytes = count === places || alone ? stream.freeBytes : Math.floor((stream.freeBytes * count) / places);
-    this.sendTake(account, count, bytes, alone);
-    return count;
+    account.askedAtMs = nowMs;
+    const alone = setAside === "last-attempt";
+    this.peer.send({ kind: "take", ...this.describe(account), count, bytes, empty, alone, wants: setAside ?? "plain" });
   }
 
-  place({ stream, leaseId }: Claim): void {
+  place(stream: WorkerStream, hold: Hold): void {
     const account = this.account(stream);
-    account.leaseIds.add(leaseId);
-    if (this.claims.get(account)?.push(leaseId) === undefined) this.claims.set(account, [leaseId]);
+    account.holds.set(hold.leaseId, hold);
+    if (this.claims.get(account)?.push(hold.leaseId) === undefined) this.claims.set(account, [hold.leaseId]);
   }
 
-  /** Sends the turn's claims, and asks again for large messages. Returns when to be called again at the latest. */
-  poll(nowMs: number): number {
+  sendClaims(): void {
     for (const [account, leaseIds] of this.claims) {
       while (leaseIds.length > 0) {
         const some = leaseIds.splice(0, MAX_CLAIM_IDS);
         this.peer.send(
-          { kind: "claim", ...describe(account), leaseIds: some, closed: account.stream.closed },
+          { kind: "claim", ...this.describe(account), leaseIds: some, closed: account.stream.isClosed },
           some.join().length,
         );
       }
     }
     this.claims.clear();
-    for (const account of this.savers) {
-      const { stream, saving } = account;
-      const fits =
-        stream.isEmpty || stream.heldBytes + stream.reservedBytes + (saving?.bytes ?? 0) <= stream.options.maxBytes;
-      if (!fits && nowMs < (saving?.untilMs ?? 0)) continue;
-      this.stopSaving(account);
-      if (stream.wantsMore && !stream.isFull) this.sendTake(account, 1, stream.freeBytes, false);
-    }
-    return this.savers.size > 0 ? nowMs + RETRY_MS : Infinity;
   }
 
   answer(answer: Answer, leases: readonly Lease[]): void {
+    const nowMs = this.queue.context.clock.nowMs();
+    if (answer.kind === "supply") {
+      this.owner.heard(toOffer(answer, this.neededBytes, nowMs));
+      this.neededBytes = 0;
+      this.lastIdle = answer.idle;
+    }
     const account = answer.kind === "given" || answer.kind === "ended" ? this.byId.get(answer.stream) : undefined;
     if (account === undefined) return;
-    if (answer.kind === "given") this.given(account, leases, answer.neededBytes);
-    else if (answer.kind === "ended") this.ended(account, answer);
-    if (!account.stream.followed && account.take === undefined) this.forget(account);
+    if (answer.kind === "given") this.given(account, answer, leases, nowMs);
+    else if (answer.kind === "ended") this.ended(account, answer, nowMs);
+    this.forgetIfDone(account);
   }
 
-  streamClosed(stream: Stream, workerLeft: boolean): void {
+  streamClosed(stream: WorkerStream, workerLeft: boolean): void {
     const account = this.byStream.get(stream);
     if (account === undefined) return;
-    this.stopSaving(account);
-    this.claims.delete(account);
-    this.peer.send({ kind: "close", stream: account.id, workerLeft, followed: stream.followed });
-    if (!stream.followed && account.take === undefined) this.forget(account);
+    this.sendClaims();
+    this.peer.send({ kind: "close", stream: account.id, workerLeft, followed: stream.isFollowed });
+    // The peer has just been told to say no more of them.
+    if (!stream.isFollowed) account.holds.clear();
+    this.forgetIfDone(account);
   }
 
   /** The link has closed: credit comes back, and the leases are claimed again from whoever owns them. */
   down(): void {
-    for (const account of this.byStream.values()) {
-      this.stopSaving(account);
-      this.endTake(account);
-      this.reclaim(account, [...account.leaseIds]);
-      this.forget(account);
+    for (const { stream, holds } of this.byStream.values()) {
+      stream.recall(this.owner);
+      for (const hold of holds.values()) this.queue.claim(hold);
     }
-    this.claims.clear();
+    for (const map of [this.byStream, this.byId, this.claims]) map.clear();
+    this.owner.heard(NO_OFFER);
+    this.lastIdle = undefined;
   }
 
-  private account(stream: Stream): Account {
+  private account(stream: WorkerStream): Account {
     let account = this.byStream.get(stream);
     if (account === undefined) {
-      account = { stream, id: ++this.lastId, leaseIds: new Set(), take: undefined, saving: undefined };
+      account = { stream, id: ++this.lastId, holds: new Map(), askedAtMs: 0 };
       this.byStream.set(stream, account);
       this.byId.set(account.id, account);
     }
     return account;
   }
 
-  private forget({ stream, id }: Account): void {
+  private forgetIfDone({ stream, id, holds }: Account): void {
+    if (!stream.isClosed || holds.size > 0 || stream.credit.isLentTo(this.owner)) return;
     this.byStream.delete(stream);
     this.byId.delete(id);
   }
 
-  private sendTake(account: Account, count: number, bytes: number, alone: boolean): void {
-    const { stream } = account;
-    const empty = stream.isEmpty && bytes === stream.freeBytes;
-    account.take = { kind: "take", ...describe(account), count, bytes, empty, alone };
-    stream.reserved += count;
-    stream.reservedBytes += bytes;
-    if (alone) stream.alone = ALONE_ASKED;
-    this.parts.dispatcher.review(stream);
-    this.peer.send(account.take);
-  }
-
-  private endTake(account: Account): void {
-    const { stream, take } = account;
-    if (take === undefined) return;
-    account.take = undefined;
-    stream.reserved -= take.count;
-    stream.reservedBytes -= take.bytes;
-    if (stream.alone === ALONE_ASKED) stream.alone = undefined;
-    this.parts.dispatcher.review(stream);
-    // A stream that is waiting to end needs to hear of it.
-    if (!stream.closed) this.parts.dispatcher.news.add(stream);
-  }
-
-  private given(account: Account, leases: readonly Lease[], neededBytes: number): void {
-    const { stream, take } = account;
-    const { dispatcher, context } = this.parts;
-    const nowMs = context.clock.nowMs();
-    this.endTake(account);
-    if (stream.closed) {
+  private given(account: Account, answer: AnswerOf<"given">, leases: readonly Lease[], nowMs: number): void {
+    const { stream, holds } = account;
+    const loan = stream.recall(this.owner);
+    this.neededBytes = answer.neededBytes;
+    if (loan !== undefined && leases.length === 0)
+      this.owner.gaveNothing(loan, answer.lackedPermits === true, account.askedAtMs, nowMs);
+    if (stream.isClosed) {
       this.release(leases);
       return;
     }
-    for (const lease of leases) {
-      stream.give(lease);
-      stream.holdAway(lease.id, { bytes: lease.message.bytes, leasedAtMs: nowMs });
-      account.leaseIds.add(lease.id);
-    }
-    if (take?.alone) stream.alone = leases[0]?.id;
-    if (neededBytes > 0) {
-      account.saving = { bytes: neededBytes, untilMs: nowMs + 4 * RETRY_MS };
-      stream.savingFor++;
-      this.savers.add(account);
-    }
-    dispatcher.review(stream);
+    const risks = new Map<number, Risk>(
+      answer.risks ?? (loan?.setAside === "last-attempt" ? [[0, "last-attempt"]] : []),
+    );
+    leases.forEach((lease, index) => {
+      const hold = new Hold(stream, lease.message.bytes, risks.get(index) ?? "none", nowMs, lease.id);
+      holds.set(hold.leaseId, hold);
+      stream.give(lease, hold);
+    });
+    this.queue.line.review(stream);
   }
 
-  private stopSaving(account: Account): void {
-    if (!this.savers.delete(account)) return;
-    account.saving = undefined;
-    account.stream.savingFor--;
-    this.parts.dispatcher.review(account.stream);
+  private ended({ stream, holds }: Account, answer: AnswerOf<"ended">, nowMs: number): void {
+    const take = (leaseId: string): Hold | undefined => {
+      const hold = holds.get(leaseId);
+      holds.delete(leaseId);
+      return hold;
+    };
+    for (const [leaseId, bytes, risk] of answer.weights ?? []) holds.get(leaseId)?.reweigh({ bytes, risk });
+    // A lease may be in several lists, and the first of them counts.
+    for (const leaseId of answer.unexpired ?? []) take(leaseId)?.end("lost", nowMs);
+    for (const leaseId of answer.lost) take(leaseId)?.end("expired", nowMs);
+    for (const leaseId of answer.settled) take(leaseId)?.end("settled", nowMs);
+    if (answer.extended) stream.extended();
+    const turnedAway = answer.moved.flatMap((leaseId) => take(leaseId) ?? []);
+    if (turnedAway.length === 0) return;
+    this.queue.context.clock.after(RETRY_MS, () => {
+      for (const hold of turnedAway) this.queue.claim(hold);
+    });
   }
 
-  private ended(account: Account, { lost, settled, moved }: Extract<Answer, { kind: "ended" }>): void {
-    const { settler, context } = this.parts;
-    const nowMs = context.clock.nowMs();
-    // A lost lease is listed as settled too, so these go first.
-    for (const leaseId of lost)
-      if (account.leaseIds.delete(leaseId)) settler.endAway(account.stream, leaseId, "expired", nowMs);
-    for (const leaseId of settled)
-      if (account.leaseIds.delete(leaseId)) settler.endAway(account.stream, leaseId, "settled", nowMs);
-    const turnedAway = moved.filter((leaseId) => account.leaseIds.delete(leaseId));
-    if (turnedAway.length > 0) context.clock.after(RETRY_MS, () => this.reclaim(account, turnedAway));
+  private describe({
+    id,
+    stream,
+  }: Account): Pick<AskOf<"take">, "stream" | "workerId" | "leaseMs" | "releaseOnDisconnect"> {
+    const { workerId, releaseOnDisconnect } = stream.options;
+    return { stream: id, workerId, releaseOnDisconnect, leaseMs: stream.leaseMs(this.queue.context.settings.policy) };
   }
-
-  private reclaim({ stream }: Account, leaseIds: readonly string[]): void {
-    for (const leaseId of leaseIds) {
-      const away = stream.away.get(leaseId);
-      if (away !== undefined && stream.followed) this.parts.claims.add(stream, leaseId, away);
-    }
-  }
-}
-
-function describe({ id, stream: { options } }: Account): {
-  stream: number;
-  workerId: string;
-  leaseMs: number;
-  releaseOnDisconnect: boolean;
-} {
-  return {
-    stream: id,
-    workerId: options.workerId,
-    leaseMs: options.leaseMs,
-    releaseOnDisconnect: options.releaseOnDisconnect,
-  };
 }

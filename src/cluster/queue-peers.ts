@@ -1,76 +1,73 @@
+import type { Hold } from "../core/lease/hold.js";
 import type { Lease } from "../core/lease/lease.js";
-import { LeaseIdReader, type LeaseRef } from "../core/lease/lease-id.js";
-import type { Stream } from "../core/lease/stream.js";
+import type { LeaseRef } from "../core/lease/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
+import type { OtherOwner } from "../core/scheduling/other-owner.js";
 import type { Limit } from "../core/scheduling/permit-pool.js";
-import type { Assignment } from "../log/log.js";
+import { HUNGERS, type Hunger, type Plan } from "../core/scheduling/scheduler.js";
+import { WorkerStream } from "../core/scheduling/worker-stream.js";
+import type { Assignment, Member } from "../log/log.js";
 import { LogError } from "../log/log-error.js";
-import type { Peering } from "../queue/peering.js";
-import type { QueueParts } from "../queue/queue-parts.js";
-import type { Settlement } from "../queue/settlement.js";
-import { type Idle, idleFromError } from "../queue/status/idle.js";
-import type { Claim } from "../queue/streams/claims.js";
+import { guard, type Idle, idleFromError, type LocalQueue, type Peering, spawn } from "../queue/index.js";
 import { Borrower } from "./borrower.js";
-import { drawOwed, drawRest } from "./draw.js";
-import { type FindOwner, type Leases, type Outcome, settleAnywhere, settleForwarded } from "./forward.js";
-import { Lender, type LenderHost } from "./lender.js";
-import type { AskOf, Dial, Supply, Wire } from "./links/link.js";
+import { Lender } from "./lender.js";
+import type { LinkServer } from "./links/incoming-link.js";
+import type { Dial, Wire } from "./links/link.js";
 import { Peer } from "./links/peer.js";
 import { Permits } from "./permits.js";
-import { ProxyStream } from "./proxy-stream.js";
+import { type Owner, Settler } from "./settler.js";
 
 /** A replica that is stopping stays this long after the last settlement that it passed on. */
 const LINGER_MS = 1000;
-/** After this many leases a turn ends, so that acks are read before more messages are taken into memory. */
-const TURN_LEASES = 1024;
+/** More than any stream can ask for. */
+const MAX_OFFERED = 1_000_000;
 
 /** Answers a call from another replica, other than a settlement. */
 export type AnswerCall = (name: string, body: unknown) => Promise<unknown>;
 
 /** One queue's links to its other replicas: it borrows from them for its workers, and lends to them for theirs. */
-export class QueuePeers implements Peering, LenderHost {
-  /** By replica id. */
-  readonly borrowers = new Map<string, Borrower>();
+export class QueuePeers implements Peering {
+  readonly settler: Settler;
+  /** Both by replica id. */
+  private readonly borrowers = new Map<string, Borrower>();
   private readonly lenders = new Map<string, Lender>();
+  private readonly byOwner = new WeakMap<OtherOwner, Borrower>();
+  private byPartition = new Map<string, Borrower>();
   private readonly permits: Permits;
-  private readonly ids = new LeaseIdReader();
-  private owners = new Map<string, Borrower>();
-  private toldWorkers = 0;
-  private settling = 0;
-  private settledAtMs = -Infinity;
+  private hunger: Hunger = "none";
   private closed = false;
 
   constructor(
-    readonly parts: QueueParts,
+    private readonly queue: LocalQueue,
     private readonly dial: Dial,
     private readonly answerOther: AnswerCall,
   ) {
-    this.permits = new Permits(parts, this.borrowers);
+    this.permits = new Permits(queue, (id) => this.borrowers.get(id)?.peer);
+    this.settler = new Settler(queue, (partition) => this.findOwner(partition));
   }
 
-  get hasSuccessor(): boolean {
-    return [...this.borrowers.values()].some(({ peer }) => peer.isUp && !peer.member.leaving);
-  }
-
-  get remoteWorkers(): number {
-    return [...this.lenders.values()].reduce((sum, { workers }) => sum + workers, 0);
-  }
-
-  get isForwarding(): boolean {
-    const recently = this.parts.context.clock.nowMs() - this.settledAtMs < LINGER_MS;
-    return (
-      this.settling > 0 ||
-      (this.hasSuccessor && (recently || [...this.borrowers.values()].some((borrower) => borrower.isFollowing)))
-    );
-  }
-
-  get bindingLimit(): Limit | undefined {
-    return this.permits.bindingLimit;
+  /** The queue's other replicas. */
+  get all(): Peer[] {
+    return [...this.borrowers.values()].map(({ peer }) => peer);
   }
 
   /** The one replica that does what must not be done twice at once. Undefined when that is this one, or none. */
   get keeper(): Peer | undefined {
-    return this.borrowers.get(this.permits.keeperId ?? "")?.peer;
+    return this.permits.keeperPeer;
+  }
+
+  get hasSuccessor(): boolean {
+    return this.all.some(({ isUp, member }) => isUp && !member.leaving);
+  }
+
+  get isForwarding(): boolean {
+    const isNeeded =
+      this.settler.quietForMs < LINGER_MS || [...this.borrowers.values()].some(({ isFollowing }) => isFollowing);
+    return this.settler.isBusy || (this.hasSuccessor && isNeeded);
+  }
+
+  get bindingLimit(): Limit | undefined {
+    return this.permits.bindingLimit;
   }
 
   limitsChanged(): void {
@@ -80,127 +77,109 @@ export class QueuePeers implements Peering, LenderHost {
   assigned(assignment: Assignment): void {
     if (this.closed) return;
     const others = new Map(assignment.members.map((member) => [member.replicaId, member]));
-    others.delete(this.parts.context.identity.replicaId);
+    others.delete(this.queue.context.identity.replicaId);
     for (const [id, { peer }] of this.borrowers) {
       if (others.has(id)) continue;
       peer.close();
       this.borrowers.delete(id);
     }
-    this.owners = new Map();
+    this.byPartition = new Map();
     for (const [id, member] of others) {
       const borrower = this.borrowers.get(id) ?? this.meet(member);
       borrower.peer.member = member;
+      borrower.owner.assigned(member.partitions.length);
       this.borrowers.set(id, borrower);
-      for (const partition of member.partitions) this.owners.set(partitionName(partition), borrower);
+      for (const partition of member.partitions) this.byPartition.set(partitionName(partition), borrower);
     }
     this.permits.assigned(assignment);
   }
 
   /** A replica that is not sure of its membership takes settlements only if there is no other that could have replaced it. */
-  readonly findOwner: FindOwner = (partition) => {
-    const { ownership, group } = this.parts;
-    const phase = ownership.holdings.get(partition)?.phase;
-    if (phase === undefined || phase === "leaving") return this.owners.get(partition)?.peer;
-    return this.borrowers.size === 0 || (group.isLive && phase !== "unverified") ? "here" : undefined;
-  };
-
-  async settle(leases: Leases, settlement: Settlement): Promise<Outcome[]> {
-    this.settling++;
-    try {
-      return await settleAnywhere(this.parts, this.findOwner, leases, settlement);
-    } finally {
-      this.settling--;
-      this.settledAtMs = this.parts.context.clock.nowMs();
-    }
+  findOwner(partition: string): Owner {
+    const owns = this.queue.owns(partition);
+    if (owns === "no") return this.byPartition.get(partition)?.peer;
+    return owns === "yes" || this.borrowers.size === 0 ? "here" : undefined;
   }
 
-  place(claim: Claim): boolean {
-    if (claim.stream instanceof ProxyStream) {
-      claim.stream.bounce(claim.leaseId);
+  place(hold: Hold, ref: LeaseRef): boolean {
+    const { holder } = hold;
+    // Another replica's claim goes back to it, so that claims never pass along a chain.
+    if (!(holder instanceof WorkerStream)) {
+      hold.end("moved", this.queue.context.clock.nowMs());
       return true;
     }
-    const borrower = this.owners.get(partitionName(claim.ref.scope));
+    const borrower = this.byPartition.get(partitionName(ref.scope));
     if (!borrower?.peer.isUp) return false;
-    borrower.place(claim);
+    borrower.place(holder, hold);
     return true;
   }
 
-  dispatch(nowMs: number, mayLease: boolean): number {
-    const { dispatcher, ownership } = this.parts;
-    const { permits } = this;
-    const borrowers = [...this.borrowers.values()].filter(({ peer }) => peer.isUp);
-    const readyCount = (): number => (mayLease ? this.countReady() : 0);
-    permits.exchange(nowMs, readyCount);
-    let nextMs = Math.min(...borrowers.map((borrower) => borrower.poll(nowMs)));
-    drawOwed(dispatcher, borrowers);
-
-    for (const lender of this.lenders.values()) {
-      for (const proxy of lender.emptyStreams())
-        if (mayLease && permits.spare > 0 && dispatcher.grantAlone(proxy, nowMs)) permits.spare--;
+  situation(nowMs: number): ReturnType<Peering["situation"]> {
+    let remoteWorkers = 0;
+    let remoteHunger: Hunger = "none";
+    for (const { workers, hunger } of this.lenders.values()) {
+      remoteWorkers += workers;
+      if (HUNGERS.indexOf(hunger) > HUNGERS.indexOf(remoteHunger)) remoteHunger = hunger;
     }
-    const isolatedElsewhere = borrowers.reduce((sum, { peer }) => sum + peer.supply.isolated, 0);
-    // Another replica's streams are in the line for this turn only, so with them it goes to the end.
-    const enough = this.remoteWorkers > 0 ? Infinity : TURN_LEASES;
-    const granted = dispatcher.dispatch(nowMs, mayLease ? permits.spare : 0, isolatedElsewhere, enough);
-    if (granted >= enough) this.parts.context.wake();
-    permits.spare -= granted;
-    drawRest(dispatcher, borrowers, granted, ownership.holdings.size);
+    const owners = [...this.borrowers.values()].filter(({ peer }) => peer.isUp).map(({ owner }) => owner);
+    return { permits: this.permits.available(nowMs), owners, remoteWorkers, remoteHunger };
+  }
 
-    const spareBefore = permits.spare;
-    nextMs = Math.min(nextMs, permits.exchange(nowMs, readyCount));
-    if (permits.spare > spareBefore) this.parts.context.wake();
-    let supply: Supply | undefined;
-    for (const lender of this.lenders.values()) lender.answerTakes(() => (supply ??= this.supply(mayLease)));
-    const workersChanged = this.toldWorkers !== dispatcher.streams.size;
-    this.toldWorkers = dispatcher.streams.size;
-    for (const { peer } of borrowers) {
-      if (workersChanged) peer.ping();
-      peer.flush();
+  carryOut(plan: Plan, nowMs: number): number {
+    for (const { owner, stream, loan } of plan.asks) this.byOwner.get(owner)?.ask(stream, loan, nowMs);
+    let nextMs = this.permits.exchange(plan, nowMs);
+    if (this.lenders.size > 0) {
+      const most = Math.min(MAX_OFFERED, this.permits.mostOffered);
+      const stock = { ...this.queue.offer(most, nowMs), most };
+      for (const lender of this.lenders.values()) nextMs = Math.min(nextMs, lender.answer(plan, stock, nowMs));
+    }
+    this.hunger = plan.hunger;
+    for (const borrower of this.borrowers.values()) {
+      borrower.sendClaims();
+      borrower.peer.pingIfChanged();
+      borrower.peer.flush();
     }
     return nextMs;
   }
 
-  streamClosed(stream: Stream, workerLeft: boolean): void {
-    this.release(stream.takeAll().leases);
+  streamClosed(stream: WorkerStream, unsent: readonly Lease[], workerLeft: boolean): void {
+    this.release(unsent);
     for (const borrower of this.borrowers.values()) borrower.streamClosed(stream, workerLeft);
   }
 
   idleElsewhere(): Idle[] {
-    return [...this.borrowers.values()].flatMap(({ peer }): Idle[] => {
+    return [...this.borrowers.values()].flatMap(({ peer, owner, idle }): Idle[] => {
       if (peer.member.partitions.length === 0) return [];
       if (!peer.isUp && peer.isFailing) return [idleFromError(peer.unreachable)];
-      return [
-        (peer.supply.ready === 0 && peer.supply.idle) || {
-          cause: "fetching",
-          detail: `messages are coming from ${peer.member.address}`,
-        },
-      ];
+      const isLimit = idle?.cause === "rate-limit" || idle?.cause === "in-flight-limit";
+      if (idle !== undefined && (owner.ready === 0 || isLimit)) return [idle];
+      return [{ cause: "fetching", detail: `messages are coming from ${peer.member.address}` }];
     });
   }
 
   /** Takes a link that another replica has dialled. It replaces an older one from the same replica. */
-  accept(borrowerId: string, wire: Wire): Lender {
-    this.lenders.get(borrowerId)?.close("a newer link has replaced this one");
-    const lender = new Lender(borrowerId, wire, this);
-    this.lenders.set(borrowerId, lender);
+  accept(replicaId: string, wire: Wire): LinkServer {
+    const { context } = this.queue;
+    const { keeper } = this.permits;
+    this.lenders.get(replicaId)?.close("a newer link has replaced this one");
+    const lender: Lender = new Lender(wire, this.queue, {
+      answerCall: (name, body) => this.answerCall(name, body),
+      permitsReported: (report) => keeper.reported(replicaId, report, (answer) => lender.send(answer)),
+      closed: () => {
+        this.lenders.delete(replicaId);
+        keeper.linkClosed(replicaId, context.clock.nowMs());
+        context.wake();
+      },
+    });
+    this.lenders.set(replicaId, lender);
     if (this.closed) lender.close("it is stopping");
-    return lender;
-  }
-
-  answerCall(name: string, body: unknown): Promise<unknown> {
-    if (this.closed) return Promise.reject(new LogError("unreachable", "the replica is stopping"));
-    return name === "settle" ? settleForwarded(this.parts, this.findOwner, body) : this.answerOther(name, body);
-  }
-
-  permitsReported(lender: Lender, report: AskOf<"permits">): void {
-    this.permits.reported(lender, report);
-  }
-
-  lenderClosed(lender: Lender): void {
-    if (this.lenders.get(lender.borrowerId) !== lender) return;
-    this.lenders.delete(lender.borrowerId);
-    this.permits.lenderClosed(lender);
-    this.parts.context.wake();
+    return {
+      get isClosed() {
+        return lender.isClosed;
+      },
+      receive: (ask) => guard(context, () => lender.receive(ask)),
+      close: (why) => guard(context, () => lender.close(why)),
+    };
   }
 
   close(): void {
@@ -209,46 +188,30 @@ export class QueuePeers implements Peering, LenderHost {
     for (const lender of this.lenders.values()) lender.close("it is stopping");
   }
 
-  private meet(member: Peer["member"]): Borrower {
-    const peer = new Peer(member, this.parts.context, this.dial, {
-      workers: () => this.parts.dispatcher.streams.size,
-      answer: (from, answer, leases) =>
+  private answerCall(name: string, body: unknown): Promise<unknown> {
+    if (this.closed) return Promise.reject(new LogError("unreachable", "the replica is stopping"));
+    return name === "settle" ? this.settler.settleForwarded(body) : this.answerOther(name, body);
+  }
+
+  private meet(member: Member): Borrower {
+    const { queue, permits } = this;
+    const peer: Peer = new Peer(member, queue.context, this.dial, {
+      demand: () => ({ workers: queue.countWorkers(), hunger: this.hunger }),
+      answer: (answer, leases) =>
         answer.kind === "permits"
-          ? this.permits.granted(from, answer.count, answer.binding)
+          ? permits.granted(peer, answer.count, answer.binding)
           : borrower.answer(answer, leases),
-      down: (from) => {
+      down: () => {
         borrower.down();
-        this.permits.linkDown(from);
+        permits.linkDown(peer);
       },
     });
-    const borrower = new Borrower(peer, this.parts, (leases) => this.release(leases));
+    const borrower = new Borrower(peer, queue, (leases) => this.release(leases));
+    this.byOwner.set(borrower.owner, borrower);
     return borrower;
   }
 
-  /** For leases that no worker has seen. */
   private release(leases: readonly Lease[]): void {
-    if (leases.length === 0) return;
-    const ids = leases.map(({ id }) => id);
-    void this.settle(
-      { ids, refs: ids.map((id) => this.ids.read(id) as LeaseRef) },
-      { verb: "nack", nack: { action: "release" } },
-    );
-  }
-
-  private countReady(): number {
-    let count = 0;
-    for (const { ledger } of this.parts.ownership.holdings.values()) count += ledger.leasableCount;
-    return count + this.parts.context.board.isolated.size;
-  }
-
-  private supply(mayLease: boolean): Supply {
-    const { dispatcher, context } = this.parts;
-    const spare = mayLease ? this.permits.spare : 0;
-    const isolated = context.board.isolated.size;
-    return {
-      ready: Math.min(spare, this.countReady() - isolated),
-      isolated: Math.min(spare, isolated),
-      workers: dispatcher.streams.size,
-    };
+    if (leases.length > 0) spawn(this.queue.context, this.settler.release(leases.map(({ id }) => id)));
   }
 }

@@ -1,6 +1,6 @@
 import type { z } from "zod";
 import { compileFilter, FilterError, MAX_FILTER_CHARS } from "../core/filter.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
+import type { QueueSettings } from "../queue/index.js";
 import { decimal, duration, field, flag, list, oneOf, pick, section, whole } from "./fields.js";
 import { formatDuration, matching, parseTime, quote, ValueError } from "./units.js";
 

@@ -1,5 +1,5 @@
 import { LogError } from "../log/log-error.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
+import type { QueueSettings } from "../queue/index.js";
 import { field } from "./fields.js";
 import { parseQueueName, queueSchema, resolveQueue } from "./queue-schema.js";
 import { formatDuration } from "./units.js";

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import type { QueueSettings } from "../queue/queue-settings.js";
+import type { QueueSettings } from "../queue/index.js";
 import { authSchema, kafkaTlsSchema, saslSchema, tlsSchema } from "./access-schema.js";
 import { duration, field, flag, list, oneOf, section, size, whole } from "./fields.js";
 import { type Complain, parseQueueName, queueSchema, queueShape, resolveQueue } from "./queue-schema.js";

@@ -33,6 +33,12 @@ export interface Message extends Content {
   detach(): Message;
 }
 
+/** A stretch of the log. Offsets below `nextOffset` that it has no message for do not exist. */
+export interface Batch {
+  readonly messages: readonly Message[];
+  readonly nextOffset: number;
+}
+
 /** Counted for each header beside its key and value, so that empty headers are not free. */
 export const HEADER_BYTES = 8;
 

@@ -26,3 +26,12 @@ export function byTopic<T extends PartitionId>(items: Iterable<T>): [topic: stri
   }
   return [...groups];
 }
+
+/** Where one message is. */
+export interface Place extends PartitionId {
+  readonly offset: number;
+}
+
+export function comparePlaces(a: Place, b: Place): number {
+  return comparePartitions(a, b) || a.offset - b.offset;
+}

@@ -71,6 +71,10 @@ export class Bell {
   }
 }
 
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
 /** The work's result, or undefined if it takes longer than `maxMs`. The work is not stopped. */
 export async function within<T>(clock: Clock, maxMs: number, work: Promise<T>): Promise<T | undefined> {
   let cancel: Cancel | undefined;

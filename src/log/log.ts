@@ -1,5 +1,4 @@
-import type { Content } from "../core/message.js";
-import type { Batch } from "../core/partition/intake.js";
+import type { Batch, Content } from "../core/message.js";
 import type { PartitionId } from "../core/partition-id.js";
 import type { LogError } from "./log-error.js";
 import type { Throttles } from "./throttles.js";

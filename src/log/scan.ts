@@ -1,5 +1,5 @@
-import type { Batch } from "../core/partition/intake.js";
-import type { Place } from "../queue/status/open-messages.js";
+import type { Batch } from "../core/message.js";
+import type { Place } from "../core/partition-id.js";
 import { within } from "./clock.js";
 import { LogError } from "./log-error.js";
 import type { Surroundings } from "./surroundings.js";

@@ -1,5 +1,5 @@
-import type { Board } from "../core/board.js";
-import type { Moment } from "../core/partition/snapshot.js";
+import type { Counters } from "../core/counters.js";
+import type { Moment } from "../core/moment.js";
 import type { LogError } from "../log/log-error.js";
 import type { Problems } from "../log/problems.js";
 import type { Surroundings } from "../log/surroundings.js";
@@ -18,15 +18,31 @@ export interface ControlAccess {
   sync(): Promise<void>;
 }
 
-/** What the parts of one running queue share. */
+/** The surroundings of one running queue. It holds none of the queue's parts. */
 export interface QueueContext extends Surroundings {
   /** Replaced when an operator changes the queue. */
-  settings: QueueSettings;
-  readonly board: Board;
+  readonly settings: QueueSettings;
+  readonly counters: Counters;
   readonly problems: Problems;
   readonly control: ControlAccess;
   /** Asks for another turn of the queue, in which every part looks for work. */
   wake(): void;
+  /** Restarts the queue from its last commit, after a fault in Sublet itself. Its clock's timers do so when they throw. */
+  fail(error: unknown): void;
+}
+
+/** Lets a task run by itself. If it throws, the queue restarts. */
+export function spawn(context: QueueContext, task: Promise<unknown>): void {
+  task.catch((error: unknown) => context.fail(error));
+}
+
+/** Runs what comes from outside the queue. If it throws, the queue restarts. */
+export function guard(context: Pick<QueueContext, "fail">, action: () => void): void {
+  try {
+    action();
+  } catch (error) {
+    context.fail(error);
+  }
 }
 
 export function momentOf({ clock }: Surroundings): Moment {

@@ -1,122 +1,116 @@
-import { Board } from "../core/board.js";
-import { Stream, type StreamOptions } from "../core/lease/stream.js";
-import { Dispatcher } from "../core/scheduling/dispatcher.js";
-import { Settler } from "../core/scheduling/settler.js";
-import { type Cancel, type Clock, within } from "../log/clock.js";
-import { partitionsOfMember } from "../log/log.js";
+import { Counters } from "../core/counters.js";
+import { Usage } from "../core/memory/usage.js";
+import { Ledgers } from "../core/partition/ledgers.js";
+import { Rules } from "../core/partition/rules.js";
+import { Scheduler } from "../core/scheduling/scheduler.js";
+import type { StreamOptions } from "../core/scheduling/worker-stream.js";
+import { type Clock, sleep, within } from "../log/clock.js";
+import { type Group, partitionsOfMember } from "../log/log.js";
 import { Problems } from "../log/problems.js";
 import type { Surroundings } from "../log/surroundings.js";
 import { DeadLetterWriter } from "./dead-letters/dead-letter-writer.js";
 import { Committer } from "./ownership/committer.js";
 import { ControlGate } from "./ownership/control-gate.js";
 import { KnownCommits } from "./ownership/known-commits.js";
+import { OwnerActions, type ResolveRequest } from "./ownership/owner-actions.js";
 import { Ownership } from "./ownership/ownership.js";
+import { type Moved, type SeekRequest, seekOwned } from "./ownership/seek.js";
 import { TopicWatch } from "./ownership/topic-watch.js";
-import type { Peering } from "./peering.js";
-import type { ControlAccess, QueueContext } from "./queue-context.js";
-import type { QueueParts } from "./queue-parts.js";
+import type { LocalQueue, Peering } from "./peering.js";
+import { type ControlAccess, guard, type QueueContext, spawn } from "./queue-context.js";
 import type { QueueSettings } from "./queue-settings.js";
 import type { Budget } from "./reading/budget.js";
 import { Feeder } from "./reading/feeder.js";
-import { checkHealth, type Health } from "./status/health.js";
-import { explainIdle, type Idle } from "./status/idle.js";
+import type { Health } from "./status/health.js";
+import { Reasons } from "./status/reasons.js";
+import { Status } from "./status/status.js";
 import { Claims } from "./streams/claims.js";
-import { Pull, type PullHost } from "./streams/pull.js";
+import type { Pull } from "./streams/pull.js";
+import { Pulls } from "./streams/pulls.js";
+import { Turns } from "./turns.js";
 
-/** How long a partition that moves waits for its last commit. */
+/** What a queue needs of the server that runs it. */
+export interface QueueHost<P extends Peering> {
+  readonly surroundings: Surroundings;
+  readonly budget: Budget;
+  readonly control: ControlAccess;
+  /** Topics that a pattern never matches. */
+  isReservedTopic(topic: string): boolean;
+  createPeering(queue: LocalQueue): P;
+  /** A fault in Sublet itself has been thrown. The server should `abandon` the queue, and start another. */
+  failed(error: unknown): void;
+}
+
+/** How long a partition that moves waits for its dead letters and its last commit. */
 const MAX_HAND_OVER_MS = 5000;
 const DRAIN_POLL_MS = 20;
 
 /**
- * Runs one queue, in turns. Anything that happens (a call, a fetch, a timer) only changes state and
- * asks for a turn; the turn then expires, dispatches, writes, reads and commits, in that order. Calls
- * that arrive together therefore share one response, one fetch and one commit.
+ * Runs one queue, in turns. Anything that happens (a call, a fetch, a timer) only changes state and asks for a turn.
+ * Calls that arrive together therefore share one response, one fetch and one commit.
  *
- * It is `running`, then `draining` (no new leases, settlements still taken), then `stopped`.
+ * It is `running`, then `draining` or `handing-over` (streams end, settlements are still taken), then `stopped`.
  */
-export class QueueRunner<P extends Peering = Peering> implements PullHost {
-  readonly parts: QueueParts;
+export class QueueRunner<P extends Peering = Peering> {
+  readonly context: QueueContext;
   readonly peers: P;
-  readonly clock: Clock;
-  private mode: "running" | "draining" | "stopped" = "running";
-  private readonly pulls = new Map<Stream, Pull>();
-  private handsOver = false;
-  private turnAsked = false;
-  private timer: { readonly atMs: number; readonly cancel: Cancel } | undefined;
-  private wasReady = false;
+  readonly status: Status;
+  readonly topics: Pick<TopicWatch, "topics" | "partitions" | "sourceTopics" | "hurry">;
 
-  constructor(
-    settings: QueueSettings,
-    surroundings: Surroundings,
-    private readonly budget: Budget,
-    control: ControlAccess,
-    isReservedTopic: (topic: string) => boolean,
-    createPeering: (parts: QueueParts) => P,
-  ) {
-    this.clock = surroundings.clock;
-    const logger = surroundings.logger.child({ queue: settings.name });
-    const board = new Board(settings.name, settings.policy, settings.redriveTopic);
-    const problems = new Problems(logger);
-    const context: QueueContext = {
-      ...surroundings,
-      logger,
-      settings,
-      board,
-      problems,
-      control,
-      wake: () => this.wake(),
-    };
-    const knownCommits = new KnownCommits(context, new ControlGate(context));
-    const watch = new TopicWatch(context, knownCommits, isReservedTopic, () => {
-      ownership.dropReplacedTopics();
-      if (!this.isStopping) group.subscribe(watch.partitions);
+  private mode: "running" | "draining" | "handing-over" | "stopped" = "running";
+  private current: QueueSettings;
+  private paused = false;
+  private readonly turns: Turns;
+  private readonly rules: Rules;
+  private readonly ledgers: Ledgers;
+  private readonly known: KnownCommits;
+  private readonly watch: TopicWatch;
+  private readonly group: Group;
+  private readonly committer: Committer;
+  private readonly deadLetters: DeadLetterWriter;
+  private readonly claims: Claims;
+  private readonly ownership: Ownership;
+  private readonly actions: OwnerActions;
+  private readonly feeder: Feeder;
+  private readonly scheduler: Scheduler;
+  private readonly pulls: Pulls;
+
+  constructor(settings: QueueSettings, host: QueueHost<P>) {
+    this.current = settings;
+    const context = this.createContext(host);
+    const usage = new Usage();
+    this.context = context;
+    this.turns = new Turns(context.clock, (nowMs) => this.turn(nowMs));
+    this.rules = new Rules(settings.name, settings.policy, context.random, settings.redriveTopic);
+    this.ledgers = new Ledgers(this.rules, usage, context.counters);
+    this.known = new KnownCommits(context, new ControlGate(context));
+    this.watch = new TopicWatch(context, this.known, host.isReservedTopic, () => {
+      this.ownership.dropReplacedTopics();
+      if (!this.isStopping) this.group.subscribe(this.watch.partitions);
     });
-    const group = surroundings.log.openGroup(settings.group, surroundings.identity, {
-      assigned: async (assignment) => {
-        board.rebalances++;
-        committer.retryNow();
-        this.peers.assigned(assignment);
-        this.wake();
-        await ownership.assign(partitionsOfMember(assignment, surroundings.identity), MAX_HAND_OVER_MS);
-      },
-      lost: () => ownership.lose(),
-      changed: () => {
-        problems.set("group", group.problem);
-        this.wake();
-      },
+    this.topics = this.watch;
+    this.group = this.openGroup();
+    this.committer = new Committer(context, this.ledgers, this.rules, this.group, this.known);
+    this.deadLetters = new DeadLetterWriter(context, this.ledgers, () => this.watch.sourceTopics);
+    this.claims = new Claims(context);
+    this.ownership = new Ownership(context, this.ledgers, this.watch, this.known, this.committer, {
+      flushDeadLetters: (ledger, maxMs) => this.deadLetters.flush(ledger, maxMs),
+      follow: (hold) => this.claims.add(hold),
     });
-    const dispatcher: Dispatcher = new Dispatcher(board, (ledger, count, nowMs) => feeder.topUp(ledger, count, nowMs));
-    const settler = new Settler(board, dispatcher, surroundings.random);
-    const committer = new Committer(context, group, knownCommits);
-    const claims = new Claims(() => this.parts);
-    const ownership = new Ownership(context, watch, knownCommits, settler, committer, (entry, stream) => {
-      stream.followed ||= this.isStopping && !stream.isProxy;
-      if (stream.followed) claims.add(stream, entry.leaseId, stream.moveAway(entry));
+    this.actions = new OwnerActions(context, this.ownership.partitions, this.committer);
+    this.feeder = new Feeder(context, usage, host.budget, this.ownership);
+    this.scheduler = new Scheduler(this.ledgers, this.feeder);
+    const reasons = new Reasons(context, this.group, this.ownership, this.scheduler, this.feeder, {
+      isPaused: () => this.paused,
+      isBraking: () => this.rules.isBraking,
+      bindingLimit: () => this.peers.bindingLimit,
     });
-    const feeder = new Feeder(
-      context,
-      budget,
-      ownership,
-      watch,
-      () => dispatcher.streams.size + this.peers.remoteWorkers > 0,
-    );
-    const deadLetters = new DeadLetterWriter(context, settler, watch);
-    const parts = {
-      context,
-      watch,
-      knownCommits,
-      group,
-      dispatcher,
-      settler,
-      committer,
-      ownership,
-      claims,
-      feeder,
-      deadLetters,
-    };
-    // The peering is itself one of the parts that it is given.
-    this.peers = createPeering(parts as QueueParts);
-    this.parts = Object.assign(parts, { peering: this.peers });
+    this.status = new Status(context, reasons, this.ownership, this.scheduler, this.feeder, this.rules);
+    this.pulls = new Pulls(context, this.scheduler, this.ledgers, this.claims, {
+      explainIdle: (stream) => reasons.stream(stream, () => this.peers.idleElsewhere()),
+      streamClosed: (stream, unsent, workerLeft) => this.peers.streamClosed(stream, unsent, workerLeft),
+    });
+    this.peers = host.createPeering(this.asLocalQueue(reasons));
   }
 
   get isStopping(): boolean {
@@ -124,60 +118,51 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
   }
 
   get settings(): QueueSettings {
-    return this.parts.context.settings;
+    return this.current;
+  }
+
+  /** Undefined unless commits have been read while ACLs hide the control topic. */
+  get needsControl(): boolean | undefined {
+    return this.known.gate.needsControl;
+  }
+
+  start(): void {
+    spawn(this.context, this.watch.run());
+    spawn(this.context, this.ownership.run());
   }
 
   /** Takes new settings while it runs. They must have the same topics, partitions, group and ordering. */
   update(settings: QueueSettings, paused: boolean): void {
-    const { context } = this.parts;
-    const before = context.settings.policy;
-    context.settings = settings;
-    context.board.policy = settings.policy;
-    context.board.paused = paused;
-    if (before.rateLimit !== settings.policy.rateLimit || before.maxInFlight !== settings.policy.maxInFlight)
-      this.peers.limitsChanged();
-    void this.parts.committer.recordControlUse(0);
-    this.wake();
+    const [before, after] = [this.current.policy, settings.policy];
+    this.current = settings;
+    this.paused = paused;
+    this.rules.changePolicy(after);
+    if (before.maxAttempts !== after.maxAttempts)
+      for (const { ready } of this.ledgers.withSetAside()) ready.reassessRisks();
+    if (before.rateLimit !== after.rateLimit || before.maxInFlight !== after.maxInFlight) this.peers.limitsChanged();
+    spawn(this.context, this.recordControlUse(0));
+    this.turns.ask();
   }
 
-  start(): void {
-    void this.parts.watch.run();
-    void this.parts.ownership.run();
+  /** Resolves to whether all of its checkpoints say in time whether the control topic is in use. */
+  recordControlUse(maxMs: number): Promise<boolean> {
+    return this.committer.recordControlUse(maxMs);
   }
 
   health(): Health {
-    if (this.isStopping) return { ready: false, problems: ["the server is stopping"] };
-    const health = checkHealth(this.parts, this.wasReady);
-    this.wasReady ||= health.ready;
-    return health;
+    return this.isStopping ? { ready: false, problems: ["the server is stopping"] } : this.status.health();
   }
 
   pull(options: StreamOptions, idleTimeoutMs: number, heldLeaseIds: readonly string[]): Pull {
-    const stream = new Stream(options);
-    const pull = new Pull(this, stream, idleTimeoutMs);
-    this.parts.dispatcher.connect(stream);
-    this.pulls.set(stream, pull);
-    for (const leaseId of new Set(heldLeaseIds))
-      this.parts.claims.add(stream, leaseId, { bytes: 0, leasedAtMs: this.clock.nowMs() });
-    return pull;
+    return this.pulls.start(options, idleTimeoutMs, heldLeaseIds);
   }
 
-  review(stream: Stream): void {
-    this.parts.dispatcher.review(stream);
-    if (stream.listening) this.wake();
+  seek(request: SeekRequest): Promise<Moved[]> {
+    return seekOwned(this.ownership, this.committer, this.known, this.group.isLive, request);
   }
 
-  explainIdle(stream: Stream): Idle {
-    return explainIdle(this.parts, stream);
-  }
-
-  disconnect(stream: Stream, workerLeft: boolean): void {
-    this.pulls.delete(stream);
-    stream.followed = this.isStopping;
-    this.parts.dispatcher.disconnect(stream);
-    this.peers.streamClosed(stream, workerLeft);
-    if (workerLeft && stream.options.releaseOnDisconnect) this.parts.settler.releaseAll(stream, this.clock.nowMs());
-    this.wake();
+  resolve(request: ResolveRequest): Promise<void> {
+    return this.actions.resolve(request);
   }
 
   /**
@@ -185,75 +170,141 @@ export class QueueRunner<P extends Peering = Peering> implements PullHost {
    * no lease that was given through this replica is live, or after `maxMs`.
    */
   async drain(maxMs: number): Promise<void> {
-    const { context, deadLetters, group, ownership, claims } = this.parts;
-    const untilMs = this.clock.nowMs() + maxMs;
-    this.mode = "draining";
-    for (const pull of this.pulls.values()) pull.notify();
-    this.handsOver = this.peers.hasSuccessor;
-    if (this.handsOver) group.subscribe([]);
+    const { clock } = this.context;
+    const untilMs = clock.nowMs() + maxMs;
+    if (this.mode !== "running") return;
+    this.mode = this.peers.hasSuccessor ? "handing-over" : "draining";
+    this.pulls.stop();
+    if (this.mode === "handing-over") this.group.subscribe([]);
     const isBusy = (): boolean =>
-      context.board.leased.size + context.board.doomed.size + claims.size > 0 ||
-      deadLetters.busy ||
+      this.ledgers.countLeases(clock.nowMs()) + this.claims.size > 0 ||
+      this.deadLetters.isBusy ||
       this.peers.isForwarding ||
-      (this.handsOver && ownership.holdings.size > 0);
-    while (isBusy() && this.clock.nowMs() < untilMs)
-      await new Promise<void>((resolve) => this.clock.after(DRAIN_POLL_MS, resolve));
+      (this.mode === "handing-over" && this.ownership.partitions.size > 0);
+    while (!this.isStopped && isBusy() && clock.nowMs() < untilMs) await sleep(clock, DRAIN_POLL_MS);
   }
 
   /** Commits, live leases included, and leaves the group, all within `maxMs`. */
   async stop(maxMs: number): Promise<void> {
-    const { context, watch, ownership, group, feeder } = this.parts;
-    const untilMs = this.clock.nowMs() + maxMs;
-    watch.stop();
-    if (!(await ownership.stop(maxMs * 0.8))) {
-      context.logger.warn("the last commit was not confirmed, so the latest finishes may be delivered again");
-    }
+    const { clock, logger } = this.context;
+    const untilMs = clock.nowMs() + maxMs;
+    this.watch.stop();
+    if (!(await this.ownership.stop(maxMs * 0.8)))
+      logger.warn("the last commit was not confirmed, so the latest finishes may be delivered again");
+    await this.abandon(untilMs - clock.nowMs());
+  }
+
+  /** Stops at once, with no further commit. Resolves once it has left the group, or after `maxMs`. */
+  async abandon(maxMs: number): Promise<void> {
+    if (this.isStopped) return;
     this.mode = "stopped";
-    this.timer?.cancel();
-    feeder.close();
+    this.turns.stop();
+    this.pulls.stop();
+    this.watch.stop();
+    this.ownership.abandon();
+    this.feeder.close();
     this.peers.close();
-    await within(this.clock, untilMs - this.clock.nowMs(), group.leave());
+    await within(this.context.clock, maxMs, this.group.leave());
   }
 
-  private wake(): void {
-    if (this.turnAsked) return;
-    this.turnAsked = true;
-    this.clock.soon(() => this.turn());
+  private get isStopped(): boolean {
+    return this.mode === "stopped";
   }
 
-  private turn(): void {
-    this.turnAsked = false;
-    if (this.mode === "stopped") return;
-    const { group, ownership, dispatcher, settler, deadLetters, feeder, committer } = this.parts;
-    const nowMs = this.clock.nowMs();
-    const isOwner = group.isLive && ownership.isVerified;
-
-    settler.advance(nowMs);
-    // Other replicas' workers are served until the partitions have gone.
-    const isServing = this.mode === "running" || this.handsOver;
-    const mayLease = isOwner && isServing && !this.parts.context.board.paused;
-    let nextMs = Math.min(
-      ownership.expireHeldKeys(nowMs),
-      this.parts.claims.poll(nowMs),
-      this.peers.dispatch(nowMs, mayLease),
-    );
-    for (const stream of dispatcher.news) this.pulls.get(stream)?.notify();
-    dispatcher.news.clear();
-    if (isServing) nextMs = Math.min(nextMs, feeder.poll(nowMs));
-    if (isOwner) deadLetters.poll();
-    nextMs = Math.min(nextMs, committer.poll(nowMs), settler.nextDueMs);
-    this.budget.wakeWaiting();
-    this.setTimer(nextMs, nowMs);
+  private get isOwner(): boolean {
+    return this.group.isLive && this.ownership.isVerified;
   }
 
-  /** A timer that turns out too early costs one empty turn, which is cheaper than moving it each time. */
-  private setTimer(atMs: number, nowMs: number): void {
-    if (atMs >= (this.timer?.atMs ?? Infinity)) return;
-    this.timer?.cancel();
-    const cancel = this.clock.after(atMs - nowMs, () => {
-      this.timer = undefined;
-      this.wake();
+  /** While it hands over, other replicas' workers are served until the partitions have gone. */
+  private get isServing(): boolean {
+    return this.mode === "running" || this.mode === "handing-over";
+  }
+
+  private get mayLease(): boolean {
+    return this.isOwner && this.isServing && !this.paused;
+  }
+
+  /** Expires, schedules, writes dead letters, reads and commits. Returns when to be called again at the latest. */
+  private turn(nowMs: number): number {
+    const { ledgers, peers, scheduler, deadLetters, feeder } = this;
+    ledgers.advance(nowMs);
+    const claimsMs = this.claims.poll(nowMs, this.ownership.partitions, (hold, ref) => peers.place(hold, ref));
+    const plan = scheduler.plan(nowMs, { ...peers.situation(nowMs), mayLease: this.mayLease });
+    const peersMs = peers.carryOut(plan, nowMs);
+    this.pulls.notify();
+    if (this.isOwner) deadLetters.poll(feeder.shareBytes / 4);
+    const demand = { ...scheduler.demand(nowMs), wantsDeadLetter: this.isOwner && !deadLetters.isBusy };
+    const readsMs = this.isServing ? feeder.poll(nowMs, demand) : Infinity;
+    return Math.min(claimsMs, plan.nextMs, peersMs, readsMs, this.committer.poll(nowMs), ledgers.nextDueMs);
+  }
+
+  private createContext({ surroundings, control, failed }: QueueHost<P>): QueueContext {
+    const logger = surroundings.logger.child({ queue: this.current.name });
+    const currentSettings = (): QueueSettings => this.current;
+    const fail = (error: unknown): void => {
+      if (!this.isStopped) failed(error);
+      else logger.error({ err: error }, "a task of a queue that has stopped failed through a fault in Sublet");
+    };
+    const outer = surroundings.clock;
+    const clock: Clock = {
+      nowMs: () => outer.nowMs(),
+      wallMs: () => outer.wallMs(),
+      after: (delayMs, action) => outer.after(delayMs, () => guard({ fail }, action)),
+      soon: (action) => outer.soon(() => guard({ fail }, action)),
+    };
+    return {
+      ...surroundings,
+      clock,
+      logger,
+      control,
+      fail,
+      counters: new Counters(),
+      problems: new Problems(logger),
+      wake: () => this.turns.ask(),
+      get settings() {
+        return currentSettings();
+      },
+    };
+  }
+
+  private openGroup(): Group {
+    const { context } = this;
+    const { log, settings, identity, counters, problems } = context;
+    const assigned = async (assignment: Parameters<Peering["assigned"]>[0]): Promise<void> => {
+      counters.rebalances++;
+      this.committer.retryNow();
+      this.peers.assigned(assignment);
+      context.wake();
+      await this.ownership.assign(partitionsOfMember(assignment, identity), MAX_HAND_OVER_MS);
+    };
+    return log.openGroup(settings.group, identity, {
+      assigned: (assignment) => assigned(assignment).catch(context.fail),
+      lost: () => guard(context, () => this.ownership.lose()),
+      changed: () => {
+        problems.set("group", this.group.problem);
+        context.wake();
+      },
     });
-    this.timer = { atMs, cancel };
+  }
+
+  private asLocalQueue(reasons: Reasons): LocalQueue {
+    const { context, ledgers, ownership, scheduler } = this;
+    return {
+      context,
+      line: scheduler.line,
+      countWorkers: () => scheduler.workers.size,
+      countLeases: (nowMs) => ledgers.countLeases(nowMs),
+      offer: (most, nowMs) => (this.mayLease ? scheduler.offer(most, nowMs) : { ready: 0, candidates: [] }),
+      isSettled: () => ownership.isSettled,
+      owns: (name) => {
+        const phase = ownership.partitions.get(name)?.phase;
+        if (phase === undefined || phase === "leaving") return "no";
+        return this.group.isLive && phase !== "unverified" ? "yes" : "unsure";
+      },
+      settle: (refs, settlement) => this.actions.settle(refs, settlement),
+      claim: (hold) => this.claims.add(hold),
+      expireHeldBy: (holder) => ledgers.expireHeldBy(holder, context.clock.nowMs()),
+      explainIdle: () => reasons.ownPartitions(),
+    };
   }
 }

@@ -1,8 +1,9 @@
 import { type Metric, Registry } from "prom-client";
-import type { Histogram, Timings } from "../core/histogram.js";
+import type { Histogram } from "../core/collections/histogram.js";
+import type { Counters, Timings } from "../core/counters.js";
 import { within } from "../log/clock.js";
 import { QUOTAS } from "../log/throttles.js";
-import { type HeldFigures, heldFigures } from "../queue/status/figures.js";
+import type { HeldFigures } from "../queue/index.js";
 import type { Queue } from "../server/queue-set.js";
 import type { Replica } from "../server/replica.js";
 
@@ -15,19 +16,20 @@ type Point = { readonly labels: Labels; readonly value: number; readonly metricN
 interface Scraped {
   readonly queue: Queue;
   readonly labels: Labels;
+  readonly bufferBytes: number;
   readonly partitions: readonly (HeldFigures & { readonly endOffset: number })[];
 }
 
 /** The ends are asked for afresh: a queue with no workers reads nothing, and that is when its backlog matters most. */
 async function scrape(queue: Queue): Promise<Scraped> {
-  const { parts, settings } = queue.runner;
-  const held = heldFigures(parts).partitions;
-  const ends = await within(parts.context.clock, MAX_LOOKUP_MS, parts.context.log.findOffsets(held, "latest"));
+  const { context, status, settings } = queue.runner;
+  const { partitions: held, bufferBytes } = status.figures();
+  const ends = await within(context.clock, MAX_LOOKUP_MS, context.log.findOffsets(held, "latest"));
   const partitions = held.map((figures, index) => {
     const end = ends?.[index];
     return { ...figures, endOffset: Math.max(typeof end === "number" ? end : 0, figures.marks?.endOffset ?? 0) };
   });
-  return { queue, partitions, labels: { queue: settings.name } };
+  return { queue, partitions, bufferBytes, labels: { queue: settings.name } };
 }
 
 function bucketsOf(name: string, labels: Labels, { bounds, counts, sum }: Histogram, scale: number): Point[] {
@@ -75,9 +77,9 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
       "histogram",
       name,
       help,
-      all.flatMap(({ labels, queue }) => bucketsOf(name, labels, boardOf(queue).timings[timing], scale)),
+      all.flatMap(({ labels, queue }) => bucketsOf(name, labels, countersOf(queue).timings[timing], scale)),
     );
-  const boardOf = ({ runner }: Queue): Queue["runner"]["parts"]["context"]["board"] => runner.parts.context.board;
+  const countersOf = ({ runner }: Queue): Counters => runner.context.counters;
 
   perPartition(
     "sublet_lag",
@@ -102,7 +104,7 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
     "sublet_outcomes_total",
     "What has become of messages and leases.",
     all.flatMap(({ labels, queue }) =>
-      Object.entries(boardOf(queue).outcomes).map(([name, value]) => ({
+      Object.entries(countersOf(queue).outcomes).map(([name, value]) => ({
         labels: { ...labels, outcome: name.replace(/[A-Z]/g, "_$&").toLowerCase() },
         value,
       })),
@@ -113,32 +115,39 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
     "gauge",
     "sublet_problems",
     "Distinct faults that the queue has here.",
-    ({ runner }) => runner.parts.context.problems.all.length,
+    ({ runner }) => runner.context.problems.all.length,
   );
   perQueue("gauge", "sublet_paused", "1 if an operator has paused the queue.", ({ listing }) => listing.paused);
   perQueue(
     "gauge",
     "sublet_outage_brake",
     "1 while the outage brake holds dead letters back.",
-    ({ runner }) => runner.parts.settler.braking,
+    ({ runner }) => runner.status.isBraking,
   );
-  perQueue("gauge", "sublet_workers", "Streams on this replica.", ({ runner }) => runner.parts.dispatcher.streams.size);
-  perQueue("gauge", "sublet_buffer_bytes", "Memory budget in use.", (queue) => boardOf(queue).usage.totalBytes);
+  perQueue("gauge", "sublet_workers", "Streams on this replica.", ({ runner }) => runner.status.workers().length);
+  add(
+    "gauge",
+    "sublet_buffer_bytes",
+    "Memory budget in use.",
+    all.map(({ labels, bufferBytes }) => ({ labels, value: bufferBytes })),
+  );
   perQueue(
     "gauge",
     "sublet_checkpoint_use_ratio",
     "How full the fullest checkpoint could get. New offsets stop at about 0.9.",
-    (queue) =>
-      [...queue.runner.parts.ownership.holdings.values()].reduce(
-        (most, { ledger }) => Math.max(most, ledger.progress.worstBytes / boardOf(queue).finishedRoomBytes),
-        0,
-      ),
+    ({ runner }) => runner.status.checkpointUse,
+  );
+  perQueue(
+    "counter",
+    "sublet_queue_restarts_total",
+    "Times that a fault in Sublet itself has restarted the queue here.",
+    ({ restarts }) => restarts,
   );
   perQueue(
     "counter",
     "sublet_rebalances_total",
     "Assignments that this replica has been given.",
-    (queue) => boardOf(queue).rebalances,
+    (queue) => countersOf(queue).rebalances,
   );
   histogram("sublet_attempts", "Attempts that an acked message took.", "attempts", 1);
   histogram("sublet_kafka_wait_seconds", "From a message's timestamp to its being read.", "inKafka");
@@ -153,7 +162,7 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
   );
   const { user, system } = process.cpuUsage();
   add("gauge", "sublet_buffer_limit_bytes", "maxBufferBytes.", [
-    { labels: {}, value: replica.queues.budget.limitBytes },
+    { labels: {}, value: replica.queues.settings.maxBufferBytes },
   ]);
   add("gauge", "process_resident_memory_bytes", "Resident memory.", [{ labels: {}, value: process.memoryUsage.rss() }]);
   add("counter", "process_cpu_seconds_total", "CPU time used.", [{ labels: {}, value: (user + system) / 1e6 }]);

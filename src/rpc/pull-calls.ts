@@ -1,9 +1,8 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { PullRequest, PullResponse, ReceiveRequest, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
-import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/lease/stream.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
-import type { QueueRunner } from "../queue/queue-runner.js";
-import type { Pull } from "../queue/streams/pull.js";
+import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/scheduling/worker-stream.js";
+import type { Pull, QueueRunner } from "../queue/index.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
 import type { Call } from "./call.js";
 import { stopping } from "./errors.js";
@@ -23,12 +22,12 @@ function bounds(
   { settings }: QueueRunner,
   request: PullRequest | ReceiveRequest,
 ): Omit<StreamOptions, "limit" | "releaseOnDisconnect"> {
-  const { leaseMs, maxLeaseMs } = settings.policy;
+  const { maxLeaseMs } = settings.policy;
   return {
     workerId: shortText("worker_id", request.workerId, LIMITS.workerIdChars),
     maxMessages: countOr("max_messages", request.maxMessages, DEFAULT_MAX_MESSAGES, LIMITS.maxMessages),
     maxBytes: countOr("max_bytes", request.maxBytes, DEFAULT_MAX_BYTES, LIMITS.maxBytes),
-    leaseMs: durationIn("lease_duration", request.leaseDuration, MIN_LEASE_MS, maxLeaseMs) ?? leaseMs,
+    leaseMs: durationIn("lease_duration", request.leaseDuration, MIN_LEASE_MS, maxLeaseMs),
   };
 }
 

@@ -9,10 +9,9 @@ import {
   SettleResponseSchema,
 } from "../../gen/sublet/v1/dispatch_pb.js";
 import { MAX_LEASE_ID_CHARS } from "../core/lease/lease-id.js";
+import type { Nack, Refusal, Settlement } from "../core/lease/settlement.js";
 import { MAX_DELAY_MS, MIN_LEASE_MS } from "../core/policy.js";
-import type { Nack } from "../core/scheduling/settler.js";
-import type { Settlement } from "../queue/settlement.js";
-import type { LeaseFailure as Failure, Replica, Routed } from "../server/replica.js";
+import type { Replica } from "../server/replica.js";
 import { encodeFrame } from "../wire/frames.js";
 import type { Caller } from "./access/caller.js";
 import { durationIn, listOf } from "./arguments.js";
@@ -20,7 +19,7 @@ import type { Call } from "./call.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
 
-const FAILURES: Readonly<Record<Failure["reason"], readonly [LeaseFailureReason, string]>> = {
+const FAILURES: Readonly<Record<Refusal, readonly [LeaseFailureReason, string]>> = {
   "invalid-id": [LeaseFailureReason.INVALID_ID, "this is not a lease id, or it has been cut or altered"],
   "unknown-queue": [LeaseFailureReason.INVALID_ID, "the lease is of a queue that this server does not have"],
   denied: [LeaseFailureReason.PERMISSION_DENIED, "the caller has no work grant on the lease's queue"],
@@ -50,16 +49,13 @@ function toNack({ action, delay, error: fullError }: NackRequest): Nack {
   return action === NackAction.REJECT ? { action: "reject", error } : { action: "release" };
 }
 
-function toSettlement(request: Request, routed: Routed): Settlement {
+function toSettlement(request: Request): Settlement {
   if (request.case === "ack") return { verb: "ack", waitForCommit: request.value.waitForCommit };
   if (request.case === "nack") return { verb: "nack", nack: toNack(request.value) };
-  const maxLeaseMs = Math.min(
-    MAX_DELAY_MS,
-    ...[...routed.queues.keys()].map(({ runner }) => runner.settings.policy.maxLeaseMs),
-  );
+  // More than the queue's `maxLease` is no error, since that can be lowered under a running job.
   return {
     verb: "extend",
-    durationMs: durationIn("lease_duration", request.value?.leaseDuration, MIN_LEASE_MS, maxLeaseMs),
+    durationMs: durationIn("lease_duration", request.value?.leaseDuration, MIN_LEASE_MS, MAX_DELAY_MS),
   };
 }
 
@@ -67,10 +63,10 @@ function toSettlement(request: Request, routed: Routed): Settlement {
 export async function settle(replica: Replica, caller: Caller, request: Request): Promise<LeaseFailure[]> {
   caller.needSome("work");
   if (request.case === undefined) throw invalid("a Settle request needs one of ack, nack and extend");
-  const routed = replica.route(listOf("lease_ids", request.value.leaseIds, 1, LIMITS.leaseIds), (queue) =>
+  const leaseIds = listOf("lease_ids", request.value.leaseIds, 1, LIMITS.leaseIds);
+  const failures = await replica.settlements.settle(leaseIds, toSettlement(request), (queue) =>
     caller.may("work", queue),
   );
-  const failures = await replica.settle(routed, toSettlement(request, routed));
   return failures.map(({ leaseId, reason: cause }) => {
     const [reason, message] = FAILURES[cause];
     return { $typeName: "sublet.v1.LeaseFailure", leaseId: leaseId.slice(0, MAX_LEASE_ID_CHARS), reason, message };

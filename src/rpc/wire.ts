@@ -1,7 +1,7 @@
 import { IdleReason, type Header as WireHeader, type Lease as WireLease } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Lease } from "../core/lease/lease.js";
 import type { Header } from "../core/message.js";
-import type { Idle, IdleCause } from "../queue/status/idle.js";
+import type { Idle, IdleCause } from "../queue/index.js";
 import { clampTimestamp } from "./lease-encoder.js";
 
 // Messages on the hot path are written as literals, which spares `create` a walk over their fields.

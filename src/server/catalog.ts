@@ -1,6 +1,7 @@
+import { KEYS } from "../cluster/control/control-keys.js";
 import type { Changes } from "../cluster/control/control-writer.js";
-import { LogError } from "../log/log-error.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
+import { asLogError } from "../log/log-error.js";
+import type { QueueSettings } from "../queue/index.js";
 
 /** Settings by their keys in the file, such as "backoff.max", as the file would write them. */
 export type SettingTexts = Readonly<Record<string, string>>;
@@ -11,18 +12,12 @@ export type ResolveQueue = (name: string, texts: SettingTexts, base: QueueSettin
 export interface Listing {
   readonly settings: QueueSettings;
   readonly fromFile: boolean;
+  /** What the API has set, and is in force. */
   readonly texts: SettingTexts;
+  /** The keys that it has set, and that do not hold together with the rest. */
+  readonly ignored: readonly string[];
   readonly paused: boolean;
 }
-
-// The keys of the control topic. A key for each setting lets two operators change different ones at once.
-export const KEYS = {
-  queue: (name: string) => `queue/${name}`,
-  paused: (name: string) => `paused/${name}`,
-  setting: (name: string, key: string) => `setting/${name}/${key}`,
-  handledIn: (group: string) => `handled/${group}/`,
-  handled: (group: string, topicId: string, partition: number) => `handled/${group}/${topicId}/${partition}`,
-};
 
 export function settingChanges(name: string, texts: Readonly<Record<string, string | undefined>>): Changes {
   return new Map(Object.entries(texts).map(([key, text]) => [KEYS.setting(name, key), text]));
@@ -30,7 +25,8 @@ export function settingChanges(name: string, texts: Readonly<Record<string, stri
 
 /**
  * The queues that there should be: the file's, then those made through the API, each with what the
- * API has set. One whose settings do not hold together is reported, and falls back to the file's.
+ * API has set. Two replicas can each accept a change that conflicts with the other's. The later one is then reported
+ * and ignored, in the same way on every replica, since `values` is in the order of the log.
  */
 export function readCatalog(
   file: readonly QueueSettings[],
@@ -48,15 +44,33 @@ export function readCatalog(
   const listings = new Map<string, Listing>();
   for (const [name, base] of bases) {
     const own = texts.get(name) ?? {};
-    let settings = base;
-    try {
-      if (base === undefined || texts.has(name)) settings = resolve(name, own, base);
-    } catch (error) {
-      if (!(error instanceof LogError)) throw error;
-      complain(`queue ${name}: the settings made through the API are ignored: ${error.message}`);
+    let problem: string | undefined;
+    for (const ignored of suspectsIn(Object.keys(own))) {
+      const kept = Object.fromEntries(Object.entries(own).filter(([key]) => !ignored.includes(key)));
+      try {
+        const settings = base !== undefined && Object.keys(kept).length === 0 ? base : resolve(name, kept, base);
+        listings.set(name, {
+          settings,
+          fromFile: base !== undefined,
+          texts: kept,
+          ignored,
+          paused: values.has(KEYS.paused(name)),
+        });
+        break;
+      } catch (error) {
+        problem ??= asLogError(error).message;
+      }
     }
-    if (settings !== undefined)
-      listings.set(name, { settings, fromFile: base !== undefined, texts: own, paused: values.has(KEYS.paused(name)) });
+    const what = listings.get(name)?.ignored.join(", ") ?? "all of them";
+    if (problem !== undefined)
+      complain(`queue ${name}: settings made through the API are ignored (${what}): ${problem}`);
   }
   return listings;
+}
+
+/** What to try leaving out: nothing, then each key, then more and more of them, the latest first. */
+function* suspectsIn(keys: readonly string[]): Iterable<string[]> {
+  yield [];
+  for (const key of keys.toReversed()) yield [key];
+  for (let count = 2; count <= keys.length; count++) yield keys.slice(-count);
 }

@@ -1,8 +1,9 @@
 import { askAll } from "../admin/owner-calls.js";
+import { KEYS } from "../cluster/control/control-keys.js";
 import type { ControlWrite } from "../cluster/control/control-writer.js";
 import { LogError } from "../log/log-error.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
-import { KEYS, type SettingTexts, settingChanges } from "./catalog.js";
+import type { QueueSettings } from "../queue/index.js";
+import { type SettingTexts, settingChanges } from "./catalog.js";
 import { noSuchQueue, type Queue, type QueueSet } from "./queue-set.js";
 
 export const MAX_QUEUES = 1000;
@@ -38,11 +39,15 @@ export class QueueChanges {
   }
 
   /** Undefined takes a setting back to the file's value, or else the default. */
-  update(name: string, changes: Readonly<Record<string, string | undefined>>, vet: Vet): Promise<void> {
-    return this.change(name, () => {
+  async update(name: string, changes: Readonly<Record<string, string | undefined>>, vet: Vet): Promise<void> {
+    let before: SettingTexts = {};
+    await this.change(name, () => {
       const { listing } = this.existing(name);
+      before = listing.texts;
       // A queue has topics or a pattern, so giving one takes the other away.
       const all = {
+        // What is ignored now must not come into force with some later change.
+        ...Object.fromEntries(listing.ignored.map((key) => [key, undefined])),
         ...(changes.topics ? { topicPattern: undefined } : changes.topicPattern ? { topics: undefined } : {}),
         ...changes,
       };
@@ -54,6 +59,14 @@ export class QueueChanges {
       this.check(settings, listing.settings, vet);
       return { settings, changes: settingChanges(name, all) };
     });
+    const ignored = this.queues.byName.get(name)?.listing.ignored.filter((key) => key in changes) ?? [];
+    if (ignored.length === 0) return;
+    const undoing = Object.fromEntries(Object.keys(changes).map((key) => [key, before[key]]));
+    await this.change(name, () => ({ changes: settingChanges(name, undoing) }));
+    throw new LogError(
+      "refused",
+      `${ignored.join(", ")} conflicts with a change that another replica took at the same time, so this one has been undone`,
+    );
   }
 
   delete(name: string): Promise<void> {
@@ -73,7 +86,7 @@ export class QueueChanges {
       await writer.write(plan());
       // The others would find out by themselves, but a pause should hold everywhere when its call returns.
       const anyQueue = [...byName.values()].reduce<Queue | undefined>(
-        (a, b) => (b.peers.borrowers.size > (a?.peers.borrowers.size ?? 0) ? b : a),
+        (a, b) => (b.runner.peers.all.length > (a?.runner.peers.all.length ?? 0) ? b : a),
         undefined,
       );
       const told = [...new Set([anyQueue, byName.get(name)])].map(

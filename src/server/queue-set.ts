@@ -1,14 +1,15 @@
-import { DeadLetterDesk } from "../admin/dead-letter-store.js";
+import { DeadLetterStore } from "../admin/dead-letter-store.js";
 import { answerCall, type Site } from "../admin/owner-calls.js";
 import { ControlTopic } from "../cluster/control/control-topic.js";
 import { ControlWriter } from "../cluster/control/control-writer.js";
 import type { Dial } from "../cluster/links/link.js";
 import { QueuePeers } from "../cluster/queue-peers.js";
-import { LogError } from "../log/log-error.js";
+import { type Backoff, backoffMs } from "../core/policy.js";
+import { sleep } from "../log/clock.js";
+import { asLogError, LogError } from "../log/log-error.js";
 import type { Surroundings } from "../log/surroundings.js";
-import { QueueRunner } from "../queue/queue-runner.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
-import { Budget } from "../queue/reading/budget.js";
+import type { QueueSettings } from "../queue/index.js";
+import { Budget, QueueRunner } from "../queue/index.js";
 import { type Listing, type ResolveQueue, readCatalog } from "./catalog.js";
 import { describeSources, TopicAudit } from "./topic-audit.js";
 
@@ -19,12 +20,16 @@ export interface ReplicaSettings {
 }
 
 export interface Queue extends Site {
-  readonly runner: QueueRunner<QueuePeers>;
   listing: Listing;
+  /** How often it has been restarted after a fault in Sublet itself. */
+  readonly restarts: number;
 }
 
 /** How long a queue that is replaced or deleted has for its last commit. */
 const MAX_STOP_MS = 5000;
+const RESTART_BACKOFF: Backoff = { initialMs: 250, maxMs: 30_000, multiplier: 2 };
+/** How far a broker may be behind in hearing that the control topic has been made. */
+const NEW_TOPIC_MS = 500;
 
 /** What a running queue cannot take a change in. */
 function foundation({ source, partitions, group, policy }: QueueSettings): string {
@@ -51,6 +56,7 @@ export class QueueSet {
   complaints: string[] = [];
   private readonly retiring = new Map<string, Promise<void>>();
   private readonly started = new WeakSet<Queue>();
+  private search: Promise<LogError | undefined> | undefined;
   private toldDenial = false;
   private closed = false;
 
@@ -68,9 +74,32 @@ export class QueueSet {
   }
 
   /** False while a name that is not here may be that of a queue made through the API. */
-  get knowsAllQueues(): boolean {
-    const needs = [...this.byName.values()].map(({ runner }) => runner.parts.knownCommits.gate.needsControl);
+  private get knowsAllQueues(): boolean {
+    const needs = [...this.byName.values()].map(({ runner }) => runner.needsControl);
     return this.control.isLoaded || (needs.includes(false) && !needs.includes(true));
+  }
+
+  /**
+   * For a name that is not here, and may have just been made through another replica. Undefined if there is no such
+   * queue, and an error if that cannot be told.
+   */
+  async lookUp(name: string): Promise<Queue | LogError | undefined> {
+    // A search that is under way may have looked before the queue was made.
+    await this.search;
+    this.search ??= this.catchUp().finally(() => {
+      this.search = undefined;
+    });
+    const problem = await this.search;
+    return this.byName.get(name) ?? (this.control.denial !== undefined && this.knowsAllQueues ? undefined : problem);
+  }
+
+  private async catchUp(): Promise<LogError | undefined> {
+    const { control } = this;
+    if (this.closed) return new LogError("unreachable", "this server is stopping");
+    const problem = await control.sync().then(() => undefined, asLogError);
+    if (problem !== undefined || control.exists) return problem;
+    await sleep(this.surroundings.clock, NEW_TOPIC_MS);
+    return control.sync().then(() => undefined, asLogError);
   }
 
   private async findSources(more: readonly QueueSettings[]): Promise<string[]> {
@@ -114,55 +143,74 @@ export class QueueSet {
 
     for (const [name, queue] of byName) {
       const next = listings.get(name);
-      if (next === undefined || foundation(next.settings) !== foundation(queue.listing.settings))
-        this.retire(name, queue);
+      if (next !== undefined && foundation(next.settings) === foundation(queue.listing.settings)) continue;
+      const { runner } = queue;
+      this.retire(
+        name,
+        runner.drain(0).then(() => runner.stop(MAX_STOP_MS)),
+      );
     }
     for (const [name, listing] of listings) {
-      const queue = byName.get(name) ?? this.create(listing);
+      const queue = byName.get(name) ?? this.create(listing, 0);
       byName.set(name, queue);
       queue.listing = listing;
       queue.runner.update(listing.settings, listing.paused);
       if (this.started.has(queue)) continue;
-      queue.runner.parts.context.problems.set("topics", mayStart ? undefined : control.problem);
-      if (!mayStart) continue;
-      this.started.add(queue);
-      // Its forerunner commits and leaves the group first.
-      void Promise.resolve(this.retiring.get(name)).then(() => queue.runner.isStopping || queue.runner.start());
+      queue.runner.context.problems.set("topics", mayStart ? undefined : control.problem);
+      if (mayStart) this.start(queue);
     }
   }
 
-  private create(listing: Listing): Queue {
+  /** Its forerunner commits and leaves the group first. */
+  private start(queue: Queue, rest?: Promise<void>): void {
+    const { runner } = queue;
+    this.started.add(queue);
+    void Promise.all([this.retiring.get(runner.settings.name), rest]).then(() => runner.isStopping || runner.start());
+  }
+
+  private create(listing: Listing, restarts: number): Queue {
     // The suffix keeps out the dead letters of queues that other servers run.
     const isReserved = (topic: string): boolean =>
       this.isOwnTopic(topic) ||
       /^_[\w-]+\.(control$|redrive\.)|\.dlq$/.test(topic) ||
       [...this.byName.values()].some(({ runner }) => runner.settings.deadLetterTopic === topic);
-    const runner = new QueueRunner(
-      listing.settings,
-      this.surroundings,
-      this.budget,
-      this.control,
-      isReserved,
-      (parts) => new QueuePeers(parts, this.dial, (name, body) => answerCall(queue, name, body)),
-    );
-    const queue: Queue = {
-      runner,
-      listing,
-      peers: runner.peers,
+    const runner = new QueueRunner(listing.settings, {
+      surroundings: this.surroundings,
+      budget: this.budget,
       control: this.control,
-      desk: new DeadLetterDesk(runner.parts, this.control, this.writer),
-    };
+      isReservedTopic: isReserved,
+      createPeering: (local) => new QueuePeers(local, this.dial, (name, body) => answerCall(queue, name, body)),
+      failed: (error) => this.restart(queue, error),
+    });
+    const deadLetters = new DeadLetterStore(runner.context, runner.topics, this.control, this.writer);
+    const queue: Queue = { runner, listing, restarts, deadLetters, control: this.control };
     return queue;
   }
 
-  private retire(name: string, { runner }: Queue): void {
-    this.byName.delete(name);
-    const stopping = Promise.all([this.retiring.get(name), runner.drain(0).then(() => runner.stop(MAX_STOP_MS))]).then(
-      () => {
-        if (this.retiring.get(name) === stopping) this.retiring.delete(name);
-      },
+  /** Replaces a queue that has thrown. Its successor starts from the last commit, and the other queues go on. */
+  private restart(queue: Queue, error: unknown): void {
+    const { runner, listing, restarts } = queue;
+    const { name } = listing.settings;
+    const { clock, random } = this.surroundings;
+    runner.context.logger.error(
+      { err: error },
+      "the queue failed through a fault in Sublet, and restarts from its last commit",
     );
-    this.retiring.set(name, stopping);
+    const leaving = runner.abandon(MAX_STOP_MS);
+    if (this.byName.get(name) !== queue || this.closed) return;
+    this.retire(name, leaving);
+    const successor = this.create(listing, restarts + 1);
+    successor.runner.update(listing.settings, listing.paused);
+    this.byName.set(name, successor);
+    this.start(successor, sleep(clock, backoffMs(RESTART_BACKOFF, successor.restarts, random)));
+  }
+
+  private retire(name: string, stopping: Promise<void>): void {
+    this.byName.delete(name);
+    const stopped = Promise.all([this.retiring.get(name), stopping]).then(() => {
+      if (this.retiring.get(name) === stopped) this.retiring.delete(name);
+    });
+    this.retiring.set(name, stopped);
   }
 }
 

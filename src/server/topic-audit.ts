@@ -1,11 +1,11 @@
+import { KEYS } from "../cluster/control/control-keys.js";
 import type { ControlTopic } from "../cluster/control/control-topic.js";
 import { backoffMs } from "../core/policy.js";
 import { Bell } from "../log/clock.js";
 import type { Log, Topic } from "../log/log.js";
 import { asLogError, LogError, needingRead } from "../log/log-error.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../log/surroundings.js";
-import type { QueueSettings } from "../queue/queue-settings.js";
-import { KEYS } from "./catalog.js";
+import type { QueueSettings } from "../queue/index.js";
 
 const INTERVAL_MS = 60_000;
 const POLICY = "cleanup.policy";

@@ -1,14 +1,15 @@
-import { Board } from "../../src/core/board.js";
 import type { DecodedCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
+import { Counters } from "../../src/core/counters.js";
 import { LeaseIdReader, type LeaseRef } from "../../src/core/lease/lease-id.js";
-import { Stream, type StreamOptions } from "../../src/core/lease/stream.js";
+import type { Nack } from "../../src/core/lease/settlement.js";
+import { Usage } from "../../src/core/memory/usage.js";
 import type { Message } from "../../src/core/message.js";
-import { receive } from "../../src/core/partition/intake.js";
-import { Ledger } from "../../src/core/partition/ledger.js";
-import { restore } from "../../src/core/partition/snapshot.js";
+import { emptyCheckpoint, type Ledger } from "../../src/core/partition/ledger.js";
+import { Ledgers } from "../../src/core/partition/ledgers.js";
+import { Rules } from "../../src/core/partition/rules.js";
 import type { Policy } from "../../src/core/policy.js";
-import { Dispatcher } from "../../src/core/scheduling/dispatcher.js";
-import { type Nack, Settler } from "../../src/core/scheduling/settler.js";
+import { Scheduler, type Situation } from "../../src/core/scheduling/scheduler.js";
+import type { StreamOptions, WorkerStream } from "../../src/core/scheduling/worker-stream.js";
 import { seeded } from "./until.js";
 
 export const POLICY: Policy = {
@@ -22,13 +23,12 @@ export const POLICY: Policy = {
   maxInFlight: 0,
 };
 
-const PARTITION = { topic: "t", partition: 0 };
-
 export function message({
   offset = 0,
   key = null,
   value = null,
   headers = [],
+  bytes = 10,
 }: Partial<Omit<Message, "key">> & { key?: string | null }): Message {
   const made: Message = {
     offset,
@@ -36,8 +36,8 @@ export function message({
     value,
     headers,
     timestampMs: 0,
-    bytes: 10,
-    slab: { bytes: 10, holders: 0, heldBytes: 0 },
+    bytes,
+    slab: { bytes, holders: 0, heldBytes: 0 },
     keyText: () => key,
     detach: () => made,
   };
@@ -47,68 +47,73 @@ export function message({
 /** The core alone, with one partition and a clock that the test moves. */
 export class Bench {
   nowMs = 0;
-  readonly board: Board;
-  readonly dispatcher: Dispatcher;
-  readonly settler: Settler;
+  readonly usage = new Usage();
+  readonly ledgers: Ledgers;
+  readonly scheduler: Scheduler;
   readonly ledger: Ledger;
+  readonly undecoded = {
+    readyEstimate: 0,
+    topUp() {},
+    leased(count: number) {
+      this.readyEstimate -= count;
+    },
+  };
   private readonly ids = new LeaseIdReader();
 
   constructor(policy: Partial<Policy> = {}, from?: DecodedCheckpoint) {
-    this.board = new Board("q", { ...POLICY, ...policy });
-    this.dispatcher = new Dispatcher(this.board);
-    this.settler = new Settler(this.board, this.dispatcher, seeded(1));
-    this.ledger = from
-      ? this.restore(from, this.board)
-      : new Ledger(this.board, PARTITION, { epoch: 7, term: 1, topicId: "AAAA" }, [0]);
+    if (from?.kind === "unusable") throw new Error(from.why);
+    this.ledgers = new Ledgers(new Rules("q", { ...POLICY, ...policy }, seeded(1)), this.usage, new Counters());
+    this.scheduler = new Scheduler(this.ledgers, this.undecoded);
+    this.ledger = this.open(0, from?.checkpoint);
   }
 
   get moment() {
     return { nowMs: this.nowMs, wallMs: this.nowMs + 1e12 };
   }
 
-  restore(stored: DecodedCheckpoint, board = new Board("q", this.board.policy)) {
-    if (stored.kind !== "checkpoint") throw new Error(stored.why);
-    return restore(board, PARTITION, stored.checkpoint, this.moment);
+  open(partition: number, from = emptyCheckpoint(7, "AAAA", 0)) {
+    const ledger = this.ledgers.open({ topic: "t", partition }, from, this.moment);
+    ledger.serve(true);
+    return ledger;
   }
 
   connect(options: Partial<StreamOptions> = {}) {
-    const stream = new Stream({
-      workerId: "",
-      maxMessages: 10,
-      maxBytes: 1e9,
-      leaseMs: 1000,
-      limit: Infinity,
-      releaseOnDisconnect: false,
-      ...options,
-    });
-    stream.listening = true;
-    this.dispatcher.connect(stream);
-    this.dispatcher.review(stream);
+    const defaults = { workerId: "", maxMessages: 10, maxBytes: 1e9, leaseMs: 1000, limit: Infinity };
+    const stream = this.scheduler.connect(
+      { ...defaults, releaseOnDisconnect: false, ...options },
+      { isStopping: () => false, hasNews() {} },
+    );
+    stream.listen(true);
     return stream;
   }
 
-  arrive(messages: { offset: number; key?: string | null }[]) {
-    receive(
-      this.ledger,
-      { messages: messages.map(message), nextOffset: messages[messages.length - 1].offset + 1 },
-      this.moment,
-    );
+  arrive(messages: { offset: number; key?: string | null; bytes?: number }[], ledger = this.ledger) {
+    const nextOffset = messages[messages.length - 1].offset + 1;
+    ledger.intake.receive({ messages: messages.map(message), nextOffset }, this.moment);
   }
 
   wait(ms: number) {
     this.nowMs += ms;
-    this.settler.advance(this.nowMs);
+    this.ledgers.advance(this.nowMs);
   }
 
-  /** Dispatches, and takes what this stream was given. */
-  leases(stream: Stream) {
-    this.dispatcher.review(stream);
-    this.dispatcher.dispatch(this.nowMs, Infinity);
-    return stream.takeAll().leases;
+  plan(situation: Partial<Situation> = {}) {
+    const alone = { mayLease: true, permits: Infinity, owners: [], remoteWorkers: 0, remoteHunger: "none" } as const;
+    return this.scheduler.plan(this.nowMs, { ...alone, ...situation });
   }
 
-  ack = (id: string) => this.settler.ack(this.ledger, this.ref(id), this.nowMs);
-  nack = (id: string, nack: Nack) => this.settler.nack(this.ledger, this.ref(id), nack, this.nowMs);
-  extend = (id: string, ms: number) => this.settler.extend(this.ledger, this.ref(id), ms, this.nowMs);
+  /** Takes turns until there is no more to give, and takes what this stream was given. */
+  leases(stream: WorkerStream) {
+    while (this.plan().nextMs <= this.nowMs);
+    const leases = [];
+    while (stream.hasNews) leases.push(...stream.takeDelivery().leases);
+    stream.listen(true);
+    return leases;
+  }
+
+  ack = (id: string) => this.ledger.settle(this.ref(id), { verb: "ack", waitForCommit: false }, this.nowMs);
+  nack = (id: string, nack: Nack) => this.ledger.settle(this.ref(id), { verb: "nack", nack }, this.nowMs);
+  extend = (id: string, durationMs: number) =>
+    this.ledger.settle(this.ref(id), { verb: "extend", durationMs }, this.nowMs);
   private ref = (id: string) => this.ids.read(id) as LeaseRef;
 }

@@ -77,12 +77,12 @@ test("the brake starts with 20 tokens, and gains one for each success and each m
   const stream = bench.connect({ maxMessages: 100, leaseMs: 1e6 });
   const failAll = () => {
     for (const { id } of bench.leases(stream)) bench.nack(id, RETRY_NOW);
-    return bench.board.doomed.size;
+    return bench.ledger.deadLetters.awaitingCount;
   };
   bench.arrive(arrivals(50));
   expect(failAll()).toBe(20);
   bench.wait(120_000);
-  expect(bench.board.doomed.size).toBe(20);
+  expect(bench.ledger.deadLetters.awaitingCount).toBe(20);
   expect(failAll()).toBe(22);
   bench.ack(bench.leases(bench.connect({ maxMessages: 1 }))[0].id);
   expect(failAll()).toBe(23);

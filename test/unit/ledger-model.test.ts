@@ -1,7 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { decodeCheckpoint, encodeCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
-import { snapshot } from "../../src/core/partition/snapshot.js";
 import { Bench } from "../support/core-bench.js";
 
 const LEASE_MS = 100;
@@ -50,7 +49,7 @@ test.each(["none", "key", "partition"] as const)(
 
         for (const action of steps) {
           if (action.do === "arrive") {
-            const offset = bench.ledger.position + action.gap;
+            const offset = bench.ledger.intake.position + action.gap;
             bench.arrive([{ offset, key: action.key }]);
             all.push({ offset, key: action.key, attempts: 0, leasedUntil: 0, readyAt: 0 });
           } else if (action.do === "wait") bench.wait(action.ms);
@@ -85,7 +84,7 @@ test.each(["none", "key", "partition"] as const)(
             }
           }
 
-          stream.silentRounds = 0;
+          stream.extended();
           for (const lease of bench.leases(stream)) {
             const message = all.find(({ offset }) => offset === lease.message.offset) as Plain;
             expect(isReady(message)).toBe(true);
@@ -99,17 +98,20 @@ test.each(["none", "key", "partition"] as const)(
           if (all.some(isReady)) expect(leased).toBe(maxMessages);
 
           const open = all.filter(({ done }) => !done);
-          expect(bench.ledger.progress.floor).toBe(open[0]?.offset ?? bench.ledger.position);
-          expect(bench.ledger.progress.backlog(bench.ledger.position)).toBe(open.length);
+          expect(bench.ledger.progress.floor).toBe(open[0]?.offset ?? bench.ledger.intake.position);
+          expect(bench.ledger.progress.backlog(bench.ledger.intake.position)).toBe(open.length);
         }
 
-        const stored = decodeCheckpoint(encodeCheckpoint(snapshot(bench.ledger, bench.moment, false), 4096).text);
-        const { finished } = bench.restore(stored).progress;
+        const stored = decodeCheckpoint(encodeCheckpoint(bench.ledger.snapshot(bench.moment, false), 4096).text);
+        const { finished } = new Bench({}, stored).ledger.progress;
         expect(all.map(({ offset }) => finished.has(offset))).toEqual(all.map(({ done }) => done === true));
-        bench.settler.close(bench.ledger);
-        expect([bench.board.usage.fixedBytes, bench.board.usage.payloadBytes, stream.load, stream.heldBytes]).toEqual([
-          0, 0, 0, 0,
-        ]);
+        for (const hold of bench.ledgers.close(bench.ledger)) hold.end("lost", bench.nowMs);
+        expect([
+          bench.usage.bookkeepingBytes,
+          bench.usage.payloadBytes,
+          stream.credit.heldCount,
+          stream.credit.heldBytes,
+        ]).toEqual([0, 0, 0, 0]);
       },
     );
     fc.assert(property, { seed: 3, numRuns: 300 });

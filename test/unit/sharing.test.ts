@@ -1,11 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { receive } from "../../src/core/partition/intake.js";
 import { KeyLine } from "../../src/core/partition/key-line.js";
-import { Ledger } from "../../src/core/partition/ledger.js";
 import { LineTable } from "../../src/core/partition/line-table.js";
 import { systemClock } from "../../src/log/clock.js";
-import { Bench, message } from "../support/core-bench.js";
+import { Bench } from "../support/core-bench.js";
 import { range } from "../support/until.js";
 
 const arrivals = (count: number, from = 0) => range(count, from).map((offset) => ({ offset }));
@@ -18,7 +16,7 @@ test("a burst is shared evenly, whatever was dealt before it", () => {
       const bench = new Bench();
       const streams = range(workers).map(() => bench.connect({ maxMessages: 5000 }));
       for (const burst of bursts) {
-        bench.arrive(arrivals(burst, bench.ledger.position));
+        bench.arrive(arrivals(burst, bench.ledger.intake.position));
         const counts = streams.map((stream) => bench.leases(stream).length);
         expect(counts.reduce((a, b) => a + b)).toBe(burst);
         expect(Math.max(...counts) - Math.min(...counts)).toBeLessThanOrEqual(1);
@@ -31,12 +29,12 @@ test("a burst is shared evenly, whatever was dealt before it", () => {
 test("with a backlog still to be read, each worker gets its share in one response", () => {
   const bench = new Bench();
   const streams = range(50).map(() => bench.connect({ maxMessages: 1000 }));
-  bench.board.plenty = 10_000;
+  bench.undecoded.readyEstimate = 10_000;
   const responses = range(10).flatMap((fetch) => {
     bench.arrive(arrivals(1000, fetch * 1000));
     return streams.map((stream) => bench.leases(stream).length).filter((count) => count > 0);
   });
-  expect([responses, streams.map(({ granted }) => granted)]).toEqual([
+  expect([responses, streams.map(({ credit }) => credit.givenCount)]).toEqual([
     new Array(50).fill(200),
     new Array(50).fill(200),
   ]);
@@ -47,26 +45,23 @@ test.each([
   [800, 8],
 ])("a window of %i is filled from %i of many partitions, and the next from others", (maxMessages, runs) => {
   const bench = new Bench();
-  for (const partition of range(50, 1)) {
-    const ledger = new Ledger(bench.board, { topic: "t", partition }, bench.ledger.lineage, [0]);
-    receive(ledger, { messages: arrivals(200).map(message), nextOffset: 200 }, bench.moment);
-  }
-  bench.board.plenty = 10_000;
+  for (const partition of range(50, 1)) bench.arrive(arrivals(200), bench.open(partition));
+  bench.undecoded.readyEstimate = 10_000;
   const partitionsOfNext = () => new Set(bench.leases(bench.connect({ maxMessages })).map((one) => one.partition));
   expect([partitionsOfNext(), partitionsOfNext()]).toEqual([new Set(range(runs, 1)), new Set(range(runs, 1 + runs))]);
 });
 
 test("a turn that has given enough starts on no further stream, and the next goes on from there", () => {
   const bench = new Bench();
-  const streams = range(4).map(() => bench.connect({ maxMessages: 100 }));
-  bench.arrive(arrivals(400));
+  const streams = range(4).map(() => bench.connect({ maxMessages: 600 }));
+  bench.arrive(arrivals(2400));
   const turn = () => {
-    bench.dispatcher.dispatch(0, Infinity, 0, 150);
-    return streams.map(({ granted }) => granted);
+    bench.plan();
+    return streams.map(({ credit }) => credit.givenCount);
   };
   expect([turn(), turn()]).toEqual([
-    [100, 100, 0, 0],
-    [100, 100, 100, 100],
+    [600, 600, 0, 0],
+    [600, 600, 600, 600],
   ]);
 });
 

@@ -48,7 +48,7 @@ export type PullRequest = Message<"sublet.v1.PullRequest"> & {
   maxBytes: bigint;
 
   /**
-   * How long each lease lasts. Default the queue's `lease`; from 100 ms to its `maxLease`.
+   * How long each lease lasts. Default the queue's `lease`, as it is then; from 100 ms to its `maxLease`.
    *
    * @generated from field: google.protobuf.Duration lease_duration = 5;
    */
@@ -454,7 +454,8 @@ export type ExtendRequest = Message<"sublet.v1.ExtendRequest"> & {
   leaseIds: string[];
 
   /**
-   * How long they last from now. Default the queue's `lease`; from 100 ms to its `maxLease`.
+   * How long they last from now. Default the queue's `lease`; from 100 ms to 30 days. A lease that this would take
+   * past the queue's `maxLease` gets a MAX_LEASE failure.
    *
    * @generated from field: google.protobuf.Duration lease_duration = 2;
    */
@@ -756,7 +757,8 @@ export enum IdleReason {
   CAUGHT_UP = 1,
 
   /**
-   * This stream holds all that it asked for, or is kept clear for a message that must run alone.
+   * This stream holds all that it asked for, what is ready does not suit it beside what it holds, or it is kept
+   * clear for a large message or a last attempt.
    *
    * @generated from enum value: IDLE_REASON_WORKER_FULL = 2;
    */

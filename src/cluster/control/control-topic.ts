@@ -1,12 +1,12 @@
 import { backoffMs } from "../../core/policy.js";
-import { Bell, within } from "../../log/clock.js";
+import { Bell, sleep, within } from "../../log/clock.js";
 import { isSameTopic, type Reader, type ReadResult, type TopicIdentity, type Watermarks } from "../../log/log.js";
 import { asLogError, LogError, missingTopic, NewLeader, needingRead } from "../../log/log-error.js";
 import { Problems } from "../../log/problems.js";
 import { KAFKA_BACKOFF, type Surroundings } from "../../log/surroundings.js";
 import { describeQuota } from "../../log/throttles.js";
-import { MAX_MISSING_MS } from "../../queue/ownership/topic-watch.js";
-import type { ControlAccess } from "../../queue/queue-context.js";
+import type { ControlAccess } from "../../queue/index.js";
+import { MAX_MISSING_MS } from "../../queue/index.js";
 
 const FETCH_BYTES = 1024 * 1024;
 /** How often a control topic that does not exist is looked for. */
@@ -25,6 +25,7 @@ const SYNC_POLL_MS = 10;
  * Its format is in docs/stored-formats.md.
  */
 export class ControlTopic implements ControlAccess {
+  /** In the order in which they were last written. */
   values = new Map<string, unknown>();
   /** The timestamp of each value's record. */
   readonly writtenAtMs = new Map<string, number>();
@@ -117,7 +118,7 @@ export class ControlTopic implements ControlAccess {
         throw this.problem ?? new LogError("unreachable", why);
       }
       if (!this.exists && this.problem === undefined) this.bell.ring();
-      await new Promise<void>((resolve) => clock.after(SYNC_POLL_MS, resolve));
+      await sleep(clock, SYNC_POLL_MS);
     }
   }
 
@@ -218,8 +219,9 @@ export class ControlTopic implements ControlAccess {
     if (value === null) this.writtenAtMs.delete(key);
     else this.writtenAtMs.set(key, timestampMs);
     try {
-      if (value === null) values.delete(key);
-      else values.set(key, JSON.parse(Buffer.from(value).toString()));
+      const parsed: unknown = value === null ? undefined : JSON.parse(Buffer.from(value).toString());
+      values.delete(key);
+      if (value !== null) values.set(key, parsed);
     } catch {
       this.surroundings.logger.warn({ topic: this.name }, "a record that is not JSON is ignored");
     }

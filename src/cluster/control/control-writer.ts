@@ -2,7 +2,7 @@ import type { Draft } from "../../log/log.js";
 import { asLogError, LogError, needing, topicAcl } from "../../log/log-error.js";
 import { createOwnTopic } from "../../log/own-topic.js";
 import type { Surroundings } from "../../log/surroundings.js";
-import type { QueueSettings } from "../../queue/queue-settings.js";
+import type { QueueSettings } from "../../queue/index.js";
 import type { ControlTopic } from "./control-topic.js";
 
 /** By key. Undefined deletes. */

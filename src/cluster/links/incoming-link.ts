@@ -1,6 +1,11 @@
-import type { Lender } from "../lender.js";
-import type { QueuePeers } from "../queue-peers.js";
-import { askSchema, type Wire, type WireListener } from "./link.js";
+import { type Ask, askSchema, type Wire, type WireListener } from "./link.js";
+
+/** A queue's end of a link that another replica has dialled. */
+export interface LinkServer {
+  readonly isClosed: boolean;
+  receive(ask: Ask): void;
+  close(why: string): void;
+}
 
 const KINDS: readonly unknown[] = askSchema.options.map((option) => option.shape.kind.value);
 
@@ -8,9 +13,9 @@ const KINDS: readonly unknown[] = askSchema.options.map((option) => option.shape
 export function acceptLink(
   wire: Wire,
   replicaId: string,
-  findQueue: (name: string) => QueuePeers | undefined,
+  serve: (queue: string, fromReplicaId: string) => LinkServer | undefined,
 ): WireListener {
-  let lender: Lender | undefined;
+  let lender: LinkServer | undefined;
   let open = true;
   const refuse = (why: string): void => {
     open = false;
@@ -30,7 +35,7 @@ export function acceptLink(
             "that address leads to another replica, or this one has restarted. Each needs an advertise address of its own",
           );
         else {
-          lender = findQueue(ask.queue)?.accept(ask.from, wire);
+          lender = serve(ask.queue, ask.from);
           if (lender === undefined) refuse("it has no queue of this name, though it is in the queue's group");
         }
       }

@@ -1,7 +1,9 @@
 import { z } from "zod";
+import { RISKS, type Risk } from "../../core/lease/hold.js";
 import type { Lease } from "../../core/lease/lease.js";
 import type { Limit } from "../../core/scheduling/permit-pool.js";
-import type { Idle } from "../../queue/status/idle.js";
+import { HUNGERS } from "../../core/scheduling/scheduler.js";
+import type { Idle } from "../../queue/index.js";
 
 // For each queue, every replica keeps a link to every other. The one that dials is the borrower: it
 // has workers' streams, and asks. The one that answers is the lender: it owns partitions. Replicas
@@ -13,9 +15,22 @@ const worker = z.object({ stream: count, workerId: z.string(), leaseMs: count, r
 
 export const askSchema = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("hello"), queue: z.string(), from: z.string(), to: z.string() }),
-  z.object({ kind: z.literal("ping"), workers: count }),
-  /** Credit for one answer. `empty`: the stream holds nothing. `alone`: only a message that must run alone will do. */
-  worker.extend({ kind: z.literal("take"), count, bytes: z.number(), empty: z.boolean(), alone: z.boolean() }),
+  z.object({ kind: z.literal("ping"), workers: count, hunger: z.enum(HUNGERS).optional().catch(undefined) }),
+  /**
+   * Credit for one answer. `empty`: the stream holds nothing. `wants`: plain messages, or only those that are set aside,
+   * up to a risk. `alone` says "last-attempt" to a release that does not read `wants`.
+   */
+  worker.extend({
+    kind: z.literal("take"),
+    count,
+    bytes: z.number(),
+    empty: z.boolean(),
+    alone: z.boolean(),
+    wants: z
+      .enum(["plain", ...RISKS])
+      .optional()
+      .catch(undefined),
+  }),
   /** Asks to be told when these leases end. */
   worker.extend({ kind: z.literal("claim"), leaseIds: z.array(z.string()), closed: z.boolean() }),
   /** With `followed`, the borrower still wants to hear of the stream's leases. */
@@ -35,25 +50,48 @@ export type Ask = z.output<typeof askSchema>;
 export type AskOf<Kind extends Ask["kind"]> = Extract<Ask, { kind: Kind }>;
 
 export interface Supply {
-  /** Messages that a take would get now, and those that wait for an empty stream. */
+  /** For a release that knows of nothing set aside: all messages but last attempts, and those. */
   readonly ready: number;
   readonly isolated: number;
   /** Streams that the lender has itself. */
   readonly workers: number;
   readonly idle?: Idle | undefined;
+  readonly plain?: number;
+  readonly setAside?: readonly {
+    readonly bytes: number;
+    readonly risk: Risk;
+    readonly count: number;
+    readonly waitedMs: number;
+  }[];
 }
 
 export type Answer =
   | ({ readonly kind: "supply" } & Supply)
-  /** Answers a take with the frame's next `count` leases. `neededBytes`: the message after them did not fit. */
-  | { readonly kind: "given"; readonly stream: number; readonly count: number; readonly neededBytes: number }
-  /** `moved`: the lender does not own their partition, so they must be claimed again. */
+  /** Answers a take with the frame's next `count` leases. */
+  | {
+      readonly kind: "given";
+      readonly stream: number;
+      readonly count: number;
+      /** The size of a message that did not fit, or 0. */
+      readonly neededBytes: number;
+      /** By index, for the leases that have one. */
+      readonly risks?: [index: number, risk: Risk][] | undefined;
+      readonly lackedPermits?: boolean;
+    }
+  /** News of a stream's leases. */
   | {
       readonly kind: "ended";
       readonly stream: number;
       readonly settled: string[];
       readonly lost: string[];
+      /** The lender does not own their partition, so they must be claimed again. */
       readonly moved: string[];
+      /** Those of `lost` that ended through no fault of their worker. */
+      readonly unexpired?: string[];
+      /** For leases that were claimed. */
+      readonly weights?: [leaseId: string, bytes: number, risk: Risk][];
+      /** Its worker has extended one. */
+      extended?: boolean;
     }
   | { readonly kind: "permits"; readonly count: number; readonly binding?: Limit | undefined }
   | {
@@ -62,6 +100,8 @@ export type Answer =
       readonly body?: unknown;
       readonly error?: { readonly kind: string; readonly message: string };
     };
+
+export type AnswerOf<Kind extends Answer["kind"]> = Extract<Answer, { kind: Kind }>;
 
 export interface Frame {
   readonly items: readonly unknown[];

@@ -1,30 +1,34 @@
 import type { Lease } from "../../core/lease/lease.js";
 import { type Backoff, backoffMs } from "../../core/policy.js";
+import { HUNGERS, type Hunger } from "../../core/scheduling/scheduler.js";
 import type { Cancel } from "../../log/clock.js";
 import type { Member } from "../../log/log.js";
 import { LogError, type LogErrorKind } from "../../log/log-error.js";
-import type { QueueContext } from "../../queue/queue-context.js";
+import { guard, type QueueContext } from "../../queue/index.js";
 import { FrameWriter } from "./frame-writer.js";
-import { type Answer, type Ask, type Dial, type Frame, PING_MS, SILENCE_MS, type Supply, type Wire } from "./link.js";
+import { type Answer, type Ask, type Dial, type Frame, PING_MS, SILENCE_MS, type Wire } from "./link.js";
+
+/** What this replica's streams want. */
+interface Demand {
+  readonly workers: number;
+  readonly hunger: Hunger;
+}
 
 export interface PeerListener {
-  answer(peer: Peer, answer: Answer, leases: readonly Lease[]): void;
+  answer(answer: Answer, leases: readonly Lease[]): void;
   /** The link has closed, so nothing that was asked on it will be answered. */
-  down(peer: Peer): void;
-  workers(): number;
+  down(): void;
+  demand(): Demand;
 }
 
 const REDIAL: Backoff = { initialMs: 50, maxMs: 1000, multiplier: 2 };
 /** A replica that is restarting is not worth a warning. */
 const QUIET_FAILURES = 4;
-const NO_SUPPLY: Supply = { ready: 0, isolated: 0, workers: 0 };
 
 /** Another replica of one queue, as its borrower sees it. The link is dialled again for as long as it is a member. */
 export class Peer {
-  /** Whether it has answered on the present link. */
-  isUp = false;
-  /** As last heard, less what has been asked for since. */
-  supply = NO_SUPPLY;
+  private up = false;
+  private told: Demand = { workers: 0, hunger: "none" };
   private link: { readonly wire: Wire; readonly writer: FrameWriter<Ask> } | undefined;
   private readonly calls = new Map<number, (outcome: { body: unknown } | LogError) => void>();
   private lastCallId = 0;
@@ -41,6 +45,11 @@ export class Peer {
     private readonly listener: PeerListener,
   ) {
     this.connect();
+  }
+
+  /** Whether it has answered on the present link. */
+  get isUp(): boolean {
+    return this.up;
   }
 
   get unreachable(): LogError {
@@ -63,8 +72,10 @@ export class Peer {
     this.link?.writer.flush();
   }
 
-  ping(): void {
-    this.send({ kind: "ping", workers: this.listener.workers() });
+  /** Hunger comes and goes with every turn under load, so its end can wait for the next ping. */
+  pingIfChanged(): void {
+    const { workers, hunger } = this.listener.demand();
+    if (workers !== this.told.workers || HUNGERS.indexOf(hunger) > HUNGERS.indexOf(this.told.hunger)) this.ping();
   }
 
   /** Fails with a LogError, at the latest after `maxMs`. */
@@ -96,16 +107,21 @@ export class Peer {
     const { clock, settings, identity } = this.context;
     const wire: Wire = this.dial(this.member.address, {
       frame: (frame) => {
-        if (this.link?.wire === wire) this.receive(frame);
+        if (this.link?.wire === wire) guard(this.context, () => this.receive(frame));
       },
       closed: (why) => {
-        if (this.link?.wire === wire) this.drop(why);
+        if (this.link?.wire === wire) guard(this.context, () => this.drop(why));
       },
     });
     this.link = { wire, writer: new FrameWriter(wire, clock) };
     this.heardAtMs = clock.nowMs();
     this.send({ kind: "hello", queue: settings.name, from: identity.replicaId, to: this.member.replicaId });
     this.tick();
+  }
+
+  private ping(): void {
+    this.told = this.listener.demand();
+    this.send({ kind: "ping", ...this.told });
   }
 
   private tick(): void {
@@ -120,18 +136,17 @@ export class Peer {
   private receive({ items, leases }: Frame): void {
     const { clock, problems } = this.context;
     this.heardAtMs = clock.nowMs();
-    this.isUp = true;
+    this.up = true;
     this.failures = 0;
     problems.set(this.member.replicaId, undefined);
     let next = 0;
     for (const answer of items as readonly Answer[]) {
-      if (answer.kind === "supply") this.supply = answer;
-      else if (answer.kind === "reply") {
+      if (answer.kind === "reply") {
         const { body, error } = answer;
         this.calls.get(answer.id)?.(error ? new LogError(error.kind as LogErrorKind, error.message) : { body });
       } else {
         const count = answer.kind === "given" ? answer.count : 0;
-        this.listener.answer(this, answer, leases.slice(next, next + count));
+        this.listener.answer(answer, leases.slice(next, next + count));
         next += count;
       }
     }
@@ -143,12 +158,11 @@ export class Peer {
     const { link } = this;
     this.cancelTimer?.();
     this.link = undefined;
-    this.isUp = false;
-    this.supply = NO_SUPPLY;
+    this.up = false;
     this.why = why;
     link?.wire.close(why);
     for (const end of this.calls.values()) end(this.unreachable);
-    this.listener.down(this);
+    this.listener.down();
     this.context.wake();
     if (this.closed) return;
     if (++this.failures > QUIET_FAILURES) problems.set(this.member.replicaId, this.unreachable);

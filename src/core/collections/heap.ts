@@ -6,6 +6,20 @@ export interface Ranked {
   after: this | undefined;
 }
 
+/** Puts a value in a heap. A value that must be in several has one of these for each. */
+export class HeapNode<T> implements Ranked {
+  rank = 0;
+  heapIndex = -1;
+  before: this | undefined = undefined;
+  after: this | undefined = undefined;
+
+  constructor(readonly value: T) {}
+
+  get isInHeap(): boolean {
+    return this.heapIndex >= 0;
+  }
+}
+
 const NOWHERE = -1;
 const IN_RUN = 2 ** 30 - 1;
 

@@ -1,4 +1,5 @@
 import type { Content, Message } from "../message.js";
+import type { Hold, Holder } from "./hold.js";
 import type { LeaseIdWriter } from "./lease-id.js";
 
 /** What a worker is sent. */
@@ -39,4 +40,11 @@ export class OwnLease implements LeaseParts {
 export function leaseBytes(lease: Lease): number {
   if (lease instanceof OwnLease) return lease.ids.maxLength + lease.topic.length + lease.message.bytes;
   return lease.encoded.length;
+}
+
+/** A stream, as a ledger sees it when it gives a lease. */
+export interface Taker extends Holder {
+  /** Whether it has a place, the bytes and room in its next response for a message of this size. */
+  canTake(bytes: number): boolean;
+  give(lease: Lease, hold: Hold): void;
 }

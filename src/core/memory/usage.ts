@@ -2,31 +2,51 @@ import type { Message } from "../message.js";
 
 /** Heap that the bookkeeping takes on 64-bit V8, rounded up. */
 export const COST_BYTES = {
-  entry: 320,
-  message: 112,
+  openMessage: 320,
+  payload: 112,
   keyLine: 256,
   parkedOffset: 16,
   gap: 64,
 } as const;
 
-/** The memory that one queue holds. */
+/** The memory that one queue's ledgers hold. */
 export class Usage {
-  /** Bookkeeping, which stays until its message finishes. */
-  fixedBytes = 0;
-  /** Payloads, which can be dropped and fetched again. A slab counts whole while any of it is held. */
-  payloadBytes = 0;
+  private bookkeeping = 0;
+  private inherited = 0;
+  private payloads = 0;
 
-  get totalBytes(): number {
-    return this.fixedBytes + this.payloadBytes;
+  /** What stays until its message finishes. */
+  get bookkeepingBytes(): number {
+    return this.bookkeeping;
+  }
+
+  /** The part of the bookkeeping that came from checkpoints, for messages that have not been read yet. */
+  get inheritedBytes(): number {
+    return this.inherited;
+  }
+
+  /** What can be dropped and fetched again. A slab counts whole while any of it is held. */
+  get payloadBytes(): number {
+    return this.payloads;
+  }
+
+  /** Adds to the bookkeeping. A negative count gives back. */
+  keep(bytes: number): void {
+    this.bookkeeping += bytes;
+  }
+
+  /** Marks that much of the bookkeeping as inherited. A negative count unmarks it. */
+  inherit(bytes: number): void {
+    this.inherited += bytes;
   }
 
   hold({ slab, bytes }: Message): void {
-    this.payloadBytes += slab.holders++ === 0 ? COST_BYTES.message + slab.bytes : COST_BYTES.message;
+    this.payloads += slab.holders++ === 0 ? COST_BYTES.payload + slab.bytes : COST_BYTES.payload;
     slab.heldBytes += bytes;
   }
 
   drop({ slab, bytes }: Message): void {
-    this.payloadBytes -= --slab.holders === 0 ? COST_BYTES.message + slab.bytes : COST_BYTES.message;
+    this.payloads -= --slab.holders === 0 ? COST_BYTES.payload + slab.bytes : COST_BYTES.payload;
     slab.heldBytes -= bytes;
   }
 }

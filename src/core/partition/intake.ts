@@ -1,114 +1,137 @@
-import type { Message } from "../message.js";
-import { State } from "./entry.js";
-import type { Ledger } from "./ledger.js";
-import type { Moment } from "./snapshot.js";
+import type { Counters } from "../counters.js";
+import type { Batch, Message } from "../message.js";
+import type { Moment } from "../moment.js";
+import type { Policy } from "../policy.js";
+import type { Flow, LedgerEvents } from "./flow.js";
+import type { Inheritance } from "./inheritance.js";
+import type { KeyOrder } from "./key-order.js";
+import { FRESH, type OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
+import type { OpenMessages } from "./open-messages.js";
+import type { Progress } from "./progress.js";
 
-/** A stretch of the log. Offsets below `nextOffset` that it has no message for do not exist. */
-export interface Batch {
-  readonly messages: readonly Message[];
-  readonly nextOffset: number;
-}
+/** Opens the messages of one partition as they are read, in order. */
+export class Intake {
+  private next: number;
 
-/** Takes in a batch that was read at or before the ledger's position. */
-export function receive(ledger: Ledger, { messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): void {
-  const { inKafka } = ledger.board.timings;
-  for (const message of messages) {
-    if (message.offset < ledger.position) continue;
-    skipTo(ledger, message.offset);
-    if (message.timestampMs >= 0) inKafka.observe(Math.max(0, wallMs - message.timestampMs));
-    if (ledger.progress.finished.has(message.offset)) ledger.position++;
-    else take(ledger, message, nowMs);
+  constructor(
+    private readonly topic: string,
+    private readonly messages: OpenMessages,
+    private readonly progress: Progress,
+    private readonly keys: KeyOrder,
+    private readonly flow: Flow,
+    private readonly inheritance: Inheritance,
+    private readonly currentFilter: () => Policy["filter"],
+    private readonly counters: Counters,
+    private readonly events: LedgerEvents,
+  ) {
+    this.next = progress.floor;
   }
-  skipTo(ledger, nextOffset);
-  // What an earlier owner finished need not be read again.
-  ledger.position = ledger.progress.finished.nextMissing(ledger.position);
-  ledger.wake();
-}
 
-function take(ledger: Ledger, message: Message, nowMs: number): void {
-  const { offset } = message;
-  const known = ledger.unread.size > 0 ? ledger.entries.get(offset) : undefined;
-  // A message that has been leased has passed the filter before.
-  const verdict =
-    known?.state === State.Leased ||
-    ledger.topic === ledger.board.redriveTopic ||
-    (ledger.board.policy.filter?.(message, ledger.topic) ?? true);
-  if (verdict === false) {
-    ledger.board.outcomes.filtered++;
-    skipTo(ledger, offset + 1);
-    return;
+  /** The next offset to read from the log. */
+  get position(): number {
+    return this.next;
   }
-  ledger.position = offset + 1;
-  const entry = known ?? ledger.open(offset);
-  if (known !== undefined) ledger.unread.delete(known);
-  ledger.lanes.setPayload(entry, message);
-  if (known === undefined) entry.leasedAtMs = nowMs;
-  if (verdict !== true) {
-    entry.failedWrites = 0;
-    ledger.remember(entry, `the filter could not be evaluated: ${verdict.error}`);
-    ledger.offer(entry);
-    return;
-  }
-  entry.line = ledger.keys.join(message);
-  if (entry.line !== undefined && entry.line.head !== offset) {
-    if (entry.state === State.Unread) ledger.offer(entry);
-  } else if (entry.state === State.Unread && !ledger.cover(entry, nowMs)) {
-    if (known === undefined) ledger.lanes.move(entry, State.Fresh, offset);
-    else ledger.offer(entry);
-  }
-}
 
-/** Moves the position up to `offset`, with nothing to do on the way. */
-export function skipTo(ledger: Ledger, offset: number): void {
-  if (offset <= ledger.position) return;
-  if (ledger.unread.size > 0) {
-    for (const entry of ledger.unread) if (entry.offset < offset) ledger.finish(entry.offset);
+  /** Takes in a batch that was read at or before the position. */
+  receive({ messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): void {
+    const { finished } = this.progress;
+    const { inKafka } = this.counters.timings;
+    const filter = this.currentFilter();
+    for (const payload of messages) {
+      if (payload.offset < this.next) continue;
+      this.skipTo(payload.offset, nowMs);
+      if (payload.timestampMs >= 0) inKafka.observe(Math.max(0, wallMs - payload.timestampMs));
+      if (finished.has(payload.offset)) this.next++;
+      else this.take(payload, filter, nowMs);
+    }
+    this.skipTo(nextOffset, nowMs);
+    // What an earlier owner finished need not be read again.
+    this.next = finished.nextMissing(this.next);
+    this.dropNotesBelow(this.next, nowMs);
+    this.events.mayLease();
   }
-  ledger.progress.skip(ledger.position, offset);
-  ledger.position = offset;
-  ledger.board.changed.add(ledger);
-}
 
-/**
- * Takes in a batch that was read again from `fromOffset`, for the payloads that were dropped.
- * With `ahead`, messages that will need theirs later get them too.
- *
- * @returns how many messages turned out to be gone from the log. They are finished.
- */
-export function reload(ledger: Ledger, { messages, nextOffset }: Batch, fromOffset: number, ahead: boolean): number {
-  for (const message of messages) {
-    if (message.offset < fromOffset || message.offset >= ledger.position) continue;
-    const entry = ledger.entries.get(message.offset);
-    if (entry === undefined) {
-      if (ahead) reopenParked(ledger, message);
-    } else if (
-      entry.payload === undefined &&
-      (entry.state === State.Loading || (ahead && entry.state !== State.Leased))
-    ) {
-      ledger.restorePayload(entry, message);
+  /**
+   * Moves the position up to `offset`, with nothing to do on the way. A message there that a worker still has stays
+   * open, so that its lease keeps its place. If that ends in no ack, the message is then found to be gone.
+   */
+  skipTo(offset: number, nowMs: number): void {
+    if (offset <= this.next) return;
+    const { messages, progress } = this;
+    this.dropNotesBelow(offset, nowMs);
+    const passed = messages.unread.size === 0 ? [] : [...messages.unread].filter((each) => each.offset < offset);
+    for (const message of passed.sort((a, b) => a.offset - b.offset)) {
+      if (!message.isLeased) this.flow.finish(message.offset, nowMs);
+      else {
+        if (message.offset > this.next) progress.skip(this.next, message.offset);
+        messages.markRead(message);
+        this.next = message.offset + 1;
+      }
+    }
+    if (offset > this.next) progress.skip(this.next, offset);
+    this.next = offset;
+    this.events.changed();
+  }
+
+  /** Opens a message under the inherited lease range before it is read, because a worker speaks for it. */
+  openAhead(offset: number, nowMs: number): OpenMessage {
+    const message = this.messages.openUnread(offset);
+    this.progress.admit(offset);
+    this.inheritance.apply(message, this.inheritance.notes.find(offset), true, nowMs);
+    return message;
+  }
+
+  private take(payload: Message, filter: Policy["filter"], nowMs: number): void {
+    const { messages, flow, inheritance } = this;
+    const { offset } = payload;
+    const known = messages.unread.size > 0 ? messages.get(offset) : undefined;
+    // A message that has been leased or given up on has passed the filter before.
+    const hasPassed = known !== undefined && (known.isLeased || known.fate.kind === "dead-letter");
+    const verdict = hasPassed || (filter?.(payload, this.topic) ?? true);
+    if (verdict === false) {
+      this.counters.outcomes.filtered++;
+      this.skipTo(offset + 1, nowMs);
+      return;
+    }
+    this.dropNotesBelow(offset, nowMs);
+    const note = inheritance.notes.firstOffset === offset ? inheritance.notes.shift() : undefined;
+    const message = known ?? messages.open(offset);
+    this.next = offset + 1;
+    messages.markRead(message);
+    messages.setPayload(message, payload);
+    if (verdict !== true) {
+      flow.fail(message, `the filter could not be evaluated: ${verdict.error}`, TO_DEAD_LETTER);
+      flow.offer(message, nowMs);
+      return;
+    }
+    const line = this.keys.join(payload);
+    message.line = line;
+    if (known === undefined) {
+      message.sinceMs = Math.floor(nowMs);
+      inheritance.apply(message, note, line === undefined || line.head === offset, nowMs);
+    } else if (line !== undefined && known.isLeased) line.leases++;
+
+    if (message.state.kind !== "unread") {
+      if (message.isLeased && line?.head !== offset) this.holdBack(line?.head, nowMs);
+    } else if (known === undefined && note === undefined && (line === undefined || line.isFreeFor(offset)))
+      messages.move(message, FRESH, offset);
+    else flow.offer(message, nowMs);
+  }
+
+  /** A later message of its key has turned out to be leased. */
+  private holdBack(offset: number | undefined, nowMs: number): void {
+    const head = offset === undefined ? undefined : this.messages.get(offset);
+    if (head === undefined || head.fate.kind !== "worker") return;
+    if (["fresh", "ready", "loading", "set-aside"].includes(head.state.kind)) this.flow.offer(head, nowMs);
+  }
+
+  /** The log no longer has the messages of these notes, or they are finished. */
+  private dropNotesBelow(end: number, nowMs: number): void {
+    const { notes } = this.inheritance;
+    while (notes.firstOffset < end) {
+      const { offset } = notes.shift();
+      if (!this.progress.finished.has(offset) && this.messages.get(offset) === undefined)
+        this.flow.finish(offset, nowMs);
     }
   }
-  let gone = 0;
-  let byOffset: Map<number, Message> | undefined;
-  // Finishing one may bring forward the next of its key, which may be gone as well.
-  for (let entry = ledger.lanes.loading.peek(); entry !== undefined; entry = ledger.lanes.loading.peek()) {
-    if (entry.offset < fromOffset || entry.offset >= nextOffset) break;
-    byOffset ??= new Map(messages.map((message) => [message.offset, message]));
-    const message = byOffset.get(entry.offset);
-    if (message !== undefined) ledger.restorePayload(entry, message);
-    else {
-      ledger.finish(entry.offset);
-      gone++;
-    }
-  }
-  ledger.board.outcomes.missed += gone;
-  return gone;
-}
-
-function reopenParked(ledger: Ledger, message: Message): void {
-  const line = ledger.keys.find(message);
-  if (line === undefined || ledger.progress.finished.has(message.offset)) return;
-  const entry = ledger.open(message.offset);
-  entry.line = line;
-  ledger.restorePayload(entry, message);
 }

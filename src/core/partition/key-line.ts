@@ -1,18 +1,20 @@
 import { upperBound } from "../collections/offset-set.js";
 
-/** The open offsets of one key, lowest first. Only the head may be leased. */
+/** The open offsets of one key, lowest first. Only the head may be leased, and only while the key is free. */
 export class KeyLine {
   private offsets: number[];
   private first = 0;
+  /** Live leases on the key. Other than the head's, they are from before a Seek or a change of `ordering`. */
+  leases = 0;
   /** Kept by `LineTable`. */
   nextInBucket: KeyLine | undefined = undefined;
 
   constructor(
     readonly key: string,
     readonly hash: number,
-    head: number,
+    head: number | undefined,
   ) {
-    this.offsets = [head];
+    this.offsets = head === undefined ? [] : [head];
   }
 
   get head(): number | undefined {
@@ -21,6 +23,10 @@ export class KeyLine {
 
   get length(): number {
     return this.offsets.length - this.first;
+  }
+
+  isFreeFor(offset: number): boolean {
+    return this.leases === 0 && this.head === offset;
   }
 
   has(offset: number): boolean {

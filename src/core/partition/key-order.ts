@@ -7,8 +7,7 @@ import { LineTable } from "./line-table.js";
 /** The lines of one partition: one for each key with open messages, or one for all, or none. */
 export class KeyOrder {
   private readonly lines: LineTable;
-  /** How many offsets stand behind the head of their line. */
-  parked = 0;
+  private behind = 0;
 
   constructor(
     readonly ordering: Ordering,
@@ -18,6 +17,11 @@ export class KeyOrder {
     this.lines = new LineTable(seed);
   }
 
+  /** How many offsets stand behind the head of their line. */
+  get parked(): number {
+    return this.behind;
+  }
+
   /** Puts a message at the back of its line. Undefined for one that is unordered. */
   join(message: Message): KeyLine | undefined {
     const key = this.keyOf(message);
@@ -25,16 +29,15 @@ export class KeyOrder {
     const hash = this.lines.hash(key);
     const line = this.lines.get(key, hash);
     if (line === undefined) return this.start(key, hash, message.offset);
+    if (line.length > 0) this.park(1);
     line.push(message.offset);
-    this.parked++;
-    this.usage.fixedBytes += COST_BYTES.parkedOffset;
     return line;
   }
 
-  /** Starts a line whose head is no message, so that the key's first message has to wait. */
-  reserve(key: string): KeyLine | undefined {
+  /** A key's line, which is made with no message in it if there is none. */
+  lineOf(key: string): KeyLine {
     const hash = this.lines.hash(key);
-    return this.lines.get(key, hash) === undefined ? this.start(key, hash, -1) : undefined;
+    return this.lines.get(key, hash) ?? this.start(key, hash, undefined);
   }
 
   /** The line in which a message stands, if it does. */
@@ -47,27 +50,32 @@ export class KeyOrder {
   /** Drops a line's head and gives the next, if there is one. */
   advance(line: KeyLine): number | undefined {
     const next = line.shift();
-    if (next === undefined) {
-      this.lines.delete(line);
-      this.usage.fixedBytes -= COST_BYTES.keyLine + line.key.length;
-    } else {
-      this.parked--;
-      this.usage.fixedBytes -= COST_BYTES.parkedOffset;
-    }
+    if (next === undefined) this.dropIfUnused(line);
+    else this.park(-1);
     return next;
+  }
+
+  dropIfUnused(line: KeyLine): void {
+    if (line.length > 0 || line.leases > 0) return;
+    this.lines.delete(line);
+    this.usage.keep(-COST_BYTES.keyLine - line.key.length);
   }
 
   /** Gives its memory back. */
   close(): void {
-    for (const { key } of this.lines.takeAll()) this.usage.fixedBytes -= COST_BYTES.keyLine + key.length;
-    this.usage.fixedBytes -= this.parked * COST_BYTES.parkedOffset;
-    this.parked = 0;
+    for (const { key } of this.lines.takeAll()) this.usage.keep(-COST_BYTES.keyLine - key.length);
+    this.park(-this.behind);
   }
 
-  private start(key: string, hash: number, head: number): KeyLine {
+  private park(count: number): void {
+    this.behind += count;
+    this.usage.keep(count * COST_BYTES.parkedOffset);
+  }
+
+  private start(key: string, hash: number, head: number | undefined): KeyLine {
     const line = new KeyLine(key, hash, head);
     this.lines.add(line);
-    this.usage.fixedBytes += COST_BYTES.keyLine + key.length;
+    this.usage.keep(COST_BYTES.keyLine + key.length);
     return line;
   }
 

@@ -1,227 +1,224 @@
-import type { Board } from "../board.js";
-import type { Lineage } from "../checkpoint/checkpoint.js";
-import type { Ranked } from "../collections/heap.js";
-import { OffsetMap } from "../collections/offset-map.js";
-import { LeaseIdWriter, type LeaseScope } from "../lease/lease-id.js";
-import { COST_BYTES } from "../memory/usage.js";
-import type { Message } from "../message.js";
+import type { Checkpoint, Lineage } from "../checkpoint/checkpoint.js";
+import type { Counters } from "../counters.js";
+import type { Hold } from "../lease/hold.js";
+import type { LeaseRef } from "../lease/lease-id.js";
+import type { Settlement, Verdict } from "../lease/settlement.js";
+import type { Usage } from "../memory/usage.js";
+import type { Moment } from "../moment.js";
 import type { PartitionId } from "../partition-id.js";
-import { Entry, State, UNKNOWN_TERM } from "./entry.js";
-import type { KeyLine } from "./key-line.js";
+import type { Ordering } from "../policy.js";
+import { type Description, describe, type MessageState, stateOf } from "./description.js";
+import { DueDeadLetters } from "./due-dead-letters.js";
+import { Flow, type LedgerEvents } from "./flow.js";
+import { HeldKeys } from "./held-keys.js";
+import { Inheritance } from "./inheritance.js";
+import { Intake } from "./intake.js";
 import { KeyOrder } from "./key-order.js";
-import { Lanes } from "./lanes.js";
+import { Leases } from "./leases.js";
+import { TO_DEAD_LETTER, TO_WORKER } from "./open-message.js";
+import { OpenMessages } from "./open-messages.js";
+import { Payloads } from "./payloads.js";
 import { Progress } from "./progress.js";
+import { ReadyMessages } from "./ready-messages.js";
+import type { Rules } from "./rules.js";
+import { snapshot } from "./snapshot.js";
 
-/** With no limit on attempts, a suspect runs alone from this attempt on. */
-const ISOLATE_FROM_ATTEMPT = 5;
+export type Resolution = "retry" | "skip" | "dead-letter";
+
+/** The lowest unfinished message of a partition. */
+export interface Oldest extends Description {
+  readonly timestampMs: number;
+  /** How many messages of its key wait behind it. */
+  readonly behind: number;
+  readonly refusedWrites: number;
+}
 
 /**
- * The open messages of one partition, for one term.
+ * The open messages of one partition, for one term. Callers name a message by its offset, and each has a part of
+ * its own: the reader `intake` and `payloads`, the scheduler `ready`, and the dead-letter writer `deadLetters`.
  *
- * `progress` alone decides what is committed. Entries carry the rest, and a parked message whose
- * payload was dropped has none: it is only an offset in its key's line.
+ * `progress` alone decides what is committed, so a fault in the rest can repeat a message but not lose one.
  */
-export class Ledger implements PartitionId, Ranked {
-  rank = 0;
-  heapIndex = -1;
-  before: this | undefined = undefined;
-  after: this | undefined = undefined;
+export class Ledger implements PartitionId {
   readonly topic: string;
   readonly partition: number;
-  readonly scope: LeaseScope;
-  readonly ids: LeaseIdWriter;
-  readonly progress: Progress;
-  readonly lanes: Lanes;
-  readonly keys: KeyOrder;
-  readonly entries = new OffsetMap<Entry>();
-  /** The entries with attempts worth remembering, in the order of their first failure. */
-  readonly retried = new Set<Entry>();
-  /** The entries at or above `position`, which come from a checkpoint. */
-  readonly unread = new Set<Entry>();
-  /** The next offset to read from the log. */
-  position: number;
-  /** Until when the open offsets below `belowOffset` may be under leases of an earlier owner. */
-  blanket: { readonly belowOffset: number; readonly untilMs: number } | undefined;
-  /** Keys that are still under leases from before a Seek, by `EPOCH OFFSET`. */
-  readonly earlierLeases = new Map<string, { readonly line: KeyLine; readonly untilMs: number }>();
-  private resumedLast = false;
+  readonly lineage: Lineage;
+  readonly ordering: Ordering;
+  readonly intake: Pick<Intake, "position" | "receive" | "skipTo">;
+  readonly payloads: Payloads;
+  readonly ready: ReadyMessages;
+  readonly leases: Pick<Leases, "count" | "adopt" | "expireHeldBy">;
+  readonly deadLetters: DueDeadLetters;
+  readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
+  readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "worstBytes">;
 
+  private readonly messages: OpenMessages;
+  private readonly keys: KeyOrder;
+  private readonly flow: Flow;
+  private readonly inheritance: Inheritance;
+  private readonly own: { readonly progress: Progress; readonly leases: Leases; readonly heldKeys: HeldKeys };
+  private isServing = false;
+
+  /** Starts the term after the checkpoint's. It gives no lease until `serve` is called. */
   constructor(
-    readonly board: Board,
     { topic, partition }: PartitionId,
-    readonly lineage: Lineage,
-    edges: readonly number[],
+    from: Checkpoint,
+    moment: Moment,
+    rules: Rules,
+    usage: Usage,
+    private readonly counters: Counters,
+    private readonly events: LedgerEvents,
   ) {
+    const { epoch } = from;
+    const scope = { queue: rules.queue, topic, partition, epoch, term: from.term + 1 };
+    const ordering = rules.orderingOf(topic);
+    const messages = new OpenMessages(usage);
+    const progress = new Progress(from.edges, usage);
+    const keys = new KeyOrder(ordering, usage, epoch);
+    const flow = new Flow(messages, progress, keys, rules, events);
+    const inheritance = new Inheritance(from, moment, ordering, messages, progress, flow, usage);
+    const filter = (): ReturnType<Rules["filterOf"]> => rules.filterOf(topic);
+    const intake = new Intake(topic, messages, progress, keys, flow, inheritance, filter, counters, events);
+    const isHeldBack = (nowMs: number): boolean => !this.isServing || this.hasUnknownKeys(nowMs);
+    const leases = new Leases(scope, messages, progress, flow, intake, inheritance, rules, counters);
+    const heldKeys = new HeldKeys(epoch, messages, keys, flow, events);
+
     this.topic = topic;
     this.partition = partition;
-    this.scope = { queue: board.queue, topic, partition, epoch: lineage.epoch, term: lineage.term };
-    this.ids = new LeaseIdWriter(this.scope);
-    this.progress = new Progress(edges, board.usage);
-    this.lanes = new Lanes(board);
-    this.keys = new KeyOrder(topic === board.redriveTopic ? "none" : board.policy.ordering, board.usage, lineage.epoch);
-    this.position = this.progress.floor;
+    this.lineage = { epoch, term: scope.term, topicId: from.topicId };
+    this.ordering = ordering;
+    this.intake = intake;
+    this.ready = new ReadyMessages(scope, messages, progress, flow, rules, counters, isHeldBack);
+    this.payloads = new Payloads(messages, progress, keys, flow, this.ready, counters, () => intake.position);
+    this.leases = leases;
+    this.deadLetters = new DueDeadLetters(messages, flow, rules, counters);
+    this.heldKeys = heldKeys;
+    this.progress = progress;
+    this.messages = messages;
+    this.keys = keys;
+    this.flow = flow;
+    this.inheritance = inheritance;
+    this.own = { progress, leases, heldKeys };
   }
 
-  /** Messages that wait for nothing but a worker, or for their payload. */
-  get readyCount(): number {
-    const { lanes } = this;
-    return lanes.fresh.size + lanes.resumed.size + lanes.loading.size + lanes.count(State.Isolated);
+  /** How many open messages have a record of their own, and how many wait for a lease's end, a time or a key. */
+  get counts(): Readonly<Record<"open" | "leased" | "delayed" | "parked", number>> {
+    const { size, leased, delayed, parked } = this.messages;
+    return { open: size, leased: leased.size, delayed: delayed.size, parked: Math.max(this.keys.parked, parked.size) };
   }
 
-  /** Messages that an ordinary stream could be given now, as far as can be told without leasing them. */
-  get leasableCount(): number {
-    return this.peek() === undefined ? 0 : this.lanes.resumed.size + (this.checkpointFull ? 0 : this.lanes.fresh.size);
+  /** One past the highest offset of which it knows anything. */
+  get reach(): number {
+    let reach = Math.max(
+      this.intake.position,
+      this.progress.finished.ceiling,
+      this.inheritance.range?.belowOffset ?? 0,
+    );
+    for (const { offset } of [...this.messages.unread, ...this.inheritance.notes]) reach = Math.max(reach, offset + 1);
+    return reach;
   }
 
-  /** Whether a message is held back because the checkpoint has no room for its finish. */
-  get checkpointFull(): boolean {
-    const next = this.lanes.fresh.peek();
-    return next !== undefined && !this.canAdmit(next.offset);
+  /** Whether it gives no lease until it has read the messages that are leased under a looser `ordering`. */
+  hasUnknownKeys(nowMs: number): boolean {
+    return this.inheritance.hasUnknownKeys(this.intake.position, nowMs);
   }
 
-  canAdmit(offset: number): boolean {
-    return this.progress.canAdmit(offset, this.board.finishedRoomBytes);
+  /** Whether it may give leases. */
+  serve(isServing: boolean): void {
+    this.isServing = isServing;
+    if (isServing) this.events.mayLease();
   }
 
-  open(offset: number): Entry {
-    const entry = new Entry(this, offset);
-    this.entries.add(offset, entry);
-    if (offset >= this.position) this.unread.add(entry);
-    this.board.usage.fixedBytes += COST_BYTES.entry;
-    return entry;
+  settle(ref: LeaseRef, settlement: Settlement, nowMs: number): Verdict {
+    const { leases, heldKeys } = this.own;
+    // A later term means that another server has had the partition, and this one has yet to find out.
+    if (ref.scope.epoch === this.lineage.epoch && ref.scope.term > this.lineage.term) return "not-owner";
+    if (settlement.verb === "extend") return leases.extend(ref, settlement.durationMs, nowMs);
+    heldKeys.settled(ref, nowMs);
+    return settlement.verb === "ack" ? leases.ack(ref, nowMs) : leases.nack(ref, settlement.nack, nowMs);
   }
 
-  /** Treats an entry as leased by an earlier owner, if the blanket says that it may be. */
-  cover(entry: Entry, nowMs: number): boolean {
-    if (!this.isCovered(entry.offset, nowMs) || entry.term !== 0) return false;
-    entry.term = UNKNOWN_TERM;
-    entry.leasedAtMs = nowMs;
-    this.lanes.move(entry, State.Leased, this.blanket?.untilMs ?? nowMs);
-    return true;
+  /** Expires the leases and ends the delays that are due. Returns when there is more to do. */
+  advance(nowMs: number): number {
+    const { leased, delayed } = this.messages;
+    this.own.leases.expireDue(nowMs);
+    for (let next = delayed.first; next !== undefined && next.rank <= nowMs; next = delayed.first)
+      this.flow.offer(next, nowMs);
+    const rangeMs = this.inheritance.range?.untilMs ?? 0;
+    const keysMs = this.own.heldKeys.expireDue(nowMs);
+    this.events.mayLease();
+    return Math.min(
+      leased.first?.rank ?? Infinity,
+      delayed.first?.rank ?? Infinity,
+      keysMs,
+      rangeMs > nowMs ? rangeMs : Infinity,
+    );
   }
 
-  isCovered(offset: number, nowMs: number): boolean {
-    return this.blanket !== undefined && offset < this.blanket.belowOffset && nowMs < this.blanket.untilMs;
-  }
-
-  /** Puts an entry that has nothing more to wait for where it belongs. */
-  offer(entry: Entry): void {
-    const { lanes, board } = this;
-    if (entry.offset >= this.position) lanes.move(entry, State.Unread, 0);
-    else if (entry.line !== undefined && entry.line.head !== entry.offset && entry.failedWrites === undefined)
-      lanes.move(entry, State.Parked, 0);
-    else if (!this.canAdmit(entry.offset)) lanes.move(entry, State.Fresh, entry.offset);
-    else {
-      this.progress.admit(entry.offset);
-      if (entry.payload === undefined) lanes.move(entry, State.Loading, entry.offset);
-      else if (entry.failedWrites !== undefined) lanes.move(entry, State.Doomed, board.nextTicket());
-      else lanes.move(entry, this.mustRunAlone(entry) ? State.Isolated : State.Resumed, board.nextTicket());
+  /** An operator's word on one message. Returns why it cannot be done, if it cannot. */
+  resolve(offset: number, action: Resolution, who: string, nowMs: number): string | undefined {
+    const { flow, messages, progress } = this;
+    if (progress.finished.has(offset) || this.own.progress.isGap(offset))
+      return action === "skip" ? undefined : "it is already finished";
+    if (offset >= this.intake.position) return "it has not been read yet. Seek passes over messages that have not";
+    if (!flow.canAdmit(offset)) return `the checkpoint is full: resolve offset ${progress.floor} first`;
+    const known = messages.get(offset);
+    if (known?.state.kind === "writing-dead-letter") return "it is being written to the dead-letter topic";
+    if (action === "retry" && (known === undefined || known.state.kind === "parked"))
+      return "it waits behind an earlier message of its key";
+    if (known !== undefined) flow.endLease(known, "lost", nowMs);
+    if (action === "skip") {
+      flow.finish(offset, nowMs);
+      this.counters.outcomes.skipped++;
+      return undefined;
     }
-    this.wake();
+    const message = known ?? messages.open(offset);
+    if (action === "retry") flow.fail(message, message.lastError, TO_WORKER);
+    else flow.fail(message, `dead-lettered by ${who}`, TO_DEAD_LETTER);
+    flow.offer(message, nowMs);
+    return undefined;
   }
 
-  /** Moves on the first fresh entries that need something other than a worker, as room allows. */
-  tidy(): void {
-    for (let next = this.lanes.fresh.peek(); next !== undefined; next = this.lanes.fresh.peek()) {
-      const ordinary = next.payload !== undefined && next.failedWrites === undefined && !next.hasExpired;
-      if (ordinary || !this.canAdmit(next.offset)) return;
-      this.offer(next);
-    }
+  oldest(nowMs: number): Oldest | undefined {
+    const message = this.messages.get(this.progress.floor);
+    if (message === undefined) return undefined;
+    const { timestampMs, line, fate } = message;
+    const refusedWrites = fate.kind === "dead-letter" ? fate.refusedWrites : 0;
+    return {
+      ...describe(this, this.ordering, message, nowMs),
+      timestampMs,
+      refusedWrites,
+      behind: (line?.length ?? 1) - 1,
+    };
   }
 
-  /** The message to lease next. New and returning messages alternate, so neither starves the other. */
-  peek(): Entry | undefined {
-    this.tidy();
-    const resumed = this.lanes.resumed.peek();
-    if (resumed !== undefined && !this.resumedLast) return resumed;
-    const fresh = this.lanes.fresh.peek();
-    return fresh !== undefined && this.canAdmit(fresh.offset) ? fresh : resumed;
+  /** The first open messages above an offset. */
+  list(aboveOffset: number, state: MessageState | undefined, most: number, nowMs: number): Description[] {
+    return [...this.messages.values()]
+      .filter((message) => message.offset > aboveOffset && (state === undefined || stateOf(message) === state))
+      .sort((a, b) => a.offset - b.offset)
+      .slice(0, most)
+      .map((message) => describe(this, this.ordering, message, nowMs));
   }
 
-  lease(entry: Entry, deadlineMs: number): void {
-    this.resumedLast = entry.state === State.Resumed;
-    if (entry.state === State.Fresh) this.progress.admit(entry.offset);
-    this.lanes.move(entry, State.Leased, deadlineMs);
+  /** With `handOver`, it lists the live leases. */
+  snapshot(moment: Moment, handOver: boolean): Checkpoint {
+    return snapshot(this.lineage, this.ordering, this.messages, this.own.progress, this.inheritance, moment, handOver);
   }
 
-  /** Notes a failure, for the checkpoint and the dead letter. */
-  remember(entry: Entry, error: string): void {
-    this.board.usage.fixedBytes += 2 * (error.length - entry.lastError.length);
-    entry.lastError = error;
-    this.retried.add(entry);
-    this.board.changed.add(this);
-  }
-
-  /** Finishes an open offset, with or without an entry. It must be admitted, or `canAdmit` must allow it. */
-  finish(offset: number): void {
-    this.progress.admit(offset);
-    this.progress.finish(offset);
-    this.afterFinish(offset);
-  }
-
-  wake(): void {
-    if (this.heapIndex < 0) this.board.runnable.set(this, this.board.nextTicket());
-  }
-
-  /** Leaves the board and gives its memory back. Its leases must have been taken from their streams. */
-  close(): void {
-    for (const entry of this.entries.values()) this.forget(entry);
+  /** Gives its memory back. Returns the holds of its live leases, which the caller must end or take elsewhere. */
+  close(): Hold[] {
+    const holds = this.messages.leased.list().flatMap(({ hold }) => hold ?? []);
+    this.isServing = false;
+    for (const message of this.messages.values()) this.messages.forget(message);
     this.keys.close();
-    this.progress.close();
-    this.board.runnable.remove(this);
-    this.board.changed.delete(this);
+    this.own.progress.close();
+    this.inheritance.notes.close();
+    return holds;
   }
+}
 
-  /** Drops the whole entry of a parked message that has no history. */
-  dropPayload(entry: Entry): void {
-    if (entry.state === State.Parked && entry.attempts === 0) {
-      this.forget(entry);
-      return;
-    }
-    this.lanes.setPayload(entry, undefined);
-    if (entry.state === State.Resumed || entry.state === State.Isolated || entry.state === State.Doomed)
-      this.offer(entry);
-  }
-
-  /** Gives an entry its payload back. */
-  restorePayload(entry: Entry, message: Message): void {
-    this.lanes.setPayload(entry, message);
-    if (entry.state === State.Loading || entry.state === State.Unread) this.offer(entry);
-  }
-
-  private mustRunAlone({ hasExpired, attempts }: Entry): boolean {
-    const { maxAttempts } = this.board.policy;
-    return hasExpired && attempts + 1 >= (maxAttempts === 0 ? ISOLATE_FROM_ATTEMPT : maxAttempts);
-  }
-
-  private afterFinish(offset: number): void {
-    this.board.changed.add(this);
-    this.wake();
-    const entry = this.entries.get(offset);
-    if (entry === undefined) return;
-    this.forget(entry);
-    const { line } = entry;
-    if (line?.head === offset) this.moveOn(line);
-  }
-
-  /** Gives a key to the next message in its line. */
-  moveOn(line: KeyLine): void {
-    let next = this.keys.advance(line);
-    // A late ack from before a crash can finish a message in the middle of a line.
-    while (next !== undefined && this.progress.finished.has(next)) next = this.keys.advance(line);
-    if (next === undefined) return;
-    const successor = this.entries.get(next) ?? this.open(next);
-    successor.line = line;
-    if (successor.state === State.Parked || successor.state === State.Unread) this.offer(successor);
-  }
-
-  private forget(entry: Entry): void {
-    if (entry.holder?.free(entry)) this.board.relieved.add(entry.holder);
-    this.lanes.move(entry, State.Finished, 0);
-    this.lanes.setPayload(entry, undefined);
-    this.entries.delete(entry.offset);
-    if (this.retried.size > 0) this.retried.delete(entry);
-    if (this.unread.size > 0) this.unread.delete(entry);
-    this.board.usage.fixedBytes -= COST_BYTES.entry + 2 * entry.lastError.length;
-  }
+/** What a partition with no checkpoint starts from, in a new epoch. */
+export function emptyCheckpoint(epoch: number, topicId: string, offset: number): Checkpoint {
+  return { epoch, term: 0, topicId, writtenAtMs: 0, edges: [offset], notes: [] };
 }

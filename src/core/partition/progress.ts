@@ -21,7 +21,7 @@ const NEW_OFFSET_SHARE = 0.92;
  * offset before them is admitted. They then only lengthen a run, and need no room of their own.
  */
 export class Progress {
-  readonly finished: OffsetSet;
+  private readonly done: OffsetSet;
   /** The finished offsets and those that may finish at any moment. */
   private readonly admitted: OffsetSet;
   /** For each segment: its admitted open offsets plus its edges of `admitted`. */
@@ -36,18 +36,22 @@ export class Progress {
     edges: readonly number[],
     private readonly usage: Usage,
   ) {
-    this.finished = new OffsetSet(edges);
+    this.done = new OffsetSet(edges);
     this.admitted = new OffsetSet(edges, (offset, change) => this.mark(offset, change));
+  }
+
+  get finished(): Omit<OffsetSet, "add" | "growTo"> {
+    return this.done;
   }
 
   /** The offset to commit: the lowest that is not finished. */
   get floor(): number {
-    return this.finished.floor;
+    return this.done.floor;
   }
 
   /** How many offsets below `endOffset` still need work, as far as is known. */
   backlog(endOffset: number): number {
-    return Math.max(0, this.finished.countMissing(0, endOffset) - this.gapOffsets);
+    return Math.max(0, this.done.countMissing(0, endOffset) - this.gapOffsets);
   }
 
   /** The most bytes that the finished set can take until the next admission. */
@@ -59,6 +63,12 @@ export class Progress {
       bytes += Math.min(this.marks.size, Math.floor(span / length));
     }
     return bytes;
+  }
+
+  /** Whether it has nothing to do, although it does not count as finished yet. It visits every gap. */
+  isGap(offset: number): boolean {
+    for (const [from, to] of this.gaps) if (from <= offset && offset < to) return true;
+    return false;
   }
 
   canAdmit(offset: number, roomBytes: number): boolean {
@@ -83,7 +93,7 @@ export class Progress {
   /** The offset must be admitted and open. */
   finish(offset: number): void {
     this.mark(offset, -1);
-    this.finished.add(offset, offset + 1);
+    this.done.add(offset, offset + 1);
   }
 
   /** Notes that there is nothing to do from `from` up to `to`. None of it may be admitted and open. */
@@ -95,7 +105,7 @@ export class Progress {
     }
     if (this.gaps.get(this.lastGapStart) !== from) {
       this.lastGapStart = from;
-      this.usage.fixedBytes += COST_BYTES.gap;
+      this.usage.keep(COST_BYTES.gap);
     }
     this.gaps.set(this.lastGapStart, to);
     this.gapOffsets += to - from;
@@ -103,13 +113,13 @@ export class Progress {
 
   /** Gives its memory back. */
   close(): void {
-    this.usage.fixedBytes -= this.gaps.size * COST_BYTES.gap;
+    this.usage.keep(-this.gaps.size * COST_BYTES.gap);
     this.gaps.clear();
   }
 
   private absorb(from: number, to: number): void {
     this.admitted.add(from, to);
-    this.finished.add(from, to);
+    this.done.add(from, to);
   }
 
   private absorbGaps(start: number): void {
@@ -117,7 +127,7 @@ export class Progress {
     for (let to = this.gaps.get(from); to !== undefined; to = this.gaps.get(from)) {
       this.gaps.delete(from);
       this.gapOffsets -= to - from;
-      this.usage.fixedBytes -= COST_BYTES.gap;
+      this.usage.keep(-COST_BYTES.gap);
       this.absorb(from, to);
       from = to;
     }

@@ -23,10 +23,9 @@ export class PermitPool {
   /** The one served longest ago first. */
   private readonly borrowers = new Map<string, { report: PermitReport; sent: number }>();
   private rate: TokenBucket | undefined;
-  /** What kept the last `lend` from giving all that was wanted. */
-  binding: Limit | undefined;
+  private bound: Limit | undefined;
   private isShort = false;
-
+  private rateLimit = 0;
   private maxInFlight = 0;
 
   constructor(limits: Limits) {
@@ -35,12 +34,31 @@ export class PermitPool {
 
   setLimits({ rateLimit, maxInFlight }: Limits): void {
     const perMs = rateLimit / 1000;
-    this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
+    if (rateLimit !== this.rateLimit) this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
+    this.rateLimit = rateLimit;
     this.maxInFlight = maxInFlight;
+  }
+
+  /** For a pool that takes over from another, which may just have lent its burst. */
+  spendBurst(nowMs: number): void {
+    this.rate?.add(-this.rate.available(nowMs));
+  }
+
+  /** What kept the last `lend` from giving more. */
+  get binding(): Limit | undefined {
+    return this.bound;
   }
 
   report(borrower: string, report: PermitReport): void {
     this.borrowers.set(borrower, { report, sent: Math.max(report.received, this.borrowers.get(borrower)?.sent ?? 0) });
+  }
+
+  /** Its link has closed. It still holds all that it may have been lent, and counts from nothing on its next link. */
+  cutOff(borrower: string): void {
+    const state = this.borrowers.get(borrower);
+    if (state === undefined) return;
+    const holding = state.report.holding + state.sent - state.report.received;
+    this.borrowers.set(borrower, { report: { holding, wanted: 0, received: 0 }, sent: 0 });
   }
 
   forget(borrower: string): void {
@@ -71,7 +89,7 @@ export class PermitPool {
       this.borrowers.delete(id);
       this.borrowers.set(id, state);
     });
-    this.binding = places <= 0 ? "in-flight" : tokens <= 0 ? "rate" : undefined;
+    this.bound = places <= 0 ? "in-flight" : tokens <= 0 ? "rate" : undefined;
     this.isShort = short;
     return lent;
   }

@@ -1,16 +1,19 @@
 import { encodeCheckpoint, MIN_CHECKPOINT_CHARS, padCheckpoint } from "../../core/checkpoint/checkpoint.js";
 import { placeOf } from "../../core/checkpoint/trailer.js";
 import type { Ledger } from "../../core/partition/ledger.js";
-import { snapshot } from "../../core/partition/snapshot.js";
+import type { Ledgers } from "../../core/partition/ledgers.js";
+import type { Rules } from "../../core/partition/rules.js";
 import { backoffMs } from "../../core/policy.js";
 import type { Group } from "../../log/log.js";
 import { LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
-import { momentOf, type QueueContext } from "../queue-context.js";
+import { momentOf, type QueueContext, spawn } from "../queue-context.js";
 import type { KnownCommits } from "./known-commits.js";
-import type { Holding } from "./owned-partition.js";
+import type { OwnedPartition } from "./owned-partition.js";
 
 const COMMIT_INTERVAL_MS = 100;
+/** How long a call waits for its change to be committed. */
+export const MAX_COMMIT_WAIT_MS = 10_000;
 
 interface Waiter {
   readonly offset: number;
@@ -27,8 +30,8 @@ interface Waiter {
  * while no finish depends on it.
  */
 export class Committer {
-  private readonly holdings = new Map<Ledger, Holding>();
-  private readonly waiters = new Map<Holding, Set<Waiter>>();
+  private readonly partitions = new Map<Ledger, OwnedPartition>();
+  private readonly waiters = new Map<OwnedPartition, Set<Waiter>>();
   private limitKnown = false;
   private round = 0;
   private busy = false;
@@ -37,28 +40,35 @@ export class Committer {
 
   constructor(
     private readonly context: QueueContext,
-    private readonly group: Group,
+    private readonly ledgers: Pick<Ledgers, "changed" | "markChanged">,
+    private readonly rules: Pick<Rules, "checkpointChars" | "limitCheckpoints">,
+    private readonly group: Pick<Group, "commit">,
     private readonly known: KnownCommits,
   ) {}
 
-  add(holding: Holding): void {
-    this.holdings.set(holding.ledger, holding);
-    this.context.board.changed.add(holding.ledger);
+  add(owned: OwnedPartition): void {
+    this.partitions.set(owned.ledger, owned);
+    this.ledgers.markChanged(owned.ledger, true);
   }
 
-  remove(holding: Holding): void {
-    this.holdings.delete(holding.ledger);
-    this.context.board.changed.delete(holding.ledger);
+  remove(owned: OwnedPartition): void {
+    this.partitions.delete(owned.ledger);
+    this.ledgers.markChanged(owned.ledger, false);
     // With nothing left to commit, no later round would clear it.
-    if (this.context.board.changed.size === 0) this.context.problems.set("commit", undefined);
-    for (const waiter of this.waiters.get(holding) ?? []) waiter.resolve(false);
+    if (this.ledgers.changed.size === 0) this.context.problems.set("commit", undefined);
+    for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
+  }
+
+  /** Something that is stored beside the ledger's own state has changed. */
+  storeAgain(owned: OwnedPartition): void {
+    this.ledgers.markChanged(owned.ledger, true);
   }
 
   /** Whether a commit taken from now on, with every finish up to `offset` in it, is confirmed in time. */
-  confirm(holding: Holding, offset: number, maxMs: number): Promise<boolean> {
-    if (!this.holdings.has(holding.ledger)) return Promise.resolve(false);
+  confirm(owned: OwnedPartition, offset: number, maxMs: number): Promise<boolean> {
+    if (!this.partitions.has(owned.ledger)) return Promise.resolve(false);
     return new Promise((resolve) => {
-      const waiters = this.waiters.get(holding) ?? new Set();
+      const waiters = this.waiters.get(owned) ?? new Set();
       const cancel = this.context.clock.after(maxMs, () => waiter.resolve(false));
       const waiter: Waiter = {
         offset,
@@ -66,12 +76,12 @@ export class Committer {
         resolve: (committed) => {
           cancel();
           waiters.delete(waiter);
-          if (waiters.size === 0) this.waiters.delete(holding);
+          if (waiters.size === 0) this.waiters.delete(owned);
           resolve(committed);
         },
       };
-      this.waiters.set(holding, waiters.add(waiter));
-      this.context.board.changed.add(holding.ledger);
+      this.waiters.set(owned, waiters.add(waiter));
+      this.ledgers.markChanged(owned.ledger, true);
       this.context.wake();
     });
   }
@@ -82,45 +92,45 @@ export class Committer {
    */
   async recordControlUse(maxMs: number): Promise<boolean> {
     const { isInUse } = this.context.control;
-    const outdated = [...this.holdings.values()].filter((holding) => holding.committedControlInUse !== isInUse);
-    return (await Promise.all(outdated.map((holding) => this.confirm(holding, -1, maxMs)))).every(Boolean);
+    const outdated = [...this.partitions.values()].filter((owned) => owned.committedControlInUse !== isInUse);
+    return (await Promise.all(outdated.map((owned) => this.confirm(owned, -1, maxMs)))).every(Boolean);
   }
 
   /** Starts a round if one is due. Returns when to be called again at the latest. */
   poll(nowMs: number): number {
-    const { changed } = this.context.board;
+    const { changed } = this.ledgers;
     if (this.busy || changed.size === 0) return Infinity;
     const early = this.failures === 0 && this.waiters.size > 0;
     if (nowMs < this.notBeforeMs && !early) return this.notBeforeMs;
     const due = [...changed]
-      .flatMap((ledger) => this.holdings.get(ledger) ?? [])
+      .flatMap((ledger) => this.partitions.get(ledger) ?? [])
       .filter(({ phase, isSuspect }) => phase !== "unverified" && !isSuspect);
-    if (due.length > 0) void this.commit(this.limitKnown ? due : due.slice(0, 1), nowMs);
+    if (due.length > 0) spawn(this.context, this.commit(this.limitKnown ? due : due.slice(0, 1), nowMs));
     return Infinity;
   }
 
-  private async commit(due: readonly Holding[], startedMs: number): Promise<void> {
-    const { board, problems, clock, random, control } = this.context;
+  private async commit(due: readonly OwnedPartition[], startedMs: number): Promise<void> {
+    const { counters, problems, clock, random, control } = this.context;
     const controlInUse = control.isInUse;
     const round = ++this.round;
     const probing = !this.limitKnown;
     const moment = momentOf(this.context);
-    const commits = due.map((holding) => {
-      board.changed.delete(holding.ledger);
-      const checkpoint = holding.lastCheckpoint ?? snapshot(holding.ledger, moment, false);
-      const { source, topic, leaderEpoch } = holding;
+    const commits = due.map((owned) => {
+      this.ledgers.markChanged(owned.ledger, false);
+      const checkpoint = owned.lastCheckpoint ?? owned.ledger.snapshot(moment, false);
+      const { source, topic, leaderEpoch } = owned;
       const trailer = { controlInUse, place: placeOf(source.clusterId, topic), leaderEpoch };
       const { text, completeBelow } = encodeCheckpoint(
         { ...checkpoint, topicId: source.id, trailer },
-        board.checkpointChars,
+        this.rules.checkpointChars,
       );
-      const metadata = probing ? padCheckpoint(text, board.checkpointChars) : text;
+      const metadata = probing ? padCheckpoint(text, this.rules.checkpointChars) : text;
       return {
-        topic: holding.topic,
-        partition: holding.partition,
+        topic: owned.topic,
+        partition: owned.partition,
         offset: checkpoint.edges[0] as number,
         metadata,
-        holding,
+        owned,
         leaderEpoch,
         completeBelow,
       };
@@ -128,22 +138,23 @@ export class Committer {
     this.busy = true;
     const results = await this.group.commit(commits);
     this.busy = false;
-    board.timings.commit.observe(clock.nowMs() - startedMs);
+    counters.timings.commit.observe(clock.nowMs() - startedMs);
 
     let problem: LogError | undefined;
-    commits.forEach(({ holding, offset, metadata, leaderEpoch, completeBelow }, index) => {
+    commits.forEach(({ owned, offset, metadata, leaderEpoch, completeBelow }, index) => {
       const error = results[index];
-      if (!this.holdings.has(holding.ledger)) return;
-      if (error !== undefined || probing || controlInUse !== control.isInUse) board.changed.add(holding.ledger);
+      if (!this.partitions.has(owned.ledger)) return;
+      if (error !== undefined || probing || controlInUse !== control.isInUse)
+        this.ledgers.markChanged(owned.ledger, true);
       if (error === undefined) {
         this.limitKnown = true;
-        this.known.note(holding, { offset, leaderEpoch });
-        holding.committedControlInUse = controlInUse;
-        this.confirmed(holding, offset, round, completeBelow);
+        this.known.note(owned, { offset, leaderEpoch });
+        owned.committedControlInUse = controlInUse;
+        this.confirmed(owned, offset, round, completeBelow);
       } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
       else problem = error;
       // A deleted topic takes no more commits, so there is nothing to wait for.
-      if (error?.kind === "missing") for (const waiter of this.waiters.get(holding) ?? []) waiter.resolve(false);
+      if (error?.kind === "missing") for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
     });
     // A rebalance fences commits for a moment as a matter of course.
     problems.set("commit", problem?.kind === "fenced" ? undefined : problem);
@@ -159,16 +170,16 @@ export class Committer {
     this.notBeforeMs = -Infinity;
   }
 
-  private confirmed(holding: Holding, offset: number, round: number, completeBelow: number): void {
-    holding.committedOffset = offset;
-    if (holding.phase === "opening") holding.phase = "active";
-    for (const waiter of this.waiters.get(holding) ?? []) {
+  private confirmed(owned: OwnedPartition, offset: number, round: number, completeBelow: number): void {
+    owned.committedOffset = offset;
+    if (owned.phase === "opening") owned.enter("active");
+    for (const waiter of this.waiters.get(owned) ?? []) {
       if (waiter.afterRound < round && waiter.offset < completeBelow) waiter.resolve(true);
     }
   }
 
   private lowerLimit(refusedChars: number): LogError | undefined {
-    const { board, logger } = this.context;
+    const { logger } = this.context;
     if (refusedChars <= MIN_CHECKPOINT_CHARS) {
       return new LogError(
         "refused",
@@ -176,8 +187,8 @@ export class Committer {
       );
     }
     const chars = Math.max(MIN_CHECKPOINT_CHARS, Math.floor(refusedChars * 0.75));
-    if (chars >= board.checkpointChars) return undefined;
-    board.checkpointChars = chars;
+    if (chars >= this.rules.checkpointChars) return undefined;
+    this.rules.limitCheckpoints(chars);
     this.limitKnown = false;
     logger.warn(
       { refusedChars, chars },

@@ -1,7 +1,6 @@
 import { type Checkpoint, decodeCheckpoint } from "../../core/checkpoint/checkpoint.js";
 import { placeOf } from "../../core/checkpoint/trailer.js";
-import { Ledger } from "../../core/partition/ledger.js";
-import { type PartitionId, partitionName } from "../../core/partition-id.js";
+import { partitionName } from "../../core/partition-id.js";
 import { type Commit, isSameTopic, NO_TOPIC_ID, type OffsetQuery } from "../../log/log.js";
 import { asLogError, LogError, missingTopic } from "../../log/log-error.js";
 import type { QueueContext } from "../queue-context.js";
@@ -196,8 +195,4 @@ function fromStart(why: string): Lookup {
 /** A new epoch, in which no earlier lease id counts. */
 export function newEpoch({ random }: QueueContext): number {
   return Math.floor(random() * 2 ** 32);
-}
-
-export function freshLedger(context: QueueContext, id: PartitionId, topicId: string, offset: number): Ledger {
-  return new Ledger(context.board, id, { epoch: newEpoch(context), term: 1, topicId }, [offset]);
 }

@@ -8,17 +8,17 @@ import type { TopicIdentity, Watermarks } from "../../log/log.js";
  * - `active`: in service.
  * - `unverified`: membership broke, and another server may have had it. It is kept, leases and
  *   all, until the stored checkpoint tells.
- * - `leaving`: out of service, with its last checkpoint still to be committed.
+ * - `closing`: it gives no new lease, and waits for its dead letters to be written.
+ * - `leaving`: its ledger is closed, and its last checkpoint is still to be committed.
  * - `gone`: let go.
  */
-export type Phase = "opening" | "active" | "unverified" | "leaving" | "gone";
+export type Phase = "opening" | "active" | "unverified" | "closing" | "leaving" | "gone";
 
 /** One partition in this server's hands, for one term. */
-export class Holding implements PartitionId {
+export class OwnedPartition implements PartitionId {
   readonly topic: string;
   readonly partition: number;
   readonly name: string;
-  phase: Phase = "opening";
   /** The offset that Kafka last confirmed. */
   committedOffset: number | undefined;
   /** Whether that commit says that the control topic is in use. */
@@ -29,8 +29,8 @@ export class Holding implements PartitionId {
   leaderEpoch: number | undefined;
   /** See `Suspects`. */
   isSuspect = false;
-  /** Set while leaving. */
-  lastCheckpoint: Checkpoint | undefined;
+  private current: Phase = "opening";
+  private last: Checkpoint | undefined;
 
   constructor(
     readonly ledger: Ledger,
@@ -40,5 +40,29 @@ export class Holding implements PartitionId {
     this.topic = ledger.topic;
     this.partition = ledger.partition;
     this.name = partitionName(ledger);
+  }
+
+  get phase(): Phase {
+    return this.current;
+  }
+
+  /** Set from `leaving` on. */
+  get lastCheckpoint(): Checkpoint | undefined {
+    return this.last;
+  }
+
+  /** Whether the log may have more than has been read. */
+  get hasUnread(): boolean {
+    return this.marks === undefined || this.ledger.intake.position < this.marks.stableOffset;
+  }
+
+  enter(phase: Exclude<Phase, "leaving">): void {
+    this.current = phase;
+    this.ledger.serve(phase === "active");
+  }
+
+  leave(lastCheckpoint: Checkpoint): void {
+    this.current = "leaving";
+    this.last = lastCheckpoint;
   }
 }

@@ -1,72 +1,83 @@
-import { cutCheckpoint } from "../../core/checkpoint/checkpoint.js";
-import type { Stream } from "../../core/lease/stream.js";
-import type { Entry } from "../../core/partition/entry.js";
-import { expireEarlierLeases, holdKeys, leasedKeys } from "../../core/partition/intervention.js";
-import type { Ledger } from "../../core/partition/ledger.js";
-import { restore, snapshot } from "../../core/partition/snapshot.js";
+import { type Checkpoint, cutCheckpoint } from "../../core/checkpoint/checkpoint.js";
+import type { Hold } from "../../core/lease/hold.js";
+import { emptyCheckpoint, type Ledger } from "../../core/partition/ledger.js";
+import type { Ledgers } from "../../core/partition/ledgers.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
-import type { Settler } from "../../core/scheduling/settler.js";
-import { Bell } from "../../log/clock.js";
-import { isSameTopic, NO_TOPIC_ID } from "../../log/log.js";
-import { asLogError, LogError } from "../../log/log-error.js";
+import { Bell, within } from "../../log/clock.js";
+import { isSameTopic, NO_TOPIC_ID, type TopicIdentity } from "../../log/log.js";
+import { asLogError, type LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
-import { momentOf, type QueueContext } from "../queue-context.js";
+import { momentOf, type QueueContext, spawn } from "../queue-context.js";
+import { CommitReview } from "./commit-review.js";
 import type { Committer } from "./committer.js";
 import type { KnownCommits } from "./known-commits.js";
-import { findOpenings, freshLedger, newEpoch, type Opening, type Taken, VANISHED } from "./opening.js";
-import { Holding } from "./owned-partition.js";
+import { findOpenings, newEpoch, type Opening, type Taken, VANISHED } from "./opening.js";
+import { OwnedPartition } from "./owned-partition.js";
 import { Suspects } from "./suspects.js";
 import type { TopicWatch } from "./topic-watch.js";
 
-/** How often the group's commits are read, to notice any that have vanished and to know other replicas' positions. */
-const REVIEW_MS = 60_000;
-/** With no topic ids, a commit that has vanished is the only sign that its topic has been made again. */
-const REVIEW_WITHOUT_IDS_MS = 5000;
+/** What has to be done with a partition's work in progress when it is handed over. */
+export interface HandOver {
+  /** Lets the dead letters that are due be written, for at most `maxMs`. Undefined if there are none. */
+  flushDeadLetters(ledger: Ledger, maxMs: number): Promise<void> | undefined;
+  /** Goes on counting a live lease, whose next owner is not known yet. */
+  follow(hold: Hold): void;
+}
 
 /**
- * Turns the group's assignments into holdings. A partition that stays put is untouched. After a
- * break in membership, a holding survives if the stored checkpoint still has its term, which
+ * Turns the group's assignments into owned partitions. A partition that stays put is untouched. After a
+ * break in membership, a partition survives if the stored checkpoint still has its term, which
  * proves that no other server has leased from it. It also survives if there is no commit any more,
  * since it is then all that is left.
  */
 export class Ownership {
-  readonly holdings = new Map<string, Holding>();
-  readonly suspects: Suspects;
+  private readonly owned = new Map<string, OwnedPartition>();
+  private readonly suspects: Suspects;
+  private readonly review: CommitReview;
+  private readonly handOvers = new Map<OwnedPartition, Promise<boolean>>();
   private assigned = new Map<string, PartitionId>();
   /** Goes up whenever a commit that was read earlier may have become out of date. */
   private version = 0;
-  private readonly withHeldKeys = new Set<Holding>();
   private stopped = false;
   private unverified = 0;
-  private reviewedAtMs: number;
   private readonly bell: Bell;
 
   constructor(
     private readonly context: QueueContext,
+    private readonly ledgers: Pick<Ledgers, "open" | "close">,
     private readonly watch: TopicWatch,
     private readonly known: KnownCommits,
-    private readonly settler: Settler,
     private readonly committer: Committer,
-    /** Follows a live lease whose partition is being handed over. */
-    private readonly moved: (entry: Entry, stream: Stream) => void,
+    private readonly work: HandOver,
   ) {
     this.bell = new Bell(context.clock);
-    this.suspects = new Suspects(context, known, (holding) => {
-      this.drop(holding);
+    const takeAfresh = (owned: OwnedPartition): void => {
+      this.drop(owned);
       this.bell.ring();
-    });
-    this.reviewedAtMs = context.clock.nowMs();
+    };
+    this.suspects = new Suspects(context, known, takeAfresh);
+    this.review = new CommitReview(context, watch, known, committer, this.owned, takeAfresh);
   }
 
-  /** False while any holding may belong to another server. */
+  /** By name. */
+  get partitions(): ReadonlyMap<string, OwnedPartition> {
+    return this.owned;
+  }
+
+  /** Whether its partitions are all in service, and none is on its way out. */
+  get isSettled(): boolean {
+    return !this.stopped && this.handOvers.size === 0 && this.pending.length === 0;
+  }
+
+  /** False while any partition may belong to another server. */
   get isVerified(): boolean {
     return this.unverified === 0;
   }
 
   /** Assigned partitions that are not in service yet. */
   get pending(): PartitionId[] {
-    return [...this.assigned].flatMap(([name, id]) => (this.holdings.get(name)?.phase === "active" ? [] : [id]));
+    return [...this.assigned].flatMap(([name, id]) => (this.owned.get(name)?.phase === "active" ? [] : [id]));
   }
 
   get assignedNames(): string[] {
@@ -84,72 +95,66 @@ export class Ownership {
       this.context.logger.info({ partitions: this.assigned.size, removed: removed.length }, "partitions assigned");
     }
     this.bell.ring();
-    const leaving = [...this.holdings.values()].filter(({ name }) => !this.assigned.has(name));
-    const committed = await Promise.all(leaving.map((holding) => this.handOver(holding, maxMs)));
+    const leaving = [...this.owned.values()].filter(({ name }) => !this.assigned.has(name));
+    const committed = await Promise.all(leaving.map((owned) => this.handOver(owned, maxMs)));
     return committed.every(Boolean);
   }
 
   lose(): void {
     this.version++;
     this.assigned = new Map();
-    for (const holding of this.holdings.values()) {
-      if (holding.phase === "active") {
-        holding.phase = "unverified";
+    for (const owned of this.owned.values()) {
+      if (owned.phase === "active") {
+        owned.enter("unverified");
         this.unverified++;
-      } else if (holding.phase !== "unverified") this.drop(holding);
+      } else if (owned.phase !== "unverified") this.drop(owned);
     }
   }
 
-  /** Lets go of the holdings whose topic has been made again, so that they are taken afresh. */
+  /** Lets go of the partitions whose topic has been made again, so that they are taken afresh. */
   dropReplacedTopics(): void {
     this.version++;
-    for (const holding of this.holdings.values()) {
-      const topic = this.watch.topics.get(holding.topic);
+    for (const owned of this.owned.values()) {
+      const topic = this.watch.topics.get(owned.topic);
       // With no id in it, the last checkpoint of a deleted topic would pass for one of its successor.
-      if (topic === undefined ? holding.source.id === NO_TOPIC_ID : !isSameTopic(topic, holding.source))
-        this.drop(holding);
-      else if (topic !== undefined && topic.id !== holding.source.id) {
-        holding.source = topic;
-        this.context.board.changed.add(holding.ledger);
+      if (topic === undefined ? owned.source.id === NO_TOPIC_ID : !isSameTopic(topic, owned.source)) this.drop(owned);
+      else if (topic !== undefined && topic.id !== owned.source.id) {
+        owned.source = topic;
+        this.committer.storeAgain(owned);
       }
     }
     this.context.wake();
     this.bell.ring();
   }
 
-  /** Starts a holding again from `offset`, in a new epoch. */
-  restart(holding: Holding, offset: number): Holding {
-    return this.replace(holding, () => freshLedger(this.context, holding, holding.source.id, offset));
+  /** Its topic has been called missing. */
+  suspect(owned: OwnedPartition): void {
+    this.watch.hurry();
+    this.suspects.add(owned);
   }
 
-  /** Forgets all that a holding knows from `offset` on, in a new epoch. */
-  cut(holding: Holding, offset: number): Holding {
-    const { context } = this;
-    const moment = momentOf(context);
-    const kept = cutCheckpoint(snapshot(holding.ledger, moment, false), offset);
-    return this.replace(holding, () => restore(context.board, holding, { ...kept, epoch: newEpoch(context) }, moment));
+  noteLeaderEpoch(owned: OwnedPartition, leaderEpoch: number): void {
+    owned.leaderEpoch = leaderEpoch;
+    this.committer.storeAgain(owned);
   }
 
-  private replace(holding: Holding, createLedger: () => Ledger): Holding {
-    const keys = leasedKeys(holding.ledger);
-    this.drop(holding);
-    const next = new Holding(createLedger(), holding.source);
-    holdKeys(next.ledger, keys);
-    if (keys.length > 0) this.withHeldKeys.add(next);
-    this.hold(next);
+  /** Starts a partition again from `offset`, in a new epoch. */
+  restart(owned: OwnedPartition, offset: number): OwnedPartition {
+    return this.replace(owned, emptyCheckpoint(newEpoch(this.context), owned.source.id, offset));
+  }
+
+  /** Forgets all that a partition knows from `offset` on, in a new epoch. */
+  cut(owned: OwnedPartition, offset: number): OwnedPartition {
+    const kept = cutCheckpoint(owned.ledger.snapshot(momentOf(this.context), false), offset);
+    return this.replace(owned, { ...kept, epoch: newEpoch(this.context) });
+  }
+
+  private replace(owned: OwnedPartition, from: Checkpoint): OwnedPartition {
+    const keys = owned.ledger.heldKeys.list();
+    this.drop(owned);
+    const next = this.hold(owned, owned.source, from);
+    next.ledger.heldKeys.hold(keys);
     return next;
-  }
-
-  /** Returns when to be called again at the latest. */
-  expireHeldKeys(nowMs: number): number {
-    let nextMs = Infinity;
-    for (const holding of this.withHeldKeys) {
-      const ownMs =
-        holding.phase === "gone" || holding.phase === "leaving" ? Infinity : expireEarlierLeases(holding.ledger, nowMs);
-      if (ownMs === Infinity) this.withHeldKeys.delete(holding);
-      nextMs = Math.min(nextMs, ownMs);
-    }
-    return nextMs;
   }
 
   /** Hands everything over. Resolves to whether every last checkpoint was committed. */
@@ -158,45 +163,27 @@ export class Ownership {
     return this.assign([], maxMs);
   }
 
+  /** Stops with no last commit, since what is in memory cannot be trusted. */
+  abandon(): void {
+    this.stopped = true;
+    this.version++;
+    this.bell.ring();
+    for (const owned of this.owned.values()) {
+      owned.enter("gone");
+      this.committer.remove(owned);
+    }
+    this.owned.clear();
+  }
+
   async run(): Promise<void> {
     const { clock, random } = this.context;
     for (let failures = 0; !this.stopped; ) {
       failures = (await this.take()) ? 0 : failures + 1;
-      if (clock.nowMs() >= this.reviewAtMs) void this.review();
+      if (clock.nowMs() >= this.review.dueAtMs) spawn(this.context, this.review.run());
       await this.bell.wait(
-        failures === 0 ? this.reviewAtMs - clock.nowMs() : backoffMs(KAFKA_BACKOFF, failures, random),
+        failures === 0 ? this.review.dueAtMs - clock.nowMs() : backoffMs(KAFKA_BACKOFF, failures, random),
       );
     }
-  }
-
-  private get reviewAtMs(): number {
-    const lacksIds = [...this.watch.topics.values()].some(({ id }) => id === NO_TOPIC_ID);
-    return this.reviewedAtMs + (lacksIds ? REVIEW_WITHOUT_IDS_MS : REVIEW_MS);
-  }
-
-  private async review(): Promise<void> {
-    const { clock, board, logger } = this.context;
-    this.reviewedAtMs = clock.nowMs();
-    const { partitions } = this.watch;
-    const committed = partitions.map((id) => {
-      const holding = this.holdings.get(partitionName(id));
-      return holding?.committedOffset === undefined ? undefined : holding;
-    });
-    const commits = await this.known.read(partitions).catch(asLogError);
-    if (commits instanceof LogError) return;
-    const bare = committed.filter(
-      (holding, index): holding is Holding => holding?.phase === "active" && commits[index] === undefined,
-    );
-    for (const holding of bare) {
-      if (holding.source.id === NO_TOPIC_ID) this.drop(holding);
-      else {
-        logger.warn({ partition: holding.name }, `${VANISHED}, so it is stored again`);
-        board.changed.add(holding.ledger);
-      }
-    }
-    if (bare.length === 0) return;
-    this.context.wake();
-    this.bell.ring();
   }
 
   /** Takes what is assigned and not held. False if anything is left to try again. */
@@ -204,7 +191,7 @@ export class Ownership {
     const wanted: Taken[] = [];
     for (const [name, id] of this.assigned) {
       const source = this.watch.topics.get(id.topic);
-      const phase = this.holdings.get(name)?.phase ?? "unverified";
+      const phase = this.owned.get(name)?.phase ?? "unverified";
       if (source !== undefined && phase === "unverified") wanted.push({ ...id, source });
     }
     if (wanted.length === 0) return true;
@@ -225,26 +212,24 @@ export class Ownership {
   private open(taken: Taken, opening: Opening): LogError | undefined {
     if (opening.kind === "failed") return opening.error;
     const { context } = this;
-    const kept = this.holdings.get(partitionName(taken));
+    const kept = this.owned.get(partitionName(taken));
     if (kept !== undefined) {
       const { epoch, term } = kept.ledger.lineage;
       const isOwn =
         opening.kind === "checkpoint" && opening.checkpoint.epoch === epoch && opening.checkpoint.term === term;
       if (isOwn || opening.kind === "vanished") {
-        kept.phase = isOwn ? "active" : "opening";
+        kept.enter(isOwn ? "active" : "opening");
         this.unverified--;
         if (isOwn) return undefined;
         context.logger.warn({ partition: kept.name }, `${VANISHED}, so it is stored again`);
-        context.board.changed.add(kept.ledger);
+        this.committer.storeAgain(kept);
         return undefined;
       }
       this.drop(kept);
     }
     const { source } = taken;
     if (opening.kind === "checkpoint") {
-      const holding = new Holding(restore(context.board, taken, opening.checkpoint, momentOf(context)), source);
-      holding.leaderEpoch = opening.checkpoint.trailer?.leaderEpoch;
-      this.hold(holding);
+      this.hold(taken, source, opening.checkpoint).leaderEpoch = opening.checkpoint.trailer?.leaderEpoch;
       return undefined;
     }
     const { offset, notice } = opening;
@@ -252,42 +237,55 @@ export class Ownership {
       const { text, ...counts } = notice;
       context.logger.warn({ partition: partitionName(taken), offset, ...counts }, text);
     }
-    const holding = new Holding(freshLedger(context, taken, source.id, offset), source);
-    if (opening.kind === "vanished") holding.leaderEpoch = opening.leaderEpoch;
-    this.hold(holding);
+    const owned = this.hold(taken, source, emptyCheckpoint(newEpoch(context), source.id, offset));
+    if (opening.kind === "vanished") owned.leaderEpoch = opening.leaderEpoch;
     return undefined;
   }
 
-  private hold(holding: Holding): void {
-    this.holdings.set(holding.name, holding);
-    this.committer.add(holding);
+  private hold(id: PartitionId, source: TopicIdentity, from: Checkpoint): OwnedPartition {
+    const owned = new OwnedPartition(this.ledgers.open(id, from, momentOf(this.context)), source);
+    this.owned.set(owned.name, owned);
+    this.committer.add(owned);
     this.context.wake();
+    return owned;
   }
 
-  private async handOver(holding: Holding, maxMs: number): Promise<boolean> {
-    if (holding.phase === "unverified") {
-      this.drop(holding);
-      return false;
-    }
-    if (holding.phase !== "leaving") {
-      holding.lastCheckpoint = snapshot(holding.ledger, momentOf(this.context), true);
-      holding.phase = "leaving";
-      this.settler.close(holding.ledger, this.moved);
-    }
-    const committed = await this.committer.confirm(holding, -1, maxMs);
-    this.drop(holding);
-    return committed;
+  private handOver(owned: OwnedPartition, maxMs: number): Promise<boolean> {
+    const done =
+      this.handOvers.get(owned) ??
+      this.commitLast(owned, maxMs).finally(() => {
+        this.handOvers.delete(owned);
+        this.drop(owned);
+        this.bell.ring();
+        this.context.wake();
+      });
+    this.handOvers.set(owned, done);
+    // A hand-over that began earlier may have been given more time than there is now.
+    return within(this.context.clock, maxMs, done).then(Boolean);
   }
 
-  private drop(holding: Holding): void {
-    if (holding.phase === "gone") return;
-    if (holding.phase === "unverified") this.unverified--;
-    this.settler.close(holding.ledger);
-    holding.phase = "gone";
-    this.holdings.delete(holding.name);
-    this.committer.remove(holding);
-    this.context.problems.set(holding.name, undefined);
-    this.context.problems.set(`${holding.name} again`, undefined);
+  private async commitLast(owned: OwnedPartition, maxMs: number): Promise<boolean> {
+    const { clock } = this.context;
+    const untilMs = clock.nowMs() + maxMs;
+    if (owned.phase === "unverified") return false;
+    owned.enter("closing");
+    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs / 2);
+    if (flushing !== undefined) await flushing;
+    if (owned.phase !== "closing") return false;
+    owned.leave(owned.ledger.snapshot(momentOf(this.context), true));
+    for (const hold of this.ledgers.close(owned.ledger)) this.work.follow(hold);
+    return this.committer.confirm(owned, -1, untilMs - clock.nowMs());
+  }
+
+  private drop(owned: OwnedPartition): void {
+    if (owned.phase === "gone") return;
+    if (owned.phase === "unverified") this.unverified--;
+    owned.enter("gone");
+    for (const hold of this.ledgers.close(owned.ledger)) hold.end("lost", this.context.clock.nowMs());
+    this.owned.delete(owned.name);
+    this.committer.remove(owned);
+    this.context.problems.set(owned.name, undefined);
+    this.context.problems.set(`${owned.name} again`, undefined);
     this.context.wake();
   }
 }

@@ -1,7 +1,12 @@
-import { partitionName } from "../../core/partition-id.js";
-import type { QueueParts } from "../queue-parts.js";
-import { MAX_COMMIT_WAIT_MS } from "../settlement.js";
-import type { Place } from "../status/open-messages.js";
+import { type Place, partitionName } from "../../core/partition-id.js";
+import { type Committer, MAX_COMMIT_WAIT_MS } from "./committer.js";
+import type { KnownCommits } from "./known-commits.js";
+import type { Ownership } from "./ownership.js";
+
+export interface SeekRequest {
+  readonly targets: readonly Place[];
+  readonly dryRun: boolean;
+}
 
 export interface Moved extends Place {
   readonly previousOffset: number;
@@ -11,15 +16,18 @@ export interface Moved extends Place {
 }
 
 /** Moves those of the targets' partitions that this replica has in service, and answers for them once Kafka has the commit. */
-export function seekHeld(
-  { ownership, committer, group, knownCommits }: QueueParts,
-  { targets, dryRun }: { targets: readonly Place[]; dryRun: boolean },
+export function seekOwned(
+  ownership: Ownership,
+  committer: Committer,
+  knownCommits: KnownCommits,
+  isInGroup: boolean,
+  { targets, dryRun }: SeekRequest,
 ): Promise<Moved[]> {
   const moves = targets.flatMap((target) => {
     if (!dryRun) knownCommits.rewind(target, target.offset);
-    const holding = ownership.holdings.get(partitionName(target));
-    if (holding?.phase !== "active" || !group.isLive) return [];
-    const { finished } = holding.ledger.progress;
+    const owned = ownership.partitions.get(partitionName(target));
+    if (owned?.phase !== "active" || !isInGroup) return [];
+    const { finished } = owned.ledger.progress;
     const above = Math.max(0, finished.ceiling - target.offset);
     const counts = {
       previousOffset: finished.floor,
@@ -28,7 +36,7 @@ export function seekHeld(
     };
     const stored = dryRun
       ? Promise.resolve(true)
-      : committer.confirm(ownership.restart(holding, target.offset), -1, MAX_COMMIT_WAIT_MS);
+      : committer.confirm(ownership.restart(owned, target.offset), -1, MAX_COMMIT_WAIT_MS);
     return [
       stored.then((ok) => ({
         ...target,

@@ -1,7 +1,6 @@
-import { reload, skipTo } from "../../core/partition/intake.js";
 import { isSameTopic } from "../../log/log.js";
 import { LogError } from "../../log/log-error.js";
-import type { Holding } from "../ownership/owned-partition.js";
+import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { Ownership } from "../ownership/ownership.js";
 import type { QueueContext } from "../queue-context.js";
 
@@ -9,24 +8,24 @@ import type { QueueContext } from "../queue-context.js";
 export async function recoverRange(
   context: QueueContext,
   ownership: Ownership,
-  holding: Holding,
+  owned: OwnedPartition,
   offset: number,
 ): Promise<void> {
-  const { log, logger, settings, board } = context;
-  const { ledger, name: partition } = holding;
+  const { log, logger, settings, counters, clock } = context;
+  const { ledger, name: partition } = owned;
   const find = async (query: "earliest" | "latest" | "stable"): Promise<number> => {
-    const [found] = await log.findOffsets([holding], query);
+    const [found] = await log.findOffsets([owned], query);
     if (typeof found !== "number") throw found;
     return found;
   };
   const startOffset = await find("earliest");
   const stableOffset = await find("stable");
   const endOffset = await find("latest");
-  const topic = (await log.describeTopics([holding.topic])).get(holding.topic);
-  if (holding.phase !== "active") return;
+  const topic = (await log.describeTopics([owned.topic])).get(owned.topic);
+  if (owned.phase !== "active") return;
   if (topic instanceof LogError) throw topic;
-  if (topic === undefined || !isSameTopic(topic, holding.source))
-    throw new LogError("missing", `topic "${holding.topic}" has been deleted and made again`);
+  if (topic === undefined || !isSameTopic(topic, owned.source))
+    throw new LogError("missing", `topic "${owned.topic}" has been deleted and made again`);
   if (offset >= startOffset && offset <= endOffset)
     throw new LogError("unreachable", `the leader of ${partition} is catching up`);
 
@@ -40,20 +39,20 @@ export async function recoverRange(
   const target = policy === "earliest" ? startOffset : stableOffset;
   if (offset > endOffset) {
     const missed = ledger.progress.backlog(target);
-    board.outcomes.missed += missed;
+    counters.outcomes.missed += missed;
     logger.warn(
       { partition, offset, endOffset, target, missed },
       "the log now ends before our position, so the partition starts afresh",
     );
-    ownership.restart(holding, target);
+    ownership.restart(owned, target);
     return;
   }
   // Messages that are still in memory are delivered, although Kafka no longer has them.
-  let missed = reload(ledger, { messages: [], nextOffset: startOffset }, 0, false);
-  if (ledger.position < startOffset) {
-    const unread = ledger.progress.finished.countMissing(ledger.position, target);
-    skipTo(ledger, target);
-    board.outcomes.missed += unread;
+  let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, false, clock.nowMs());
+  if (ledger.intake.position < startOffset) {
+    const unread = ledger.progress.finished.countMissing(ledger.intake.position, target);
+    ledger.intake.skipTo(target, clock.nowMs());
+    counters.outcomes.missed += unread;
     missed += unread;
   }
   if (missed > 0)

@@ -1,42 +1,60 @@
+import type { Allotment, MemoryPlanner } from "../../core/memory/planner.js";
 import { type Backoff, backoffMs } from "../../core/policy.js";
-import type { Piece, ReadResult } from "../../log/log.js";
 import type { LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
-import type { Holding } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
 
 const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2 };
 
-/** One kind of read on one partition: forward, or again for dropped payloads. */
+/** One kind of read on one partition: forward, or again for dropped payloads. At most one is out. */
 export class Track {
-  /** Set while a read is out. */
-  abort: AbortController | undefined = undefined;
-  failures = 0;
-  notBeforeMs = -Infinity;
-  /** The memory of the shelf. It counts as payload. */
-  shelfBytes = 0;
-  /** What has been fetched but not decoded. It follows on from the ledger's position. */
-  private shelf: { readonly pieces: Iterator<Piece>; readonly bytes: number } | undefined = undefined;
+  /** What the last result took, which is the best guess at the next. */
+  lastBytes = 0;
+  /** Set while the planner has no room for its read: since when, and how many leases the queue had given by then. */
+  refusal: { readonly sinceMs: number; readonly leases: number } | undefined = undefined;
+  private out: { readonly abort: AbortController; readonly reservation: Allotment | undefined } | undefined = undefined;
+  private failures = 0;
+  private notBeforeMs = -Infinity;
 
   constructor(
     private readonly context: QueueContext,
-    readonly holding: Holding,
-    readonly again: boolean,
+    private readonly planner: MemoryPlanner,
+    /** Its name among the queue's problems. */
+    private readonly source: string,
   ) {}
 
-  private get problemSource(): string {
-    return this.again ? `${this.holding.name} again` : this.holding.name;
+  get isFailing(): boolean {
+    return this.failures > 0;
   }
 
-  get hasShelf(): boolean {
-    return this.shelf !== undefined;
+  /** When a read may start. Infinity while one is out. */
+  get freeAtMs(): number {
+    return this.out === undefined ? this.notBeforeMs : Infinity;
+  }
+
+  start(reservation: Allotment | undefined): AbortSignal {
+    this.out = { abort: new AbortController(), reservation };
+    this.refusal = undefined;
+    return this.out.abort.signal;
+  }
+
+  /** Its read has been answered. */
+  end(): void {
+    this.planner.release(this.out?.reservation);
+    this.out = undefined;
+  }
+
+  cancel(): void {
+    // With no reason given, Node would make an exception, stack and all.
+    this.out?.abort.abort("not wanted");
+    this.end();
   }
 
   succeed(): void {
     if (this.failures === 0) return;
     this.failures = 0;
     this.notBeforeMs = -Infinity;
-    this.context.problems.set(this.problemSource, undefined);
+    this.context.problems.set(this.source, undefined);
   }
 
   /** With no error, the fault has been mended, and the read only has to be made again. */
@@ -45,33 +63,6 @@ export class Track {
     const backoff = error?.kind === "corrupt" ? CORRUPT_BACKOFF : KAFKA_BACKOFF;
     this.notBeforeMs = clock.nowMs() + backoffMs(backoff, ++this.failures, random);
     // One miss is how a change of leader looks, and the next try mends it.
-    if (this.failures > 1 || error?.kind !== "unreachable") problems.set(this.problemSource, error);
-  }
-
-  /** Keeps a read's pieces until the last is taken, or they are dropped. */
-  shelve({ pieces, bytes }: ReadResult): void {
-    this.shelf = { pieces: pieces[Symbol.iterator](), bytes };
-    this.weigh(bytes);
-  }
-
-  /** Throws a LogError for one that cannot be read. */
-  takePiece(): Piece | undefined {
-    const next = this.shelf?.pieces.next();
-    if (this.shelf === undefined || next?.done !== false) {
-      this.dropShelf();
-      return undefined;
-    }
-    this.weigh(this.shelf.bytes + (next.value.restBytes ?? 0));
-    return next.value;
-  }
-
-  dropShelf(): void {
-    this.shelf = undefined;
-    this.weigh(0);
-  }
-
-  private weigh(bytes: number): void {
-    this.context.board.usage.payloadBytes += bytes - this.shelfBytes;
-    this.shelfBytes = bytes;
+    if (this.failures > 1 || error?.kind !== "unreachable") problems.set(this.source, error);
   }
 }

@@ -1,5 +1,5 @@
 import { LogError, type NewLeader } from "../../log/log-error.js";
-import type { Holding } from "../ownership/owned-partition.js";
+import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { Ownership } from "../ownership/ownership.js";
 import type { QueueContext } from "../queue-context.js";
 
@@ -8,17 +8,15 @@ import type { QueueContext } from "../queue-context.js";
  * messages, so all that is known of those offsets is forgotten. Returns an error if the partition may not go on.
  */
 export function followNewLeader(
-  { logger, settings, board }: QueueContext,
+  { logger, settings, counters }: QueueContext,
   ownership: Ownership,
-  holding: Holding,
+  owned: OwnedPartition,
   { leaderEpoch, keptBelow }: NewLeader,
 ): LogError | undefined {
-  const { ledger, name: partition } = holding;
-  let reached = Math.max(ledger.position, ledger.progress.finished.ceiling, ledger.blanket?.belowOffset ?? 0);
-  for (const { offset } of ledger.unread) reached = Math.max(reached, offset + 1);
+  const { ledger, name: partition } = owned;
+  const reached = ledger.reach;
   if (keptBelow >= reached) {
-    holding.leaderEpoch = leaderEpoch;
-    board.changed.add(ledger);
+    ownership.noteLeaderEpoch(owned, leaderEpoch);
     return undefined;
   }
   const what = `the log of ${partition} was cut at offset ${keptBelow} by an unclean election, after it had been read up to ${reached}`;
@@ -28,8 +26,8 @@ export function followNewLeader(
       `${what}, and onOffsetOutOfRange is "fail": seek to ${Math.min(keptBelow, ledger.progress.floor)} to go on`,
     );
   const missed = ledger.progress.backlog(reached) - ledger.progress.finished.countMissing(0, keptBelow);
-  board.outcomes.missed += Math.max(0, missed);
+  counters.outcomes.missed += Math.max(0, missed);
   logger.warn({ partition, missed: Math.max(0, missed) }, `${what}, so it is read again from there`);
-  ownership.cut(holding, keptBelow).leaderEpoch = leaderEpoch;
+  ownership.cut(owned, keptBelow).leaderEpoch = leaderEpoch;
   return undefined;
 }

@@ -1,9 +1,12 @@
+import type { Description } from "../../core/partition/description.js";
+import type { Oldest } from "../../core/partition/ledger.js";
 import type { PartitionId } from "../../core/partition-id.js";
+import type { HoldUp } from "../../core/scheduling/scheduler.js";
 import { describeQuota } from "../../log/throttles.js";
-import type { Holding } from "../ownership/owned-partition.js";
-import type { QueueParts } from "../queue-parts.js";
-import { explainPartition, explainStandstill, type Idle } from "./idle.js";
-import { describeEntry, type OpenMessage } from "./open-messages.js";
+import type { OwnedPartition } from "../ownership/owned-partition.js";
+import type { QueueContext } from "../queue-context.js";
+import type { Idle } from "./idle.js";
+import type { Reasons } from "./reasons.js";
 
 /** From the least in need of attention to the most. */
 export const CAUSES = [
@@ -14,6 +17,8 @@ export const CAUSES = [
   "backoff",
   "hot-key",
   "workers-full",
+  "last-attempt",
+  "message-too-large",
   "kafka-quota",
   "rate-limit",
   "in-flight-limit",
@@ -34,7 +39,7 @@ export interface Finding {
 }
 
 export interface Diagnosis extends PartitionId, Finding {
-  readonly blocker?: OpenMessage | undefined;
+  readonly blocker?: Description | undefined;
 }
 
 /** A key with more than this waiting is the cause, whoever holds its head. */
@@ -60,23 +65,48 @@ function roughly(ms: number): string {
       : `${Math.round(seconds / 3600)} h`;
 }
 
-/** Why each of this replica's partitions is where it is. */
-export function diagnose(parts: QueueParts): Diagnosis[] {
-  const nowMs = parts.context.clock.nowMs();
-  return [...parts.ownership.holdings.values()].map((holding) => {
-    const { topic, partition, ledger } = holding;
-    const entry = ledger.entries.get(ledger.progress.floor);
-    const blocker = entry && describeEntry(entry, nowMs);
-    return { topic, partition, blocker, ...find(parts, holding, blocker, (entry?.line?.length ?? 1) - 1) };
-  });
+/** Why one of this replica's partitions is where it is. */
+export function diagnose(context: QueueContext, reasons: Reasons, owned: OwnedPartition): Diagnosis {
+  const { topic, partition, ledger } = owned;
+  const blocker = ledger.oldest(context.clock.nowMs());
+  return { topic, partition, blocker, ...find(context, reasons, owned, blocker) };
 }
 
-function find(parts: QueueParts, holding: Holding, blocker: OpenMessage | undefined, behind: number): Finding {
-  const { context, dispatcher, peering, settler } = parts;
+/** For ready messages that no stream takes. */
+function findingOfHoldUp(holdUp: HoldUp | undefined, name: string): Finding | undefined {
+  switch (holdUp?.kind) {
+    case "workers-full":
+      return {
+        cause: "workers-full",
+        advice: `Messages are ready in ${name} and every worker is full; add workers or raise their concurrency.`,
+      };
+    case "too-large":
+      return {
+        cause: "message-too-large",
+        advice: `Offset ${holdUp.offset} of ${name} has ${holdUp.bytes} bytes, more than any worker has left of its max_bytes, so smaller messages pass it; wait for jobs to end, raise max_bytes, or add a worker.`,
+      };
+    case "last-attempt":
+      return {
+        cause: "last-attempt",
+        advice:
+          holdUp.offset === undefined
+            ? `Messages are ready in ${name}, and workers are kept clear for up to 2 s for a message's last attempt; there is nothing to do.`
+            : `Offset ${holdUp.offset} of ${name} waits for a worker, because the last attempt of a message that has expired before never runs beside another such message; wait for those jobs to end, or add a worker.`,
+      };
+    case "no-workers":
+    case "permits":
+    case "payload":
+    case undefined:
+      return undefined;
+  }
+}
+
+function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, blocker: Oldest | undefined): Finding {
   const { maxAttempts, rateLimit, maxInFlight } = context.settings.policy;
-  const { ledger, name, marks } = holding;
-  const idle = explainStandstill(parts) ?? explainPartition(parts, holding);
-  if (idle !== undefined && (["unreachable", "blocked", "paused"].includes(idle.cause) || holding.phase !== "active"))
+  const { ledger, name, marks } = owned;
+  const idle = reasons.standstill() ?? reasons.partition(owned);
+  const holdUp = reasons.holdUp(owned);
+  if (idle !== undefined && (["unreachable", "blocked", "paused"].includes(idle.cause) || owned.phase !== "active"))
     return findingOf(idle);
   const refusal = blocker?.state === "dead-lettering" ? context.problems.get("dead letters") : undefined;
   if (refusal !== undefined) return findingOf({ cause: "blocked", detail: refusal.message });
@@ -87,8 +117,7 @@ function find(parts: QueueParts, holding: Holding, blocker: OpenMessage | undefi
       cause: "kafka-quota",
       detail: `${describeQuota("produce")} holds back the dead letter of ${which}`,
     });
-  const workers = dispatcher.streams.size + peering.remoteWorkers;
-  if (settler.braking && maxAttempts > 0 && blocker !== undefined && blocker.attempts >= maxAttempts) {
+  if (reasons.brakes.isBraking() && blocker !== undefined && blocker.attempts >= maxAttempts) {
     const advice = `So many jobs fail that the outage brake keeps ${which} retrying past maxAttempts; mend what they fail on, or set outageBrake to false to dead-letter them.`;
     return { cause: "outage-brake", advice };
   }
@@ -98,7 +127,7 @@ function find(parts: QueueParts, holding: Holding, blocker: OpenMessage | undefi
       advice: `The checkpoint is full of finishes behind ${which}, so no new message starts; finish, retry or skip that message.`,
     };
   }
-  if (ledger.readyCount > 0 && workers === 0)
+  if (holdUp?.kind === "no-workers")
     return { cause: "no-workers", advice: `Messages are ready in ${name} and no worker is connected; start one.` };
   if (idle?.cause === "kafka-quota") return findingOf(idle);
   if (idle?.cause === "rate-limit")
@@ -111,25 +140,29 @@ function find(parts: QueueParts, holding: Holding, blocker: OpenMessage | undefi
       cause: idle.cause,
       advice: `All ${maxInFlight} leases that maxInFlight allows are out; raise it to go faster.`,
     };
-  if (ledger.readyCount > 0 && idle?.cause !== "fetching") {
-    return {
-      cause: "workers-full",
-      advice: `Messages are ready in ${name} and every worker is full; add workers or raise their concurrency.`,
-    };
-  }
+  const lackOfStreams = findingOfHoldUp(holdUp, name);
+  if (lackOfStreams !== undefined) return lackOfStreams;
   if (idle?.cause === "buffer-full") {
     return {
       cause: idle.cause,
       advice: `Open messages fill the memory budget, so ${name} is not read; finish or skip some, or raise maxBufferBytes.`,
     };
   }
+  if (holdUp !== undefined && idle !== undefined) return findingOf(idle);
   if (blocker?.state === "delayed") {
     return {
       cause: "backoff",
       advice: `After attempt ${blocker.attempts}, ${which} waits ${roughly(blocker.dueInMs)} more for its retry; retry it now, or skip it.`,
     };
   }
+  if (blocker?.state === "parked") {
+    return {
+      cause: "message-held",
+      advice: `A job from before a Seek or a change of ordering still has the key of ${which}; wait for it.`,
+    };
+  }
   if (blocker?.state === "leased") {
+    const { behind } = blocker;
     const held = `${blocker.workerId === "" ? "A worker" : `The worker ${JSON.stringify(blocker.workerId)}`} has held ${which} for ${roughly(blocker.heldForMs)}`;
     if (behind < HOT_KEY_MESSAGES)
       return { cause: "message-held", advice: `${held}; wait for it, or retry or skip the message.` };

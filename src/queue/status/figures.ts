@@ -1,10 +1,9 @@
-import type { Outcomes } from "../../core/board.js";
-import { State } from "../../core/partition/entry.js";
+import type { Outcomes } from "../../core/counters.js";
 import type { PartitionId } from "../../core/partition-id.js";
 import type { Watermarks } from "../../log/log.js";
-import type { Holding } from "../ownership/owned-partition.js";
-import type { QueueParts } from "../queue-parts.js";
-import { explainPartition, explainStandstill } from "./idle.js";
+import type { OwnedPartition } from "../ownership/owned-partition.js";
+import type { QueueContext } from "../queue-context.js";
+import type { Reasons } from "./reasons.js";
 
 /** What only a partition's owner knows of it. */
 export interface HeldFigures extends PartitionId {
@@ -28,25 +27,14 @@ export interface ReplicaFigures {
   readonly bufferBytes: number;
 }
 
-/** This replica's part of a queue's figures. It visits no message, so its cost follows the number of partitions. */
-export function heldFigures(parts: QueueParts): ReplicaFigures {
-  const { context, ownership } = parts;
-  const standstill = explainStandstill(parts)?.detail;
-  const held = [...ownership.holdings.values()].filter(({ phase }) => phase === "active" || phase === "unverified");
-  return {
-    partitions: held.map((holding) => figuresOf(parts, holding, standstill)),
-    outcomes: { ...context.board.outcomes },
-    bufferBytes: context.board.usage.totalBytes,
-  };
-}
-
-function figuresOf(parts: QueueParts, holding: Holding, standstill: string | undefined): HeldFigures {
-  const { clock, problems } = parts.context;
-  const { topic, partition, marks, committedOffset = -1, ledger } = holding;
-  const { progress, lanes, position } = ledger;
+/** It visits no message but the oldest. */
+export function figuresOf({ clock, problems }: QueueContext, reasons: Reasons, owned: OwnedPartition): HeldFigures {
+  const { topic, partition, marks, committedOffset = -1, ledger } = owned;
+  const { progress, counts } = ledger;
+  const { position } = ledger.intake;
   const known = Math.max(position, progress.finished.ceiling);
-  const oldest = ledger.entries.get(progress.floor);
-  const refusal = oldest?.failedWrites ? problems.get("dead letters")?.message : undefined;
+  const oldest = ledger.oldest(clock.nowMs());
+  const refusal = oldest?.refusedWrites ? problems.get("dead letters")?.message : undefined;
   return {
     topic,
     partition,
@@ -54,11 +42,11 @@ function figuresOf(parts: QueueParts, holding: Holding, standstill: string | und
     committedOffset,
     position,
     doneOffsets: known - progress.backlog(known),
-    ready: ledger.readyCount,
-    leased: lanes.count(State.Leased),
-    delayed: lanes.count(State.Delayed),
-    parked: ledger.keys.parked,
+    ready: ledger.ready.count,
+    leased: counts.leased,
+    delayed: counts.delayed,
+    parked: counts.parked,
     oldestAgeMs: oldest === undefined || oldest.timestampMs < 0 ? 0 : Math.max(0, clock.wallMs() - oldest.timestampMs),
-    waitingFor: standstill ?? refusal ?? explainPartition(parts, holding)?.detail ?? "",
+    waitingFor: reasons.standstill()?.detail ?? refusal ?? reasons.partition(owned)?.detail ?? "",
   };
 }

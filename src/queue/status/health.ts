@@ -1,6 +1,7 @@
 import { partitionName } from "../../core/partition-id.js";
-import type { QueueParts } from "../queue-parts.js";
-import { explainStandstill } from "./idle.js";
+import type { Problems } from "../../log/problems.js";
+import type { Ownership } from "../ownership/ownership.js";
+import type { Idle } from "./idle.js";
 
 const MAX_PROBLEMS = 20;
 
@@ -13,12 +14,14 @@ export interface Health {
  * A queue is ready when it is in its group, its topics exist, and not all of its partitions are in
  * trouble. One bad partition must not take the server, and so the good ones, off a load balancer.
  */
-export function checkHealth(parts: QueueParts, wasReady: boolean): Health {
-  const { context, ownership } = parts;
-  const { problems } = context;
-  const standstill = explainStandstill(parts);
+export function checkHealth(
+  problems: Problems,
+  ownership: Pick<Ownership, "partitions" | "pending">,
+  standstill: Idle | undefined,
+  wasReady: boolean,
+): Health {
   const pending = ownership.pending.map(partitionName);
-  const active = [...ownership.holdings.values()].filter(({ phase }) => phase === "active");
+  const active = [...ownership.partitions.values()].filter(({ phase }) => phase === "active");
   // Once ready, taking on more partitions does not make a server unready.
   const starting = !wasReady && pending.some((name) => problems.get(name) === undefined);
   const topicsExist = (problems.get("topics")?.kind ?? "unreachable") === "unreachable";

@@ -1,11 +1,11 @@
+import type { Hold } from "../../core/lease/hold.js";
 import { LeaseIdReader, type LeaseRef } from "../../core/lease/lease-id.js";
-import type { Away, Stream } from "../../core/lease/stream.js";
 import { partitionName } from "../../core/partition-id.js";
-import type { QueueParts } from "../queue-parts.js";
+import type { OwnedPartition } from "../ownership/owned-partition.js";
+import type { QueueContext } from "../queue-context.js";
 
-export interface Claim {
-  readonly stream: Stream;
-  readonly leaseId: string;
+interface Claim {
+  readonly hold: Hold;
   readonly ref: LeaseRef;
   readonly untilMs: number;
 }
@@ -22,41 +22,37 @@ export class Claims {
   private open: Claim[] = [];
   private readonly ids = new LeaseIdReader();
 
-  constructor(private readonly parts: () => QueueParts) {}
+  constructor(private readonly context: QueueContext) {}
 
   get size(): number {
     return this.open.length;
   }
 
-  add(stream: Stream, leaseId: string, away: Away): void {
-    const { context, dispatcher } = this.parts();
-    const ref = this.ids.read(leaseId);
-    if (ref?.scope.queue !== context.settings.name) {
-      stream.tellLost(leaseId.slice(0, 512));
-      return;
-    }
-    stream.holdAway(leaseId, away);
-    dispatcher.review(stream);
-    this.open.push({
-      stream,
-      leaseId,
-      ref,
-      untilMs: context.clock.nowMs() + Math.max(MIN_PATIENCE_MS, stream.options.leaseMs),
-    });
-    context.wake();
+  add(hold: Hold): void {
+    const { settings, clock } = this.context;
+    const ref = this.ids.read(hold.leaseId);
+    const patienceMs = Math.max(MIN_PATIENCE_MS, hold.holder.leaseMs(settings.policy));
+    if (ref?.scope.queue === settings.name) this.open.push({ hold, ref, untilMs: clock.nowMs() + patienceMs });
+    else hold.end("lost", clock.nowMs());
+    this.context.wake();
   }
 
-  /** Returns when to be called again at the latest. */
-  poll(nowMs: number): number {
+  /**
+   * `placeElsewhere` takes a claim to the replica that owns its partition, and returns false if there is none.
+   * Returns when to be called again at the latest.
+   */
+  poll(
+    nowMs: number,
+    partitions: ReadonlyMap<string, OwnedPartition>,
+    placeElsewhere: (hold: Hold, ref: LeaseRef) => boolean,
+  ): number {
     if (this.open.length === 0) return Infinity;
-    const { ownership, settler, peering } = this.parts();
-    this.open = this.open.filter((claim) => {
-      const { stream, leaseId, ref } = claim;
-      if (!stream.away.has(leaseId) || !stream.followed) return false;
-      const holding = ownership.holdings.get(partitionName(ref.scope));
-      if (holding?.phase === "active") settler.adopt(holding.ledger, ref, leaseId, stream, nowMs);
-      else if (peering.place(claim)) return false;
-      else if (nowMs >= claim.untilMs) settler.endAway(stream, leaseId, "lost", nowMs);
+    this.open = this.open.filter(({ hold, ref, untilMs }) => {
+      if (!hold.isLive || !hold.holder.isFollowed) return false;
+      const owned = partitions.get(partitionName(ref.scope));
+      if (owned?.phase === "active" || owned?.phase === "closing") owned.ledger.leases.adopt(ref, hold, nowMs);
+      else if (placeElsewhere(hold, ref)) return false;
+      else if (nowMs >= untilMs) hold.end("lost", nowMs);
       else return true;
       return false;
     });

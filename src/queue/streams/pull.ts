@@ -1,4 +1,5 @@
-import { type Delivery, MAX_SILENT_ROUNDS, type Stream } from "../../core/lease/stream.js";
+import type { Delivery } from "../../core/scheduling/outbox.js";
+import { MAX_SILENT_ROUNDS, type WorkerStream } from "../../core/scheduling/worker-stream.js";
 import { Bell, type Clock } from "../../log/clock.js";
 import type { Idle } from "../status/idle.js";
 
@@ -15,11 +16,11 @@ export type PullUpdate =
 /** What a pull needs of its queue. */
 export interface PullHost {
   readonly clock: Clock;
-  readonly isStopping: boolean;
-  /** The stream's `listening` has changed. */
-  review(stream: Stream): void;
-  explainIdle(stream: Stream): Idle;
-  disconnect(stream: Stream, workerLeft: boolean): void;
+  isStopping(): boolean;
+  /** Asks for a turn. */
+  wake(): void;
+  explainIdle(): Idle;
+  disconnect(workerLeft: boolean): void;
 }
 
 /** One worker's stream of updates. It is given leases only while it waits in `next`. */
@@ -30,7 +31,7 @@ export class Pull {
 
   constructor(
     private readonly host: PullHost,
-    readonly stream: Stream,
+    private readonly stream: WorkerStream,
     /** Infinity for never. */
     private readonly idleTimeoutMs: number,
   ) {
@@ -46,11 +47,12 @@ export class Pull {
       const nowMs = host.clock.nowMs();
       const idleAtMs = this.lastLeaseMs + this.idleTimeoutMs;
       if (stream.hasNews) return this.deliver(nowMs);
-      if (host.isStopping) return this.end("stopping");
+      if (host.isStopping()) return this.end("stopping");
       if (stream.silentRounds >= MAX_SILENT_ROUNDS) return this.end("silent");
       // Credit that is out with another replica may come back as leases, which must not be dropped.
-      const settled = stream.reserved === 0;
-      if (stream.closed || (settled && (!stream.wantsMore || (waited && nowMs >= idleAtMs)))) return this.end("done");
+      const settled = !stream.credit.isLent;
+      if (stream.isClosed || (settled && (stream.credit.isSpent || (waited && nowMs >= idleAtMs))))
+        return this.end("done");
       if (nowMs >= keepAliveAtMs) return this.deliver(nowMs);
       this.listen(!waited || nowMs < idleAtMs);
       await this.bell.wait(Math.max(MIN_WAIT_MS, Math.min(keepAliveAtMs, idleAtMs) - nowMs));
@@ -63,9 +65,7 @@ export class Pull {
     for (this.greeted = true; ; ) {
       const update = await this.next();
       if (update.kind === "end") {
-        return update.why === "stopping"
-          ? "stopping"
-          : { leases: [], lostLeaseIds: [], idle: this.host.explainIdle(this.stream) };
+        return update.why === "stopping" ? "stopping" : { leases: [], lostLeaseIds: [], idle: this.host.explainIdle() };
       }
       if (update.leases.length === 0) continue;
       this.end("done");
@@ -80,13 +80,13 @@ export class Pull {
 
   /** The worker has gone. Does nothing after an end. */
   abandon(): void {
-    if (!this.stream.closed) this.host.disconnect(this.stream, true);
+    if (!this.stream.isClosed) this.host.disconnect(true);
     this.notify();
   }
 
   private listen(listening: boolean): void {
-    this.stream.listening = listening;
-    this.host.review(this.stream);
+    this.stream.listen(listening);
+    if (listening) this.host.wake();
   }
 
   private deliver(nowMs: number): PullUpdate {
@@ -94,11 +94,11 @@ export class Pull {
     const empty = delivery.leases.length === 0;
     this.greeted = true;
     if (!empty) this.lastLeaseMs = nowMs;
-    return { kind: "delivery", ...delivery, idle: empty ? this.host.explainIdle(this.stream) : undefined };
+    return { kind: "delivery", ...delivery, idle: empty ? this.host.explainIdle() : undefined };
   }
 
   private end(why: "done" | "silent" | "stopping"): PullUpdate {
-    if (!this.stream.closed) this.host.disconnect(this.stream, false);
+    if (!this.stream.isClosed) this.host.disconnect(false);
     return { kind: "end", why };
   }
 }

@@ -9,8 +9,9 @@ import {
 } from "../../../gen/sublet/v1/admin_pb.js";
 import type { QueueLag } from "../../admin/lag.js";
 import type { Content } from "../../core/message.js";
-import type { Cause as CauseName } from "../../queue/status/diagnosis.js";
-import type { OpenMessage, Place, MessageState as StateName } from "../../queue/status/open-messages.js";
+import type { Description, MessageState as StateName } from "../../core/partition/description.js";
+import type { Place } from "../../core/partition-id.js";
+import type { Cause as CauseName } from "../../queue/index.js";
 import { clampTimestamp } from "../lease-encoder.js";
 import { toWireHeader } from "../wire.js";
 
@@ -71,7 +72,7 @@ export function toWireLag({
 }
 
 /** A key is part of the payload, which only `admin` may see. */
-export function toWireMessage(message: OpenMessage, withKey: boolean): MessageInitShape<typeof OpenMessageSchema> {
+export function toWireMessage(message: Description, withKey: boolean): MessageInitShape<typeof OpenMessageSchema> {
   return {
     ...message,
     offset: BigInt(message.offset),

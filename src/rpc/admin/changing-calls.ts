@@ -10,10 +10,10 @@ import type { LetterId } from "../../admin/dead-letter-store.js";
 import { seek } from "../../admin/inspect.js";
 import { ask, askAll } from "../../admin/owner-calls.js";
 import { quote } from "../../config/units.js";
+import type { Place } from "../../core/partition-id.js";
 import { partitionName } from "../../core/partition-id.js";
 import type { OffsetQuery } from "../../log/log.js";
-import type { QueueSettings } from "../../queue/queue-settings.js";
-import type { Place } from "../../queue/status/open-messages.js";
+import type { QueueSettings } from "../../queue/index.js";
 import type { SettingTexts } from "../../server/catalog.js";
 import type { Vet } from "../../server/queue-changes.js";
 import type { Queue } from "../../server/queue-set.js";
@@ -112,7 +112,7 @@ export function changingCalls(replica: Replica): Pick<Methods<typeof AdminServic
         most: countOr("limit", request.limit, Number.MAX_SAFE_INTEGER, 2 ** 31 - 1),
         dryRun: request.dryRun,
       };
-      const { count, more } = await ask(queue, queue.peers.keeper, "deadLetters", handling);
+      const { count, more } = await ask(queue, queue.runner.peers.keeper, "deadLetters", handling);
       if (redrive && count > 0 && !request.dryRun) await askAll(queue, "catchUp", undefined);
       return { count: BigInt(count), more };
     };
@@ -132,7 +132,7 @@ export function changingCalls(replica: Replica): Pick<Methods<typeof AdminServic
         ...findPartition(queue, request),
         offset: inRange("offset", request.offset, 0, Number.MAX_SAFE_INTEGER),
       };
-      const owner = queue.peers.findOwner(partitionName(place));
+      const owner = queue.runner.peers.findOwner(partitionName(place));
       await ask(queue, owner === "here" ? undefined : owner, "resolve", { ...place, action, who: call.caller.name });
       return {};
     },

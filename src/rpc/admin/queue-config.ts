@@ -5,7 +5,7 @@ import { BackoffSchema, type QueueConfig, QueueConfigSchema } from "../../../gen
 import { nearest } from "../../config/fields.js";
 import { queueTexts } from "../../config/queue-texts.js";
 import { parseDuration, quote } from "../../config/units.js";
-import type { QueueSettings } from "../../queue/queue-settings.js";
+import type { QueueSettings } from "../../queue/index.js";
 import { invalid } from "../errors.js";
 
 // QueueConfig's fields have the file's keys as their JSON names, so one walk converts all of them.

@@ -6,9 +6,9 @@ import { type AdminService, MessageState, type QueueSchema } from "../../../gen/
 import { explain, openMessages } from "../../admin/inspect.js";
 import { measureLag } from "../../admin/lag.js";
 import { askAll } from "../../admin/owner-calls.js";
+import type { MessageState as StateName } from "../../core/partition/description.js";
 import { LogError } from "../../log/log-error.js";
 import { scan } from "../../log/scan.js";
-import type { MessageState as StateName } from "../../queue/status/open-messages.js";
 import type { Queue } from "../../server/queue-set.js";
 import type { Replica } from "../../server/replica.js";
 import { countOr, durationIn, findPartition, findQueue, inRange } from "../arguments.js";
@@ -27,18 +27,17 @@ const count = z.number().int().min(0);
 type Reading =
   "listQueues" | "getLag" | "watchLag" | "describeQueue" | "explain" | "listMessages" | "peek" | "listDeadLetters";
 
-function toWireQueue({ runner, listing, peers }: Queue): MessageInitShape<typeof QueueSchema> {
+function toWireQueue({ runner, listing }: Queue): MessageInitShape<typeof QueueSchema> {
   const { ready, problems } = runner.health();
-  const { watch, dispatcher } = runner.parts;
   const { name, group, source } = runner.settings;
-  const topics = source.kind === "topics" ? [...source.topics] : watch.sourceTopics;
+  const topics = source.kind === "topics" ? [...source.topics] : runner.topics.sourceTopics;
   return {
     name,
     group,
     topics,
     ready,
     problems: [...problems],
-    workers: dispatcher.streams.size + peers.remoteWorkers,
+    workers: runner.status.workerCount,
     paused: listing.paused,
   };
 }
@@ -126,7 +125,7 @@ export function readingCalls(replica: Replica): Pick<Methods<typeof AdminService
 
     async peek(request, call) {
       const queue = await findQueue(replica, call, "admin", request);
-      const { context } = queue.runner.parts;
+      const { context } = queue.runner;
       const id = findPartition(queue, request);
       const limit = countOr("limit", request.limit, 10, LIMITS.pageSize);
       const asked =
@@ -153,9 +152,9 @@ export function readingCalls(replica: Replica): Pick<Methods<typeof AdminService
     },
 
     async listDeadLetters(request, call) {
-      const { desk } = await findQueue(replica, call, "admin", request);
+      const { deadLetters } = await findQueue(replica, call, "admin", request);
       const { size, from = [0, 0] } = readPage(request, 100, z.tuple([count, count]));
-      const { letters, next, total } = await desk.list(from, size);
+      const { letters, next, total } = await deadLetters.list(from, size);
       return {
         deadLetters: letters.map(({ id, letter, failedAtMs }) => ({
           id: id.join(":"),

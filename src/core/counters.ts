@@ -1,20 +1,13 @@
-/** Counts observations in fixed buckets. It is cheap enough to call for every message. */
-export class Histogram {
-  /** One for each bound, then one for all that is above them. Not cumulative. */
-  readonly counts: Float64Array;
-  sum = 0;
+import { Histogram } from "./collections/histogram.js";
 
-  constructor(readonly bounds: readonly number[]) {
-    this.counts = new Float64Array(bounds.length + 1);
-  }
-
-  observe(value: number): void {
-    const { bounds } = this;
-    let index = 0;
-    while (index < bounds.length && value > (bounds[index] as number)) index++;
-    (this.counts[index] as number)++;
-    this.sum += value;
-  }
+export interface Outcomes {
+  acked: number;
+  nacked: number;
+  expired: number;
+  deadLettered: number;
+  filtered: number;
+  missed: number;
+  skipped: number;
 }
 
 const MILLISECONDS = [5, 25, 100, 250, 1000, 2500, 10_000, 30_000, 120_000, 600_000, 3_600_000, 21_600_000];
@@ -29,4 +22,19 @@ export class Timings {
   readonly atWorker = new Histogram(MILLISECONDS);
   readonly commit = new Histogram(MILLISECONDS);
   readonly attempts = new Histogram([1, 2, 3, 5, 10, 20]);
+}
+
+/** What one queue counts for its operators. No decision depends on it. */
+export class Counters {
+  readonly outcomes: Outcomes = {
+    acked: 0,
+    nacked: 0,
+    expired: 0,
+    deadLettered: 0,
+    filtered: 0,
+    missed: 0,
+    skipped: 0,
+  };
+  readonly timings = new Timings();
+  rebalances = 0;
 }

@@ -1,0 +1,100 @@
+import type { Ledger } from "../partition/ledger.js";
+import type { Hunger } from "../scheduling/scheduler.js";
+import { COST_BYTES } from "./usage.js";
+
+const KIB = 1024;
+export const MIN_FETCH_BYTES = 16 * KIB;
+const MAX_READ_AHEAD_BYTES = 1024 * KIB;
+/**
+ * Messages kept decoded and ready, over all partitions. They cover the wait for the next fetch. With
+ * more, each lives through a garbage collection, which costs more than the rest of its bookkeeping.
+ */
+const READY_MESSAGES = 2048;
+/** The most of a queue's share that they take. */
+const READY_SHARE = 1 / 32;
+const MIN_READY_EACH = 8;
+/** With fewer keys than this free to go, a partition is read on in search of others. */
+const FEW_READY = 8;
+/** How many set-aside messages a queue reads past in search of one that fits, and how many each partition may anyway. */
+const MAX_SET_ASIDE = 1000;
+const MIN_SET_ASIDE_EACH = 16;
+
+/**
+ * How much a read matters. Something waits for a `needed` one, so other payloads make way for it. One `ahead`
+ * only uses room that is free, so that no two partitions can push each other out for ever.
+ */
+export type Urgency = "needed" | "ahead";
+
+/** What the queue's workers want, as the scheduler found it. */
+export interface Demand {
+  readonly hasWorkers: boolean;
+  /** "none" while any partition has a plain message to give. */
+  readonly hunger: Hunger;
+  readonly setAside: number;
+  /** Whether a dead letter could be written now, and none is at hand. */
+  readonly wantsDeadLetter: boolean;
+}
+
+/** Which reads each partition of a queue wants, and how far ahead of the workers. */
+export class ReadAhead {
+  readonly bytes: number;
+  readonly fetchBytes: number;
+  private readonly readyEach: number;
+
+  constructor(
+    shareBytes: number,
+    partitions: number,
+    private readonly demand: Demand,
+  ) {
+    this.bytes = Math.min(MAX_READ_AHEAD_BYTES, shareBytes / 4 / Math.max(1, partitions));
+    this.fetchBytes = Math.floor(Math.max(MIN_FETCH_BYTES, this.bytes));
+    const ready = Math.min(READY_MESSAGES, (shareBytes * READY_SHARE) / COST_BYTES.openMessage);
+    this.readyEach = Math.max(MIN_READY_EACH, ready / Math.max(1, partitions));
+  }
+
+  /** For payloads that were dropped. */
+  again(ledger: Ledger): { readonly offset: number; readonly urgency: Urgency } | undefined {
+    const { payloads, ready } = ledger;
+    const urgent =
+      payloads.missingAwaitedOffset ?? (this.demand.wantsDeadLetter ? payloads.missingDeadLetterOffset : undefined);
+    const offset = urgent ?? payloads.missingOffset;
+    if (offset === undefined) return undefined;
+    if (urgent !== undefined || this.isStarving(ledger, true)) return { offset, urgency: "needed" };
+    const hasFew = payloads.returnedBytes < this.bytes && ready.setAsideCount < MIN_SET_ASIDE_EACH;
+    return hasFew ? { offset, urgency: "ahead" } : undefined;
+  }
+
+  /** For messages that have not been read. */
+  forward(ledger: Ledger, nowMs: number): Urgency | undefined {
+    const { payloads, ready } = ledger;
+    if (this.mustReadOn(ledger, nowMs)) return "needed";
+    if (ready.isCheckpointFull) return undefined;
+    if (payloads.missingOffset === undefined && this.isStarving(ledger, false)) return "needed";
+    const readyBytes = payloads.readyBytes + (ready.count - ready.plainCount) * COST_BYTES.openMessage;
+    if (readyBytes + payloads.passedOverBytes < this.bytes) return "ahead";
+    const isSearching = ledger.ordering === "key" && this.demand.hasWorkers && ready.count < FEW_READY;
+    return isSearching && readyBytes < this.bytes && ready.setAsideCount === 0 ? "ahead" : undefined;
+  }
+
+  /** Whether more should be decoded now, for a partition that is to have `count` messages at hand. */
+  wantsPiece(ledger: Ledger, count: number, nowMs: number): boolean {
+    const { plainCount } = ledger.ready;
+    if (plainCount >= Math.max(count, this.readyEach)) return this.mustReadOn(ledger, nowMs);
+    // What is about to be leased is no read-ahead, unless it may turn out to wait behind a key.
+    return (plainCount < count && ledger.counts.parked === 0) || this.forward(ledger, nowMs) !== undefined;
+  }
+
+  /** Whether a stream has room, and only reading this partition further can tell if it has anything for it. */
+  private isStarving({ ready, ordering, intake, progress }: Ledger, isOpen: boolean): boolean {
+    const { hunger, setAside } = this.demand;
+    if (hunger === "none" || (ready.plainCount > 0 && !ready.isCheckpointFull)) return false;
+    if (!isOpen && ordering === "partition" && intake.position > progress.floor) return false;
+    if (ready.setAsideCount === 0) return true;
+    return hunger === "unfed" && (isOpen || setAside < MAX_SET_ASIDE || ready.setAsideCount < MIN_SET_ASIDE_EACH);
+  }
+
+  /** For what a checkpoint has left unread, whatever the workers want. */
+  private mustReadOn(ledger: Ledger, nowMs: number): boolean {
+    return ledger.hasUnknownKeys(nowMs) || (this.demand.wantsDeadLetter && ledger.payloads.hasUnreadDeadLetter);
+  }
+}

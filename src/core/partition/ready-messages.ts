@@ -1,0 +1,163 @@
+import type { Counters } from "../counters.js";
+import { Hold, RISKS, type Risk } from "../lease/hold.js";
+import { OwnLease, type Taker } from "../lease/lease.js";
+import { LeaseIdWriter, type LeaseScope } from "../lease/lease-id.js";
+import type { Message } from "../message.js";
+import type { Flow } from "./flow.js";
+import type { OpenMessage } from "./open-message.js";
+import type { OpenMessages } from "./open-messages.js";
+import type { Progress } from "./progress.js";
+import type { Rules } from "./rules.js";
+
+/** A message that is set aside, as the scheduler sees it. */
+export interface Candidate {
+  readonly offset: number;
+  readonly bytes: number;
+  readonly risk: Risk;
+  readonly sinceMs: number;
+  /** How many of the same risk are set aside with it, itself included. */
+  readonly count: number;
+  readonly isLoaded: boolean;
+}
+
+/**
+ * The messages of one partition that wait only for a worker. The plain ones go in turn to any stream. Those that are
+ * set aside, for their size or their risk, wait for a stream that suits them, and hold up nothing.
+ */
+export class ReadyMessages {
+  private readonly ids: LeaseIdWriter;
+  private returnedLast = false;
+  private awaited: OpenMessage | undefined = undefined;
+
+  constructor(
+    private readonly scope: LeaseScope,
+    private readonly messages: OpenMessages,
+    private readonly progress: Progress,
+    private readonly flow: Flow,
+    private readonly rules: Rules,
+    private readonly counters: Counters,
+    /** Whether the partition may give no lease at all for now. */
+    private readonly isHeldBack: (nowMs: number) => boolean,
+  ) {
+    this.ids = new LeaseIdWriter(scope);
+  }
+
+  /** All that wait for nothing but a worker, or for their payload. */
+  get count(): number {
+    return this.plainCount + this.messages.loading.size + this.messages.setAsideCount;
+  }
+
+  get plainCount(): number {
+    return this.messages.fresh.size + this.messages.ready.size;
+  }
+
+  get setAsideCount(): number {
+    return this.messages.setAsideCount;
+  }
+
+  /** Whether a message is held back because the checkpoint has no room for its finish. */
+  get isCheckpointFull(): boolean {
+    const next = this.messages.fresh.first;
+    return next !== undefined && !this.flow.canAdmit(next.offset);
+  }
+
+  /** The set-aside message that a stream is waiting for. Its payload is fetched, and kept. */
+  get awaitedOffset(): number | undefined {
+    if (this.awaited?.state.kind !== "set-aside") this.awaited = undefined;
+    return this.awaited?.offset;
+  }
+
+  countSetAside(risk: Risk): number {
+    return this.messages.setAside[risk].size;
+  }
+
+  await(offset: number | undefined): void {
+    this.awaited = offset === undefined ? undefined : this.messages.get(offset);
+  }
+
+  /** Moves on the fresh messages that turn out to need a read, a dead letter or a stream that suits them. */
+  tidy(nowMs: number): void {
+    this.flow.tidy(nowMs);
+  }
+
+  /** Plain messages that could be leased now, as far as can be told without leasing them. */
+  countLeasable(nowMs: number): number {
+    if (this.peek(nowMs) === undefined) return 0;
+    return this.messages.ready.size + (this.isCheckpointFull ? 0 : this.messages.fresh.size);
+  }
+
+  /** The size of the next plain message, or undefined if there is none. */
+  nextBytes(nowMs: number): number | undefined {
+    return this.peek(nowMs)?.bytes;
+  }
+
+  /** Leases plain messages for as long as the stream takes them, up to `most`. Returns how many. */
+  leaseRun(taker: Taker, most: number, nowMs: number): number {
+    const leaseMs = taker.leaseMs(this.rules.policy);
+    let run = 0;
+    for (; run < most; run++) {
+      const next = this.peek(nowMs);
+      if (next === undefined || !taker.canTake(next.bytes)) break;
+      this.returnedLast = next.state.kind === "ready";
+      if (!this.returnedLast) this.progress.admit(next.offset);
+      this.lease(next, taker, "none", leaseMs, nowMs);
+    }
+    return run;
+  }
+
+  /** Passes over the next plain message, which fits no stream. */
+  setAsideNext(nowMs: number): void {
+    this.flow.setAside(this.peek(nowMs) as OpenMessage, nowMs);
+  }
+
+  /** Of each risk, the oldest and the smallest that is set aside. If neither fits a stream, none does. */
+  candidates(nowMs: number): Candidate[] {
+    const found: Candidate[] = [];
+    for (const risk of this.isHeldBack(nowMs) ? [] : RISKS) {
+      const { first, smallest, size: count } = this.messages.setAside[risk];
+      if (first === undefined || smallest === undefined) continue;
+      for (const { offset, bytes, rank: sinceMs, payload } of smallest.bytes < first.bytes
+        ? [first, smallest]
+        : [first])
+        found.push({ offset, bytes, risk, sinceMs, count, isLoaded: payload !== undefined });
+    }
+    return found;
+  }
+
+  /** The candidate must be loaded. */
+  leaseCandidate({ offset, risk }: Candidate, taker: Taker, nowMs: number): void {
+    this.lease(this.messages.get(offset) as OpenMessage, taker, risk, taker.leaseMs(this.rules.policy), nowMs);
+  }
+
+  /** After a change of `maxAttempts`, other attempts are the last. */
+  reassessRisks(): void {
+    const { setAside } = this.messages;
+    for (const message of [...setAside.suspect.list(), ...setAside["last-attempt"].list()])
+      this.flow.setAside(message, message.rank);
+  }
+
+  /** New and returning messages alternate, so neither starves the other. */
+  private peek(nowMs: number): OpenMessage | undefined {
+    this.flow.tidy(nowMs);
+    if (this.isHeldBack(nowMs)) return undefined;
+    const returning = this.messages.ready.first;
+    if (returning !== undefined && !this.returnedLast) return returning;
+    const fresh = this.messages.fresh.first;
+    return fresh !== undefined && this.flow.canAdmit(fresh.offset) ? fresh : returning;
+  }
+
+  private lease(message: OpenMessage, taker: Taker, risk: Risk, leaseMs: number, nowMs: number): void {
+    const { ids, scope } = this;
+    if (message.term === 0 && message.sinceMs >= 0) this.counters.timings.inBuffer.observe(nowMs - message.sinceMs);
+    const serial = message.term === scope.term ? message.serial + 1 : 1;
+    const hold = new Hold(taker, message.bytes, risk, nowMs, ids, message.offset, serial);
+    message.term = scope.term;
+    message.serial = serial;
+    message.attempts++;
+    message.wasNacked = false;
+    message.sinceMs = hold.sinceMs;
+    this.flow.lease(message, { kind: "leased", hold }, nowMs + leaseMs);
+    const payload = message.payload as Message;
+    taker.give(new OwnLease(ids, serial, scope.topic, scope.partition, payload, message.attempts, leaseMs), hold);
+  }
+}

@@ -1,0 +1,252 @@
+import type { ReadAhead, Urgency } from "../../core/memory/read-ahead.js";
+import type { Reader, ReadResult } from "../../log/log.js";
+import { asLogError, LogError, NewLeader } from "../../log/log-error.js";
+import type { OwnedPartition } from "../ownership/owned-partition.js";
+import type { Ownership } from "../ownership/ownership.js";
+import { momentOf, type QueueContext, spawn } from "../queue-context.js";
+import type { Budget, MemoryUser } from "./budget.js";
+import { Fetched } from "./fetched.js";
+import { recoverRange } from "./out-of-range.js";
+import { Track } from "./track.js";
+import { followNewLeader } from "./truncation.js";
+
+/** What the readers of one queue's partitions share. */
+export interface Feed extends MemoryUser {
+  readonly readAhead: ReadAhead;
+  readonly partitionCount: number;
+  /** How many plain leases the queue has given. */
+  readonly leases: number;
+  /** Shrinks the parked messages of all partitions to their offsets. Returns whether there was any. */
+  collapseParked(nowMs: number): boolean;
+  /** A read has ended. */
+  answered(reader: PartitionReader): void;
+}
+
+/**
+ * Why a partition that has more to read is not being read. `buffer-full`: open messages fill the budget.
+ * `not-needed`: there is no free room, and no stream waits for it.
+ */
+export type ReadHoldUp = "buffer-full" | "not-needed";
+
+/** A read ahead that has had no room for this long, while other partitions went on, counts as needed. */
+const MAX_REFUSED_MS = 1000;
+
+/** Reads one partition as far as the planner allows, and decodes what it gets as that is wanted. */
+export class PartitionReader {
+  private readonly forward: Track;
+  private readonly again: Track;
+  /** It follows on from the ledger's position. */
+  private fetched: Fetched | undefined = undefined;
+  private isCrowded = false;
+
+  constructor(
+    readonly owned: OwnedPartition,
+    private readonly context: QueueContext,
+    private readonly reader: Reader,
+    private readonly budget: Budget,
+    private readonly feed: Feed,
+    private readonly ownership: Ownership,
+  ) {
+    this.forward = new Track(context, budget.planner, owned.name);
+    this.again = new Track(context, budget.planner, `${owned.name} again`);
+  }
+
+  get holdUp(): ReadHoldUp | undefined {
+    if (this.isCrowded && this.owned.hasUnread) return "buffer-full";
+    const { ordering, intake, progress } = this.owned.ledger;
+    // Under an order, what is unread may all wait behind what is open.
+    const isNextFree = ordering === "none" || intake.position <= progress.floor;
+    return this.again.refusal || (this.forward.refusal && isNextFree) ? "not-needed" : undefined;
+  }
+
+  /** About how many messages wait only for a worker. Unread ones count where no key, filter or fault can hold them back. */
+  get readyEstimate(): number {
+    const { ledger, marks } = this.owned;
+    if (ledger.ready.isCheckpointFull) return 0;
+    const isPlain = ledger.ordering === "none" && this.context.settings.policy.filter === undefined;
+    const flows = isPlain && !this.forward.isFailing && this.holdUp === undefined;
+    return ledger.ready.plainCount + (flows ? Math.max(0, (marks?.stableOffset ?? 0) - ledger.intake.position) : 0);
+  }
+
+  /** Decodes the pieces and starts the reads that are wanted. Returns when to be called again at the latest. */
+  poll(nowMs: number): number {
+    const { forward, again, feed } = this;
+    const { ledger } = this.owned;
+    ledger.ready.tidy(nowMs);
+    const missing = feed.readAhead.again(ledger);
+    if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();
+    const againMs = this.startIfDue(again, missing?.offset ?? 0, missing?.urgency, nowMs);
+    this.isCrowded = false;
+    if (this.decode(0, nowMs)) this.context.wake();
+    const urgency = this.fetched === undefined ? feed.readAhead.forward(ledger, nowMs) : undefined;
+    const mayRead = urgency !== undefined && (forward.freeAtMs === Infinity || this.mayOpenMore(nowMs));
+    return Math.min(againMs, this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs));
+  }
+
+  /** For a partition that is to have `count` messages at hand. Returns whether it decoded any. */
+  decode(count: number, nowMs: number, atLeastOne = false): boolean {
+    const { fetched, forward, feed } = this;
+    if (fetched === undefined) return false;
+    const { ledger } = this.owned;
+    let moment: ReturnType<typeof momentOf> | undefined;
+    let goesOn = atLeastOne;
+    try {
+      while (
+        !fetched.isReleased &&
+        (goesOn || feed.readAhead.wantsPiece(ledger, count, nowMs)) &&
+        this.mayOpenMore(nowMs)
+      ) {
+        moment ??= momentOf(this.context);
+        const piece = fetched.takePiece();
+        // Only decoding shows whether a read has got past a fault.
+        forward.succeed();
+        if (piece !== undefined) ledger.intake.receive(piece, moment);
+        goesOn = piece !== undefined && fetched.isMostly(piece);
+        if (!goesOn) this.trim(forward, fetched, nowMs);
+      }
+    } catch (thrown) {
+      fetched.release();
+      forward.fail(asLogError(thrown));
+    }
+    if (goesOn) fetched.release();
+    if (fetched.isReleased) this.fetched = undefined;
+    return moment !== undefined;
+  }
+
+  /** With `onlyIdle`, it is kept if any of it is about to be used. */
+  dropFetched(onlyIdle: boolean, nowMs: number): void {
+    const { ledger } = this.owned;
+    const isInUse = (): boolean =>
+      ledger.ready.nextBytes(nowMs) !== undefined ||
+      (!this.isCrowded && this.feed.readAhead.wantsPiece(ledger, 0, nowMs));
+    if (this.fetched === undefined || (onlyIdle && isInUse())) return;
+    this.fetched.release();
+    this.fetched = undefined;
+  }
+
+  /** Ends its reads, and drops what they brought. */
+  reset(): void {
+    this.dropFetched(false, 0);
+    this.forward.cancel();
+    this.again.cancel();
+  }
+
+  private mayOpenMore(nowMs: number): boolean {
+    const { ledger } = this.owned;
+    const isAllowed = (): boolean =>
+      this.budget.planner.mayOpenMore(this.feed, ledger.counts.open + ledger.counts.parked, this.feed.partitionCount);
+    this.isCrowded = !isAllowed() && !(this.feed.collapseParked(nowMs) && isAllowed());
+    return !this.isCrowded;
+  }
+
+  private trim(track: Track, { peakBytes }: Fetched, nowMs: number): void {
+    track.lastBytes = peakBytes;
+    this.budget.ask({ account: this.feed, kind: "trim", bytes: peakBytes, urgency: "needed" }, nowMs);
+  }
+
+  private startIfDue(track: Track, offset: number, wanted: Urgency | undefined, nowMs: number): number {
+    const { budget, feed, owned } = this;
+    if (wanted === undefined) track.refusal = undefined;
+    if (wanted === undefined || track.freeAtMs > nowMs) return wanted === undefined ? Infinity : track.freeAtMs;
+    // A read that may wait long for its answer reserves nothing. What it brings is kept only if there is room by then.
+    if (track.isFailing || (track === this.forward && (owned.marks === undefined || !owned.hasUnread))) {
+      spawn(this.context, this.read(track, offset, track.start(undefined), false));
+      return Infinity;
+    }
+    const { refusal } = track;
+    const isPassedBy = refusal !== undefined && feed.leases > refusal.leases && owned.ledger.ready.plainCount === 0;
+    const urgency = isPassedBy && nowMs >= refusal.sinceMs + MAX_REFUSED_MS ? "needed" : wanted;
+    const bytes = Math.max(feed.readAhead.fetchBytes, track.lastBytes);
+    const step = budget.ask({ account: feed, kind: "start", bytes, urgency }, nowMs);
+    if (step.kind === "wait") {
+      track.refusal ??= { sinceMs: nowMs, leases: feed.leases };
+      return step.untilMs;
+    }
+    const signal = track.start(budget.planner.reserve(feed, bytes, nowMs));
+    spawn(this.context, this.read(track, offset, signal, urgency === "needed"));
+    return Infinity;
+  }
+
+  private async read(track: Track, offset: number, signal: AbortSignal, wasNeeded: boolean): Promise<void> {
+    const { owned, context, ownership } = this;
+    const { topic, partition, leaderEpoch } = owned;
+    const isWanted = (): boolean => !signal.aborted && owned.phase === "active";
+    try {
+      const seen = track === this.again || track.isFailing ? undefined : owned.marks;
+      const maxBytes = this.feed.readAhead.fetchBytes;
+      const result = await this.reader.read({ topic, partition, offset, maxBytes, seen, leaderEpoch }, signal);
+      if (!signal.aborted) track.end();
+      if (isWanted()) this.takeIn(track, offset, result, wasNeeded);
+    } catch (thrown) {
+      let error: LogError | undefined = asLogError(thrown);
+      if (error instanceof NewLeader) {
+        if (isWanted()) this.changeLeader(track, error);
+      } else if (error.kind === "out-of-range") {
+        error = await recoverRange(context, ownership, owned, offset).then(() => undefined, asLogError);
+      }
+      if (isWanted()) track.fail(error);
+      if (error?.kind === "missing") ownership.suspect(owned);
+      if (!signal.aborted) track.end();
+    }
+    this.feed.answered(this);
+  }
+
+  /** What was fetched from the old leader and is not in the ledger yet may be gone from the log, so it is read again. */
+  private changeLeader(track: Track, news: NewLeader): void {
+    this.reset();
+    this.owned.marks = undefined;
+    const error = followNewLeader(this.context, this.ownership, this.owned, news);
+    if (error === undefined) track.succeed();
+    else track.fail(error);
+  }
+
+  private takeIn(track: Track, offset: number, result: ReadResult, wasNeeded: boolean): void {
+    const { owned, budget, feed } = this;
+    const nowMs = this.context.clock.nowMs();
+    owned.marks = result.marks;
+    if (owned.leaderEpoch === undefined && result.leaderEpoch !== undefined)
+      this.ownership.noteLeaderEpoch(owned, result.leaderEpoch);
+    track.lastBytes = result.bytes;
+    const urgency = wasNeeded ? "needed" : "ahead";
+    if (
+      result.bytes > 0 &&
+      budget.ask({ account: feed, kind: "keep", bytes: result.bytes, urgency }, nowMs).kind === "wait"
+    ) {
+      track.succeed();
+      return;
+    }
+    const fetched = new Fetched(result, budget.planner, feed);
+    if (track === this.again) this.restore(fetched, offset, nowMs);
+    else {
+      this.fetched = fetched;
+      this.decode(0, nowMs, true);
+    }
+  }
+
+  /** Takes in what was read again from `offset`. Throws a LogError if that failed. */
+  private restore(fetched: Fetched, offset: number, nowMs: number): void {
+    const { planner } = this.budget;
+    const { ledger, name } = this.owned;
+    const { usage, readAhead } = this.feed;
+    const enoughBytes = usage.payloadBytes + readAhead.bytes * 2;
+    let gone = 0;
+    let nextOffset = offset;
+    try {
+      for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
+        const ahead = planner.hasSpareRoom() && planner.mayOpenMore(this.feed, Infinity, 1);
+        gone += ledger.payloads.reload(piece, nextOffset, ahead, nowMs);
+        nextOffset = Math.max(nextOffset, piece.nextOffset);
+        // Kafka would send all of a batch again for the rest of it.
+        const hasEnough = piece.restBytes === undefined && usage.payloadBytes > enoughBytes;
+        if (nextOffset > offset && (hasEnough || !planner.hasSpareRoom())) break;
+      }
+    } finally {
+      fetched.release();
+    }
+    this.trim(this.again, fetched, nowMs);
+    if (gone > 0)
+      this.context.logger.warn({ partition: name, missed: gone }, "compaction removed messages while they waited");
+    if (nextOffset === offset) throw new LogError("unreachable", `the leader of ${name} is catching up`);
+    this.again.succeed();
+  }
+}
