@@ -1,49 +1,86 @@
-import { Heap } from "../../src/core/heap.js";
-import type { Clock } from "../../src/queue/clock.js";
+import type { Clock } from "./sublet.js";
+
+/** The wall clock's time when a run starts. */
+export const START_WALL_MS = 1_800_000_000_000;
+const ASK_MS = 50;
+const MAX_STEPS_BETWEEN_ASKS = 50_000;
 
 interface Timer {
-  rank: number;
-  heapIndex: number;
-  before: this | undefined;
-  after: this | undefined;
-  action: () => void;
+  action: (() => void) | undefined;
 }
 
-/** Time that moves only from one timer to the next. */
+/** Time that moves only from one timer to the next. Timers of one millisecond run in the order in which they were set. */
 export class FakeTime {
   nowMs = 0;
-  private readonly timers = new Heap<Timer>();
-  private order = 0;
+  private readonly due = new Map<number, Timer[]>();
+  /** The keys of `due`, latest first. */
+  private readonly times: number[] = [];
+  /** How many timers of the earliest time have run. */
+  private taken = 0;
 
   after(delayMs: number, action: () => void) {
-    const timer = { rank: 0, heapIndex: -1, before: undefined, after: undefined, action };
-    // The fraction keeps the timers of one millisecond in the order in which they were set.
-    this.timers.set(timer, this.nowMs + Math.max(0, Math.ceil(delayMs)) + ++this.order / 2 ** 24);
-    return () => this.timers.remove(timer);
+    const atMs = this.nowMs + Math.max(0, Math.ceil(delayMs));
+    const timer: Timer = { action };
+    const timers = this.due.get(atMs);
+    if (timers !== undefined) timers.push(timer);
+    else {
+      this.due.set(atMs, [timer]);
+      this.times.splice(this.times.findLastIndex((other) => other > atMs) + 1, 0, atMs);
+    }
+    return () => {
+      timer.action = undefined;
+    };
   }
 
-  /** Runs until `isDone`, which is asked every 50 ms, or for `maxMs`. Returns whether it was done. */
-  async run(maxMs: number, isDone = () => false) {
+  sleep(delayMs: number) {
+    return new Promise<void>((resolve) => this.after(delayMs, resolve));
+  }
+
+  /** Runs until `isDone`, which is asked every 50 ms, or for `maxMs`. Resolves to whether it was done. */
+  run(maxMs: number, isDone = () => false) {
     const untilMs = this.nowMs + maxMs;
+    let askAtMs = this.nowMs;
     let steps = 0;
-    for (let askAtMs = this.nowMs; ; ) {
+    return new Promise<boolean>((resolve, reject) => {
       // A tick that is queued from a promise runs once all promises have settled.
-      await new Promise((resolve) => queueMicrotask(() => process.nextTick(resolve)));
-      if (this.nowMs >= askAtMs) {
-        if (isDone()) return true;
-        askAtMs = this.nowMs + 50;
-        steps = 0;
+      const tick = () => process.nextTick(step);
+      const settled = Promise.resolve();
+      const step = () => {
+        try {
+          if (this.nowMs >= askAtMs) {
+            if (isDone()) return resolve(true);
+            askAtMs = this.nowMs + ASK_MS;
+            steps = 0;
+          }
+          if (++steps > MAX_STEPS_BETWEEN_ASKS) throw new Error("a server spins without time passing");
+          const action = this.next(untilMs);
+          if (action === undefined) return resolve(isDone());
+          action();
+          settled.then(tick);
+        } catch (error) {
+          reject(error);
+        }
+      };
+      settled.then(tick);
+    });
+  }
+
+  /** Moves to the next timer, or to `untilMs` if there is none before. */
+  private next(untilMs: number) {
+    for (let atMs = this.times.at(-1); atMs !== undefined && atMs <= untilMs; atMs = this.times.at(-1)) {
+      const timers = this.due.get(atMs) as Timer[];
+      while (this.taken < timers.length) {
+        const { action } = timers[this.taken++];
+        if (action === undefined) continue;
+        this.nowMs = atMs;
+        return action;
       }
-      if (++steps > 200_000) throw new Error("the queue spins without time passing");
-      const timer = this.timers.peek();
-      if (timer === undefined || timer.rank >= untilMs + 1) {
-        this.nowMs = untilMs;
-        return isDone();
-      }
-      this.timers.remove(timer);
-      this.nowMs = Math.floor(timer.rank);
-      timer.action();
+      this.due.delete(atMs);
+      this.times.pop();
+      this.taken = 0;
     }
+    this.nowMs = untilMs;
+    return undefined;
   }
 }
 
@@ -62,7 +99,7 @@ export class ProcessClock implements Clock {
   }
 
   nowMs = () => this.time.nowMs + this.originMs;
-  wallMs = () => this.time.nowMs + 1_800_000_000_000;
+  wallMs = () => this.time.nowMs + START_WALL_MS;
   soon = (action: () => void) => void this.after(0, action);
 
   after(delayMs: number, action: () => void) {

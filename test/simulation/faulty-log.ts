@@ -1,117 +1,144 @@
-import type { MemoryMember } from "../../src/memory/memory-group.js";
-import type { GroupListener, Log } from "../../src/queue/log.js";
-import { LogError, missingTopic, topicAcl } from "../../src/queue/log-error.js";
-import type { ProcessClock } from "./fake-time.js";
-import type { World } from "./world.js";
+import { faultyGroup } from "./faulty-group.js";
+import { checkDeadLetter, noteRedriven } from "./judge/dead-letter-checks.js";
+import type { SimulatedServer } from "./simulated-server.js";
+import type { Stage } from "./stage.js";
+import { CONTROL_TOPIC, type Draft, type Log, LogError, missingTopic, type ReadResult, topicAcl } from "./sublet.js";
 
-/** The in-memory log as one server reaches it: late, in small pieces, and sometimes not at all. */
-export function faultyLog(
-  world: World,
-  clock: ProcessClock,
-  joined: (member: MemoryMember, listener: GroupListener) => void,
-): Log {
-  const { log, time, checker } = world;
-  const outage = () => new LogError("unreachable", "simulated outage");
+const MAX_SLOW_WRITE_MS = 1500;
 
+/** Sends one request. `work` is told whether its answer will be lost. */
+export type Send = <T>(work: (isAnswerLost: boolean) => Promise<T>, mostMs?: number) => Promise<T>;
+
+/** The in-memory log as one server reaches it: late, in whole batches, and sometimes not at all. */
+export function faultyLog(stage: Stage, server: SimulatedServer): Log {
+  const { kafka, time, chance, judge } = stage;
+  const { log } = kafka;
+  const { clock } = server;
+  const flaky = (likelihood: number) => kafka.isFlaky && chance.happens(likelihood);
+  const outage = (inDoubt: boolean) => new LogError("unreachable", "simulated outage", { inDoubt });
   const denial = (topic: string) =>
-    world.denied.has(topic)
+    kafka.denied.has(topic)
       ? new LogError("denied", `"${topic}" is denied`, { acl: topicAcl(topic, "Describe") })
       : undefined;
+  const forgetting = (topic: string) => (kafka.forgettable.has(topic) && flaky(0.2) ? missingTopic(topic) : undefined);
 
-  /** The request lands even if its sender has died meanwhile. Either it or its answer may be lost. */
-  function call<T>(work: () => Promise<T>, mostMs = 10) {
-    return new Promise<T>((resolve, reject) => {
+  // The request lands even if its sender has died meanwhile.
+  const send: Send = (work, mostMs = 10) =>
+    new Promise((resolve, reject) => {
       if (clock.dead) return;
-      time.after(world.between(0, mostMs), async () => {
+      judge.work.requests++;
+      time.after(chance.between(0, mostMs), async () => {
         try {
-          if (world.fault(0.04)) throw outage();
-          const result = await work();
-          if (world.fault(0.04)) throw outage();
-          clock.after(world.between(0, 5), () => resolve(result));
+          if (time.nowMs < kafka.downUntilMs || flaky(0.04)) throw outage(false);
+          const isAnswerLost = flaky(0.04);
+          const result = await work(isAnswerLost);
+          if (isAnswerLost) throw outage(true);
+          clock.after(chance.between(0, 5), () => resolve(result));
         } catch (error) {
-          clock.after(world.between(0, 5), () => reject(error));
+          clock.after(chance.between(0, 5), () => reject(error));
         }
       });
     });
-  }
+
+  const writeControl = async (drafts: readonly Draft[], write: () => Promise<unknown>) => {
+    const partition = log.partition({ topic: CONTROL_TOPIC, partition: 0 });
+    const from = partition.marks.endOffset;
+    await write();
+    kafka.batches.written(
+      partition,
+      drafts.map((_, index) => from + index),
+    );
+    judge.controlWritten(drafts, from + drafts.length);
+  };
+
+  const writeDeadLetters: Log["append"] = async (topic, drafts, options) => {
+    const queue = judge.queues.get(topic.slice(0, -".dlq".length));
+    const sentAtMs = time.nowMs;
+    const isSlow = kafka.deadLetters === "slow";
+    if (isSlow) queue?.delayDeadLetters(2 * MAX_SLOW_WRITE_MS);
+    const write = async (isInDoubt: boolean) => {
+      if (kafka.deadLetters === "refused") throw new LogError("refused", "simulated refusal");
+      const results = await log.append(topic, drafts, options);
+      drafts.forEach((draft, index) => {
+        if (queue && typeof results[index].offset === "number") checkDeadLetter(queue, draft, sentAtMs, isInDoubt);
+      });
+      return results;
+    };
+    return send(write, isSlow ? MAX_SLOW_WRITE_MS : 10).catch((error: LogError) => {
+      judge.trace?.(`${server.name} could not write ${drafts.length} dead letters: ${error.message}`);
+      if (error.kind !== "missing") queue?.refuseDeadLetters();
+      throw error;
+    });
+  };
 
   return {
+    throttles: log.throttles,
     describeTopics: (names) =>
-      call(
-        async () =>
-          new Map(
-            [...(await log.describeTopics(names))].map(([name, topic]) => [
-              name,
-              denial(name) ?? (world.isForgetful(name) ? missingTopic(name) : topic),
-            ]),
-          ),
-      ),
+      send(async () => {
+        const topics = [...(await log.describeTopics(names))];
+        return new Map(topics.map(([name, topic]) => [name, denial(name) ?? forgetting(name) ?? topic]));
+      }),
     findOffsets: (partitions, query) =>
-      call(async () =>
+      send(async () =>
         (await log.findOffsets(partitions, query)).map((offset, at) => denial(partitions[at].topic) ?? offset),
       ).catch((error) => partitions.map(() => error)),
-    readCommits: (group, partitions) => call(() => log.readCommits(group, partitions)),
-    listCommits: (group) => call(() => log.listCommits(group)),
-    createTopic: (spec) => call(() => log.createTopic(spec)),
-    readSettings: (topics, keys) => call(() => log.readSettings(topics, keys)),
-    changeSettings: (topic, settings) => call(() => log.changeSettings(topic, settings)),
-    throttles: log.throttles,
-    appendTogether: (writes) => call(() => log.appendTogether(writes)),
+    readCommits: (group, partitions) => send(() => log.readCommits(group, partitions)),
+    listCommits: (group) => send(() => log.listCommits(group)),
+    createTopic: (spec) => send(() => log.createTopic(spec)).catch(failedCreation),
+    readSettings: (topics, keys) => send(() => log.readSettings(topics, keys)).catch(failedCreation),
+    changeSettings: (topic, settings) => send(() => log.changeSettings(topic, settings)),
+    openGroup: (name, identity, listener) => faultyGroup(stage, server, send, name, identity, listener),
     close: () => {},
-    append: (topic, drafts, options) =>
-      call(async () => {
-        const results = await log.append(topic, drafts, options);
-        for (const { headers } of topic.endsWith(".dlq") ? drafts : []) {
-          const fact = (name: string) => Number(headers.findLast(({ key }) => key === `__dlq.errors.${name}`)?.value);
-          checker.excused(fact("partition"), fact("offset"));
-        }
+    append(topic, drafts, options) {
+      if (topic.endsWith(".dlq")) return writeDeadLetters(topic, drafts, options);
+      return send(async () => {
+        if (topic !== CONTROL_TOPIC) return log.append(topic, drafts, options);
+        let results: Awaited<ReturnType<Log["append"]>> = [];
+        await writeControl(drafts, async () => {
+          results = await log.append(topic, drafts, options);
+        });
         return results;
+      });
+    },
+    appendTogether: (writes) =>
+      send(async () => {
+        await writeControl(writes.get(CONTROL_TOPIC) ?? [], () => log.appendTogether(writes));
+        for (const topic of writes.keys()) if (topic !== CONTROL_TOPIC) await noteRedriven(judge, log, topic);
       }),
     openReader() {
       const reader = log.openReader();
+      let isClosed = false;
       return {
-        close: () => reader.close(),
+        close() {
+          isClosed = true;
+          reader.close();
+        },
         read: (request, signal) =>
           new Promise((resolve, reject) => {
-            const unlessAborted = (settle) => (value) => signal.aborted || settle(value);
-            call(async () => {
-              if (world.denied.has(request.topic)) throw denial(request.topic);
-              return reader.read({ ...request, maxBytes: world.between(1, 1500) }, signal);
-            }).then(unlessAborted(resolve), unlessAborted(reject));
+            const isWanted = () => !signal.aborted && !isClosed;
+            judge.work.reads++;
+            const read = async (): Promise<ReadResult> => {
+              if (kafka.denied.has(request.topic)) throw denial(request.topic);
+              const first = await reader.read({ ...request, maxBytes: 1 }, signal);
+              const maxBytes = flaky(0.5) ? chance.between(1, 1500) : request.maxBytes;
+              return kafka.batches.read(log.partition(request), request.offset, maxBytes, first);
+            };
+            send(read).then(
+              (result) => {
+                if (!isWanted()) return;
+                judge.handedOut(server, request, result);
+                resolve(result);
+              },
+              (error) => isWanted() && reject(error),
+            );
           }),
       };
     },
-    openGroup(name, identity, listener) {
-      const member = log.openGroup(name, identity, {
-        ...listener,
-        async assigned(assignment) {
-          const { memberId } = member;
-          await clock.sleep(world.between(0, 30));
-          if (member.isLive && member.memberId === memberId) await listener.assigned(assignment);
-          listener.changed();
-        },
-      });
-      joined(member, listener);
-      return {
-        get isLive() {
-          return member.isLive;
-        },
-        problem: undefined,
-        subscribe: (partitions) => member.subscribe(partitions),
-        leave: () => member.leave(),
-        commit(commits) {
-          const { memberId } = member;
-          const apply = async () => {
-            if (member.memberId !== memberId) return commits.map(() => new LogError("fenced", "an old generation"));
-            const results = await member.commit(commits);
-            commits.forEach(({ partition, offset }, index) => {
-              if (results[index] === undefined) checker.committed(partition, offset);
-            });
-            return results;
-          };
-          return call(apply, world.fault(0.05) ? 500 : 10).catch((error) => commits.map(() => error));
-        },
-      };
-    },
   };
+
+  /** A dead-letter topic that cannot be made holds its letters back as a refused write does. */
+  function failedCreation(error: LogError): never {
+    for (const queue of judge.queues.values()) if (queue.deadLetterCount === 0) queue.refuseDeadLetters();
+    throw error;
+  }
 }

@@ -1,132 +1,149 @@
-import type { Lease } from "../../src/core/lease.js";
-import type { Settlement } from "../../src/queue/settlement.js";
+import { durationFromMs } from "@bufbuild/protobuf/wkt";
+import { Code, ConnectError } from "@connectrpc/connect";
+import type { PullResponse, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
+import { Jobs } from "./jobs.js";
+import { checkIdleReason } from "./judge/idle-reasons.js";
+import { checkLease, checkLoss } from "./judge/lease-checks.js";
+import type { QueueRecord } from "./judge/queue-record.js";
+import { StreamRecord } from "./judge/stream-record.js";
 import type { SimulatedServer } from "./simulated-server.js";
-import type { World } from "./world.js";
+import type { Stage } from "./stage.js";
 
-/** Pulls from any server and settles on any other. While faults are on it is slow, forgetful and repeats itself. */
+/** What a worker may do in a storm. */
+export type Habit = "fails" | "dawdles" | "repeats" | "reconnects" | "dies" | "limits";
+
+export interface WorkerPlan {
+  readonly queue: string;
+  readonly maxMessages: number;
+  readonly maxBytes?: number;
+  /** Default: the queue's. */
+  readonly leaseMs?: number | undefined;
+  readonly usesReceive?: boolean;
+  readonly releaseOnDisconnect?: boolean;
+  readonly habits?: readonly Habit[];
+  /** The server that it pulls from while that one runs. Default: any. */
+  readonly server?: SimulatedServer;
+}
+
+/** Keeps one Pull or Receive call open on some server, and hands what it gets to its jobs. */
 export class SimulatedWorker {
-  private readonly maxMessages: number;
-  private readonly leaseMs: number;
-  private readonly held = new Set<string>();
+  private readonly queue: QueueRecord;
+  private readonly jobs: Jobs;
+  private disconnect = () => {};
+  private deadUntilMs = 0;
 
-  constructor(private readonly world: World) {
-    this.maxMessages = world.between(2, 8);
-    this.leaseMs = world.between(200, 1500);
+  constructor(
+    private readonly stage: Stage,
+    private readonly name: string,
+    private readonly plan: WorkerPlan,
+  ) {
+    this.queue = stage.judge.queue(plan.queue);
+    this.jobs = new Jobs(stage, name, (habit, likelihood) => this.does(habit, likelihood));
     void this.run();
   }
 
+  /** It forgets its leases, and starts again after `forMs`. */
+  die(forMs = Infinity) {
+    this.stage.judge.trace?.(`${this.name} dies`);
+    this.deadUntilMs = this.stage.time.nowMs + forMs;
+    this.disconnect();
+    this.jobs.forgetAll();
+  }
+
+  private does(habit: Habit, likelihood: number) {
+    const { phase, chance } = this.stage;
+    return phase === "storm" && this.plan.habits?.includes(habit) === true && chance.happens(likelihood);
+  }
+
   private async run() {
-    for (
-      const { world } = this;
-      ;
-      await new Promise<void>((resolve) => world.time.after(world.between(10, 150), resolve))
-    ) {
-      const server = world.anyServer();
-      if (server !== undefined) await this.pull(server);
+    const { stage, plan } = this;
+    const { time, chance } = stage;
+    for (let isRefused = false; this.deadUntilMs < Infinity; ) {
+      await time.sleep(isRefused ? chance.between(100, 500) : chance.between(1, plan.usesReceive ? 20 : 150));
+      const server = plan.server?.clock.isRunning ? plan.server : stage.anyServer();
+      // A worker that polls takes no more until it has room.
+      isRefused = server === undefined || time.nowMs < this.deadUntilMs;
+      if (isRefused || (plan.usesReceive && this.jobs.held.size >= 2 * plan.maxMessages)) isRefused = true;
+      else isRefused = await this.connect(server as SimulatedServer);
     }
   }
 
-  private async pull(server: SimulatedServer) {
-    const { world, maxMessages, leaseMs } = this;
-    const { checker } = world;
-    const releaseOnDisconnect = world.fault(0.2);
-    const options = {
-      workerId: "",
+  /** Resolves to whether the call ended with an error. */
+  private async connect(server: SimulatedServer) {
+    const { stage, plan, queue, name } = this;
+    const { time, chance, judge } = stage;
+    const { maxMessages, maxBytes = 16 * 1024 * 1024, usesReceive, releaseOnDisconnect = false } = plan;
+    const leaseMs = (plan.leaseMs ?? Infinity) <= queue.policies.latest.policy.maxLeaseMs ? plan.leaseMs : undefined;
+    const limit = !usesReceive && this.does("limits", 0.5) ? chance.between(1, 9) : 0;
+    const brought = usesReceive ? [] : [...this.jobs.held];
+    const stream = new StreamRecord(queue, name, server, { maxMessages, maxBytes, leaseMs, limit }, brought);
+    const request = {
+      queue: plan.queue,
+      workerId: name,
       maxMessages,
-      maxBytes: world.pick([700, 1e6]),
-      leaseMs,
-      limit: world.fault(0.2) ? world.between(1, 9) : Infinity,
-      releaseOnDisconnect,
+      maxBytes: BigInt(maxBytes),
+      leaseDuration: leaseMs === undefined ? undefined : durationFromMs(leaseMs),
     };
-    const pull = server.queue.pull(options, Infinity, [...this.held]);
-    const record = checker.openStream(maxMessages);
-    const mine = new Set(this.held);
-    let cut = () => {};
-    const broken = new Promise<undefined>((resolve) => {
-      cut = () => resolve(undefined);
+    const abort = new AbortController();
+    let hangUp = () => {};
+    const disconnect = () => {
+      if (!stream.isOpen) return;
+      stream.close("disconnects");
+      if (releaseOnDisconnect && !usesReceive) for (const lease of stream.releaseAll()) this.jobs.forget(lease);
+      server.clock.soon(() => abort.abort("the worker has gone"));
+      hangUp();
+    };
+    this.disconnect = disconnect;
+    server.streams.add(disconnect);
+    if (this.does("reconnects", 0.6)) time.after(chance.between(0, 2000), disconnect);
+    if (this.does("dies", 0.4)) time.after(chance.between(0, 2000), () => this.die(chance.between(0, 1500)));
+
+    const read = async () => {
+      if (usesReceive) {
+        const wait = durationFromMs(stage.phase === "storm" ? chance.pick([0, 300, 9000]) : 20_000);
+        const response = await server.call("receive", { ...request, wait }, abort.signal);
+        return response instanceof ConnectError ? response : this.take(stream, response);
+      }
+      const idleTimeout = this.does("limits", 0.3) ? durationFromMs(chance.between(50, 1000)) : undefined;
+      const heldLeaseIds = brought.map(({ id }) => id);
+      const more = { limit: BigInt(limit), idleTimeout, releaseOnDisconnect, heldLeaseIds };
+      for (const responses = server.stream("pull", { ...request, ...more }, abort.signal); ; ) {
+        const response = await responses.next();
+        if (response === undefined || response instanceof ConnectError) return response;
+        this.take(stream, response);
+      }
+    };
+    const error = await new Promise<ConnectError | undefined>((resolve, reject) => {
+      hangUp = () => resolve(undefined);
+      read().then(resolve, reject);
     });
-    server.sockets.add(cut);
-    if (world.fault(0.3) || releaseOnDisconnect) world.time.after(world.between(0, 2000), cut);
-    for (;;) {
-      const update = await Promise.race([pull.next(), broken]);
-      if (update === undefined) {
-        if (releaseOnDisconnect) for (const id of mine) this.letGo(id);
-        server.clock.soon(() => pull.abandon());
-      }
-      if (update?.kind !== "delivery") break;
-      for (const lease of update.leases) {
-        const { offset, value } = lease.message;
-        if (
-          !Buffer.from(value ?? [])
-            .toString()
-            .startsWith(`${lease.partition}/${offset} `)
-        )
-          checker.fail(`P7: ${lease.id} has another message's value`);
-      }
-      for (const id of update.lostLeaseIds) this.letGo(id);
-      for (const lease of update.leases) {
-        checker.leased(record, { ...lease, id: lease.id, offset: lease.message.offset });
-        mine.add(lease.id);
-        if (update.lostLeaseIds.includes(lease.id)) this.letGo(lease.id);
-        else this.start(lease);
-      }
-    }
-    server.sockets.delete(cut);
+    server.streams.delete(disconnect);
+    if (error?.code === Code.NotFound) queue.checkMayBeMissing(stream.openedAtMs);
+    if (stream.isOpen) stream.close(error === undefined ? "ends" : `ends: ${error.message}`);
+    if (error?.code === Code.Aborted && !stream.hasLostLeases && !judge.mayHaveLostLeases(stream.openedAtMs))
+      judge.fail("stream", `${stream.name} was ended with ABORTED, although none of its leases expired`);
+    return error !== undefined;
   }
 
-  private letGo(id: string) {
-    this.held.delete(id);
-    this.world.checker.ended(id);
-  }
-
-  private start({ id }: Lease) {
-    const { world } = this;
-    this.held.add(id);
-    if (world.wantsHostage) {
-      world.wantsHostage = false;
-      world.hostage = id;
-    }
-    if (world.fault(0.04)) return void world.time.after(this.leaseMs * 2, () => this.letGo(id));
-    const step = () => {
-      if (world.hostage === id || world.fault(0.1)) {
-        const answered = world.checker.extending(id, this.leaseMs);
-        void this.send(id, { verb: "extend", durationMs: this.leaseMs }).then((reason) =>
-          answered(reason === undefined),
-        );
-        world.time.after(this.leaseMs / 3, step);
-        return;
-      }
-      this.finish(id);
-      // The same again, or the opposite, long after.
-      if (world.fault(0.1)) world.time.after(world.between(0, 3000), () => this.finish(id));
-    };
-    world.time.after(world.fault(0.05) ? this.leaseMs * 1.2 : world.between(0, 60), step);
-  }
-
-  private finish(id: string) {
-    const { world } = this;
-    this.letGo(id);
-    if (world.fault(0.25)) {
-      const nack = world.pick([
-        { action: "retry" },
-        { action: "retry" },
-        { action: "retry", delayMs: world.between(0, 2000) },
-        { action: "release" },
-        { action: "reject" },
-      ] as const);
-      void this.send(id, { verb: "nack", nack: { error: "no", ...nack } });
+  private take(stream: StreamRecord, response: PullResponse | ReceiveResponse): undefined {
+    const { leases, idleReason, idleDetail } = response;
+    if (!stream.isOpen) {
+      if (leases.length > 0) this.stage.judge.loseLeases(0);
       return;
     }
-    const waitForCommit = world.random() < 0.5;
-    const answered = world.checker.acking(id);
-    void this.send(id, { verb: "ack", waitForCommit }).then((reason) => {
-      if (reason === undefined) answered(waitForCommit ? "committed" : "taken");
-      else if (reason === "leased-again" || reason === "stale-epoch") answered("refused");
-    });
-  }
-
-  private async send(id: string, settlement: Settlement) {
-    const replica = this.world.anyServer()?.replica;
-    return replica === undefined ? "no server" : (await replica.settle(replica.route([id]), settlement))[0]?.reason;
+    const lose = (id: string) => {
+      const lease = this.queue.leases.get(id);
+      if (lease === undefined) return false;
+      checkLoss(stream, lease);
+      this.jobs.forget(lease);
+      return true;
+    };
+    const lostAtOnce = ("lostLeaseIds" in response ? response.lostLeaseIds : []).filter((id) => !lose(id));
+    for (const given of leases) {
+      const lease = checkLease(stream, given);
+      if (lease !== undefined) this.jobs.start(lease);
+    }
+    for (const id of lostAtOnce) lose(id);
+    if (leases.length === 0) checkIdleReason(stream, idleReason, idleDetail);
   }
 }

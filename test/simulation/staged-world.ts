@@ -1,8 +1,5 @@
-import type { Queue } from "../../src/cluster/queue-set.js";
-import { NO_TOPIC_ID, type Topic } from "../../src/queue/log.js";
-import { LogError, missingTopic } from "../../src/queue/log-error.js";
 import { range } from "../support/until.js";
-import { SimulatedServer } from "./simulated-server.js";
+import { LogError, missingTopic, NO_TOPIC_ID, type Texts, type Topic } from "./sublet.js";
 import { UnsoundWorld } from "./unsound-world.js";
 
 /** A world with no chance faults, in which a test stages each event itself. */
@@ -12,11 +9,8 @@ export class StagedWorld extends UnsoundWorld {
   /** Topics that every broker wrongly calls missing. */
   readonly forgotten = new Set<string>();
 
-  constructor(changes: object = {}) {
-    super(1, changes);
-    this.stormy = false;
-    Object.assign(this.settings, { maxBufferBytes: 1e6 });
-    Object.assign(this.settings.queues[0].policy, { ordering: "none", rateLimit: 0, maxInFlight: 0 });
+  constructor(changes: Texts = {}) {
+    super(1, { ordering: "none", rateLimit: "0", maxInFlight: "0", ...changes }, 1e6);
     const describe = this.log.describeTopics.bind(this.log);
     const disguise = (topic: Topic | LogError) =>
       topic instanceof LogError
@@ -51,10 +45,6 @@ export class StagedWorld extends UnsoundWorld {
     this.time.after(forMs, () => this.forgotten.delete(topic));
   }
 
-  get commits() {
-    return this.log.coordinator("g").commits;
-  }
-
   /** A new topic with `count` messages in each partition. */
   async topicWith(count: number, partitionCount = 1, name = "jobs") {
     await this.log.createTopic({ name, partitionCount, settings: {} });
@@ -73,9 +63,7 @@ export class StagedWorld extends UnsoundWorld {
   }
 
   start(index = 0) {
-    const server = new SimulatedServer(this, `server${index}:1`);
-    this.servers.push(server);
-    return Object.assign(server, { site: () => server.replica.queues.byName.get("jobs") as Queue });
+    return this.startServer(`server${index}:1`);
   }
 
   /** How many different messages are acked while `act` runs and for two minutes after. */

@@ -1,6 +1,6 @@
 /**
  * Checks promises P1 to P5 from the outside: from what was produced, what workers saw and said, and
- * what was committed. It knows nothing of Sublet's code. The simulator and the chaos run share it.
+ * what was committed. It knows nothing of Sublet's code. It is for runs of real processes, whose timing is loose.
  */
 
 interface Tracked {
@@ -74,7 +74,7 @@ export class PromiseChecker {
     this.find(partition, offset).excused = true;
   }
 
-  /** Its key is gone with it, so a partition's new owner cannot tell which key its lease holds, and ends that lease. */
+  /** Its key is gone with it, so a partition's new owner cannot tell which key its lease holds. */
   removed(partition: number, offset: number) {
     Object.assign(this.find(partition, offset), { excused: true, removed: true });
   }
@@ -113,7 +113,7 @@ export class PromiseChecker {
     message.live.add(held);
     stream.held.add(held);
     if (stream.held.size <= stream.maxMessages) return;
-    for (const other of stream.held) if (other.untilMs <= nowMs || other.message.removed) stream.held.delete(other);
+    for (const other of stream.held) if (other.untilMs <= nowMs) stream.held.delete(other);
     if (stream.held.size > stream.maxMessages)
       this.fail(`P4: a stream that asked for ${stream.maxMessages} holds ${stream.held.size}`);
   }

@@ -1,8 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { seek } from "../../src/cluster/inspect.js";
-import type { Commit } from "../../src/queue/log.js";
-import { LogError } from "../../src/queue/log-error.js";
 import { StagedWorld } from "../simulation/staged-world.js";
+import { type Commit, LogError } from "../simulation/sublet.js";
 
 const CONTROL = "_sublet.control";
 
@@ -32,7 +30,7 @@ describe("a pause holds while the control topic is hidden", () => {
   test("when the API has given the queue another topic than the file's", async () => {
     const { world, servers } = await drained(10);
     await world.topicWith(0, 1, "other");
-    await world.through(servers[0].replica.changes.update("jobs", { topics: "other" }, () => {}));
+    await world.admin("updateQueue", { config: { topics: ["other"] }, updateMask: { paths: ["topics"] } });
     await world.time.run(3000);
     await world.setPaused(true);
     await world.through(servers[0].stop());
@@ -48,15 +46,16 @@ test("a pause is in force when its call returns, after the control topic has bee
   await world.setPaused(false);
   world.deleteTopic(CONTROL);
   await world.time.run(5000);
-  const { replica, site } = servers[0];
-  expect(await world.through(replica.changes.setPaused("jobs", true).then(() => site().listing.paused))).toBe(true);
+  const [server] = servers;
+  const listing = server.call("pauseQueue", { queue: "jobs" }).then(() => server.call("listQueues", {}));
+  expect(await world.through(listing)).toMatchObject({ queues: [{ paused: true }] });
 });
 
 describe("when the commits vanish, another replica's memory of them", () => {
   test("does not undo a Seek", async () => {
     const { world, servers } = await drained(50, 2);
     await world.setPaused(true);
-    await world.through(seek(servers[0].site(), "earliest", false));
+    await world.admin("seek", { target: { case: "earliest", value: true } }, servers[0]);
     for (const server of servers) server.expire();
     world.commits.clear();
     await world.time.run(10_000);

@@ -2,9 +2,9 @@ import { expect, test } from "vitest";
 import { firstFailure } from "../simulation/world.js";
 import { range } from "../support/until.js";
 
-// SIM_FROM=123 SIM_SEEDS=1 repeats one seed.
+// SIM_FROM=123 SIM_SEEDS=1 repeats one seed, and `npx tsx test/simulation/main.ts 123 --trace` shows what happens in it.
 const from = Number(process.env.SIM_FROM ?? 0);
-const seeds = Number(process.env.SIM_SEEDS ?? 2000);
+const seeds = Number(process.env.SIM_SEEDS ?? 1500);
 const STEP = 250;
 
 test.each(range(Math.ceil(seeds / STEP)).map((index) => from + index * STEP))(

@@ -1,0 +1,106 @@
+import type { MessageRecord } from "./message-record.js";
+import type { PartitionRecord } from "./partition-record.js";
+import type { QueueRecord } from "./queue-record.js";
+import type { StreamRecord } from "./stream-record.js";
+
+/** A server's bookkeeping, and the part of a queue's share of the budget that it may take. */
+const MESSAGE_BYTES = 320;
+const KEY_BYTES = 256;
+const BOOKKEEPING_SHARE = 5 / 8;
+/** A claim of a full budget is believed once the judge's own count reaches this part of it. */
+const BELIEVED_SHARE = 1 / 2;
+/** The most that one started message can take of a checkpoint, and what the rest of the checkpoint takes. */
+const CHECKPOINT_CHARS_EACH = 24;
+const CHECKPOINT_FRAME_CHARS = 100;
+
+/** Where a message whose finish is not committed may stand. */
+export interface Standing {
+  readonly message: MessageRecord;
+  /** It is in the log, a worker must be given it, and none has finished it. */
+  readonly isOpen: boolean;
+  readonly mayBeLeased: boolean;
+  readonly mayBeDelayed: boolean;
+  readonly mayBeParked: boolean;
+  readonly mayBeDoomed: boolean;
+  readonly mayBeReady: boolean;
+  /** It surely waits for nothing but a worker, or for the queue's limits. */
+  readonly isReady: boolean;
+}
+
+/** One look at a calm queue: which messages could go, and which streams could take them. */
+export class Outlook {
+  readonly rooms: Map<StreamRecord, ReturnType<StreamRecord["room"]>>;
+  private readonly standings = new Map<PartitionRecord, Standing[]>();
+
+  constructor(readonly queue: QueueRecord) {
+    this.rooms = new Map([...queue.streams].map((stream) => [stream, stream.room()]));
+  }
+
+  get all() {
+    return [...this.queue.partitions.values()].flatMap((partition) => this.of(partition));
+  }
+
+  /** In offset order. */
+  of(partition: PartitionRecord) {
+    if (!this.standings.has(partition)) this.standings.set(partition, this.survey(partition));
+    return this.standings.get(partition) as Standing[];
+  }
+
+  /** Whether the bookkeeping of messages that cannot go may fill the budget of the partition's owner. */
+  mayFillBudget({ owner }: PartitionRecord) {
+    const { judge, partitions, policies } = this.queue;
+    const { maxBufferBytes, queues } = judge.stage.setup;
+    const { ordering, rateLimit, maxInFlight } = policies.latest.policy;
+    const rooms = [...this.rooms.values()];
+    const isLimited = rateLimit > 0 || maxInFlight > 0;
+    let bytes = 0;
+    for (const partition of partitions.values()) {
+      if (partition.owner !== owner) continue;
+      const isHeldBack = isLimited || this.mayFillCheckpoint(partition);
+      const waiting = this.of(partition).filter(
+        ({ message, isReady }) => isHeldBack || !isReady || !rooms.some(({ takes }) => takes(message)),
+      );
+      const lines = new Set(waiting.map(({ message }) => message.line(ordering)));
+      bytes += waiting.length * MESSAGE_BYTES + (lines.size - Number(lines.has(null))) * KEY_BYTES;
+    }
+    return bytes >= (maxBufferBytes / queues.length) * BOOKKEEPING_SHARE * BELIEVED_SHARE;
+  }
+
+  /** Whether enough messages are open, below the last one that has started, to fill the checkpoint. */
+  mayFillCheckpoint({ open, checkpoint }: PartitionRecord) {
+    const top = checkpoint?.edges.at(-1) ?? 0;
+    const started = 1 + open.findLastIndex((each) => each.offset < top || each.deliveries > 0 || each.mayBeDoomed);
+    const usedChars = CHECKPOINT_FRAME_CHARS + (started + 1) * CHECKPOINT_CHARS_EACH;
+    return started > 0 && usedChars >= this.queue.judge.stage.setup.metadataChars;
+  }
+
+  private survey(partition: PartitionRecord): Standing[] {
+    const { queue } = this;
+    const { nowMs } = queue.judge;
+    const { ordering } = queue.policies.latest.policy;
+    const leased = [...queue.leasesOut()].map(({ message }) => message).filter((each) => each.partition === partition);
+    const leasedOffsets = new Set(leased.map(({ offset }) => offset));
+    const maybeTaken = new Set(leased.map((message) => message.line(ordering)));
+    const surelyTaken = new Set<string | null>();
+    return partition.open.map((message) => {
+      const { finished, lastLease, verdict, removedBy } = message;
+      const line = message.line(ordering);
+      const isAcked = message.isStored || (finished !== undefined && !partition.wasUpset(finished.sentAtMs));
+      const isOpen = verdict === "wanted" && removedBy === undefined && !isAcked;
+      const mayBeLeased = leasedOffsets.has(message.offset) || partition.isUnderLeaseRange(message);
+      const mayBeDelayed = message.nacksOut > 0 || nowMs <= message.dueByMs;
+      const mayBeParked = line !== null && maybeTaken.has(line);
+      // While dead letters are written at once, a message that stays open is not waiting for that.
+      const mayBeDoomed = nowMs <= queue.deadLettersLateUntilMs && message.mayBeDoomed;
+      const nack =
+        lastLease?.mayBeRevoked || partition.mayHaveForgotten(lastLease?.leasedAtMs ?? 0) ? undefined : lastLease?.nack;
+      const isDelayed = nack !== undefined && nowMs < nack.sentAtMs + nack.leastDelayMs;
+      const isParked = line !== null && surelyTaken.has(line);
+      const mayBeReady = verdict === "wanted" && !isAcked && !lastLease?.isLive && !isDelayed && !isParked;
+      const isReady = isOpen && !mayBeLeased && !mayBeDelayed && !mayBeParked && !mayBeDoomed;
+      if (verdict !== "unwanted") maybeTaken.add(line);
+      if (isOpen && !message.mayBeFinished) surelyTaken.add(line);
+      return { message, isOpen, mayBeLeased, mayBeDelayed, mayBeParked, mayBeDoomed, mayBeReady, isReady };
+    });
+  }
+}

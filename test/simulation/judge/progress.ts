@@ -1,0 +1,108 @@
+import { Cause } from "../../../gen/sublet/v1/admin_pb.js";
+import { causeName } from "./causes.js";
+import type { MessageRecord } from "./message-record.js";
+import { Outlook } from "./outlook.js";
+import type { QueueRecord } from "./queue-record.js";
+import type { StreamRecord } from "./stream-record.js";
+
+const MAX_WAIT_MS = 5000;
+/** A last attempt may first wait this long for an empty stream. */
+const LAST_ATTEMPT_MS = 2000;
+/** A limited queue may stand still for 5 s after a rebalance. The wait for a lease counts from this far into that. */
+const REBALANCE_MS = 1000;
+/** A `rateLimit` is taken to bind if this part of it is used. */
+const BINDING_SHARE = 1 / 4;
+const MAX_COMMIT_MS = 5000;
+
+/** P5: if a stream has room for a message that is free to go, then soon one of the two is served. To be called often. */
+export function checkProgress(queue: QueueRecord) {
+  const { judge, policies, streams } = queue;
+  const { rateLimit, maxInFlight } = policies.latest.policy;
+  const restMs = (rateLimit > 0 ? 1000 / rateLimit : 0) + (rateLimit > 0 || maxInFlight > 0 ? REBALANCE_MS : 0);
+  const { calmSinceMs } = queue;
+  queue.noteInFlight();
+  checkAcksCommitted(queue, calmSinceMs);
+  const mayGo = judge.nowMs >= calmSinceMs + restMs && !policies.latest.isPaused;
+  const outlook = mayGo ? new Outlook(queue) : undefined;
+  for (const stream of streams) {
+    if (outlook?.rooms.get(stream)?.hasPlace) watch(stream, outlook, calmSinceMs);
+    else stream.awaited = undefined;
+  }
+}
+
+/** Whether the queue's `rateLimit` may be why no more has gone out since then. */
+export function mayRateBind({ policies, leaseTimes, judge }: QueueRecord, sinceMs: number) {
+  const { rateLimit } = policies.latest.policy;
+  const count = leaseTimes.length - 1 - leaseTimes.findLastIndex((atMs) => atMs < sinceMs);
+  return rateLimit > 0 && count >= Math.floor(((judge.nowMs - sinceMs) / 1000) * rateLimit * BINDING_SHARE);
+}
+
+/** The same for `maxInFlight`. Between replicas, a permit that is on its way is under no lease. */
+export function mayInFlightBind({ policies, atLimitAtMs, leasedAtMs, judge }: QueueRecord, sinceMs: number) {
+  const isShared = judge.stage.live.length > 1;
+  return policies.latest.policy.maxInFlight > 0 && (atLimitAtMs >= sinceMs || (isShared && leasedAtMs >= sinceMs));
+}
+
+function watch(stream: StreamRecord, outlook: Outlook, calmSinceMs: number) {
+  const { queue } = stream;
+  const { judge } = queue;
+  const room = outlook.rooms.get(stream) as ReturnType<StreamRecord["room"]>;
+  const isFull = fullPartitions(outlook);
+  const free = outlook.all.filter(({ message, isReady }) => isReady && room.takes(message) && !isFull(message));
+  const { awaited } = stream;
+  const hasStayed =
+    awaited !== undefined &&
+    awaited.sinceMs >= calmSinceMs &&
+    awaited.deliveries === awaited.message.deliveries &&
+    free.some(({ message }) => message === awaited.message);
+  if (!hasStayed || mayInFlightBind(queue, awaited.sinceMs) || mayYield(stream, awaited, outlook)) {
+    // A last attempt has longer, so any other message makes the stricter case.
+    const { message } = free.find((each) => !queue.mayBeDueLastAttempt(each.message)) ?? free[0] ?? {};
+    stream.awaited = message && { message, deliveries: message.deliveries, sinceMs: judge.nowMs };
+    return;
+  }
+  const { message, sinceMs } = awaited;
+  const isLast = queue.mayBeDueLastAttempt(message);
+  if (judge.nowMs - sinceMs <= MAX_WAIT_MS + (isLast ? LAST_ATTEMPT_MS : 0)) return;
+  stream.awaited = undefined;
+  if (mayRateBind(queue, sinceMs)) return;
+  const holds = `holds ${room.count} of ${stream.bounds.maxMessages}`;
+  const cause = causeName(message.partition.explained?.cause);
+  judge.fail(
+    "progress",
+    `${stream.name} ${holds}, and has had room since ${sinceMs} for ${message.name}, which is free to go${isLast ? " as a last attempt" : ""}; Explain says ${cause}`,
+  );
+}
+
+/** A full checkpoint or budget holds back what this owner has not started, if Explain says so and that can be true. */
+function fullPartitions(outlook: Outlook) {
+  const full = [...outlook.queue.partitions.values()].filter(
+    (partition) =>
+      (partition.explained?.cause === Cause.CHECKPOINT_FULL && outlook.mayFillCheckpoint(partition)) ||
+      (partition.explained?.cause === Cause.BUFFER_FULL && outlook.mayFillBudget(partition)),
+  );
+  return ({ partition, lastLease }: MessageRecord) =>
+    full.includes(partition) && lastLease?.term !== partition.checkpoint?.term;
+}
+
+/** A stream whose leases have expired gets more only when no other has room. */
+function mayYield(
+  stream: StreamRecord,
+  { message, sinceMs }: NonNullable<StreamRecord["awaited"]>,
+  { rooms }: Outlook,
+) {
+  if (!stream.mayBeDistrusted) return false;
+  const isOtherServed = stream.queue.leasedAtMs >= sinceMs;
+  return isOtherServed || [...rooms].some(([other, { takes }]) => !other.mayBeDistrusted && takes(message));
+}
+
+function checkAcksCommitted({ partitions, judge }: QueueRecord, calmSinceMs: number) {
+  if (judge.nowMs - calmSinceMs <= MAX_COMMIT_MS) return;
+  for (const partition of partitions.values()) {
+    for (const { finished, name } of partition.open) {
+      if (finished === undefined || partition.wasUpset(finished.sentAtMs)) continue;
+      if (judge.nowMs - finished.answeredAtMs > MAX_COMMIT_MS)
+        judge.fail("commit", `the ack of ${name} at ${finished.answeredAtMs} has not been committed`);
+    }
+  }
+}

@@ -1,0 +1,151 @@
+import { range } from "../support/until.js";
+import type { Chance } from "./chance.js";
+import { FILTER } from "./kafka.js";
+import type { Habit, WorkerPlan } from "./simulated-worker.js";
+import type { QueuePlan, Setup } from "./stage.js";
+
+const KIB = 1024;
+const HABITS: readonly Habit[] = ["fails", "dawdles", "repeats", "reconnects", "dies", "limits"];
+
+/** What a run may have, and how many runs have it. Most have few, so that what excuses one fault hides no other. */
+const FEATURES = {
+  // The set-up.
+  queues: 0.2,
+  partitions: 0.08,
+  replicas: 0.5,
+  tinyBudget: 0.25,
+  smallMetadata: 0.12,
+  deniedControl: 0.08,
+  // Policies.
+  ordering: 0.45,
+  rateLimit: 0.12,
+  maxInFlight: 0.18,
+  filter: 0.15,
+  maxLease: 0.1,
+  // Messages and jobs.
+  crowd: 0.03,
+  large: 0.15,
+  gaps: 0.2,
+  hanging: 0.4,
+  poison: 0.25,
+  delays: 0.15,
+  rejects: 0.2,
+  // Workers.
+  smallMaxBytes: 0.2,
+  receive: 0.15,
+  releaseOnDisconnect: 0.12,
+  fails: 0.4,
+  dawdles: 0.3,
+  repeats: 0.3,
+  reconnects: 0.3,
+  dies: 0.15,
+  limits: 0.15,
+  // Faults.
+  stop: 0.45,
+  join: 0.25,
+  leave: 0.15,
+  crash: 0.15,
+  freeze: 0.08,
+  expire: 0.08,
+  cut: 0.1,
+  blackHole: 0.05,
+  flakyKafka: 0.2,
+  outage: 0.05,
+  election: 0.1,
+  compaction: 0.1,
+  retention: 0.08,
+  badDeadLetters: 0.12,
+  // Operators.
+  pause: 0.08,
+  seek: 0.07,
+  resolve: 0.08,
+  update: 0.12,
+  conflict: 0.03,
+  create: 0.06,
+  redrive: 0.07,
+  read: 0.12,
+};
+
+export type Feature = keyof typeof FEATURES;
+
+/** Features that are hard on a server when they meet, and that would seldom meet by chance. */
+const MIXES: readonly (readonly Feature[])[] = [
+  ["crowd", "tinyBudget", "stop"],
+  ["large", "delays", "partitions", "queues"],
+  ["large", "smallMaxBytes", "hanging"],
+  ["replicas", "maxInFlight", "poison", "dies"],
+  ["replicas", "poison", "hanging", "join"],
+  ["replicas", "rateLimit", "join"],
+  ["replicas", "maxInFlight", "hanging", "cut", "blackHole"],
+  ["rejects", "badDeadLetters", "stop", "join"],
+  ["smallMetadata", "hanging", "repeats", "fails", "stop"],
+  ["update", "hanging", "maxLease"],
+  ["replicas", "create", "conflict"],
+];
+
+export interface Plan extends Setup {
+  readonly features: ReadonlySet<Feature>;
+  readonly replicas: number;
+  readonly workers: readonly WorkerPlan[];
+  /** The size of the large messages. */
+  readonly largeBytes: number;
+  readonly stormMs: number;
+}
+
+/** A run's whole set-up. */
+export function drawPlan(chance: Chance): Plan {
+  const mix = chance.happens(0.25) ? chance.pick(MIXES) : [];
+  const richness = chance.pick(mix.length > 0 ? [0.2, 0.6] : [0.5, 1, 1, 1.6]);
+  const drawn = (Object.keys(FEATURES) as Feature[]).filter((name) => chance.happens(FEATURES[name] * richness));
+  const features = new Set([...mix, ...drawn]);
+  if (features.has("create")) features.delete("deniedControl");
+  const has = (feature: Feature) => features.has(feature);
+
+  const queueCount = has("queues") ? chance.pick([2, 2, 3, 4]) : 1;
+  const queues = range(queueCount).map((index) => drawQueue(chance, has, index, index === queueCount - 1));
+  const tinyBudgets = has("crowd") ? [48, 48, 64, 64, 96, 1024] : [48, 64, 256];
+  const maxBufferBytes = KIB * chance.pick(has("tinyBudget") ? tinyBudgets : [1024, 1024, 4096]);
+  const largeBytes = Math.floor(maxBufferBytes * chance.pick([0.05, 0.22, 0.22, 0.5, 0.9]));
+  const workers = range(chance.between(queueCount, Math.max(queueCount, chance.pick([1, 3, 5])))).map(
+    (index): WorkerPlan => ({
+      queue: queues[index % queueCount].name,
+      maxMessages: has("crowd") ? chance.pick([50, 400, 3000]) : chance.pick([1, 2, 3, 5, 8, 8, 100]),
+      ...(has("smallMaxBytes") && {
+        maxBytes: chance.pick([1, 700, 2000, Math.floor(largeBytes * 0.8), largeBytes * 2]),
+      }),
+      leaseMs: chance.happens(0.4) ? chance.between(200, 1500) : undefined,
+      usesReceive: has("receive") && chance.happens(0.6),
+      releaseOnDisconnect: has("releaseOnDisconnect") && chance.happens(0.6),
+      habits: HABITS.filter(has),
+    }),
+  );
+  return {
+    features,
+    maxBufferBytes,
+    metadataChars: has("smallMetadata") ? chance.pick([200, 200, 400]) : 4096,
+    queues,
+    replicas: has("replicas") ? chance.pick([2, 2, 3]) : 1,
+    workers,
+    largeBytes,
+    stormMs: chance.pick([2000, 4000, 4000]),
+  };
+}
+
+function drawQueue(chance: Chance, has: (feature: Feature) => boolean, index: number, isLast: boolean): QueuePlan {
+  const uses = (feature: Feature) => has(feature) && (index === 0 || chance.happens(0.5));
+  const leaseMs = chance.pick(has("crowd") ? [1500, 3000] : [300, 600, 1000, 1000, 3000]);
+  const texts = {
+    ordering: uses("ordering") ? chance.pick(["key", "key", "partition"]) : "none",
+    lease: `${leaseMs}ms`,
+    maxLease: uses("maxLease") ? `${leaseMs + chance.pick([0, 500, 2000])}ms` : "1h",
+    maxAttempts: `${chance.pick([0, 1, 2, 2, 3, 5])}`,
+    outageBrake: `${chance.happens(0.5)}`,
+    "backoff.initial": `${chance.pick([0, 20, 20, 300])}ms`,
+    "backoff.max": `${chance.pick([300, 400, 1500])}ms`,
+    rateLimit: `${uses("rateLimit") ? chance.pick(has("crowd") ? [200, 1000] : [1, 1, 5, 20, 100]) : 0}`,
+    maxInFlight: `${uses("maxInFlight") ? chance.pick(has("crowd") ? [30, 200] : [1, 1, 2, 5]) : 0}`,
+    ...(uses("filter") && { filter: FILTER }),
+  };
+  const partitions = uses("partitions") ? chance.between(5, 24) : chance.pick([1, 2, 3, 3, 4]);
+  return { name: `q${index}`, partitions, texts, isMadeByApi: isLast && has("create") };
+}

@@ -1,0 +1,92 @@
+import { range } from "../support/until.js";
+import type { Job, Step } from "./kafka.js";
+import type { Feature, Plan } from "./plan.js";
+import type { QueuePlan, Stage } from "./stage.js";
+
+const MAX_BATCH_BYTES = 16 * 1024;
+
+/** Writes the messages that a plan calls for, each with what its job will do. */
+export class Producer {
+  private readonly keys: readonly (string | null)[];
+
+  constructor(
+    private readonly stage: Stage,
+    private readonly plan: Plan,
+  ) {
+    const many = range(200).map(String);
+    this.keys = stage.chance.pick([["a", "a", "b", "c", "", null], ["a", "a", "a", "b"], many]);
+  }
+
+  /** What each queue starts with. */
+  backlog() {
+    const { plan } = this;
+    const { chance } = this.stage;
+    for (const queue of plan.queues) {
+      const isFirst = queue === plan.queues[0];
+      if (isFirst && this.has("crowd")) {
+        // Enough to fill the budget with bookkeeping alone.
+        const count = Math.min(2400, Math.floor((plan.maxBufferBytes / 320) * chance.pick([0.3, 1, 1])));
+        const steps = chance.pick<Step[]>([
+          ["hang"],
+          ["drop", "ack"],
+          ["drop", "ack"],
+          [{ delayMs: 6000 }, "ack"],
+          ["ack"],
+        ]);
+        this.write(queue, plan.maxBufferBytes > 1e6 && chance.happens(0.8) ? 300 : count, () => ({
+          ...this.job(),
+          bytes: 10,
+          steps,
+        }));
+      } else if (isFirst && this.has("large") && this.has("delays")) {
+        const job = { bytes: plan.largeBytes, steps: [{ delayMs: 12_000 }, "ack"] as Step[] };
+        for (const partition of range(queue.partitions)) this.stage.kafka.produce(queue.name, partition, [job]);
+      }
+      this.some(queue, chance.between(5, 30));
+    }
+  }
+
+  /** Fewer for a queue with a low `rateLimit`, so that the run stays short. */
+  some(queue: QueuePlan, count: number) {
+    const most = 4 * Number(queue.texts.rateLimit) || Infinity;
+    this.write(queue, Math.min(count, most), () => this.job());
+  }
+
+  private has(feature: Feature) {
+    return this.plan.features.has(feature);
+  }
+
+  private write({ name, partitions }: QueuePlan, count: number, makeJob: () => Job) {
+    const { chance, kafka } = this.stage;
+    for (let left = count; left > 0; ) {
+      const partition = chance.between(0, partitions - 1);
+      const most = Math.min(left, chance.pick(count > 100 ? [5, 20, 60] : [1, 1, 3, 12]));
+      const jobs: Job[] = [];
+      for (let bytes = 0; jobs.length < most && bytes < MAX_BATCH_BYTES; bytes += jobs.at(-1)?.bytes ?? 0)
+        jobs.push(makeJob());
+      kafka.produce(name, partition, jobs);
+      left -= jobs.length;
+      if (this.has("gaps") && chance.happens(0.3))
+        kafka.log.partition({ topic: name, partition }).skip(chance.pick([1, 1, 3, 5000, 2 ** 33]));
+    }
+  }
+
+  private job(): Job {
+    const { chance } = this.stage;
+    const is = (feature: Feature, likelihood: number) => this.has(feature) && chance.happens(likelihood);
+    const small = () => chance.pick([null, 0, 10, 100, 100, 400, 900]);
+    const steps = (): Step[] | undefined => {
+      if (is("hanging", 0.06)) return ["hang"];
+      if (is("poison", 0.08)) return chance.pick<Step[]>([["drop"], ["drop", "ack"], ["drop", "hang"]]);
+      if (is("delays", 0.1)) return [{ delayMs: chance.between(3000, 12_000) }, "ack"];
+      if (is("rejects", 0.15)) return chance.pick<Step[]>([["reject"], ["reject"], ["retry"]]);
+      return undefined;
+    };
+    return {
+      bytes: is("large", 0.12) ? this.plan.largeBytes : small(),
+      key: chance.pick(this.keys),
+      steps: steps(),
+      mark: is("filter", 0.2) ? chance.pick(["unwanted", "unwanted", "broken"] as const) : undefined,
+    };
+  }
+}
