@@ -43,7 +43,8 @@ export class Batches {
   }
 
   /** The batch at `offset` however large it is, and as many more as fit in `maxBytes`. Each message is a new object. */
-  read(partition: MemoryPartition, offset: number, maxBytes: number, { marks, leaderEpoch }: ReadResult) {
+  read(partition: MemoryPartition, offset: number, maxBytes: number, seenLeaderEpoch: number | undefined) {
+    const { marks, leaderEpoch } = partition.read(offset, 0, seenLeaderEpoch);
     const pieces: Piece[] = [];
     let bytes = 0;
     for (let from = offset; from < marks.endOffset && (bytes < maxBytes || from === offset); ) {

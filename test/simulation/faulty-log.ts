@@ -119,9 +119,9 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
             judge.work.reads++;
             const read = async (): Promise<ReadResult> => {
               if (kafka.denied.has(request.topic)) throw denial(request.topic);
-              const first = await reader.read({ ...request, maxBytes: 1 }, signal);
+              await reader.read({ ...request, maxBytes: 1 }, signal);
               const maxBytes = flaky(0.5) ? chance.between(1, 1500) : request.maxBytes;
-              return kafka.batches.read(log.partition(request), request.offset, maxBytes, first);
+              return kafka.batches.read(log.partition(request), request.offset, maxBytes, request.leaderEpoch);
             };
             send(read).then(
               (result) => {

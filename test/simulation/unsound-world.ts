@@ -130,7 +130,7 @@ export class UnsoundWorld extends Stage {
     // With `startFrom: latest`, what is written before every server has looked at the topic may rightly be skipped.
     await this.time.run(MAX_CALM_MS, () => this.commits.size === this.partitionCount);
     kafka.isFlaky = false;
-    await this.time.run(3000);
+    await this.time.run(6000);
     kafka.isFlaky = true;
     for (const _ of range(3)) void this.work();
     this.write(chance.between(10, 40));

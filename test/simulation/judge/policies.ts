@@ -84,8 +84,8 @@ export class Policies {
 
   /** Every server has read the control topic up to `offset`. */
   readByAll(offset: number) {
-    this.versions.forEach((version, index) => {
-      if ((this.versions[index + 1]?.endOffset ?? Infinity) <= offset)
+    this.versions.slice(0, -1).forEach((version, index) => {
+      if (this.versions[index + 1].endOffset <= offset)
         version.untilMs = Math.min(version.untilMs, this.clock.nowMs + 2 * SLACK_MS);
     });
   }

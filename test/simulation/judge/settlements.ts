@@ -1,7 +1,7 @@
 import { LeaseFailureReason } from "../../../gen/sublet/v1/dispatch_pb.js";
 import { type LeaseRecord, SLACK_MS } from "./lease-record.js";
 
-const { INVALID_ID, MAX_LEASE, NOT_COMMITTED, UNAVAILABLE } = LeaseFailureReason;
+const { EXPIRED, INVALID_ID, LEASED_AGAIN, MAX_LEASE, NOT_COMMITTED, UNAVAILABLE } = LeaseFailureReason;
 const JITTER = 0.2;
 
 export type Settlement =
@@ -35,7 +35,11 @@ export function settling(lease: LeaseRecord, settlement: Settlement) {
   }
   const { surelyUntilMs, settlements } = lease;
 
-  return (answer: Answer) => {
+  return (given: Answer) => {
+    // A replica sends a nack again if its link breaks, and is then refused if the first one has had its effect.
+    const mayBeResent = judge.mayHaveLostLeases(sentAtMs) || queue.rebalancedAtMs >= sentAtMs;
+    const isNack = settlement.verb !== "ack" && settlement.verb !== "extend";
+    const answer = isNack && mayBeResent && (given === LEASED_AGAIN || given === EXPIRED) ? "no answer" : given;
     const isTimely = wasLive && judge.nowMs < surelyUntilMs;
     const isUntouched = !lease.mayBeRevoked && !message.partition.wasUpset(lease.leasedAtMs) && !message.removedBy;
     const isAlone = lease.settlements === settlements && (settlement.verb === "ack" || message.finishes === 0);

@@ -1,0 +1,144 @@
+import { expect, test } from "vitest";
+import type { Job } from "../simulation/kafka.js";
+import { type QueuePlan, Stage } from "../simulation/stage.js";
+import type { Texts } from "../simulation/sublet.js";
+import { range } from "../support/until.js";
+
+// Places where features meet, each staged by hand and judged as a seed is. SIM_TRACE=1 prints every event.
+
+const MIB = 1024 * 1024;
+const trace = process.env.SIM_TRACE ? (line: string) => process.stdout.write(`${line}\n`) : undefined;
+
+const queue = (partitions: number, texts: Texts = {}, name = "jobs"): QueuePlan => ({
+  name,
+  partitions,
+  texts: { lease: "1s", ...texts },
+});
+const jobs = (count: number, job: Job = {}) => range(count).map(() => job);
+
+async function expectNoViolation(
+  maxBufferBytes: number,
+  queues: QueuePlan[],
+  script: (stage: Stage) => Promise<unknown>,
+) {
+  const stage = new Stage(1, { maxBufferBytes, metadataChars: 4096, queues }, { trace, keepGoing: true });
+  expect((await stage.play(() => script(stage))).slice(0, 5)).toEqual([]);
+}
+
+/** The partition of "jobs" that a server has. */
+const partitionOf = (stage: Stage, server: object) =>
+  [...stage.judge.queue("jobs").partitions.values()].find(({ owner }) => owner === server)?.partition as number;
+
+test("messages go out after a restart, although the leases of before filled the budget", () =>
+  expectNoViolation(MIB, [queue(6, { lease: "3s" })], async (stage) => {
+    for (const index of range(60))
+      stage.kafka.produce("jobs", index % 6, jobs(50, { bytes: 10, steps: ["drop", "ack"] }));
+    const server = stage.startServer();
+    const worker = stage.startWorker({ queue: "jobs", maxMessages: 3000 });
+    await stage.pass(1000);
+    worker.die();
+    await stage.through(server.stop(0));
+    await stage.pass(4000);
+    stage.startServer();
+    stage.startWorker({ queue: "jobs", maxMessages: 100 });
+    await stage.pass(10_000);
+  }));
+
+test("large messages that wait for a retry stay within the budget, and hold up no other queue", () =>
+  expectNoViolation(4 * MIB, [queue(24), queue(1, {}, "other")], async (stage) => {
+    for (const partition of range(24))
+      stage.kafka.produce("jobs", partition, [{ bytes: 900_000, steps: [{ delayMs: 3000 }, "ack"] }]);
+    stage.startServer();
+    const worker = stage.startWorker({ queue: "jobs", maxMessages: 100 });
+    await stage.pass(2500);
+    worker.die();
+    await stage.pass(5000);
+    stage.kafka.produce("other", 0, jobs(100));
+    stage.startWorker({ queue: "other", maxMessages: 10 });
+    await stage.pass(10_000);
+    stage.startWorker({ queue: "jobs", maxMessages: 100 });
+  }));
+
+test.each([0, 1])("with maxInFlight 1, a dead worker's last attempt gets to a worker on replica %i", (index) =>
+  expectNoViolation(4 * MIB, [queue(2, { maxInFlight: "1", maxAttempts: "2" })], async (stage) => {
+    const servers = [stage.startServer(), stage.startServer()];
+    await stage.pass(1000);
+    stage.kafka.produce("jobs", partitionOf(stage, servers[0]), [{ steps: ["hang", "ack"] }]);
+    const worker = stage.startWorker({ queue: "jobs", maxMessages: 10, server: servers[index] });
+    await stage.pass(1000);
+    worker.die();
+    await stage.pass(2000);
+    for (const partition of range(2)) stage.kafka.produce("jobs", partition, jobs(25));
+    await stage.pass(500);
+    stage.startWorker({ queue: "jobs", maxMessages: 10, server: servers[index] });
+    await stage.pass(10_000);
+  }),
+);
+
+test("work goes on when a last attempt runs through another replica, and its partition moves to a third", () =>
+  expectNoViolation(4 * MIB, [queue(3, { maxAttempts: "2" })], async (stage) => {
+    const [near, owner] = [stage.startServer(), stage.startServer(), stage.startServer()];
+    await stage.pass(1000);
+    stage.kafka.produce("jobs", partitionOf(stage, owner), [{ steps: ["drop", "hang"] }]);
+    stage.startWorker({ queue: "jobs", maxMessages: 10, server: near });
+    await stage.pass(2500);
+    stage.startServer();
+    await stage.pass(500);
+    await stage.through(owner.stop(500));
+    await stage.pass(1000);
+    // The last attempt ends well.
+    stage.phase = "finish";
+    await stage.pass(1000);
+    for (const partition of range(3)) stage.kafka.produce("jobs", partition, jobs(20));
+    await stage.pass(10_000);
+  }));
+
+test("a last attempt that finds no empty stream holds up no other message", () =>
+  expectNoViolation(4 * MIB, [queue(1, { maxAttempts: "2" })], async (stage) => {
+    stage.kafka.produce("jobs", 0, [{ steps: ["hang"] }, { steps: ["drop", "ack"] }]);
+    stage.startServer();
+    stage.startWorker({ queue: "jobs", maxMessages: 100 });
+    await stage.pass(2000);
+    stage.kafka.produce("jobs", 0, jobs(50));
+    await stage.pass(10_000);
+  }));
+
+test("a message that does not fit the rest of max_bytes holds up no smaller one", () =>
+  expectNoViolation(4 * MIB, [queue(2)], async (stage) => {
+    stage.kafka.produce("jobs", 0, [{ steps: ["hang"] }]);
+    stage.startServer();
+    stage.startWorker({ queue: "jobs", maxMessages: 100, maxBytes: 500_000 });
+    await stage.pass(1000);
+    stage.kafka.produce("jobs", 0, [{ bytes: 600_000 }]);
+    await stage.pass(1000);
+    for (const partition of range(2)) stage.kafka.produce("jobs", partition, jobs(25));
+    await stage.pass(10_000);
+  }));
+
+test.each([
+  { change: "stop", deadLetters: "refused" },
+  { change: "stop", deadLetters: "slow" },
+  { change: "move", deadLetters: "refused" },
+  { change: "move", deadLetters: "slow" },
+] as const)("a reject outlasts a $change while its dead letter is $deadLetters", ({ change, deadLetters }) =>
+  expectNoViolation(4 * MIB, [queue(2)], async (stage) => {
+    stage.kafka.deadLetters = deadLetters;
+    for (const partition of range(2)) stage.kafka.produce("jobs", partition, jobs(3, { steps: ["reject"] }));
+    const server = stage.startServer();
+    stage.startWorker({ queue: "jobs", maxMessages: 10 });
+    await stage.pass(400);
+    if (change === "stop") await stage.through(server.stop(0));
+    stage.startServer();
+    await stage.pass(3000);
+    stage.kafka.deadLetters = "taken";
+  }),
+);
+
+test("three replicas share the burst of a rateLimit of 1", () =>
+  expectNoViolation(4 * MIB, [queue(3, { rateLimit: "1" })], async (stage) => {
+    const servers = range(3).map(() => stage.startServer());
+    for (const partition of range(3)) stage.kafka.produce("jobs", partition, jobs(5));
+    await stage.pass(10_000);
+    for (const server of servers) stage.startWorker({ queue: "jobs", maxMessages: 10, server });
+    await stage.pass(5000);
+  }));
