@@ -38,12 +38,13 @@ export function faultyGroup(
       judge.trace?.(`${server.name} is assigned [${owned.map((id) => `${id.topic}-${id.partition}`)}] in ${name}`);
       if (member.isLive && member.memberId === memberId) await listener.assigned(assignment);
       letGo(owned);
+      membership.kept = owned;
       membership.isRebalancing = false;
       queue?.rebalanced();
       listener.changed();
     },
   });
-  const membership = { member, listener, queue, isRebalancing: false };
+  const membership = { member, listener, queue, isRebalancing: false, kept: member.owned };
   server.memberships.add(membership);
 
   return {

@@ -35,6 +35,8 @@ interface Membership {
   readonly listener: GroupListener;
   readonly queue: QueueRecord | undefined;
   readonly isRebalancing: boolean;
+  /** Its partitions at the end of the last rebalance. */
+  readonly kept: MemoryMember["owned"];
 }
 
 /** The real replica and its API, with a simulated process around them. */

@@ -25,14 +25,14 @@ async function expectNoViolation(
   expect((await stage.play(() => script(stage))).slice(0, 5)).toEqual([]);
 }
 
-/** The partition of "jobs" that a server has. */
+/** The last partition of "jobs" that a server has, which is the first that it gives up. */
 const partitionOf = (stage: Stage, server: object) =>
-  [...stage.judge.queue("jobs").partitions.values()].find(({ owner }) => owner === server)?.partition as number;
+  [...stage.judge.queue("jobs").partitions.values()].findLast(({ owner }) => owner === server)?.partition as number;
 
 test("messages go out after a restart, although the leases of before filled the budget", () =>
-  expectNoViolation(MIB, [queue(6, { lease: "3s" })], async (stage) => {
+  expectNoViolation(MIB, [queue(12, { lease: "3s" })], async (stage) => {
     for (const index of range(60))
-      stage.kafka.produce("jobs", index % 6, jobs(50, { bytes: 10, steps: ["drop", "ack"] }));
+      stage.kafka.produce("jobs", index % 12, jobs(50, { bytes: 10, steps: ["drop", "ack"] }));
     const server = stage.startServer();
     const worker = stage.startWorker({ queue: "jobs", maxMessages: 3000 });
     await stage.pass(1000);
@@ -59,37 +59,36 @@ test("large messages that wait for a retry stay within the budget, and hold up n
     stage.startWorker({ queue: "jobs", maxMessages: 100 });
   }));
 
-test.each([0, 1])("with maxInFlight 1, a dead worker's last attempt gets to a worker on replica %i", (index) =>
+test.each([0, 1])("with maxInFlight 1, work goes on after a worker of replica %i dies with a lease", (index) =>
   expectNoViolation(4 * MIB, [queue(2, { maxInFlight: "1", maxAttempts: "2" })], async (stage) => {
     const servers = [stage.startServer(), stage.startServer()];
     await stage.pass(1000);
-    stage.kafka.produce("jobs", partitionOf(stage, servers[0]), [{ steps: ["hang", "ack"] }]);
+    stage.kafka.produce("jobs", partitionOf(stage, servers[index]), [{ steps: ["hang", "ack"] }]);
     const worker = stage.startWorker({ queue: "jobs", maxMessages: 10, server: servers[index] });
     await stage.pass(1000);
+    for (const partition of range(2)) stage.kafka.produce("jobs", partition, jobs(25));
     worker.die();
     await stage.pass(2000);
-    for (const partition of range(2)) stage.kafka.produce("jobs", partition, jobs(25));
-    await stage.pass(500);
     stage.startWorker({ queue: "jobs", maxMessages: 10, server: servers[index] });
     await stage.pass(10_000);
   }),
 );
 
 test("work goes on when a last attempt runs through another replica, and its partition moves to a third", () =>
-  expectNoViolation(4 * MIB, [queue(3, { maxAttempts: "2" })], async (stage) => {
-    const [near, owner] = [stage.startServer(), stage.startServer(), stage.startServer()];
+  expectNoViolation(4 * MIB, [queue(6, { maxAttempts: "2" })], async (stage) => {
+    const [near, owner] = [stage.startServer(), stage.startServer()];
     await stage.pass(1000);
-    stage.kafka.produce("jobs", partitionOf(stage, owner), [{ steps: ["drop", "hang"] }]);
+    const moving = partitionOf(stage, owner);
+    stage.kafka.produce("jobs", moving, [{ steps: ["drop", "hang"] }]);
     stage.startWorker({ queue: "jobs", maxMessages: 10, server: near });
     await stage.pass(2500);
-    stage.startServer();
-    await stage.pass(500);
-    await stage.through(owner.stop(500));
+    const third = stage.startServer();
     await stage.pass(1000);
+    expect(stage.judge.queue("jobs").partition("jobs", moving).owner?.name).toBe(third.name);
     // The last attempt ends well.
     stage.phase = "finish";
     await stage.pass(1000);
-    for (const partition of range(3)) stage.kafka.produce("jobs", partition, jobs(20));
+    for (const partition of range(6)) stage.kafka.produce("jobs", partition, jobs(10));
     await stage.pass(10_000);
   }));
 

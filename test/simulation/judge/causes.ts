@@ -1,9 +1,9 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { Cause } from "../../../gen/sublet/v1/admin_pb.js";
 import type { SimulatedServer } from "../simulated-server.js";
+import { mayInFlightBind, mayRateBind } from "./limit-checks.js";
 import { Outlook, type Standing } from "./outlook.js";
 import type { PartitionRecord } from "./partition-record.js";
-import { mayInFlightBind, mayRateBind } from "./progress.js";
 import type { QueueRecord } from "./queue-record.js";
 
 /** A cause may lag behind events. It is wrong once it has been false for this long, with nothing leased. */

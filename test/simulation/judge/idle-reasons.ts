@@ -1,7 +1,7 @@
 import { IdleReason } from "../../../gen/sublet/v1/dispatch_pb.js";
 import { RECENT_MS, STEADY_MS } from "./causes.js";
+import { mayInFlightBind, mayRateBind } from "./limit-checks.js";
 import { Outlook } from "./outlook.js";
-import { mayInFlightBind, mayRateBind } from "./progress.js";
 import type { StreamRecord } from "./stream-record.js";
 
 /** P6: holds the reason in a response with no lease against what the judge knows. */
@@ -32,9 +32,9 @@ function objectTo(reason: IdleReason, stream: StreamRecord, outlook: Outlook): s
       return waiting && `${waiting.message.name} waits`;
     }
     case IdleReason.WORKER_FULL: {
-      const { hasPlace, takes } = stream.room();
+      const { hasPlace, holdsLastAttempt, takes } = stream.room();
       const mayBeKeptClear = ready.some(({ message }) => !takes(message) || queue.mayBeDueLastAttempt(message));
-      return hasPlace && !mayBeKeptClear && "it has room for whatever is ready";
+      return hasPlace && !holdsLastAttempt && !mayBeKeptClear && "it has room for whatever is ready";
     }
     case IdleReason.RATE_LIMIT:
       return noneReady || (!mayRateBind(queue, nowMs - STEADY_MS) && "the rate is not used");

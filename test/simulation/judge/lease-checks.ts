@@ -15,7 +15,10 @@ export function checkLease(stream: StreamRecord, given: Lease) {
   judge.trace?.(`${stream.name} is leased ${lease.name} for ${lease.durationMs} ms, ${message.bytes} B`);
   if (queue.leases.has(lease.id)) judge.fail("P3", `the lease id ${lease.id} was given twice`);
   if (!message.hasContent(given as never)) judge.fail("P7", `${lease.name} has other bytes than were produced`);
-  if (message.verdict !== "wanted") judge.fail("filter", `${lease.name} went out, although it is ${message.verdict}`);
+  // An operator may send a worker a message that the filter could not judge.
+  const isSentOn = message.verdict === "broken" && message.resolvedUntilMs > -Infinity;
+  if (message.verdict !== "wanted" && !isSentOn)
+    judge.fail("filter", `${lease.name} went out, although it is ${message.verdict}`);
   // A lease that arrives just after a Seek may be of either epoch.
   if (judge.nowMs > partition.startedAfreshAtMs + SLACK_MS) {
     checkNotFinished(lease);
@@ -80,7 +83,7 @@ function checkOneHolder({ message, queue }: LeaseRecord) {
   const orderings = policies.now.map(({ policy }) => policy.ordering);
   const ordering = orderings.includes("none") ? "none" : orderings.includes("key") ? "key" : "partition";
   const line = message.line(ordering);
-  if (line === null) return;
+  if (line === null || message.verdict !== "wanted") return;
   for (const earlier of message.partition.open) {
     if (earlier.offset >= message.offset) break;
     if (earlier.line(ordering) === line && !earlier.mayBeFinished && earlier.verdict === "wanted")
@@ -89,7 +92,7 @@ function checkOneHolder({ message, queue }: LeaseRecord) {
   for (const { message: other, isLive } of queue.leasesOut()) {
     // A removed message's key is gone with it, so a new owner cannot tell which key its lease holds.
     if (!isLive || other === message || other.partition !== message.partition || other.removedBy) continue;
-    if (other.line(ordering) === line)
+    if (other.line(ordering) === line && other.verdict === "wanted")
       judge.fail("P3", `${message.name} went out while ${other.name}, of the same key, was leased`);
   }
 }

@@ -1,9 +1,12 @@
 import { type LeaseRecord, SLACK_MS } from "./lease-record.js";
+import type { QueueRecord } from "./queue-record.js";
 
 /** A queue may be this far ahead of its `rateLimit`, beside one lease. */
 const BURST_MS = 150;
 /** How long after a crash or a lost membership the permits of before may still be used. */
 const STALE_PERMITS_MS = 5000;
+/** A `rateLimit` is taken to bind if this part of it is used. */
+const BINDING_SHARE = 1 / 4;
 
 /** P4: a stream never holds more than it asked for. */
 export function checkBounds({ stream, queue: { judge } }: LeaseRecord) {
@@ -59,4 +62,17 @@ export function checkLimits({ queue, name }: LeaseRecord) {
     const count = [...queue.leasesOut()].filter((lease) => lease.isLive && lease.leasedAtMs > sinceMs).length;
     if (count > maxInFlight) judge.fail("maxInFlight", `${name} makes ${count} live leases, of ${maxInFlight} allowed`);
   }
+}
+
+/** Whether the queue's `rateLimit` may be why no more has gone out since then. */
+export function mayRateBind({ policies, leaseTimes, judge }: QueueRecord, sinceMs: number) {
+  const { rateLimit } = policies.latest.policy;
+  const count = leaseTimes.length - 1 - leaseTimes.findLastIndex((atMs) => atMs < sinceMs);
+  return rateLimit > 0 && count >= Math.floor(((judge.nowMs - sinceMs) / 1000) * rateLimit * BINDING_SHARE);
+}
+
+/** The same for `maxInFlight`. Between replicas, a permit that is on its way is under no lease. */
+export function mayInFlightBind({ policies, atLimitAtMs, leasedAtMs, judge }: QueueRecord, sinceMs: number) {
+  const isShared = judge.stage.live.length > 1;
+  return policies.latest.policy.maxInFlight > 0 && (atLimitAtMs >= sinceMs || (isShared && leasedAtMs >= sinceMs));
 }

@@ -1,3 +1,4 @@
+import { mayInFlightBind, mayRateBind } from "./limit-checks.js";
 import type { MessageRecord } from "./message-record.js";
 import type { PartitionRecord } from "./partition-record.js";
 import type { QueueRecord } from "./queue-record.js";
@@ -9,6 +10,8 @@ const KEY_BYTES = 256;
 const BOOKKEEPING_SHARE = 5 / 8;
 /** A claim of a full budget is believed once the judge's own count reaches this part of it. */
 const BELIEVED_SHARE = 1 / 2;
+/** A limit that has bound within this time may have kept ready messages waiting. */
+const LIMIT_MS = 2000;
 /** The most that one started message can take of a checkpoint, and what the rest of the checkpoint takes. */
 const CHECKPOINT_CHARS_EACH = 24;
 const CHECKPOINT_FRAME_CHARS = 100;
@@ -50,9 +53,9 @@ export class Outlook {
   mayFillBudget({ owner }: PartitionRecord) {
     const { judge, partitions, policies } = this.queue;
     const { maxBufferBytes, queues } = judge.stage.setup;
-    const { ordering, rateLimit, maxInFlight } = policies.latest.policy;
+    const { ordering } = policies.latest.policy;
     const rooms = [...this.rooms.values()];
-    const isLimited = rateLimit > 0 || maxInFlight > 0;
+    const isLimited = [mayRateBind, mayInFlightBind].some((mayBind) => mayBind(this.queue, judge.nowMs - LIMIT_MS));
     let bytes = 0;
     for (const partition of partitions.values()) {
       if (partition.owner !== owner) continue;
@@ -71,7 +74,10 @@ export class Outlook {
     const top = checkpoint?.edges.at(-1) ?? 0;
     const started = 1 + open.findLastIndex((each) => each.offset < top || each.deliveries > 0 || each.mayBeDoomed);
     const usedChars = CHECKPOINT_FRAME_CHARS + (started + 1) * CHECKPOINT_CHARS_EACH;
-    return started > 0 && usedChars >= this.queue.judge.stage.setup.metadataChars;
+    const { metadataChars } = this.queue.judge.stage.setup;
+    // However they are mixed, several offsets fit in a character.
+    const span = Math.max(top, (open[started] ?? open.at(-1))?.offset ?? 0) - (open[0]?.offset ?? 0);
+    return started > 0 && usedChars >= metadataChars && CHECKPOINT_FRAME_CHARS + span >= metadataChars;
   }
 
   private survey(partition: PartitionRecord): Standing[] {

@@ -1,5 +1,6 @@
 import { Cause } from "../../../gen/sublet/v1/admin_pb.js";
 import { causeName } from "./causes.js";
+import { mayInFlightBind, mayRateBind } from "./limit-checks.js";
 import type { MessageRecord } from "./message-record.js";
 import { Outlook } from "./outlook.js";
 import type { QueueRecord } from "./queue-record.js";
@@ -10,8 +11,6 @@ const MAX_WAIT_MS = 5000;
 const LAST_ATTEMPT_MS = 2000;
 /** A limited queue may stand still for 5 s after a rebalance. The wait for a lease counts from this far into that. */
 const REBALANCE_MS = 1000;
-/** A `rateLimit` is taken to bind if this part of it is used. */
-const BINDING_SHARE = 1 / 4;
 const MAX_COMMIT_MS = 5000;
 
 /** P5: if a stream has room for a message that is free to go, then soon one of the two is served. To be called often. */
@@ -28,19 +27,6 @@ export function checkProgress(queue: QueueRecord) {
     if (outlook?.rooms.get(stream)?.hasPlace) watch(stream, outlook, calmSinceMs);
     else stream.awaited = undefined;
   }
-}
-
-/** Whether the queue's `rateLimit` may be why no more has gone out since then. */
-export function mayRateBind({ policies, leaseTimes, judge }: QueueRecord, sinceMs: number) {
-  const { rateLimit } = policies.latest.policy;
-  const count = leaseTimes.length - 1 - leaseTimes.findLastIndex((atMs) => atMs < sinceMs);
-  return rateLimit > 0 && count >= Math.floor(((judge.nowMs - sinceMs) / 1000) * rateLimit * BINDING_SHARE);
-}
-
-/** The same for `maxInFlight`. Between replicas, a permit that is on its way is under no lease. */
-export function mayInFlightBind({ policies, atLimitAtMs, leasedAtMs, judge }: QueueRecord, sinceMs: number) {
-  const isShared = judge.stage.live.length > 1;
-  return policies.latest.policy.maxInFlight > 0 && (atLimitAtMs >= sinceMs || (isShared && leasedAtMs >= sinceMs));
 }
 
 function watch(stream: StreamRecord, outlook: Outlook, calmSinceMs: number) {

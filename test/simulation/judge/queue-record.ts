@@ -128,6 +128,10 @@ export class QueueRecord {
   upset(server: SimulatedServer, forMs: number) {
     this.upsetUntilMs = Math.max(this.upsetUntilMs, this.judge.nowMs + forMs);
     this.judge.loseLeases(forMs);
+    const assigned = [...server.memberships].flatMap(({ queue, member, kept }) =>
+      queue === this ? [...member.owned, ...kept] : [],
+    );
+    for (const { topic, partition } of assigned) this.partition(topic, partition).upset(forMs);
     for (const partition of this.partitions.values()) if (partition.owner === server) partition.upset(forMs);
   }
 

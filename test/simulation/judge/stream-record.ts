@@ -77,7 +77,7 @@ export class StreamRecord {
     const mayRefuseSuspect = (message: MessageRecord) =>
       suspects.length > 0 && message.maySuspect && (holdsLastAttempt || this.queue.mayBeDueLastAttempt(message));
     const takes = (message: MessageRecord) => hasPlace && fits(message) && !mayRefuseSuspect(message);
-    return { count: held.length, hasPlace, fits, takes };
+    return { count: held.length, hasPlace, holdsLastAttempt, fits, takes };
   }
 
   close(how: string) {

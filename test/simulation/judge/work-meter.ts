@@ -46,7 +46,7 @@ export class WorkMeter {
       const partitions = [...judge.queues.values()].reduce((sum, queue) => sum + queue.partitions.size, 0);
       for (const kind of KINDS) {
         const count = this[kind] - before[kind];
-        const asked = kind === "commits" ? 0 : causes * judge.stage.live.length * 4 + partitions;
+        const asked = kind === "commits" ? causes : causes * judge.stage.live.length * 4 + partitions;
         if (count > IDLE_RATES[kind] * this.size * seconds + asked)
           judge.fail("idle work", `${count} ${kind} in ${seconds} s, with everything finished`);
       }
