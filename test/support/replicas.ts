@@ -30,3 +30,18 @@ export async function balanced(servers: ServerProcess[], queue: string) {
     await server.ready();
   }
 }
+
+/** The server that owns a partition now. */
+export function ownerOf(servers: ServerProcess[], queue: string, partition: number) {
+  return until(async () => {
+    const { replica } = (await servers[0].lag(queue)).partitions[partition];
+    return servers.find(({ address, options }) => (options.advertise ?? address) === replica);
+  });
+}
+
+/** Starts a replica so heavy that a queue's only partition moves to it. Resolves once it has. */
+export async function takeOver(from: ServerProcess, queue: string) {
+  const heir = await launch({ ...from.options, listen: "127.0.0.1:0", weight: 1000 });
+  await until(async () => (await ownerOf([heir, from], queue, 0)) === heir);
+  return heir.ready();
+}

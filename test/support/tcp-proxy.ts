@@ -5,12 +5,14 @@ import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 export class TcpProxy {
   /** Passes nothing either way, and closes nothing. */
   silent = false;
+  private refusing = false;
   /** Sees what the client sends. */
   onRequest: (bytes: Buffer) => void = () => {};
   /** Sees what the server sends, and may change it. Returning "reset" sends half of it, then a reset. */
   onResponse: (bytes: Buffer) => "reset" | undefined = () => undefined;
   private readonly sockets = new Set<Socket>();
   private readonly server = createServer({ noDelay: true }, (near) => {
+    if (this.refusing) return void near.destroy();
     const far = connect({ port: this.target, host: "127.0.0.1", noDelay: true });
     for (const [socket, other] of [
       [near, far],
@@ -49,9 +51,16 @@ export class TcpProxy {
     return this;
   }
 
+  /** Cuts every connection, and each new one until it is healed. */
+  refuse() {
+    this.heal();
+    this.refusing = true;
+  }
+
   /** Ends the silence. Connections that lost bytes to it are cut. */
   heal() {
     this.silent = false;
+    this.refusing = false;
     this.onRequest = () => {};
     this.onResponse = () => undefined;
     for (const socket of this.sockets) socket.destroy();
