@@ -1,17 +1,21 @@
+import { randomInt } from "node:crypto";
 import { startThreeBrokers } from "../support/three-brokers.js";
 import { runChaos } from "./run-chaos.js";
+import { faultsOf, parseSeed } from "./setup.js";
 
+// npm run chaos -- SEED, or CHAOS_SEED=SEED. A seed repeats the set-up and the faults, but not their timing.
+
+const seed = parseSeed(process.argv[2] ?? process.env.CHAOS_SEED ?? String(randomInt(1_000_000)));
 const cluster = await startThreeBrokers();
 try {
   await cluster.heal();
-  const { messages, lost, duplicated, violations } = await runChaos(cluster, 200_000, 10, console.error);
+  const verdict = await runChaos(cluster, seed, faultsOf(seed, 2), console.error);
+  const { messages, unfinished, repeats, deadLetters, violations } = verdict;
+  const counts = `${unfinished} unfinished, ${repeats} repeated, ${deadLetters} dead letters`;
   console.log(
-    [
-      `${messages} messages: ${lost} lost, ${duplicated} duplicated, ${violations.length} broken promises`,
-      ...violations,
-    ].join("\n"),
+    [`seed ${seed}, ${messages} messages: ${counts}, ${violations.length} broken promises`, ...violations].join("\n"),
   );
-  process.exitCode = lost + violations.length > 0 ? 1 : 0;
+  process.exitCode = unfinished + violations.length > 0 ? 1 : 0;
 } finally {
   await cluster.stop();
 }

@@ -1,129 +1,105 @@
-import { spawn } from "node:child_process";
-import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { fileURLToPath } from "node:url";
-import { freePort } from "../../src/dev/ports.js";
-import { tether } from "../../src/dev/tether.js";
-import { PromiseChecker } from "../support/promise-checker.js";
-import { ServerProcess } from "../support/server-process.js";
-import type { startThreeBrokers } from "../support/three-brokers.js";
-import { range, seeded, until } from "../support/until.js";
+import { readDeadLetter } from "../support/dead-letters.js";
+import { seeded, until } from "../support/until.js";
+import { type Cluster, INFLICT } from "./faults.js";
+import { Fleet } from "./fleet.js";
+import { judge } from "./judge.js";
+import { type Fault, LEASE_MS, QUEUE, REPLICAS, SESSION_MS, setupOf } from "./setup.js";
+import { type Note, nowMs, type Round } from "./story.js";
+import { Traffic } from "./traffic.js";
 
-const PARTITIONS = 6;
-const KEYS = 2000;
-/** For this long after a kill, leases may be forgotten and finishes that were not committed repeated. */
-const UPSET_MS = 30_000;
-const FAULTS = ["worker", "server", "broker", "worker", "restart", "server"] as const;
-const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
+/** How long a round may take to finish its messages once its fault is over. */
+const MAX_SETTLING_MS = 60_000;
+/** And how long it may take in all, should a call never be answered. */
+const MAX_ROUND_MS = 240_000;
 
-/** Three replicas and four workers drain a key-ordered queue. Each round adds messages and, while they flow, one fault. */
-export async function runChaos(
-  cluster: Awaited<ReturnType<typeof startThreeBrokers>>,
-  messages: number,
-  rounds: number,
-  say = (_: string) => {},
-) {
+/**
+ * Three replicas and four workers serve a queue that the seed sets up. In each round messages flow, one fault comes and
+ * goes, and everything is finished before the next round starts. A round that cannot finish ends the run.
+ */
+export async function runChaos(cluster: Cluster, seed: number, faults: readonly Fault[], say = (_: string) => {}) {
   const { kafka } = cluster;
-  const random = seeded(rounds);
-  const folder = mkdtempSync(join(tmpdir(), "sublet-chaos-"));
-  const topic = await kafka.createTopic({ partitions: PARTITIONS });
-  const queues = {
-    jobs: {
-      topics: [topic],
-      group: `sublet.${topic}`,
-      ordering: "key",
-      maxAttempts: 0,
-      backoff: { initial: "10ms", max: "100ms" },
-    },
-  };
-  const addresses = await Promise.all(range(3).map(async () => `127.0.0.1:${await freePort()}`));
-  const everyServer: ServerProcess[] = [];
-  const startServer = (listen: string) => {
-    const server = new ServerProcess({ brokers: cluster.addresses, listen, queues, kafka: { requestTimeout: "5s" } });
-    tether(server.child);
-    everyServer.push(server);
-    return server;
-  };
-  let started = 0;
-  const startWorker = () => {
-    const script = fileURLToPath(new URL("worker.ts", import.meta.url));
-    const child = spawn(process.execPath, ["--import", "tsx", script, join(folder, String(started++)), ...addresses], {
-      stdio: "inherit",
-    });
-    tether(child);
-    return child;
-  };
-  const servers = addresses.map(startServer);
-  const workers = range(4).map(startWorker);
-  const events: object[] = [];
-  const readCommits = async () => {
-    const commits = (await kafka.committed(topic, PARTITIONS)).map((offset) => offset ?? 0);
-    events.push({ atMs: nowMs(), commits });
-    return commits.reduce((sum, offset) => sum + offset);
-  };
+  const setup = setupOf(seed);
+  say(`seed ${seed}: ${JSON.stringify(setup)}`);
+  const { partitions, ordering, maxAttempts, rateLimit, maxInFlight, maxBufferBytes } = setup;
+  const [topic, deadLetterTopic] = await Promise.all([kafka.createTopic({ partitions }), kafka.createTopic()]);
+  const group = `sublet.${topic}`;
+  const policy = { ordering, maxAttempts, rateLimit, maxInFlight, backoff: { initial: "10ms", max: "100ms" } };
+  const fleet = new Fleet(seed, {
+    brokers: cluster.addresses,
+    queues: { [QUEUE]: { topics: [topic], group, deadLetterTopic, lease: `${LEASE_MS}ms`, ...policy } },
+    kafka: { requestTimeout: "5s", sessionTimeout: `${SESSION_MS}ms` },
+    shutdownGrace: "6s",
+    maxBufferBytes,
+  });
+  const traffic = new Traffic(kafka, topic, setup, seed);
+  const random = seeded(seed + 2);
+  const rounds: Round[] = [];
+  const notes: (Note & { atMs: number })[] = [];
 
-  try {
-    const each = messages / rounds;
-    for (const round of range(rounds)) {
-      await kafka.fill(topic, each, { from: round * each, keys: KEYS });
-      await until(async () => (await readCommits()) >= round * each + each / 10, 170_000);
-      const [fault, index] = [FAULTS[round % FAULTS.length], Math.floor(random() * 3)];
-      say(
-        `round ${round + 1} of ${rounds}: ${fault === "restart" ? "SIGTERM to server" : `kill -9 of ${fault}`} ${index}`,
-      );
-      events.push({ atMs: nowMs(), upset: fault === "worker" ? 0 : UPSET_MS });
-      if (fault === "worker") {
-        workers[index].kill("SIGKILL");
-        workers[index] = startWorker();
-      } else if (fault === "broker") {
-        await cluster.brokers[index].node.kill();
-        await cluster.heal();
-      } else {
-        await servers[index].signal(fault === "server" ? "SIGKILL" : "SIGTERM");
-        await sleep(random() * 1000);
-        servers[index] = startServer(addresses[index]);
-      }
-    }
-    await until(async () => (await readCommits()) === messages, 300_000);
-    for (const worker of workers) worker.kill("SIGKILL");
-    for (const name of readdirSync(folder)) {
-      // The last line of a killed worker may be cut short, in which case it had not acted on it.
-      for (const line of readFileSync(join(folder, name), "utf8").split("\n").slice(0, -1))
-        events.push(JSON.parse(line));
-    }
-    const crashes = everyServer.map(({ stderr }) => stderr).filter(Boolean);
-    const verdict = replay(await kafka.consume(topic), events);
-    return { ...verdict, violations: [...verdict.violations, ...crashes] };
-  } finally {
-    for (const worker of workers) worker.kill("SIGKILL");
-    await Promise.all(servers.map((server) => server.signal("SIGKILL")));
-    rmSync(folder, { recursive: true, force: true });
+  async function countUncommitted() {
+    const offsets = (await kafka.committed(topic, partitions)).map((offset) => offset ?? 0);
+    notes.push({ atMs: nowMs(), kind: "commits", offsets });
+    return offsets.reduce((sum, offset, partition) => sum + traffic.ends[partition] - offset, 0);
   }
+
+  async function play(round: Round) {
+    // The fault mostly falls on the replica that has the long job, even where others own nothing.
+    const partition = Math.floor(random() * partitions);
+    const [any, aims] = [Math.floor(random() * REPLICAS), random() < 0.8];
+    const victim = aims ? await fleet.ownerOf(partition) : any;
+    const calm = new AbortController();
+    const strike = async () => {
+      await until(() => round.messages.length > 0);
+      await sleep(100 + random() * 500);
+      await countUncommitted();
+      round.excuses = await INFLICT[round.fault]({ cluster, fleet, group, partitions, victim, random });
+      await fleet.balanced();
+    };
+    // Both end before the round does, even if one fails, so that every message is known to the judge.
+    const results = await Promise.allSettled([
+      traffic.flow(round.messages, partition, calm.signal),
+      strike().finally(() => calm.abort()),
+    ]);
+    for (const result of results) if (result.status === "rejected") throw result.reason;
+    await until(async () => {
+      const left = await countUncommitted();
+      if (left > 0)
+        throw new Error(`P6: ${left} offsets are not committed ${MAX_SETTLING_MS / 1000} s after the fault`);
+      return true;
+    }, MAX_SETTLING_MS);
+    await fleet.balanced();
+  }
+
+  const stalls: string[] = [];
+  try {
+    await fleet.start();
+    for (const fault of faults) {
+      const startedAtMs = nowMs();
+      const round: Round = { fault, messages: [], excuses: {} };
+      const name = `round ${rounds.push(round)} (${fault})`;
+      const tooLong = sleep(MAX_ROUND_MS, undefined, { ref: false }).then(() => "it did not end");
+      const stall = await Promise.race([play(round).catch(String), tooLong]);
+      const seconds = ((nowMs() - startedAtMs) / 1000).toFixed(1);
+      const excused = round.excuses.forgetting?.partitions.length ?? 0;
+      say(`${name}: ${round.messages.length} messages, ${excused} partitions excused, ${seconds} s`);
+      if (stall === undefined) continue;
+      stalls.push(`${name}: ${stall}. Explain says: ${await explain(fleet)}`);
+      break;
+    }
+  } finally {
+    for (const note of await fleet.stop()) notes.push(note);
+  }
+
+  const wallAheadMs = Date.now() - nowMs();
+  const letters = (await kafka.consume(deadLetterTopic)).map((record) => ({
+    ...readDeadLetter(record),
+    atMs: record.timestampMs - wallAheadMs,
+  }));
+  const verdict = judge({ setup, rounds, notes, letters });
+  return { ...verdict, violations: [...stalls, ...verdict.violations, ...fleet.bugs] };
 }
 
-/** All processes of one machine share the monotonic clock, so their notes merge into one story. */
-function replay(records, events) {
-  let atMs = 0;
-  const checker = new PromiseChecker(() => atMs, 2000);
-  for (const { partition, offset, key } of records) checker.produced(partition, offset, String(key));
-  const [streams, answers] = [new Map(), new Map()];
-  for (const event of events.sort((a, b) => a.atMs - b.atMs)) {
-    atMs = event.atMs;
-    if (event.upset) checker.upset(event.upset);
-    for (const [partition, offset] of event.commits?.entries() ?? []) checker.committed(partition, offset);
-    for (const id of event.ended ?? []) checker.ended(id);
-    if (event.stream && !streams.has(event.stream)) streams.set(event.stream, checker.openStream(event.maxMessages));
-    for (const lease of event.leased ?? []) checker.leased(streams.get(event.stream), lease);
-    for (const id of event.acking ?? []) answers.set(id, checker.acking(id));
-    for (const id of event.stored ?? []) answers.get(id)("committed");
-    for (const id of event.refused ?? []) answers.get(id)("refused");
-  }
-  return {
-    messages: records.length,
-    lost: checker.unfinished().length,
-    duplicated: checker.duplicated,
-    violations: checker.violations,
-  };
+function explain({ servers: [{ admin }] }: Fleet) {
+  return admin.explain({ queue: QUEUE }, { timeoutMs: 10_000 }).then(({ advice }) => advice, String);
 }

@@ -2,6 +2,7 @@ import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { runChaos } from "../chaos/run-chaos.js";
+import { parseSeed } from "../chaos/setup.js";
 import { acker, idleBecause, ids, numberOf, offsets, Puller, text } from "../support/puller.js";
 import { restart, serveOn } from "../support/serve.js";
 import { startThreeBrokers } from "../support/three-brokers.js";
@@ -236,6 +237,9 @@ test("a batch that fails its CRC stops its own partition, and goes on once it re
   expect((await worker.got(4)).map(({ value }) => text(value))).toEqual(["fine", "fine", "fine", "fragile"]);
 });
 
-test("a short chaos run loses nothing", { timeout: 400_000 }, async () => {
-  expect(await runChaos(cluster, 20_000, 5)).toMatchObject({ messages: 20_000, lost: 0, violations: [] });
+test("a short chaos run breaks no promise", { timeout: 400_000 }, async () => {
+  const seed = parseSeed(process.env.CHAOS_SEED ?? "3");
+  const verdict = await runChaos(cluster, seed, ["replica killed", "clean stop", "long freeze"]);
+  expect(verdict, `seed ${seed}`).toMatchObject({ unfinished: 0, violations: [] });
+  expect(verdict.deadLetters).toBeGreaterThan(0);
 });

@@ -1,0 +1,72 @@
+import { seeded } from "../support/until.js";
+
+export const QUEUE = "jobs";
+export const REPLICAS = 3;
+export const WORKERS = 4;
+export const LEASE_MS = 6000;
+export const SESSION_MS = 4000;
+export const REJECT_ERROR = "the job can never succeed";
+/** The headers by which a message tells a worker to reject it, or to run until a time. */
+export const HEADERS = { reject: "reject", runUntilMs: "run-until-ms" };
+
+export const FAULTS = [
+  "clean stop",
+  "replica killed",
+  "worker killed",
+  "broker killed",
+  "short freeze",
+  "long freeze",
+  "links cut",
+] as const;
+export type Fault = (typeof FAULTS)[number];
+
+export type Setup = ReturnType<typeof setupOf>;
+
+export const picker =
+  (random: () => number) =>
+  <const T>(choices: readonly T[]) =>
+    choices[Math.floor(random() * choices.length)];
+
+/** All that a seed decides about the queue, its messages and its workers. */
+export function setupOf(seed: number) {
+  const pick = picker(seeded(seed));
+  return {
+    ordering: pick(["none", "key", "key", "partition"]),
+    partitions: pick([1, 3, 6, 12, 24]),
+    keys: pick([50, 2000]),
+    maxBufferBytes: pick(["1MiB", "4MiB", "128MiB"]),
+    maxAttempts: pick([0, 2, 3, 5]),
+    rateLimit: pick([0, 0, 300]),
+    maxInFlight: pick([0, 0, 8, 40]),
+    /** Most messages are from empty up to this size. */
+    usualBytes: pick([10, 200, 4000]),
+    /** About one a second has this size. */
+    largeBytes: pick([5000, 100_000, 400_000]),
+    /** All workers' leases together still fit in one checkpoint, where each can be told from a stale one. */
+    maxMessages: pick([5, 20, 60]),
+    maxBytes: pick([50_000, 500_000, 16 * 2 ** 20]),
+  };
+}
+
+/** A flow that the workers can keep up with, so that a round ends soon after its fault. */
+export function messagesPerSecond(setup: Setup) {
+  const lines = { none: Infinity, key: setup.keys / 3, partition: setup.partitions }[setup.ordering];
+  const places = WORKERS * Math.min(setup.maxMessages, setup.maxBytes / setup.usualBytes);
+  const atOnce = Math.min(lines, places, setup.maxInFlight || Infinity);
+  return Math.ceil(Math.min(1500, atOnce * 15, (setup.rateLimit || Infinity) * 0.6));
+}
+
+/** Every fault `times` over, and clean stops twice as often, in the seed's order. */
+export function faultsOf(seed: number, times: number): Fault[] {
+  const random = seeded(~seed);
+  return Array.from({ length: times }, () => [...FAULTS, "clean stop" as const])
+    .flat()
+    .map((fault) => ({ fault, place: random() }))
+    .sort((a, b) => a.place - b.place)
+    .map(({ fault }) => fault);
+}
+
+export function parseSeed(text: string) {
+  if (!/^\d{1,9}$/.test(text)) throw new Error(`a seed is a whole number of up to 9 digits, not "${text}"`);
+  return Number(text);
+}
