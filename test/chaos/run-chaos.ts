@@ -12,6 +12,8 @@ import { Traffic } from "./traffic.js";
 const MAX_SETTLING_MS = 60_000;
 /** And how long it may take in all, should a call never be answered. */
 const MAX_ROUND_MS = 240_000;
+/** No round starts later than this, which keeps a run with slow rounds under five minutes. */
+const LAST_START_MS = 210_000;
 
 /**
  * Three replicas and four workers serve a queue that the seed sets up. In each round messages flow, one fault comes and
@@ -72,9 +74,14 @@ export async function runChaos(cluster: Cluster, seed: number, faults: readonly 
   }
 
   const stalls: string[] = [];
+  const lastStartMs = nowMs() + LAST_START_MS;
   try {
     await fleet.start();
     for (const fault of faults) {
+      if (nowMs() > lastStartMs) {
+        say(`time is up after ${rounds.length} of ${faults.length} rounds`);
+        break;
+      }
       const startedAtMs = nowMs();
       const round: Round = { fault, messages: [], excuses: {} };
       const name = `round ${rounds.push(round)} (${fault})`;

@@ -56,14 +56,15 @@ export function messagesPerSecond(setup: Setup) {
   return Math.ceil(Math.min(1500, atOnce * 15, (setup.rateLimit || Infinity) * 0.6));
 }
 
-/** Every fault `times` over, and clean stops twice as often, in the seed's order. */
-export function faultsOf(seed: number, times: number): Fault[] {
+/** `laps` laps in the seed's order, each with every fault once and a second clean stop. */
+export function faultsOf(seed: number, laps: number): Fault[] {
   const random = seeded(~seed);
-  return Array.from({ length: times }, () => [...FAULTS, "clean stop" as const])
-    .flat()
-    .map((fault) => ({ fault, place: random() }))
-    .sort((a, b) => a.place - b.place)
-    .map(({ fault }) => fault);
+  const lap = () =>
+    [...FAULTS, "clean stop" as const]
+      .map((fault) => ({ fault, place: random() }))
+      .sort((a, b) => a.place - b.place)
+      .map(({ fault }) => fault);
+  return Array.from({ length: laps }, lap).flat();
 }
 
 export function parseSeed(text: string) {
