@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
 import { dyingWorker } from "../support/dying-worker.js";
 import { acker, ids, type Puller } from "../support/puller.js";
@@ -11,8 +12,7 @@ import { eventually, range, until } from "../support/until.js";
 // A message that cannot go yet is passed over. It is too large for a stream's free bytes, or it is a suspect (a lease
 // on it has expired) that is due its last attempt.
 
-const MESSAGE_TOO_LARGE = 18;
-const LAST_ATTEMPT = 19;
+const { LAST_ATTEMPT, MESSAGE_TOO_LARGE } = Cause;
 const TWO_ATTEMPTS = { lease: "10m", maxAttempts: 2 };
 
 const lastAttempts = ({ leases }: Puller) => leases.filter(({ attempt }) => attempt === 2);
