@@ -5,19 +5,23 @@ import type { AnswerOf, AskOf } from "./links/link.js";
 
 /** While partitions move, how long the pool waits to hear from every owner before it lends without them. */
 const MAX_SETTLING_MS = 5000;
+/** A limit comes free and is used up again all the time, so it is said to bind for this long after it did. */
+const BINDS_MS = 600;
 
 interface Reporter {
   report: AskOf<"permits">;
   /** Undefined once its link has closed. */
   send: ((answer: AnswerOf<"permits">) => void) | undefined;
   cutOffAtMs: number;
-  toldBinding: Limit | undefined;
+  /** Null until it has been told. */
+  toldBinding: Limit | undefined | null;
 }
 
 /** Keeps the pool of a queue's permits, on the replica that owns its first partition. */
 export class PermitKeeper {
   private readonly pool: PermitPool;
   private readonly reporters = new Map<string, Reporter>();
+  private bound: { readonly limit: Limit; readonly untilMs: number } | undefined;
   private ownReceived = 0;
   private unsettledSinceMs: number | undefined;
 
@@ -27,6 +31,7 @@ export class PermitKeeper {
 
   limitsChanged(isLimited: boolean): void {
     this.pool.setLimits(this.context.settings.policy);
+    this.bound = undefined;
     this.unsettledSinceMs = undefined;
     // No one reports while there is no limit, so what they said would be out of date when one comes back.
     if (!isLimited) this.keepOnly(() => false);
@@ -40,7 +45,9 @@ export class PermitKeeper {
 
   reported(id: string, report: AskOf<"permits">, send: Reporter["send"]): void {
     const before = this.reporters.get(id);
-    this.reporters.set(id, { report, send, cutOffAtMs: Infinity, toldBinding: before?.send && before.toldBinding });
+    // A report that says nothing new is a reminder, and is answered in case the reporter has forgotten too.
+    const isKnown = before?.send !== undefined && JSON.stringify(before.report) !== JSON.stringify(report);
+    this.reporters.set(id, { report, send, cutOffAtMs: Infinity, toldBinding: isKnown ? before.toldBinding : null });
     this.pool.report(id, report);
   }
 
@@ -73,17 +80,20 @@ export class PermitKeeper {
     if (nowMs < settledAtMs) return { count: 0, binding: undefined, nextMs: settledAtMs };
 
     const lent = pool.lend(nowMs);
-    const { binding } = pool;
+    const { bound } = this;
+    if (pool.binding !== undefined) this.bound = { limit: pool.binding, untilMs: Infinity };
+    else if (bound?.untilMs === Infinity) this.bound = { ...bound, untilMs: nowMs + BINDS_MS };
+    else if (nowMs >= (bound?.untilMs ?? Infinity)) this.bound = undefined;
+    const binding = this.bound?.limit;
     for (const [id, reporter] of reporters) {
       const count = lent.get(id) ?? 0;
-      if (count === 0 && (binding === undefined || binding === reporter.toldBinding || reporter.report.wanted === 0))
-        continue;
+      if (count === 0 && binding === reporter.toldBinding) continue;
       reporter.toldBinding = binding;
       reporter.send?.({ kind: "permits", count, binding });
     }
     const count = lent.get(self) ?? 0;
     this.ownReceived += count;
-    return { count, binding, nextMs: pool.nextMs(nowMs) };
+    return { count, binding, nextMs: Math.min(pool.nextMs(nowMs), this.bound?.untilMs ?? Infinity) };
   }
 
   private keepOnly(isKept: (id: string, reporter: Reporter) => boolean): void {

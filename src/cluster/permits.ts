@@ -3,7 +3,6 @@ import type { Limit } from "../core/scheduling/permit-pool.js";
 import type { Plan } from "../core/scheduling/scheduler.js";
 import type { Assignment } from "../log/log.js";
 import type { LocalQueue } from "../queue/index.js";
-import { PING_MS } from "./links/link.js";
 import type { Peer } from "./links/peer.js";
 import { PermitKeeper } from "./permit-keeper.js";
 
@@ -11,6 +10,8 @@ import { PermitKeeper } from "./permit-keeper.js";
 const PERMIT_MS = 100;
 /** Other replicas are invited to ask for this much of the rate at once. */
 const OFFERED_RATE_MS = 250;
+/** A report is repeated this often, since a change of limits makes both ends forget, and not at the same moment. */
+const REMIND_MS = 2000;
 
 /**
  * This replica's share of a queue's `rateLimit` and `maxInFlight`. A permit is the right to give one lease. Every owner
@@ -74,8 +75,7 @@ export class Permits {
     );
     const before = this.keeperReplica;
     this.keeperReplica = owners.sort((a, b) => comparePartitions(a.first, b.first))[0]?.replicaId;
-    const isTakingOver =
-      this.assignment !== undefined && before !== this.keeperReplica && this.keeperReplica === identity.replicaId;
+    const isTakingOver = before !== this.keeperReplica && this.keeperReplica === identity.replicaId;
     this.keeper.assigned(assignment, isTakingOver, clock.nowMs());
     this.assignment = assignment;
     this.lastReport = undefined;
@@ -117,8 +117,7 @@ export class Permits {
         received: this.received.get(peer) ?? 0,
       } as const;
       const text = JSON.stringify(ask);
-      // It is said again now and then, in case the keeper's limits changed later than ours and it forgot.
-      if (text !== this.lastReport?.text || nowMs >= this.lastReport.atMs + PING_MS) {
+      if (text !== this.lastReport?.text || nowMs >= this.lastReport.atMs + REMIND_MS) {
         this.lastReport = { text, atMs: nowMs };
         peer.send(ask);
       }

@@ -122,7 +122,7 @@ export class QueuePeers implements Peering {
       if (HUNGERS.indexOf(hunger) > HUNGERS.indexOf(remoteHunger)) remoteHunger = hunger;
     }
     const owners = [...this.borrowers.values()].filter(({ peer }) => peer.isUp).map(({ owner }) => owner);
-    return { permits: this.permits.available(nowMs), owners, remoteWorkers, remoteHunger };
+    return { permits: this.permits.available(nowMs), limit: this.bindingLimit, owners, remoteWorkers, remoteHunger };
   }
 
   carryOut(plan: Plan, nowMs: number): number {

@@ -98,7 +98,14 @@ export class Bench {
   }
 
   plan(situation: Partial<Situation> = {}) {
-    const alone = { mayLease: true, permits: Infinity, owners: [], remoteWorkers: 0, remoteHunger: "none" } as const;
+    const alone = {
+      mayLease: true,
+      permits: Infinity,
+      limit: undefined,
+      owners: [],
+      remoteWorkers: 0,
+      remoteHunger: "none",
+    } as const;
     return this.scheduler.plan(this.nowMs, { ...alone, ...situation });
   }
 

@@ -4,6 +4,9 @@ import type { Policy } from "../policy.js";
 /** The burst that a rate limit allows, as time. It absorbs timers that fire late. */
 const BURST_MS = 25;
 
+/** However low the rate, a new pool lends its first permit this soon. */
+const MAX_FIRST_WAIT_MS = 5000;
+
 type Limits = Pick<Policy, "rateLimit" | "maxInFlight">;
 
 export type Limit = "rate" | "in-flight";
@@ -24,7 +27,6 @@ export class PermitPool {
   private readonly borrowers = new Map<string, { report: PermitReport; sent: number }>();
   private rate: TokenBucket | undefined;
   private bound: Limit | undefined;
-  private isShort = false;
   private rateLimit = 0;
   private maxInFlight = 0;
 
@@ -39,12 +41,12 @@ export class PermitPool {
     this.maxInFlight = maxInFlight;
   }
 
-  /** For a pool that takes over from another, which may just have lent its burst. */
+  /** For a pool that follows another, here or elsewhere, which may just have lent its burst. */
   spendBurst(nowMs: number): void {
-    this.rate?.add(-this.rate.available(nowMs));
+    this.rate?.add(-Math.min(this.rate.available(nowMs), (this.rateLimit * MAX_FIRST_WAIT_MS) / 1000));
   }
 
-  /** What kept the last `lend` from giving more. */
+  /** The limit that was used up at the last `lend`. */
   get binding(): Limit | undefined {
     return this.bound;
   }
@@ -89,13 +91,12 @@ export class PermitPool {
       this.borrowers.delete(id);
       this.borrowers.set(id, state);
     });
-    this.bound = places <= 0 ? "in-flight" : tokens <= 0 ? "rate" : undefined;
-    this.isShort = short;
+    this.bound = places <= 0 ? "in-flight" : short ? "rate" : undefined;
     return lent;
   }
 
   /** When `lend` should be called again if nothing is reported. Infinity for never. */
   nextMs(nowMs: number): number {
-    return this.isShort && this.binding !== "in-flight" ? nowMs + (this.rate?.msUntilNext(nowMs) ?? 0) : Infinity;
+    return this.bound === "rate" ? nowMs + (this.rate?.msUntilNext(nowMs) ?? 0) : Infinity;
   }
 }

@@ -6,6 +6,7 @@ import { askForOwed, askForRest } from "./asking.js";
 import { Dealer, type Undecoded } from "./dealer.js";
 import { Matcher } from "./matcher.js";
 import type { OtherOwner } from "./other-owner.js";
+import type { Limit } from "./permit-pool.js";
 import { Reserver } from "./reserver.js";
 import type { Stream } from "./stream.js";
 import { StreamLine } from "./stream-line.js";
@@ -26,6 +27,8 @@ export interface Situation {
   readonly mayLease: boolean;
   /** How many leases `rateLimit` and `maxInFlight` allow. Infinity for any number. */
   readonly permits: number;
+  /** The one that is used up, on any replica. */
+  readonly limit: Limit | undefined;
   readonly owners: readonly OtherOwner[];
   /** The streams on other replicas, and their hunger. */
   readonly remoteWorkers: number;
@@ -57,8 +60,6 @@ export type HoldUp =
 /** After this many leases a turn ends, so that acks are read before more messages are taken into memory. */
 const TURN_LEASES = 1024;
 const UNFED_MS = 250;
-/** Another replica's credit comes and goes while it waits for permits, so a lack of them is remembered this long. */
-const LIMITED_MS = 300;
 
 /**
  * Decides who gets which message. Each turn it matches the messages that are set aside, deals the plain ones, and
@@ -74,8 +75,7 @@ export class Scheduler {
   private readonly reserver: Reserver;
   /** Set-aside messages go first, but not in two turns running while plain ones wait. */
   private plainFirst = false;
-  private limitedUntilMs = -Infinity;
-  private last = { hunger: "none" as Hunger, remoteWorkers: 0 };
+  private last = { hunger: "none" as Hunger, remoteWorkers: 0, lacksPermits: false };
 
   constructor(
     private readonly ledgers: Ledgers,
@@ -108,7 +108,7 @@ export class Scheduler {
     return stream.close();
   }
 
-  plan(nowMs: number, { mayLease, permits, owners, remoteWorkers, remoteHunger }: Situation): Plan {
+  plan(nowMs: number, { mayLease, permits, limit, owners, remoteWorkers, remoteHunger }: Situation): Plan {
     const { ledgers, line } = this;
     const turn = new Turn(nowMs, permits);
     const match = (): void => this.reserver.update(turn, this.matcher.match(turn, mayLease, owners));
@@ -128,8 +128,11 @@ export class Scheduler {
 
     const hunger = isDone && turn.permitsWanted === 0 ? this.measureHunger(turn, owners) : "none";
     const isRemoteHungrier = turn.permitsWanted === 0 && HUNGERS.indexOf(remoteHunger) > HUNGERS.indexOf(hunger);
-    this.last = { remoteWorkers, hunger: !mayLease ? "none" : isRemoteHungrier ? remoteHunger : hunger };
-    this.limitedUntilMs = turn.permitsWanted > 0 ? Infinity : Math.min(this.limitedUntilMs, nowMs + LIMITED_MS);
+    this.last = {
+      remoteWorkers,
+      lacksPermits: turn.permitsWanted > 0 || limit !== undefined,
+      hunger: !mayLease ? "none" : isRemoteHungrier ? remoteHunger : hunger,
+    };
     const { granted, asks, permitsWanted, promised } = turn;
     return { granted, asks, permitsWanted, promised, hunger, nextMs: isDone ? turn.nextMs : nowMs };
   }
@@ -171,7 +174,7 @@ export class Scheduler {
     const [oldest] = ready.candidates(nowMs).sort((a, b) => a.sinceMs - b.sinceMs);
     if (!hasPlain && oldest === undefined) return undefined;
     if (this.workerCount === 0) return { kind: "no-workers" };
-    if (nowMs < this.limitedUntilMs) return { kind: "permits" };
+    if (this.last.lacksPermits) return { kind: "permits" };
     const { purposes } = this.reserver;
     if (oldest === undefined || (this.last.hunger === "none" && purposes.length === 0)) {
       const isForLastAttempt = purposes.some((purpose) => purpose !== "large");

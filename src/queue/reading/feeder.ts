@@ -118,7 +118,8 @@ export class Feeder implements Feed, Undecoded {
   }
 
   drop(depth: Depth, bytes: number, nowMs: number): void {
-    const targetBytes = this.usedBytes - bytes;
+    const beforeBytes = this.usedBytes;
+    const targetBytes = beforeBytes - bytes;
     const isWanted = (): boolean => this.usedBytes > targetBytes;
     const readers = [...this.readers.values()];
     const dropPayloads = (tier: Tier): void => {
@@ -130,7 +131,7 @@ export class Feeder implements Feed, Undecoded {
     for (const reader of readers) if (isWanted()) reader.dropFetched(depth === "idle", nowMs);
     if (depth === "idle") return;
     dropPayloads("ready");
-    this.wake();
+    if (this.usedBytes < beforeBytes) this.wake();
   }
 
   collapseParked(nowMs: number): boolean {
