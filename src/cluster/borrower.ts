@@ -167,11 +167,12 @@ export class Borrower {
     });
   }
 
-  private describe({
-    id,
-    stream,
-  }: Account): Pick<AskOf<"take">, "stream" | "workerId" | "leaseMs" | "releaseOnDisconnect"> {
-    const { workerId, releaseOnDisconnect } = stream.options;
-    return { stream: id, workerId, releaseOnDisconnect, leaseMs: stream.leaseMs(this.queue.context.settings.policy) };
+  private describe({ id, stream }: Account): Omit<AskOf<"claim">, "kind" | "leaseIds" | "closed"> {
+    const { workerId, releaseOnDisconnect, leaseMs } = stream.options;
+    const lease = {
+      leaseMs: leaseMs ?? this.queue.context.settings.policy.leaseMs,
+      isDefaultLease: leaseMs === undefined,
+    };
+    return { stream: id, workerId, releaseOnDisconnect, ...lease };
   }
 }

@@ -184,6 +184,7 @@ export class QueuePeers implements Peering {
 
   close(): void {
     this.closed = true;
+    this.settler.close();
     for (const { peer } of this.borrowers.values()) peer.close();
     for (const lender of this.lenders.values()) lender.close("it is stopping");
   }

@@ -69,8 +69,8 @@ export class RemoteStream implements Stream {
     return this.outbox.hasLeases;
   }
 
-  leaseMs({ maxLeaseMs }: Policy): number {
-    return Math.min(this.worker.leaseMs, maxLeaseMs);
+  leaseMs({ leaseMs, maxLeaseMs }: Policy): number {
+    return Math.min(this.worker.isDefaultLease ? leaseMs : this.worker.leaseMs, maxLeaseMs);
   }
 
   /** A release that does not say what it `wants` takes suspects like any other message. */

@@ -46,6 +46,7 @@ const forwardedSchema = z.object({
 export class Settler {
   private readonly ids = new LeaseIdReader();
   private open = 0;
+  private closed = false;
   private endedAtMs = -Infinity;
 
   constructor(
@@ -74,7 +75,7 @@ export class Settler {
         verdicts.forEach((verdict, index) => {
           if (verdict !== undefined && waitedMs < (MAX_WAIT_MS[verdict] ?? 0)) again.push(index);
         });
-        if (again.length === 0) return verdicts;
+        if (again.length === 0 || this.closed) return verdicts;
         await sleep(clock, RETRY_MS);
         scatter(await this.settleOnce(subset(leases, again), settlement, true), again, verdicts);
       }
@@ -82,6 +83,11 @@ export class Settler {
       this.open--;
       this.endedAtMs = clock.nowMs();
     }
+  }
+
+  /** Its queue has stopped, so no owner will turn up through it. */
+  close(): void {
+    this.closed = true;
   }
 
   /** For leases that no worker has seen. */

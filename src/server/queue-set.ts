@@ -27,6 +27,8 @@ export interface Queue extends Site {
 
 /** How long a queue that is replaced or deleted has for its last commit. */
 const MAX_STOP_MS = 5000;
+/** Before that, leases that were on their way to its streams get this long to be given back. */
+const RETIRE_DRAIN_MS = 250;
 const RESTART_BACKOFF: Backoff = { initialMs: 250, maxMs: 30_000, multiplier: 2 };
 /** How far a broker may be behind in hearing that the control topic has been made. */
 const NEW_TOPIC_MS = 500;
@@ -147,7 +149,7 @@ export class QueueSet {
       const { runner } = queue;
       this.retire(
         name,
-        runner.drain(0).then(() => runner.stop(MAX_STOP_MS)),
+        runner.drain(RETIRE_DRAIN_MS).then(() => runner.stop(MAX_STOP_MS)),
       );
     }
     for (const [name, listing] of listings) {

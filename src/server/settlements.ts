@@ -1,5 +1,6 @@
+import type { Leases } from "../cluster/settler.js";
 import { LeaseIdReader, type LeaseRef } from "../core/lease/lease-id.js";
-import type { Refusal, Settlement } from "../core/lease/settlement.js";
+import type { Refusal, Settlement, Verdict } from "../core/lease/settlement.js";
 import type { QueueSet } from "./queue-set.js";
 
 export interface LeaseFailure {
@@ -40,13 +41,7 @@ export class Settlements {
     }
     await Promise.all(
       [...byQueue].map(async ([name, leases]) => {
-        const queue = mayWork(name) ? (this.queues.byName.get(name) ?? (await this.queues.lookUp(name))) : "denied";
-        const verdicts =
-          queue === "denied" || queue === undefined || queue instanceof Error
-            ? leases.ids.map(
-                (): Refusal => (queue === "denied" ? queue : queue === undefined ? "unknown-queue" : "not-owner"),
-              )
-            : await queue.runner.peers.settler.settle(leases, settlement);
+        const verdicts = mayWork(name) ? await this.settleIn(name, leases, settlement) : refuse(leases, "denied");
         verdicts.forEach((reason, index) => {
           if (reason !== undefined) failures.push({ leaseId: leases.ids[index] as string, reason });
         });
@@ -54,4 +49,20 @@ export class Settlements {
     );
     return failures;
   }
+
+  private async settleIn(name: string, leases: Leases, settlement: Settlement): Promise<Verdict[]> {
+    const queue = this.queues.byName.get(name) ?? (await this.queues.lookUp(name));
+    if (queue === undefined) return refuse(leases, "unknown-queue");
+    if (queue instanceof Error) return refuse(leases, "not-owner");
+    const verdicts = await queue.runner.peers.settler.settle(leases, settlement);
+    // A change of settings may have replaced the queue meanwhile. Every settlement is safe to repeat.
+    const successor = this.queues.byName.get(name) ?? queue;
+    if (successor === queue || !verdicts.some((each) => each === "not-owner" || each === "owner-unreachable"))
+      return verdicts;
+    return successor.runner.peers.settler.settle(leases, settlement);
+  }
+}
+
+function refuse({ ids }: Leases, refusal: Refusal): Verdict[] {
+  return ids.map(() => refusal);
 }

@@ -59,8 +59,9 @@ test("max_bytes bounds a worker, and one larger message goes alone", async () =>
   );
   const server = await serve(queue);
   const worker = new Puller(server, { queue, maxBytes: 1000n });
-  for (const expected of [[0, 1], [2], [3], [4]]) {
-    const leases = (await worker.got(expected[0] + expected.length)).slice(expected[0]);
+  for (const expected of [[0, 1], [2, 4], [3]]) {
+    const before = worker.leases.filter(({ offset }) => !expected.includes(Number(offset))).length;
+    const leases = (await worker.got(before + expected.length)).slice(before);
     expect((await server.lag(queue)).partitions[0].leased).toBe(expected.length);
     expect(offsets(leases)).toEqual(expected);
     await server.dispatch.ack({ leaseIds: ids(leases) });

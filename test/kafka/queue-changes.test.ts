@@ -75,11 +75,12 @@ test("a job of the library survives a maxLease that falls below its lease", asyn
   await until(() => attempts.length === 1);
   await update(server, queue, { lease: ms(11_000), maxLease: ms(11_500) });
 
-  // The library asks for 12 s more, and its lease then ends at the new maxLease.
+  // The library asks for 12 s more, a third into its lease. It gets none, and keeps the time that it has.
   await eventually(async () => {
     expect(worker.events).toEqual([]);
     const [{ heldFor = ms(0), dueIn = ms(0) }] = (await server.admin.listMessages({ queue })).messages;
-    expect(durationMs(heldFor) + durationMs(dueIn)).toBeLessThan(11_750);
+    expect(durationMs(heldFor)).toBeGreaterThan(5000);
+    expect(Math.round((durationMs(heldFor) + durationMs(dueIn)) / 500)).toBe(24);
   });
   finish.open();
   await eventually(async () => expect(await kafka.committed(queue)).toEqual([1]));

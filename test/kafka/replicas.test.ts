@@ -16,10 +16,12 @@ test("a second server is safe, and a replica with no partition still serves ever
   );
 
   const worker = new Puller(other, { queue, maxBytes: 1000n, leaseDuration: ms(1500) });
-  const [first] = await worker.got(1);
-  // Its last attempt must run alone, and so must the message that is larger than max_bytes.
-  await eventually(() => expect(worker.lost).toContain(first.id));
-  for (let settled = 1; settled < 4; settled++) {
+  const small = await worker.got(2);
+  expect(offsets(small)).toEqual([0, 2]);
+  await other.dispatch.ack({ leaseIds: [small[1].id] });
+  // The last attempt goes to a stream that holds nothing, and so does the message that is larger than max_bytes.
+  await eventually(() => expect(worker.lost).toContain(small[0].id));
+  for (let settled = 2; settled < 4; settled++) {
     const leases = await worker.got(settled + 1);
     expect(leases).toHaveLength(settled + 1);
     await other.dispatch.ack({ leaseIds: [leases[settled].id], waitForCommit: true });

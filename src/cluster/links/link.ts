@@ -11,7 +11,14 @@ import type { Idle } from "../../queue/index.js";
 // unknown ones are ignored.
 
 const count = z.number().int().min(0);
-const worker = z.object({ stream: count, workerId: z.string(), leaseMs: count, releaseOnDisconnect: z.boolean() });
+const worker = z.object({
+  stream: count,
+  workerId: z.string(),
+  leaseMs: count,
+  /** `leaseMs` is only the queue's `lease`, of which the owner may know a newer one. */
+  isDefaultLease: z.boolean().optional(),
+  releaseOnDisconnect: z.boolean(),
+});
 
 export const askSchema = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("hello"), queue: z.string(), from: z.string(), to: z.string() }),

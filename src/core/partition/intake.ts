@@ -76,7 +76,6 @@ export class Intake {
   /** Opens a message under the inherited lease range before it is read, because a worker speaks for it. */
   openAhead(offset: number, nowMs: number): OpenMessage {
     const message = this.messages.openUnread(offset);
-    this.progress.admit(offset);
     this.inheritance.apply(message, this.inheritance.notes.find(offset), true, nowMs);
     return message;
   }

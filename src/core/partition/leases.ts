@@ -154,10 +154,8 @@ export class Leases {
     if (ref.scope.epoch !== this.scope.epoch) return "stale-epoch";
     if (this.progress.finished.has(offset)) return "finished";
     let message = this.messages.get(offset);
-    if (message === undefined && offset >= this.intake.position && this.inheritance.covers(offset, nowMs)) {
-      if (!this.flow.canAdmit(offset)) return "checkpoint-full";
+    if (message === undefined && offset >= this.intake.position && this.inheritance.covers(offset, nowMs))
       message = this.intake.openAhead(offset, nowMs);
-    }
     if (message === undefined) return "expired";
     if (message.state.kind === "maybe-leased" && compare(ref, message) > 0) this.identify(message, ref, nowMs);
     const order = compare(ref, message);

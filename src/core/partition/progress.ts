@@ -75,6 +75,8 @@ export class Progress {
     const needed = this.worstBytes + SLACK_BYTES;
     if (needed <= roomBytes * NEW_OFFSET_SHARE) return true;
     if (offset === this.floor || this.admitted.has(offset)) return true;
+    // Filling a hole of one takes two marks away, and adds one.
+    if (this.admitted.has(offset - 1) && this.admitted.has(offset + 1)) return true;
     if (offset < this.admitted.ceiling && needed <= roomBytes) return true;
     const segment = Math.floor(offset / SEGMENT_OFFSETS);
     const paidAsBitmap = (this.marks.get(segment) ?? 0) * MARK_BYTES >= BITMAP_BYTES;

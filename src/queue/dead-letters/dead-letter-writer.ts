@@ -11,6 +11,7 @@ import { compressionFor, toDeadLetter } from "./dead-letter.js";
 const MAX_BATCH_MESSAGES = 500;
 const MAX_BATCH_BYTES = 1024 * 1024;
 const MAX_TRACKED_REFUSALS = 1000;
+const FLUSH_START_MS = 400;
 const FLUSH_POLL_MS = 10;
 
 interface Letter {
@@ -49,7 +50,7 @@ export class DeadLetterWriter {
   }
 
   /**
-   * Before a hand-over. No write starts in the second half of `maxMs`, since the next owner would repeat one that
+   * Before a hand-over. Writes start only early in `maxMs`, since the next owner would repeat one that
    * is still out. What is left goes into the checkpoint. Undefined if there is nothing to wait for.
    */
   flush(ledger: Ledger, maxMs: number): Promise<void> | undefined {
@@ -58,7 +59,7 @@ export class DeadLetterWriter {
     const startedAtMs = clock.nowMs();
     const isWaiting = (): boolean => {
       const waitedMs = clock.nowMs() - startedAtMs;
-      if (waitedMs >= maxMs / 2) this.barred.add(ledger);
+      if (waitedMs >= Math.min(FLUSH_START_MS, maxMs / 2)) this.barred.add(ledger);
       return (
         waitedMs < maxMs && deadLetters.writingCount + (this.barred.has(ledger) ? 0 : deadLetters.awaitingCount) > 0
       );

@@ -17,6 +17,9 @@ import { OwnedPartition } from "./owned-partition.js";
 import { Suspects } from "./suspects.js";
 import type { TopicWatch } from "./topic-watch.js";
 
+/** Of a hand-over's time, the most that goes to dead letters. The rest is for the last commit. */
+const FLUSH_SHARE = 0.7;
+
 /** What has to be done with a partition's work in progress when it is handed over. */
 export interface HandOver {
   /** Lets the dead letters that are due be written, for at most `maxMs`. Undefined if there are none. */
@@ -269,7 +272,7 @@ export class Ownership {
     const untilMs = clock.nowMs() + maxMs;
     if (owned.phase === "unverified") return false;
     owned.enter("closing");
-    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs / 2);
+    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
     if (flushing !== undefined) await flushing;
     if (owned.phase !== "closing") return false;
     owned.leave(owned.ledger.snapshot(momentOf(this.context), true));
