@@ -34,3 +34,7 @@ groups:
         expr: sum by (queue) (increase(sublet_outcomes_total{outcome="missed"}[15m])) > 0
         annotations:
           summary: "Kafka removed messages of {{ $labels.queue }} before they were finished"
+      - alert: SubletQueueRestarted
+        expr: sum by (queue) (increase(sublet_queue_restarts_total[15m])) > 0
+        annotations:
+          summary: "A fault in Sublet restarted {{ $labels.queue }}. The server's log has the error."

@@ -1,45 +1,86 @@
 import { afterEach, expect, test, vi } from "vitest";
+import { MemoryPlanner } from "../../src/core/memory/planner.js";
+import { KeyLine } from "../../src/core/partition/key-line.js";
 import { Ledger } from "../../src/core/partition/ledger.js";
-import { firstFailure } from "../simulation/world.js";
+import { Credit } from "../../src/core/scheduling/credit.js";
+import { PermitPool } from "../../src/core/scheduling/permit-pool.js";
+import { Scheduler } from "../../src/core/scheduling/scheduler.js";
+import { runSeed } from "../simulation/world.js";
 
-// The checker is only worth something if it can fail. Each test breaks the real code in one way.
+// The judge is only worth something if it can fail. Each test breaks the real code in one way.
 
-const planted = vi.hoisted(() => ({ alter: (edges: number[]) => edges }));
+const { snapshot } = Ledger.prototype;
 
-vi.mock("../../src/core/partition/snapshot.js", async (original) => {
-  const real = await original<typeof import("../../src/core/partition/snapshot.js")>();
-  const snapshot: typeof real.snapshot = (...args) => {
-    const checkpoint = real.snapshot(...args);
-    return { ...checkpoint, edges: planted.alter([...checkpoint.edges]) };
-  };
-  return { ...real, snapshot };
-});
-
-afterEach(() => {
-  planted.alter = (edges) => edges;
-  vi.restoreAllMocks();
-});
-
-const firstViolation = async () => (await firstFailure(0, 100))?.violations[0];
-
-test("a commit one too high breaks P1", async () => {
-  planted.alter = ([floor, ...rest]) => (rest[0] > floor + 1 ? [floor + 1, ...rest] : [floor, ...rest]);
-  expect(await firstViolation()).toMatch(/^P1: the commit \d+ passed/);
-});
-
-test("a forgotten checkpoint range breaks P2", async () => {
-  planted.alter = (edges) => (edges.length > 1 ? edges.slice(0, -2) : edges);
-  expect(await firstViolation()).toMatch(/^P2: .* came back/);
-});
-
-test("a key released at a failure breaks P3", async () => {
-  const { remember } = Ledger.prototype;
-  vi.spyOn(Ledger.prototype, "remember").mockImplementation(function (this: Ledger, entry, error) {
-    remember.call(this, entry, error);
-    const next = entry.line && this.keys.advance(entry.line);
-    entry.line = undefined;
-    const successor = next === undefined ? undefined : this.entries.get(next);
-    if (successor !== undefined) this.offer(successor);
+function alterCheckpoints(alter) {
+  vi.spyOn(Ledger.prototype, "snapshot").mockImplementation(function (this: Ledger, ...args) {
+    const checkpoint = snapshot.apply(this, args);
+    return { ...checkpoint, ...alter(checkpoint) };
   });
-  expect(await firstViolation()).toMatch(/^P3: .* went out before/);
+}
+
+afterEach(() => void vi.restoreAllMocks());
+
+test.each([
+  {
+    fault: "a commit one too high",
+    plant: () =>
+      alterCheckpoints(({ edges: [floor, ...rest] }) => ({
+        edges: [rest[0] > floor + 1 ? floor + 1 : floor, ...rest],
+      })),
+    broken: /^P1: the commit \d+.* passed/,
+  },
+  {
+    fault: "a forgotten range of finishes",
+    plant: () => alterCheckpoints(({ edges }) => ({ edges: edges.length > 1 ? edges.slice(0, -2) : edges })),
+    broken: /^P2: .* came back/,
+  },
+  {
+    fault: "a forgotten reject",
+    plant: () => alterCheckpoints(() => ({ deadLetters: [] })),
+    broken: /^reject: /,
+  },
+  {
+    fault: "a key that is always free",
+    plant: () => vi.spyOn(KeyLine.prototype, "isFreeFor").mockReturnValue(true),
+    broken: /^P3: .* went out before/,
+  },
+  {
+    fault: "credit that counts no bytes",
+    plant: () => vi.spyOn(Credit.prototype, "fits").mockReturnValue(true),
+    broken: /^P4: .* bytes/,
+  },
+  {
+    fault: "credit that takes any suspect",
+    plant: () => vi.spyOn(Credit.prototype, "accepts").mockReturnValue(true),
+    broken: /^last attempt: /,
+  },
+  {
+    fault: "credit that takes no last attempt",
+    plant: () => vi.spyOn(Credit.prototype, "accepts").mockImplementation((risk) => risk !== "last-attempt"),
+    broken: /^progress: /,
+  },
+  {
+    fault: "a planner that allows every read",
+    plant: () => vi.spyOn(MemoryPlanner.prototype, "decide").mockReturnValue({ kind: "go" }),
+    broken: /^memory: /,
+  },
+  {
+    fault: "a keeper that forgets a replica whose link has closed",
+    plant: () => vi.spyOn(PermitPool.prototype, "cutOff").mockImplementation(PermitPool.prototype.forget),
+    broken: /^maxInFlight: /,
+  },
+  {
+    fault: "an Explain that always blames the workers",
+    plant: () => vi.spyOn(Scheduler.prototype, "holdUp").mockReturnValue({ kind: "workers-full" }),
+    broken: /^Explain: WORKERS_FULL/,
+  },
+])("the judge finds $fault", async ({ plant, broken }) => {
+  plant();
+  let found: string | undefined;
+  for (let seed = 0; found === undefined && seed < 1000; seed++) {
+    found = (await runSeed(seed)).find((violation) => broken.test(violation));
+    // A spy keeps the arguments of every call.
+    vi.clearAllMocks();
+  }
+  expect(found).toMatch(broken);
 });
