@@ -31,7 +31,7 @@ export class Jobs {
     const { time, chance } = this.stage;
     const step = this.choose(lease);
     this.held.add(lease);
-    if (step === "drop") time.after(2 * lease.durationMs, () => this.forget(lease));
+    if (step === "drop") this.drop(lease);
     else if (step === "hang") this.hang(lease, Infinity);
     else if (this.does("dawdles", 0.1)) this.hang(lease, time.nowMs + chance.between(0, 3 * lease.durationMs));
     else if (this.does("dawdles", 0.05)) time.after(1.2 * lease.durationMs, () => this.finish(lease, step));
@@ -57,6 +57,14 @@ export class Jobs {
   private anyFailure(): Step {
     const { chance } = this.stage;
     return chance.pick<Step>(["retry", "retry", "release", "reject", { delayMs: chance.between(0, 2000) }]);
+  }
+
+  /** A job that was stuck may wake up long after its lease has ended, and report a failure. */
+  private drop(lease: LeaseRecord) {
+    const { time, chance } = this.stage;
+    time.after(2 * lease.durationMs, () => this.forget(lease));
+    if (this.does("repeats", 0.5))
+      time.after(lease.durationMs + chance.between(0, 3000), () => this.finish(lease, this.anyFailure()));
   }
 
   private hang(lease: LeaseRecord, untilMs: number) {

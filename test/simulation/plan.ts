@@ -78,7 +78,7 @@ const MIXES: readonly (readonly Feature[])[] = [
   ["replicas", "rateLimit", "join"],
   ["replicas", "maxInFlight", "hanging", "cut", "blackHole"],
   ["rejects", "badDeadLetters", "stop", "join"],
-  ["smallMetadata", "hanging", "repeats", "fails", "stop"],
+  ["crowd", "tinyBudget", "smallMetadata", "repeats", "stop", "join"],
   ["update", "hanging", "maxLease"],
   ["replicas", "create", "conflict"],
 ];

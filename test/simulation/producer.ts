@@ -31,6 +31,8 @@ export class Producer {
           ["drop", "ack"],
           ["drop", "ack"],
           [{ delayMs: 6000 }, "ack"],
+          ["drop", "hang"],
+          ["drop", "hang"],
           ["ack"],
         ]);
         this.write(queue, plan.maxBufferBytes > 1e6 && chance.happens(0.8) ? 300 : count, () => ({

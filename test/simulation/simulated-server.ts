@@ -107,7 +107,6 @@ export class SimulatedServer {
     this.upset(0);
     this.stage.judge.disturb(SESSION_MS);
     this.exit();
-    this.stage.time.after(SESSION_MS, () => this.evict());
   }
 
   async stop(drainMs = this.stage.chance.between(0, 1500)) {
@@ -117,7 +116,7 @@ export class SimulatedServer {
     await this.replica.drain(drainMs);
     await this.replica.stop(20_000);
     judge.trace?.(`${this.name} has stopped`);
-    judge.disturb(0);
+    judge.disturb(this.memberships.size > 0 ? SESSION_MS : 0);
     this.exit();
   }
 
@@ -190,6 +189,7 @@ export class SimulatedServer {
 
   private exit() {
     this.clock.dead = true;
+    this.stage.time.after(SESSION_MS, () => this.evict());
     this.stage.network.closeAll(this);
     this.stage.judge.noteControlRead();
     for (const cut of [...this.streams]) cut();

@@ -17,10 +17,11 @@ export function checkDeadLetter(queue: QueueRecord, draft: Draft, sentAtMs: numb
   queue.deadLetterCount++;
   judge.work.causes++;
   if (!message.hasContent(draft, true)) judge.fail("P7", `the dead letter of ${message.name} has other bytes`);
-  // It may be of the epoch before.
-  const mayBeStale = sentAtMs <= partition.startedAfreshAtMs;
   const first = message.deadLetter;
-  if (mayBeStale && message.verdict !== "broken") return;
+  // One that was sent before a Seek was committed may be of either epoch.
+  const mayBeStale = sentAtMs <= partition.startedAfreshAtMs;
+  message.deadLetter = { sentAtMs, isInDoubt: isInDoubt || mayBeStale };
+  if (mayBeStale) return;
   if (!message.mayBeDoomed)
     judge.fail("dead letter", `${message.name} was dead-lettered after ${message.mostAttempts} attempts, unrejected`);
   if (
@@ -30,7 +31,6 @@ export function checkDeadLetter(queue: QueueRecord, draft: Draft, sentAtMs: numb
     partition.seekUntilMs < first.sentAtMs
   )
     judge.fail("dead letter", `${message.name} has a second dead letter`);
-  message.deadLetter = { sentAtMs, isInDoubt };
 }
 
 /** Takes in what a Redrive has written to a queue's own topic. */

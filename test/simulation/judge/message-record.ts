@@ -84,7 +84,7 @@ export class MessageRecord {
   }
 
   get isSuspect() {
-    return this.expiredLeaseAtMs > -Infinity && !this.partition.mayHaveForgotten(this.expiredLeaseAtMs);
+    return this.expiredLeaseAtMs > this.resolvedUntilMs && !this.partition.mayHaveForgotten(this.expiredLeaseAtMs);
   }
 
   /** Whether it may be on its way to the dead-letter topic. */

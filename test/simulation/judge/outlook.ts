@@ -14,7 +14,8 @@ const BELIEVED_SHARE = 1 / 2;
 const LIMIT_MS = 2000;
 /** The most that one started message can take of a checkpoint, and what the rest of the checkpoint takes. */
 const CHECKPOINT_CHARS_EACH = 24;
-const CHECKPOINT_FRAME_CHARS = 100;
+const CHECKPOINT_FRAME_CHARS = 140;
+const USUAL_METADATA_CHARS = 4096;
 
 /** Where a message whose finish is not committed may stand. */
 export interface Standing {
@@ -75,9 +76,11 @@ export class Outlook {
     const started = 1 + open.findLastIndex((each) => each.offset < top || each.deliveries > 0 || each.mayBeDoomed);
     const usedChars = CHECKPOINT_FRAME_CHARS + (started + 1) * CHECKPOINT_CHARS_EACH;
     const { metadataChars } = this.queue.judge.stage.setup;
+    // A server finds a limit below the usual one by halving.
+    const chars = metadataChars < USUAL_METADATA_CHARS ? metadataChars / 2 : metadataChars;
     // However they are mixed, several offsets fit in a character.
     const span = Math.max(top, (open[started] ?? open.at(-1))?.offset ?? 0) - (open[0]?.offset ?? 0);
-    return started > 0 && usedChars >= metadataChars && CHECKPOINT_FRAME_CHARS + span >= metadataChars;
+    return started > 0 && usedChars >= chars && CHECKPOINT_FRAME_CHARS + span >= chars;
   }
 
   private survey(partition: PartitionRecord): Standing[] {

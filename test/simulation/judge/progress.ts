@@ -85,10 +85,9 @@ function mayYield(
 function checkAcksCommitted({ partitions, judge }: QueueRecord, calmSinceMs: number) {
   if (judge.nowMs - calmSinceMs <= MAX_COMMIT_MS) return;
   for (const partition of partitions.values()) {
-    for (const { finished, name } of partition.open) {
-      if (finished === undefined || partition.wasUpset(finished.sentAtMs)) continue;
-      if (judge.nowMs - finished.answeredAtMs > MAX_COMMIT_MS)
-        judge.fail("commit", `the ack of ${name} at ${finished.answeredAtMs} has not been committed`);
-    }
+    const { finished, name } = partition.open[0] ?? {};
+    if (finished === undefined || partition.wasUpset(finished.sentAtMs)) continue;
+    if (judge.nowMs - finished.answeredAtMs > MAX_COMMIT_MS)
+      judge.fail("commit", `the commit has not passed ${name}, which was acked at ${finished.answeredAtMs}`);
   }
 }
