@@ -66,7 +66,8 @@ const FEATURES = {
   read: 0.12,
 };
 
-export type Feature = keyof typeof FEATURES;
+/** "lastAttempts", which is only in a mix, has jobs that expire once and then hang in their last attempt. */
+export type Feature = keyof typeof FEATURES | "lastAttempts";
 
 /** Features that are hard on a server when they meet, and that would seldom meet by chance. */
 const MIXES: readonly (readonly Feature[])[] = [
@@ -74,11 +75,11 @@ const MIXES: readonly (readonly Feature[])[] = [
   ["large", "delays", "partitions", "queues"],
   ["large", "smallMaxBytes", "hanging"],
   ["replicas", "maxInFlight", "poison", "dies"],
-  ["replicas", "poison", "hanging", "join"],
+  ["replicas", "partitions", "lastAttempts", "join"],
   ["replicas", "rateLimit", "join"],
   ["replicas", "maxInFlight", "hanging", "cut", "blackHole"],
   ["rejects", "badDeadLetters", "stop", "join"],
-  ["crowd", "tinyBudget", "smallMetadata", "repeats", "stop", "join"],
+  ["crowd", "tinyBudget", "smallMetadata", "repeats", "receive", "stop", "join"],
   ["update", "hanging", "maxLease"],
   ["replicas", "create", "conflict"],
 ];
@@ -90,13 +91,17 @@ export interface Plan extends Setup {
   /** The size of the large messages. */
   readonly largeBytes: number;
   readonly stormMs: number;
+  /** When the workers start. Until then, messages and permits pile up. */
+  readonly workersAtMs: number;
 }
 
 /** A run's whole set-up. */
 export function drawPlan(chance: Chance): Plan {
   const mix = chance.happens(0.25) ? chance.pick(MIXES) : [];
   const richness = chance.pick(mix.length > 0 ? [0.2, 0.6] : [0.5, 1, 1, 1.6]);
-  const drawn = (Object.keys(FEATURES) as Feature[]).filter((name) => chance.happens(FEATURES[name] * richness));
+  const drawn = (Object.keys(FEATURES) as (keyof typeof FEATURES)[]).filter((name) =>
+    chance.happens(FEATURES[name] * richness),
+  );
   const features = new Set([...mix, ...drawn]);
   if (features.has("create")) features.delete("deniedControl");
   const has = (feature: Feature) => features.has(feature);
@@ -128,6 +133,7 @@ export function drawPlan(chance: Chance): Plan {
     workers,
     largeBytes,
     stormMs: chance.pick([2000, 4000, 4000]),
+    workersAtMs: chance.happens(has("rateLimit") ? 0.4 : 0.05) ? chance.between(1000, 9000) : 0,
   };
 }
 
@@ -138,7 +144,7 @@ function drawQueue(chance: Chance, has: (feature: Feature) => boolean, index: nu
     ordering: uses("ordering") ? chance.pick(["key", "key", "partition"]) : "none",
     lease: `${leaseMs}ms`,
     maxLease: uses("maxLease") ? `${leaseMs + chance.pick([0, 500, 2000])}ms` : "1h",
-    maxAttempts: `${chance.pick([0, 1, 2, 2, 3, 5])}`,
+    maxAttempts: `${has("lastAttempts") ? 2 : chance.pick([0, 1, 2, 2, 3, 5])}`,
     outageBrake: `${chance.happens(0.5)}`,
     "backoff.initial": `${chance.pick([0, 20, 20, 300])}ms`,
     "backoff.max": `${chance.pick([300, 400, 1500])}ms`,

@@ -78,6 +78,7 @@ export class Producer {
     const is = (feature: Feature, likelihood: number) => this.has(feature) && chance.happens(likelihood);
     const small = () => chance.pick([null, 0, 10, 100, 100, 400, 900]);
     const steps = (): Step[] | undefined => {
+      if (is("lastAttempts", 0.08)) return ["drop", "hang"];
       if (is("hanging", 0.06)) return ["hang"];
       if (is("poison", 0.08)) return chance.pick<Step[]>([["drop"], ["drop", "ack"], ["drop", "hang"]]);
       if (is("delays", 0.1)) return [{ delayMs: chance.between(3000, 12_000) }, "ack"];

@@ -124,10 +124,14 @@ export class Stage {
     return judge.violations;
   }
 
+  endMisbehaviour() {
+    if (this.phase !== "finish") this.judge.trace?.("--- every job succeeds from here on");
+    this.phase = "finish";
+  }
+
   private async finish() {
     const { judge } = this;
-    judge.trace?.("--- every job succeeds from here on");
-    this.phase = "finish";
+    this.endMisbehaviour();
     await this.pass(MAX_FINISH_MS, () => judge.isDrained);
     if (judge.violations.length > 0) return;
     judge.checkDrained();

@@ -44,7 +44,9 @@ async function storm(stage: Stage, plan: Plan, producer: Producer, operators: re
   }
   producer.backlog();
   for (const _ of range(plan.replicas)) stage.startServer();
-  for (const worker of plan.workers) stage.startWorker(worker);
+  const startWorkers = () => plan.workers.map((worker) => stage.startWorker(worker));
+  if (plan.workersAtMs === 0) startWorkers();
+  else time.after(plan.workersAtMs, startWorkers);
   if (features.has("create")) time.after(chance.between(0, 500), () => operators.at(-1)?.perform("create"));
   during(3, () => producer.some(chance.pick(plan.queues), chance.between(1, 12)));
   if (faults.length > 0) during(chance.between(1, 2 + faults.length), () => strike(stage, faults));
@@ -71,6 +73,11 @@ async function hold(stage: Stage, plan: Plan, producer: Producer, operators: rea
   for (const queue of plan.queues) producer.some(queue, chance.between(3, 12));
   await stage.pass(HOLD_MS, () => judge.isDrained);
   kafka.deadLetters = "taken";
+  if (judge.isDrained) return;
+  // A stream that has held a job for long must be served again once that ends.
+  stage.endMisbehaviour();
+  await stage.pass(1500);
+  for (const queue of plan.queues) producer.some(queue, chance.between(3, 12));
 }
 
 function describe({ features, queues, workers, ...rest }: Plan) {

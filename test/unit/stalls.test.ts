@@ -86,7 +86,7 @@ test("work goes on when a last attempt runs through another replica, and its par
     await stage.pass(1000);
     expect(stage.judge.queue("jobs").partition("jobs", moving).owner?.name).toBe(third.name);
     // The last attempt ends well.
-    stage.phase = "finish";
+    stage.endMisbehaviour();
     await stage.pass(1000);
     for (const partition of range(6)) stage.kafka.produce("jobs", partition, jobs(10));
     await stage.pass(10_000);
@@ -139,5 +139,19 @@ test("three replicas share the burst of a rateLimit of 1", () =>
     for (const partition of range(3)) stage.kafka.produce("jobs", partition, jobs(5));
     await stage.pass(10_000);
     for (const server of servers) stage.startWorker({ queue: "jobs", maxMessages: 10, server });
+    await stage.pass(5000);
+  }));
+
+test("a stale nack changes nothing after a stop with more live leases than the checkpoint lists", () =>
+  expectNoViolation(4 * MIB, [queue(1, { lease: "3s", maxAttempts: "0" })], async (stage) => {
+    for (const _ of range(20)) stage.kafka.produce("jobs", 0, jobs(50, { steps: ["drop", "hang"] }));
+    const server = stage.startServer();
+    stage.startWorker({ queue: "jobs", maxMessages: 2000, usesReceive: true });
+    await stage.pass(3500);
+    await stage.through(server.stop(0));
+    const successor = stage.startServer();
+    await stage.pass(200);
+    const stale = [...stage.judge.queue("jobs").leases.values()].filter(({ attempt }) => attempt === 1);
+    await stage.through(successor.call("nack", { leaseIds: stale.map(({ id }) => id), delay: {} }));
     await stage.pass(5000);
   }));
