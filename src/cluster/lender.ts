@@ -1,5 +1,5 @@
 import { Hold } from "../core/lease/hold.js";
-import type { Hunger, Plan } from "../core/scheduling/scheduler.js";
+import { NO_ROOM, type Plan, type Room } from "../core/scheduling/scheduler.js";
 import type { Cancel } from "../log/clock.js";
 import { LogError } from "../log/log-error.js";
 import { type LocalQueue, spawn } from "../queue/index.js";
@@ -53,8 +53,9 @@ export class Lender {
   }
 
   /** A release that does not say may always have room. */
-  get hunger(): Hunger {
-    return this.ping.hunger ?? (this.workers > 0 ? "hungry" : "none");
+  get room(): Room {
+    const { workers, hunger = workers > 0 ? "hungry" : "none", roomBytes: bytes } = this.ping;
+    return hunger === "none" ? NO_ROOM : { hunger, bytes };
   }
 
   receive(ask: Ask): void {

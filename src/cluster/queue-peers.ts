@@ -4,7 +4,7 @@ import type { LeaseRef } from "../core/lease/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
 import type { OtherOwner } from "../core/scheduling/other-owner.js";
 import type { Limit } from "../core/scheduling/permit-pool.js";
-import { HUNGERS, type Hunger, type Plan } from "../core/scheduling/scheduler.js";
+import { joinRooms, NO_ROOM, type Plan } from "../core/scheduling/scheduler.js";
 import { WorkerStream } from "../core/scheduling/worker-stream.js";
 import type { Assignment, Member } from "../log/log.js";
 import { LogError } from "../log/log-error.js";
@@ -34,7 +34,7 @@ export class QueuePeers implements Peering {
   private readonly byOwner = new WeakMap<OtherOwner, Borrower>();
   private byPartition = new Map<string, Borrower>();
   private readonly permits: Permits;
-  private hunger: Hunger = "none";
+  private room = NO_ROOM;
   private closed = false;
 
   constructor(
@@ -116,13 +116,13 @@ export class QueuePeers implements Peering {
 
   situation(nowMs: number): ReturnType<Peering["situation"]> {
     let remoteWorkers = 0;
-    let remoteHunger: Hunger = "none";
-    for (const { workers, hunger } of this.lenders.values()) {
+    let remoteRoom = NO_ROOM;
+    for (const { workers, room } of this.lenders.values()) {
       remoteWorkers += workers;
-      if (HUNGERS.indexOf(hunger) > HUNGERS.indexOf(remoteHunger)) remoteHunger = hunger;
+      remoteRoom = joinRooms(remoteRoom, room);
     }
     const owners = [...this.borrowers.values()].filter(({ peer }) => peer.isUp).map(({ owner }) => owner);
-    return { permits: this.permits.available(nowMs), limit: this.bindingLimit, owners, remoteWorkers, remoteHunger };
+    return { permits: this.permits.available(nowMs), limit: this.bindingLimit, owners, remoteWorkers, remoteRoom };
   }
 
   carryOut(plan: Plan, nowMs: number): number {
@@ -133,7 +133,7 @@ export class QueuePeers implements Peering {
       const stock = { ...this.queue.offer(most, nowMs), most };
       for (const lender of this.lenders.values()) nextMs = Math.min(nextMs, lender.answer(plan, stock, nowMs));
     }
-    this.hunger = plan.hunger;
+    this.room = plan.room;
     for (const borrower of this.borrowers.values()) {
       borrower.sendClaims();
       borrower.peer.pingIfChanged();
@@ -197,7 +197,7 @@ export class QueuePeers implements Peering {
   private meet(member: Member): Borrower {
     const { queue, permits } = this;
     const peer: Peer = new Peer(member, queue.context, this.dial, {
-      demand: () => ({ workers: queue.countWorkers(), hunger: this.hunger }),
+      demand: () => ({ workers: queue.countWorkers(), hunger: this.room.hunger, roomBytes: this.room.bytes }),
       answer: (answer, leases) =>
         answer.kind === "permits"
           ? permits.granted(peer, answer.count, answer.binding)

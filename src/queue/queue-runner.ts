@@ -169,11 +169,11 @@ export class QueueRunner<P extends Peering = Peering> {
    * Ends the streams, and hands the partitions over if another replica can take them. Resolves once
    * no lease that was given through this replica is live, or after `maxMs`.
    */
-  async drain(maxMs: number): Promise<void> {
+  async drain(maxMs: number, mayHandOver = true): Promise<void> {
     const { clock } = this.context;
     const untilMs = clock.nowMs() + maxMs;
     if (this.mode !== "running") return;
-    this.mode = this.peers.hasSuccessor ? "handing-over" : "draining";
+    this.mode = mayHandOver && this.peers.hasSuccessor ? "handing-over" : "draining";
     this.pulls.stop();
     if (this.mode === "handing-over") this.group.subscribe([]);
     const isBusy = (): boolean =>

@@ -149,7 +149,7 @@ export class QueueSet {
       const { runner } = queue;
       this.retire(
         name,
-        runner.drain(RETIRE_DRAIN_MS).then(() => runner.stop(MAX_STOP_MS)),
+        runner.drain(RETIRE_DRAIN_MS, false).then(() => runner.stop(MAX_STOP_MS)),
       );
     }
     for (const [name, listing] of listings) {

@@ -53,14 +53,13 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
 
   const writeDeadLetters: Log["append"] = async (topic, drafts, options) => {
     const queue = judge.queues.get(topic.slice(0, -".dlq".length));
-    const sentAtMs = time.nowMs;
     const isSlow = kafka.deadLetters === "slow";
     if (isSlow) queue?.delayDeadLetters(2 * MAX_SLOW_WRITE_MS);
     const write = async (isInDoubt: boolean) => {
       if (kafka.deadLetters === "refused") throw new LogError("refused", "simulated refusal");
       const results = await log.append(topic, drafts, options);
       drafts.forEach((draft, index) => {
-        if (queue && typeof results[index].offset === "number") checkDeadLetter(queue, draft, sentAtMs, isInDoubt);
+        if (queue && typeof results[index].offset === "number") checkDeadLetter(queue, draft, isInDoubt);
       });
       return results;
     };

@@ -8,7 +8,7 @@ import { emptyCheckpoint, type Ledger } from "../../src/core/partition/ledger.js
 import { Ledgers } from "../../src/core/partition/ledgers.js";
 import { Rules } from "../../src/core/partition/rules.js";
 import type { Policy } from "../../src/core/policy.js";
-import { Scheduler, type Situation } from "../../src/core/scheduling/scheduler.js";
+import { NO_ROOM, Scheduler, type Situation } from "../../src/core/scheduling/scheduler.js";
 import type { StreamOptions, WorkerStream } from "../../src/core/scheduling/worker-stream.js";
 import { seeded } from "./until.js";
 
@@ -104,7 +104,7 @@ export class Bench {
       limit: undefined,
       owners: [],
       remoteWorkers: 0,
-      remoteHunger: "none",
+      remoteRoom: NO_ROOM,
     } as const;
     return this.scheduler.plan(this.nowMs, { ...alone, ...situation });
   }

@@ -22,7 +22,13 @@ const worker = z.object({
 
 export const askSchema = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("hello"), queue: z.string(), from: z.string(), to: z.string() }),
-  z.object({ kind: z.literal("ping"), workers: count, hunger: z.enum(HUNGERS).optional().catch(undefined) }),
+  /** With the room that its streams have left. */
+  z.object({
+    kind: z.literal("ping"),
+    workers: count,
+    hunger: z.enum(HUNGERS).optional().catch(undefined),
+    roomBytes: z.number().optional(),
+  }),
   /**
    * Credit for one answer. `empty`: the stream holds nothing. `wants`: plain messages, or only those that are set aside,
    * up to a risk. `alone` says "last-attempt" to a release that does not read `wants`.

@@ -12,6 +12,7 @@ import { type Answer, type Ask, type Dial, type Frame, PING_MS, SILENCE_MS, type
 interface Demand {
   readonly workers: number;
   readonly hunger: Hunger;
+  readonly roomBytes?: number | undefined;
 }
 
 export interface PeerListener {

@@ -20,7 +20,7 @@ export class Usage {
     return this.bookkeeping;
   }
 
-  /** The part of the bookkeeping that came from checkpoints, for messages that have not been read yet. */
+  /** The part of the bookkeeping that came with checkpoints, whether there was room for it or not. */
   get inheritedBytes(): number {
     return this.inherited;
   }

@@ -26,6 +26,7 @@ export class OpenMessages {
 
   private readonly byOffset = new OffsetMap<OpenMessage>();
   private readonly notRead = new Set<OpenMessage>();
+  private readonly inherited = new Set<OpenMessage>();
   private readonly failed = new Set<OpenMessage>();
   private readonly forDeadLetter = new Set<OpenMessage>();
   private count = 0;
@@ -76,13 +77,13 @@ export class OpenMessages {
   openUnread(offset: number): OpenMessage {
     const message = this.open(offset);
     this.notRead.add(message);
+    this.inherited.add(message);
     this.usage.inherit(COST_BYTES.openMessage);
     return message;
   }
 
   markRead(message: OpenMessage): void {
-    if (this.notRead.size > 0 && this.notRead.delete(message))
-      this.usage.inherit(-COST_BYTES.openMessage - errorBytes(message.lastError));
+    if (this.notRead.size > 0) this.notRead.delete(message);
   }
 
   move(message: OpenMessage, state: State, rank: number): void {
@@ -113,7 +114,7 @@ export class OpenMessages {
   remember(message: OpenMessage, error: string): void {
     const bytes = errorBytes(error) - errorBytes(message.lastError);
     this.usage.keep(bytes);
-    if (this.notRead.has(message)) this.usage.inherit(bytes);
+    if (this.inherited.has(message)) this.usage.inherit(bytes);
     message.lastError = error;
     this.failed.add(message);
   }
@@ -126,7 +127,9 @@ export class OpenMessages {
     this.markRead(message);
     if (this.failed.size > 0) this.failed.delete(message);
     if (this.forDeadLetter.size > 0) this.forDeadLetter.delete(message);
-    this.usage.keep(-COST_BYTES.openMessage - errorBytes(message.lastError));
+    const bytes = COST_BYTES.openMessage + errorBytes(message.lastError);
+    this.usage.keep(-bytes);
+    if (this.inherited.size > 0 && this.inherited.delete(message)) this.usage.inherit(-bytes);
   }
 
   private laneOf(state: State): Lane | undefined {

@@ -21,6 +21,22 @@ export const HUNGERS = ["none", "hungry", "unfed"] as const;
 
 export type Hunger = (typeof HUNGERS)[number];
 
+export interface Room {
+  readonly hunger: Hunger;
+  /** The largest message that one of those streams could take. Undefined for any size, or if nothing is set aside. */
+  readonly bytes?: number | undefined;
+}
+
+export const NO_ROOM: Room = { hunger: "none", bytes: 0 };
+
+/** The room of two sets of streams together. */
+export function joinRooms(a: Room, b: Room): Room {
+  return {
+    hunger: HUNGERS.indexOf(b.hunger) > HUNGERS.indexOf(a.hunger) ? b.hunger : a.hunger,
+    bytes: a.bytes === undefined || b.bytes === undefined ? undefined : Math.max(a.bytes, b.bytes),
+  };
+}
+
 /** What the scheduler sees beyond its own streams and partitions. */
 export interface Situation {
   /** False while the queue is paused, or its partitions may be another replica's. */
@@ -30,9 +46,9 @@ export interface Situation {
   /** The one that is used up, on any replica. */
   readonly limit: Limit | undefined;
   readonly owners: readonly OtherOwner[];
-  /** The streams on other replicas, and their hunger. */
+  /** The streams on other replicas, and the room that they have. */
   readonly remoteWorkers: number;
-  readonly remoteHunger: Hunger;
+  readonly remoteRoom: Room;
 }
 
 export interface Plan {
@@ -43,8 +59,8 @@ export interface Plan {
   readonly permitsWanted: number;
   /** Streams that wait for the payload or the permit of a message that has been chosen for them. */
   readonly promised: ReadonlySet<Stream>;
-  /** Of this replica's own streams. */
-  readonly hunger: Hunger;
+  /** What is left of it on this replica's own streams. */
+  readonly room: Room;
   /** When to plan again if nothing happens. Infinity for never. */
   readonly nextMs: number;
 }
@@ -75,7 +91,7 @@ export class Scheduler {
   private readonly reserver: Reserver;
   /** Set-aside messages go first, but not in two turns running while plain ones wait. */
   private plainFirst = false;
-  private last = { hunger: "none" as Hunger, remoteWorkers: 0, lacksPermits: false };
+  private last = { room: NO_ROOM, remoteWorkers: 0, lacksPermits: false };
 
   constructor(
     private readonly ledgers: Ledgers,
@@ -108,7 +124,7 @@ export class Scheduler {
     return stream.close();
   }
 
-  plan(nowMs: number, { mayLease, permits, limit, owners, remoteWorkers, remoteHunger }: Situation): Plan {
+  plan(nowMs: number, { mayLease, permits, limit, owners, remoteWorkers, remoteRoom }: Situation): Plan {
     const { ledgers, line } = this;
     const turn = new Turn(nowMs, permits);
     const match = (): void => this.reserver.update(turn, this.matcher.match(turn, mayLease, owners));
@@ -126,15 +142,14 @@ export class Scheduler {
       owners.some(({ ready }) => ready > 0) || (mayLease && ledgers.nextInTurn(nowMs) !== undefined);
     this.plainFirst = (this.plainFirst || matched > 0) && dealt === 0 && isPlainWaiting;
 
-    const hunger = isDone && turn.permitsWanted === 0 ? this.measureHunger(turn, owners) : "none";
-    const isRemoteHungrier = turn.permitsWanted === 0 && HUNGERS.indexOf(remoteHunger) > HUNGERS.indexOf(hunger);
+    const room = isDone && turn.permitsWanted === 0 ? this.measureRoom(turn, owners) : NO_ROOM;
     this.last = {
       remoteWorkers,
       lacksPermits: turn.permitsWanted > 0 || limit !== undefined,
-      hunger: !mayLease ? "none" : isRemoteHungrier ? remoteHunger : hunger,
+      room: mayLease && turn.permitsWanted === 0 ? joinRooms(room, remoteRoom) : NO_ROOM,
     };
     const { granted, asks, permitsWanted, promised } = turn;
-    return { granted, asks, permitsWanted, promised, hunger, nextMs: isDone ? turn.nextMs : nowMs };
+    return { granted, asks, permitsWanted, promised, room, nextMs: isDone ? turn.nextMs : nowMs };
   }
 
   /** What the streams on all replicas want read, after the last turn. */
@@ -142,7 +157,8 @@ export class Scheduler {
     const { ledgers } = this;
     return {
       hasWorkers: this.workerCount > 0,
-      hunger: this.last.hunger === "none" || ledgers.nextInTurn(nowMs) !== undefined ? "none" : this.last.hunger,
+      hunger:
+        this.last.room.hunger === "none" || ledgers.nextInTurn(nowMs) !== undefined ? "none" : this.last.room.hunger,
       setAside: ledgers.withSetAside().reduce((sum, { ready }) => sum + ready.setAsideCount, 0),
     };
   }
@@ -170,34 +186,36 @@ export class Scheduler {
    * that it has some which stay in Kafka because no stream wants them yet.
    */
   holdUp({ ready }: Ledger, hasUnread: boolean, nowMs: number): HoldUp | undefined {
-    const hasPlain = (hasUnread && this.last.hunger === "none") || ready.nextBytes(nowMs) !== undefined;
+    const hasPlain = (hasUnread && this.last.room.hunger === "none") || ready.nextBytes(nowMs) !== undefined;
     const [oldest] = ready.candidates(nowMs).sort((a, b) => a.sinceMs - b.sinceMs);
     if (!hasPlain && oldest === undefined) return undefined;
     if (this.workerCount === 0) return { kind: "no-workers" };
     if (this.last.lacksPermits) return { kind: "permits" };
     const { purposes } = this.reserver;
-    if (oldest === undefined || (this.last.hunger === "none" && purposes.length === 0)) {
-      const isForLastAttempt = purposes.some((purpose) => purpose !== "large");
+    const isForLastAttempt = purposes.some((purpose) => purpose !== "large");
+    if (oldest === undefined || (this.last.room.hunger === "none" && purposes.length === 0)) {
       return isForLastAttempt ? { kind: "last-attempt", offset: undefined } : { kind: "workers-full" };
     }
     const { offset, bytes, risk } = oldest;
-    const fitsOne = [...this.streams].some(({ credit }) => credit.places > 0 && credit.fits(bytes));
-    if (fitsOne && !oldest.isLoaded && ready.awaitedOffset === offset) return { kind: "payload" };
-    const isRiskTheCause = risk === "none" ? fitsOne : fitsOne || this.streams.size === 0;
-    return isRiskTheCause ? { kind: "last-attempt", offset } : { kind: "too-large", offset, bytes };
+    const reserved = [...this.line.waitingForSetAside];
+    const fits = bytes <= (this.last.room.bytes ?? Infinity) || reserved.some(({ credit }) => credit.fits(bytes));
+    if (!fits) return { kind: "too-large", offset, bytes };
+    if (risk !== "none" && (oldest.isLoaded || ready.awaitedOffset !== offset)) return { kind: "last-attempt", offset };
+    return isForLastAttempt ? { kind: "last-attempt", offset: undefined } : { kind: "payload" };
   }
 
-  private measureHunger(turn: Turn, owners: readonly OtherOwner[]): Hunger {
+  private measureRoom(turn: Turn, owners: readonly OtherOwner[]): Room {
     const isPassingOver =
       this.ledgers.withSetAside().length > 0 || owners.some(({ candidates }) => candidates.length > 0);
-    let hunger: Hunger = "none";
+    let room = NO_ROOM;
     for (const stream of this.line) {
       if (!(stream instanceof WorkerStream)) continue;
-      if (!isPassingOver) return "hungry";
-      if (turn.nowMs >= stream.fedAtMs + UNFED_MS) return "unfed";
-      turn.lookAgainAt(stream.fedAtMs + UNFED_MS);
-      hunger = "hungry";
+      if (!isPassingOver) return { hunger: "hungry" };
+      const { credit, fedAtMs } = stream;
+      turn.lookAgainAt(fedAtMs + UNFED_MS);
+      const hunger = turn.nowMs >= fedAtMs + UNFED_MS ? "unfed" : "hungry";
+      room = joinRooms(room, { hunger, bytes: credit.isEmpty ? undefined : credit.freeBytes });
     }
-    return hunger;
+    return room;
   }
 }

@@ -24,9 +24,9 @@ export interface Feed extends MemoryUser {
 
 /**
  * Why a partition that has more to read is not being read. `buffer-full`: open messages fill the budget.
- * `not-needed`: there is no free room, and no stream waits for it.
+ * `not-needed`: there is no free room, and no stream waits for it. `behind-order`: it would only wait behind what is open.
  */
-export type ReadHoldUp = "buffer-full" | "not-needed";
+export type ReadHoldUp = "buffer-full" | "not-needed" | "behind-order";
 
 /** A read ahead that has had no room for this long, while other partitions went on, counts as needed. */
 const MAX_REFUSED_MS = 1000;
@@ -56,7 +56,8 @@ export class PartitionReader {
     const { ordering, intake, progress } = this.owned.ledger;
     // Under an order, what is unread may all wait behind what is open.
     const isNextFree = ordering === "none" || intake.position <= progress.floor;
-    return this.again.refusal || (this.forward.refusal && isNextFree) ? "not-needed" : undefined;
+    if (this.again.refusal || (this.forward.refusal && isNextFree)) return "not-needed";
+    return !isNextFree && this.owned.hasUnread && this.forward.freeAtMs < Infinity ? "behind-order" : undefined;
   }
 
   /** About how many messages wait only for a worker. Unread ones count where no key, filter or fault can hold them back. */

@@ -119,7 +119,8 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
     });
   if (reasons.brakes.isBraking() && blocker !== undefined && blocker.attempts >= maxAttempts) {
     const advice = `So many jobs fail that the outage brake keeps ${which} retrying past maxAttempts; mend what they fail on, or set outageBrake to false to dead-letter them.`;
-    return { cause: "outage-brake", advice };
+    const isFull = idle?.cause === "buffer-full" || idle?.cause === "checkpoint-full";
+    return { cause: "outage-brake", advice: isFull ? `${advice} Meanwhile, ${idle.detail}.` : advice };
   }
   if (idle?.cause === "checkpoint-full") {
     return {
@@ -141,7 +142,9 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
       advice: `All ${maxInFlight} leases that maxInFlight allows are out; raise it to go faster.`,
     };
   const lackOfStreams = findingOfHoldUp(holdUp, name);
-  if (lackOfStreams !== undefined) return lackOfStreams;
+  // A stream that has a place could be given other messages, if they could be read.
+  if (lackOfStreams !== undefined && (holdUp?.kind === "workers-full" || idle?.cause !== "buffer-full"))
+    return lackOfStreams;
   if (idle?.cause === "buffer-full") {
     return {
       cause: idle.cause,

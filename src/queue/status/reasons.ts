@@ -56,9 +56,11 @@ export class Reasons {
       const detail = `the checkpoint of ${name} is full: it takes no new offsets until older ones finish, starting with ${progress.floor}`;
       return { cause: "checkpoint-full", detail };
     }
-    if (this.feeder.holdUp(ledger) === "buffer-full")
+    const unread = this.feeder.holdUp(ledger);
+    if (unread === "buffer-full")
       return { cause: "buffer-full", detail: "open messages fill maxBufferBytes, so no more are read" };
     const { delayed, parked } = ledger.counts;
+    const isWaiting = delayed + parked > 0 || (unread === "behind-order" && holdUp === undefined);
     const isReloading = holdUp?.kind === "payload" || (holdUp === undefined && payloads.missingOffset !== undefined);
     // A throttled fetch does not say where the log ends, so a partition with nothing open may not be caught up.
     const needsRead = isReloading || (hasUnread && ready.count === 0) || progress.floor >= ledger.intake.position;
@@ -69,14 +71,16 @@ export class Reasons {
         cause: "fetching",
         detail: `${name} is being read for the keys of leases from before its ordering changed`,
       };
-    if (phase !== "active" || isReloading || (hasUnread && delayed + parked === 0 && holdUp === undefined))
+    if (phase !== "active" || isReloading || (hasUnread && !isWaiting && holdUp === undefined))
       return { cause: "fetching", detail: `${name} is being read` };
     if (marks !== undefined && !hasUnread && marks.stableOffset < marks.endOffset)
       return {
         cause: "open-transaction",
         detail: `a producer's transaction at offset ${marks.stableOffset} of ${name} is still open`,
       };
-    if (delayed + parked === 0) return undefined;
+    if (!isWaiting) return undefined;
+    if (delayed + parked === 0)
+      return { cause: "waiting", detail: `the rest of ${name} waits behind its open messages` };
     const brake = this.brakes.isBraking()
       ? "; too many jobs are failing, so the outage brake retries them past maxAttempts"
       : "";

@@ -10,8 +10,6 @@ import type { QueueRecord } from "./queue-record.js";
 export const STEADY_MS = 5000;
 /** What has happened within this time may still be given as a cause. */
 export const RECENT_MS = 2000;
-const MESSAGE_TOO_LARGE = 18;
-const LAST_ATTEMPT = 19;
 
 export const causeName = (cause: number | undefined) => (cause === undefined ? "nothing" : (Cause[cause] ?? cause));
 
@@ -32,7 +30,7 @@ export async function checkExplain(queue: QueueRecord, server: SimulatedServer) 
     const objection = objectTo(cause, partition, outlook);
     const isSteady = before?.cause === cause && before.falseSinceMs > Math.max(calmSinceMs, partition.leasedAtMs);
     const falseSinceMs = !objection ? Infinity : Math.min(judge.nowMs, isSteady ? before.falseSinceMs : Infinity);
-    partition.explained = { cause, atMs: judge.nowMs, falseSinceMs };
+    partition.explained = { cause, advice, atMs: judge.nowMs, falseSinceMs };
     if (judge.nowMs - falseSinceMs > STEADY_MS)
       judge.fail("Explain", `${causeName(cause)} since ${falseSinceMs} for ${partition.name}, but ${objection}`);
   }
@@ -86,12 +84,12 @@ function objectTo(cause: number, partition: PartitionRecord, outlook: Outlook): 
       return (
         !(nowMs <= queue.deadLettersRefusedUntilMs && outlook.all.some((each) => each.mayBeDoomed)) && "Kafka works"
       );
-    case MESSAGE_TOO_LARGE: {
+    case Cause.MESSAGE_TOO_LARGE: {
       const withPlace = rooms.filter(([stream, { hasPlace }]) => hasPlace && !stream.mayBeDistrusted);
       const allFit = ready.every(({ message }) => withPlace.some(([, { fits }]) => fits(message)));
       return allFit && "every ready message fits a stream";
     }
-    case LAST_ATTEMPT:
+    case Cause.LAST_ATTEMPT:
       return !ready.some(({ message }) => message.maySuspect) && "no suspect is ready";
     default:
       return "nothing of the kind is simulated";

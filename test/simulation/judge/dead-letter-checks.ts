@@ -1,4 +1,5 @@
 import { range } from "../../support/until.js";
+import { START_WALL_MS } from "../fake-time.js";
 import { type Draft, LogError, type MemoryLog } from "../sublet.js";
 import type { Judge } from "./judge.js";
 import type { QueueRecord } from "./queue-record.js";
@@ -7,8 +8,10 @@ import type { QueueRecord } from "./queue-record.js";
 const TOPIC_REFRESH_MS = 5000;
 
 /** On a dead letter that Kafka has stored: it is deserved, whole, and the only one of its message. */
-export function checkDeadLetter(queue: QueueRecord, draft: Draft, sentAtMs: number, isInDoubt: boolean) {
+export function checkDeadLetter(queue: QueueRecord, draft: Draft, isInDoubt: boolean) {
   const { judge } = queue;
+  // A write that has to make its topic first is sent twice, and this is when it was first sent.
+  const sentAtMs = draft.timestampMs - START_WALL_MS;
   const fact = (name: string) => String(draft.headers.findLast(({ key }) => key === `__dlq.errors.${name}`)?.value);
   const partition = queue.partitions.get(`${fact("topic")}-${fact("partition")}`);
   const message = partition?.find(Number(fact("offset")));

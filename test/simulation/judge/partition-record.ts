@@ -29,7 +29,9 @@ export class PartitionRecord {
   startedAfreshAtMs = -Infinity;
   leasedAtMs = -Infinity;
   /** Explain's latest cause, and since when it has been false. */
-  explained: { readonly cause: number; readonly atMs: number; readonly falseSinceMs: number } | undefined;
+  explained:
+    | { readonly cause: number; readonly advice: string; readonly atMs: number; readonly falseSinceMs: number }
+    | undefined;
   private readonly messages = new Map<number, MessageRecord>();
   private upsetUntilMs = -Infinity;
 

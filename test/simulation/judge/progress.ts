@@ -62,11 +62,16 @@ function watch(stream: StreamRecord, outlook: Outlook, calmSinceMs: number) {
 
 /** A full checkpoint or budget holds back what this owner has not started, if Explain says so and that can be true. */
 function fullPartitions(outlook: Outlook) {
-  const full = [...outlook.queue.partitions.values()].filter(
-    (partition) =>
-      (partition.explained?.cause === Cause.CHECKPOINT_FULL && outlook.mayFillCheckpoint(partition)) ||
-      (partition.explained?.cause === Cause.BUFFER_FULL && outlook.mayFillBudget(partition)),
-  );
+  const full = [...outlook.queue.partitions.values()].filter((partition) => {
+    const { cause, advice = "" } = partition.explained ?? {};
+    // The outage brake is the deeper cause, and its advice then names the other.
+    const isSaid = (full: Cause, words: RegExp) =>
+      cause === full || (cause === Cause.OUTAGE_BRAKE && words.test(advice));
+    return (
+      (isSaid(Cause.CHECKPOINT_FULL, /checkpoint .* is full/) && outlook.mayFillCheckpoint(partition)) ||
+      (isSaid(Cause.BUFFER_FULL, /fill maxBufferBytes/) && outlook.mayFillBudget(partition))
+    );
+  });
   return ({ partition, lastLease }: MessageRecord) =>
     full.includes(partition) && lastLease?.term !== partition.checkpoint?.term;
 }
