@@ -39,5 +39,10 @@ export function toOffer(
     { risk: "last-attempt", count: isolated, bytes: 0, sinceMs: nowMs, needsEmpty: true },
     { risk: "none", count: neededBytes > 0 ? ready : 0, bytes: neededBytes, sinceMs: -Infinity },
   ] as const;
-  return { ready: neededBytes > 0 ? 0 : ready, candidates: candidates.filter(({ count }) => count > 0), hasWorkers };
+  return {
+    ready: neededBytes > 0 ? 0 : ready,
+    candidates: candidates.filter(({ count }) => count > 0),
+    hasWorkers,
+    holdsPermits: true,
+  };
 }

@@ -6,6 +6,7 @@ import { Scheduler } from "../core/scheduling/scheduler.js";
 import type { StreamOptions } from "../core/scheduling/worker-stream.js";
 import { type Clock, sleep, within } from "../log/clock.js";
 import { type Group, partitionsOfMember } from "../log/log.js";
+import { LogError } from "../log/log-error.js";
 import { Problems } from "../log/problems.js";
 import type { Surroundings } from "../log/surroundings.js";
 import { DeadLetterWriter } from "./dead-letters/dead-letter-writer.js";
@@ -158,11 +159,11 @@ export class QueueRunner<P extends Peering = Peering> {
   }
 
   seek(request: SeekRequest): Promise<Moved[]> {
-    return seekOwned(this.ownership, this.committer, this.known, this.group.isLive, request);
+    return this.forOperator(() => seekOwned(this.ownership, this.committer, this.known, this.group.isLive, request));
   }
 
   resolve(request: ResolveRequest): Promise<void> {
-    return this.actions.resolve(request);
+    return this.forOperator(() => this.actions.resolve(request));
   }
 
   /**
@@ -189,8 +190,8 @@ export class QueueRunner<P extends Peering = Peering> {
     const { clock, logger } = this.context;
     const untilMs = clock.nowMs() + maxMs;
     this.watch.stop();
-    if (!(await this.ownership.stop(maxMs * 0.8)))
-      logger.warn("the last commit was not confirmed, so the latest finishes may be delivered again");
+    const isCommitted = await this.ownership.stop(maxMs * 0.8).catch((error: unknown) => this.context.fail(error));
+    if (!isCommitted) logger.warn("the last commit was not confirmed, so the latest finishes may be delivered again");
     await this.abandon(untilMs - clock.nowMs());
   }
 
@@ -201,9 +202,9 @@ export class QueueRunner<P extends Peering = Peering> {
     this.turns.stop();
     this.pulls.stop();
     this.watch.stop();
-    this.ownership.abandon();
-    this.feeder.close();
-    this.peers.close();
+    // Each part lets go of something shared, whatever state the others are in.
+    for (const end of [() => this.ownership.abandon(), () => this.feeder.close(), () => this.peers.close()])
+      guard(this.context, end);
     await within(this.context.clock, maxMs, this.group.leave());
   }
 
@@ -222,6 +223,17 @@ export class QueueRunner<P extends Peering = Peering> {
 
   private get mayLease(): boolean {
     return this.isOwner && this.isServing && !this.paused;
+  }
+
+  /** A change that throws may be half made. */
+  private async forOperator<T>(change: () => Promise<T>): Promise<T> {
+    try {
+      return await change();
+    } catch (error) {
+      if (error instanceof LogError) throw error;
+      this.context.fail(error);
+      throw new LogError("unreachable", "the queue restarts after a fault in Sublet: try again");
+    }
   }
 
   /** Expires, schedules, writes dead letters, reads and commits. Returns when to be called again at the latest. */

@@ -58,6 +58,7 @@ export class QueueSet {
   complaints: string[] = [];
   private readonly retiring = new Map<string, Promise<void>>();
   private readonly started = new WeakSet<Queue>();
+  private readonly lastFault = new Map<string, { readonly inARow: number; readonly atMs: number }>();
   private search: Promise<LogError | undefined> | undefined;
   private toldDenial = false;
   private closed = false;
@@ -204,12 +205,18 @@ export class QueueSet {
     const successor = this.create(listing, restarts + 1);
     successor.runner.update(listing.settings, listing.paused);
     this.byName.set(name, successor);
-    this.start(successor, sleep(clock, backoffMs(RESTART_BACKOFF, successor.restarts, random)));
+    const last = this.lastFault.get(name);
+    const inARow = last !== undefined && clock.nowMs() < last.atMs + 2 * RESTART_BACKOFF.maxMs ? last.inARow + 1 : 1;
+    this.lastFault.set(name, { inARow, atMs: clock.nowMs() });
+    this.start(successor, sleep(clock, backoffMs(RESTART_BACKOFF, inARow, random)));
   }
 
   private retire(name: string, stopping: Promise<void>): void {
     this.byName.delete(name);
-    const stopped = Promise.all([this.retiring.get(name), stopping]).then(() => {
+    const ended = stopping.catch((error: unknown) =>
+      this.surroundings.logger.error({ err: error, queue: name }, "a queue failed to stop"),
+    );
+    const stopped = Promise.all([this.retiring.get(name), ended]).then(() => {
       if (this.retiring.get(name) === stopped) this.retiring.delete(name);
     });
     this.retiring.set(name, stopped);

@@ -55,8 +55,8 @@ export interface Note {
 export interface LeaseRange {
   readonly belowOffset: number;
   readonly waitMs: number;
-  /** Set if each such lease is the first that the writer gave on its message. Its id is then known. */
-  readonly hasOnlyFirstLeases?: true | undefined;
+  /** Set if each such lease is the first that was given on its message in this term. Its id is then known. */
+  readonly firstLeaseTerm?: number | undefined;
 }
 
 export interface Checkpoint extends Lineage {
@@ -107,10 +107,12 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
   const spareBytes = (trailer: string): number =>
     Math.floor(((maxChars - PREFIX.length - trailer.length) * 3) / 4) - out.length - MAX_RANGE_BYTES - CRC_BYTES;
   const writeTrailer = fitTrailer(checkpoint, spareBytes);
-  const noteBytes = Math.min(roomBytes - finished.bytes.length, spareBytes(writeTrailer(false)));
+  const noteBytes = Math.min(roomBytes - finished.bytes.length, spareBytes(writeTrailer(checkpoint.term)));
   const notes = fitNotes(checkpoint, Math.max(0, noteBytes));
   const range = coverLeases(checkpoint, checkpoint.notes.slice(notes.count));
-  const trailer = writeTrailer(range?.hasOnlyFirstLeases === true);
+  const trailer = writeTrailer(
+    range?.firstLeaseTerm === undefined ? undefined : checkpoint.term - range.firstLeaseTerm,
+  );
   writeVarint(out, Math.max(0, (range?.belowOffset ?? 0) - base));
   writeVarint(out, range?.waitMs ?? 0);
   out.push(...notes.bytes);
@@ -123,18 +125,18 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
 
 /** Chooses what the trailer has room for. Its dead letters leave the notes up to half of what is spare. */
 function fitTrailer(
-  { trailer, leaseOrdering, deadLetters = [], notes, edges }: Checkpoint,
+  { trailer, leaseOrdering, deadLetters = [], notes, edges, term }: Checkpoint,
   spareBytes: (trailer: string) => number,
-): (hasOnlyFirstLeases: boolean) => string {
-  const write = (facts: Trailer, hasOnlyFirstLeases = false, bytes: number[] = []): string =>
-    PADDING + encodeTrailer(facts, { hasOnlyFirstLeases, leaseOrdering, deadLetters: bytes });
+): (rangeTermsAgo: number | undefined) => string {
+  const write = (facts: Trailer, rangeTermsAgo: number | undefined, bytes: number[] = []): string =>
+    PADDING + encodeTrailer(facts, { rangeTermsAgo, leaseOrdering, deadLetters: bytes });
   const facts =
-    trailer && [trailer, { controlInUse: trailer.controlInUse }].find((each) => spareBytes(write(each)) >= 0);
+    trailer && [trailer, { controlInUse: trailer.controlInUse }].find((each) => spareBytes(write(each, term)) >= 0);
   if (facts === undefined) return () => "";
-  const spare = spareBytes(write(facts)) - DEAD_LETTER_FRAME_BYTES;
+  const spare = spareBytes(write(facts, term)) - DEAD_LETTER_FRAME_BYTES;
   const room = spare - Math.min(spare >> 1, notes.length * NOTE_BYTES);
   const bytes = room > 0 ? encodeDeadLetterNotes(deadLetters, edges[0] as number, room) : [];
-  return (hasOnlyFirstLeases) => write(facts, hasOnlyFirstLeases, bytes);
+  return (rangeTermsAgo) => write(facts, rangeTermsAgo, bytes);
 }
 
 /** Encodes as many of the leading notes as fit, or close to it. */
@@ -159,15 +161,15 @@ function fitNotes({ notes, edges, term }: Checkpoint, roomBytes: number): { byte
   }
 }
 
-function coverLeases({ leaseRange, term }: Checkpoint, unlisted: readonly Note[]): LeaseRange | undefined {
+function coverLeases({ leaseRange }: Checkpoint, unlisted: readonly Note[]): LeaseRange | undefined {
   let range = leaseRange;
   for (const { lease, offset, waitMs } of unlisted) {
     if (lease === undefined) continue;
-    const isFirst = lease.term === term && lease.serial === 1;
+    const isAlike = lease.serial === 1 && (range === undefined || range.firstLeaseTerm === lease.term);
     range = {
       belowOffset: Math.max(range?.belowOffset ?? 0, offset + 1),
       waitMs: Math.max(range?.waitMs ?? 0, waitMs),
-      hasOnlyFirstLeases: (isFirst && (range === undefined || range.hasOnlyFirstLeases)) || undefined,
+      firstLeaseTerm: isAlike ? lease.term : undefined,
     };
   }
   return range;
@@ -186,10 +188,10 @@ export function decodeCheckpoint(text: string): DecodedCheckpoint {
   try {
     const [body = "", trailer = ""] = text.slice(PREFIX.length).split(PADDING, 2);
     const stored = read(Buffer.from(body, "base64url"));
-    const { hasOnlyFirstLeases, ...added } = decodeTrailer(trailer, stored.edges[0] as number) ?? {};
+    const { rangeTermsAgo, ...added } = decodeTrailer(trailer, stored.edges[0] as number) ?? {};
     const leaseRange = stored.leaseRange && {
       ...stored.leaseRange,
-      hasOnlyFirstLeases: hasOnlyFirstLeases || undefined,
+      firstLeaseTerm: rangeTermsAgo === undefined ? undefined : stored.term - rangeTermsAgo,
     };
     const checkpoint = { ...stored, trailer: undefined, ...added, leaseRange };
     return { kind: "checkpoint", checkpoint };

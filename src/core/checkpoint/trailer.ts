@@ -17,7 +17,8 @@ export interface Trailer {
 
 /** Facts about open messages that the checkpoint's own layout has no place for. */
 interface Additions<DeadLetters> {
-  readonly hasOnlyFirstLeases: boolean;
+  /** Set if each lease under the range is the first of one term: how many terms ago that was. */
+  readonly rangeTermsAgo: number | undefined;
   readonly leaseOrdering: Ordering | undefined;
   readonly deadLetters: DeadLetters;
 }
@@ -25,7 +26,7 @@ interface Additions<DeadLetters> {
 const CONTROL_IN_USE = 1;
 const HAS_PLACE = 2;
 const HAS_LEADER_EPOCH = 4;
-const ONLY_FIRST_LEASES = 8;
+const HAS_RANGE_TERM = 8;
 /** Two bits hold an index into these. */
 const ORDERINGS = [undefined, "none", "key", "partition"] as const;
 const ORDERING_SHIFT = 4;
@@ -37,20 +38,20 @@ export function placeOf(clusterId: string, topic: string): number {
   return crc32c(`${clusterId}/${topic}`);
 }
 
-/** `deadLetters` are as `encodeDeadLetterNotes` gives them. Only they and the two numbers change its length. */
+/** `deadLetters` are as `encodeDeadLetterNotes` gives them. */
 export function encodeTrailer(
   { controlInUse, place, leaderEpoch }: Trailer,
-  { hasOnlyFirstLeases, leaseOrdering, deadLetters }: Additions<readonly number[]>,
+  { rangeTermsAgo, leaseOrdering, deadLetters }: Additions<readonly number[]>,
 ): string {
   const out = [
     (controlInUse ? CONTROL_IN_USE : 0) |
       (place === undefined ? 0 : HAS_PLACE) |
       (leaderEpoch === undefined ? 0 : HAS_LEADER_EPOCH) |
-      (hasOnlyFirstLeases ? ONLY_FIRST_LEASES : 0) |
+      (rangeTermsAgo === undefined ? 0 : HAS_RANGE_TERM) |
       (ORDERINGS.indexOf(leaseOrdering) << ORDERING_SHIFT) |
       (deadLetters.length === 0 ? 0 : HAS_DEAD_LETTERS),
   ];
-  for (const value of [place, leaderEpoch, deadLetters.length || undefined])
+  for (const value of [place, leaderEpoch, rangeTermsAgo, deadLetters.length || undefined])
     if (value !== undefined) writeVarint(out, value);
   const bytes = Buffer.from(out.concat(deadLetters));
   return Buffer.concat([bytes, checkOf(bytes)]).toString("base64url");
@@ -71,7 +72,7 @@ export function decodeTrailer(
     const leaderEpoch = flags & HAS_LEADER_EPOCH ? reader.varint() % 2 ** 31 : undefined;
     return {
       trailer: { controlInUse: (flags & CONTROL_IN_USE) !== 0, place, leaderEpoch },
-      hasOnlyFirstLeases: (flags & ONLY_FIRST_LEASES) !== 0,
+      rangeTermsAgo: flags & HAS_RANGE_TERM ? reader.varint() : undefined,
       leaseOrdering: ORDERINGS[(flags >> ORDERING_SHIFT) & 3],
       deadLetters: flags & HAS_DEAD_LETTERS ? decodeDeadLetterNotes(reader.bytes(reader.varint()), base) : undefined,
     };

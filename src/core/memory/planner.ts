@@ -115,11 +115,18 @@ export class MemoryPlanner {
   mayOpenMore({ usage }: Account, openCount: number, partitions: number): boolean {
     const { shareBytes } = this;
     const { bookkeepingBytes, inheritedBytes } = usage;
-    if (bookkeepingBytes < shareBytes * BOOKKEEPING_SHARE) return true;
+    // Queues that came first, when shares were larger, may have taken the room already.
+    const isRoomLeft = this.allBookkeeping() < this.limitBytes * MOST_BOOKKEEPING_SHARE;
+    if (isRoomLeft && bookkeepingBytes < shareBytes * BOOKKEEPING_SHARE) return true;
     // What came from a checkpoint cannot finish until it has been read, so it must not keep itself from being read.
     if (bookkeepingBytes - inheritedBytes < shareBytes * SURE_SHARE) return true;
     const hasLittle = openCount * COST_BYTES.openMessage < (shareBytes * SURE_SHARE) / partitions;
-    return hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
+    return isRoomLeft && hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
+  }
+
+  /** Whether parked messages, which were shrunk to their offsets, may be opened again ahead of their turn. */
+  mayReopen({ usage }: Account): boolean {
+    return this.hasSpareRoom() && usage.bookkeepingBytes < this.shareBytes * MOST_BOOKKEEPING_SHARE;
   }
 
   /** Whether payloads that are not needed yet may be taken from a result. */
@@ -129,6 +136,7 @@ export class MemoryPlanner {
 
   reserve(account: Account, bytes: number, nowMs: number): Allotment {
     const allotment = { account, bytes };
+    if (!this.accounts.has(account)) return allotment;
     this.reservations.set(allotment, nowMs + RESERVATION_MS);
     this.reservedBytes += bytes;
     this.standing(account).reservations++;
@@ -138,6 +146,7 @@ export class MemoryPlanner {
   /** Counts a result, after a `keep` that said go. */
   hold(account: Account, bytes: number): Allotment {
     const allotment = { account, bytes };
+    if (!this.accounts.has(account)) return allotment;
     this.results.add(allotment);
     this.standing(account).fetchedBytes += bytes;
     return allotment;
@@ -160,16 +169,19 @@ export class MemoryPlanner {
   /** `made` has the drops that this question has led to so far. */
   decide(question: Question, made: readonly Drop[], nowMs: number): Step {
     const { account, kind, urgency } = question;
-    for (const [allotment, untilMs] of this.reservations) {
-      if (untilMs > nowMs) break;
-      this.release(allotment);
-    }
+    // A queue can fail, and be closed, while it drops.
+    if (!this.accounts.has(account)) return { kind: "wait", untilMs: Infinity };
+    const waiter = kind === "start" ? this.waiting.get(account) : undefined;
+    // Each of its partitions asks in the same turn, and one refusal stands for all.
+    if (waiter?.askedAtMs === nowMs && question.bytes >= waiter.bytes && made.length === 0)
+      return { kind: "wait", untilMs: nowMs + RETRY_MS };
+    this.expire(nowMs);
     // One read at a time is all that a queue can need at others' cost.
     if (kind === "start" && urgency === "needed" && this.standing(account).reservations > 0) {
       const step = this.decide({ ...question, urgency: "ahead" }, made, nowMs);
       return step.kind === "wait" ? { kind: "wait", untilMs: nowMs + RETRY_MS } : step;
     }
-    const excess = this.excessBytes(question, nowMs);
+    const excess = kind === "start" ? this.excessOfStart(question) : this.excessOfResult(question);
     if (excess <= 0) {
       if (kind === "start" && urgency === "needed") this.waiting.delete(account);
       if (kind === "keep" && urgency === "needed") this.standing(account).keepsReadyUntilMs = nowMs + KEEP_READY_MS;
@@ -184,31 +196,38 @@ export class MemoryPlanner {
   }
 
   dropped({ account, depth }: Drop, freedBytes: number, nowMs: number): void {
-    if (depth === "idle" && freedBytes < this.limitBytes * FUTILE_DROP_SHARE)
+    if (this.accounts.has(account) && depth === "idle" && freedBytes < this.limitBytes * FUTILE_DROP_SHARE)
       this.standing(account).restsUntilMs = nowMs + REST_MS;
   }
 
-  private excessBytes({ account, kind, bytes, urgency }: Question, nowMs: number): number {
-    const { limitBytes } = this;
-    if (kind !== "start") {
-      const total = this.total() + (kind === "keep" ? bytes : 0);
-      if (total <= limitBytes) return 0;
-      return total - limitBytes - (kind === "keep" && urgency === "ahead" ? 0 : Math.max(bytes, this.largestResult()));
-    }
-    let total = this.total() + this.reservedBytes + bytes;
-    let largest = bytes;
+  /** How far a result of this size would put the budget over. A read ahead gets no allowance for one batch. */
+  private excessOfResult({ kind, bytes, urgency }: Question): number {
+    const excess = this.total() + (kind === "keep" ? bytes : 0) - this.limitBytes;
+    return excess <= 0 || urgency === "ahead" ? excess : excess - Math.max(bytes, this.largestResult());
+  }
+
+  /** The same for a read that is to start, with the reads that are out and those that have waited longer. */
+  private excessOfStart({ account, bytes, urgency }: Question): number {
+    const coming = [bytes];
     for (const [other, waiter] of this.waiting) {
-      if (nowMs > waiter.askedAtMs + 4 * RETRY_MS) this.waiting.delete(other);
-      else if (other === account && urgency === "needed") break;
-      else {
-        total += waiter.bytes;
-        largest = Math.max(largest, waiter.bytes);
-      }
+      if (other === account && urgency === "needed") break;
+      coming.push(waiter.bytes);
     }
-    const excess = total - limitBytes * READ_SHARE;
+    const excess =
+      coming.reduce((sum, each) => sum + each, this.total() + this.reservedBytes) - this.limitBytes * READ_SHARE;
     if (excess <= 0 || urgency === "ahead") return excess;
-    for (const allotment of this.reservations.keys()) largest = Math.max(largest, allotment.bytes);
-    return excess - Math.max(largest, this.largestResult());
+    for (const allotment of this.reservations.keys()) coming.push(allotment.bytes);
+    return excess - coming.reduce((most, each) => Math.max(most, each), this.largestResult());
+  }
+
+  /** Ends the reservations whose time is up, and forgets the queues that have stopped asking. */
+  private expire(nowMs: number): void {
+    for (const [allotment, untilMs] of this.reservations) {
+      if (untilMs > nowMs) break;
+      this.release(allotment);
+    }
+    for (const [account, { askedAtMs }] of this.waiting)
+      if (nowMs > askedAtMs + 4 * RETRY_MS) this.waiting.delete(account);
   }
 
   /** Idle payloads go first, and the largest user's first of all. */
@@ -227,7 +246,7 @@ export class MemoryPlanner {
         (account) =>
           isAllowed(this.standing(account)) && !made.some((drop) => drop.account === account && drop.depth === depth),
       );
-    const idle = find("idle", ({ restsUntilMs }) => isPressing || nowMs >= restsUntilMs);
+    const idle = find("idle", ({ restsUntilMs }) => (isPressing && kind !== "start") || nowMs >= restsUntilMs);
     if (idle !== undefined)
       return { kind: "drop", account: idle, depth: "idle", bytes: excess + this.limitBytes * DROP_SHARE };
     if (!isPressing) return undefined;
@@ -237,14 +256,16 @@ export class MemoryPlanner {
     return ready && { kind: "drop", account: ready, depth: "all", bytes: excess };
   }
 
+  private allBookkeeping(): number {
+    let bytes = 0;
+    for (const { usage } of this.accounts.keys()) bytes += usage.bookkeepingBytes;
+    return bytes;
+  }
+
   private total(): number {
-    let bookkeeping = 0;
-    let droppable = 0;
-    for (const [{ usage }, { fetchedBytes }] of this.accounts) {
-      bookkeeping += usage.bookkeepingBytes;
-      droppable += usage.payloadBytes + fetchedBytes;
-    }
-    return Math.min(bookkeeping, this.limitBytes * MOST_BOOKKEEPING_SHARE) + droppable;
+    let bytes = Math.min(this.allBookkeeping(), this.limitBytes * MOST_BOOKKEEPING_SHARE);
+    for (const [{ usage }, { fetchedBytes }] of this.accounts) bytes += usage.payloadBytes + fetchedBytes;
+    return bytes;
   }
 
   private largestResult(): number {

@@ -15,9 +15,13 @@ const READY_SHARE = 1 / 32;
 const MIN_READY_EACH = 8;
 /** With fewer keys than this free to go, a partition is read on in search of others. */
 const FEW_READY = 8;
-/** How many set-aside messages a queue reads past in search of one that fits, and how many each partition may anyway. */
-const MAX_SET_ASIDE = 1000;
-const MIN_SET_ASIDE_EACH = 16;
+/** How far a queue reads past large messages in search of one that fits, and how far each partition may anyway. */
+const MAX_LARGE = { count: 1000, bytes: 64 * KIB * KIB };
+const MIN_LARGE_EACH = 2;
+/** A partition's large messages count as stuck when none has gone for this long. */
+const STUCK_MS = 1000;
+/** Payloads are fetched again ahead of need only while a partition has fewer set aside than this. */
+const FEW_SET_ASIDE = 16;
 
 /**
  * How much a read matters. Something waits for a `needed` one, so other payloads make way for it. One `ahead`
@@ -30,7 +34,8 @@ export interface Demand {
   readonly hasWorkers: boolean;
   /** "none" while any partition has a plain message to give. */
   readonly hunger: Hunger;
-  readonly setAside: number;
+  /** What all partitions have set aside for its size. */
+  readonly large: { readonly count: number; readonly bytes: number };
   /** Whether a dead letter could be written now, and none is at hand. */
   readonly wantsDeadLetter: boolean;
 }
@@ -53,14 +58,14 @@ export class ReadAhead {
   }
 
   /** For payloads that were dropped. */
-  again(ledger: Ledger): { readonly offset: number; readonly urgency: Urgency } | undefined {
+  again(ledger: Ledger, nowMs: number): { readonly offset: number; readonly urgency: Urgency } | undefined {
     const { payloads, ready } = ledger;
     const urgent =
       payloads.missingAwaitedOffset ?? (this.demand.wantsDeadLetter ? payloads.missingDeadLetterOffset : undefined);
     const offset = urgent ?? payloads.missingOffset;
     if (offset === undefined) return undefined;
-    if (urgent !== undefined || this.isStarving(ledger, true)) return { offset, urgency: "needed" };
-    const hasFew = payloads.returnedBytes < this.bytes && ready.setAsideCount < MIN_SET_ASIDE_EACH;
+    if (urgent !== undefined || this.isStarving(ledger, true, nowMs)) return { offset, urgency: "needed" };
+    const hasFew = payloads.returnedBytes < this.bytes && ready.setAsideCount < FEW_SET_ASIDE;
     return hasFew ? { offset, urgency: "ahead" } : undefined;
   }
 
@@ -69,11 +74,13 @@ export class ReadAhead {
     const { payloads, ready } = ledger;
     if (this.mustReadOn(ledger, nowMs)) return "needed";
     if (ready.isCheckpointFull) return undefined;
-    if (payloads.missingOffset === undefined && this.isStarving(ledger, false)) return "needed";
-    const readyBytes = payloads.readyBytes + (ready.count - ready.plainCount) * COST_BYTES.openMessage;
+    if (payloads.missingOffset === undefined && this.isStarving(ledger, false, nowMs)) return "needed";
+    // Suspects do not count, since they may go only one at a time while streams have room for all else.
+    const count = ready.count - ready.setAsideCount + ready.large.count;
+    const readyBytes = payloads.readyBytes + (count - ready.plainCount) * COST_BYTES.openMessage;
     if (readyBytes + payloads.passedOverBytes < this.bytes) return "ahead";
-    const isSearching = ledger.ordering === "key" && this.demand.hasWorkers && ready.count < FEW_READY;
-    return isSearching && readyBytes < this.bytes && ready.setAsideCount === 0 ? "ahead" : undefined;
+    const isSearching = ledger.ordering === "key" && this.demand.hasWorkers && count < FEW_READY;
+    return isSearching && readyBytes < this.bytes && ready.large.count === 0 ? "ahead" : undefined;
   }
 
   /** Whether more should be decoded now, for a partition that is to have `count` messages at hand. */
@@ -85,12 +92,15 @@ export class ReadAhead {
   }
 
   /** Whether a stream has room, and only reading this partition further can tell if it has anything for it. */
-  private isStarving({ ready, ordering, intake, progress }: Ledger, isOpen: boolean): boolean {
-    const { hunger, setAside } = this.demand;
+  private isStarving({ ready, ordering, intake, progress }: Ledger, isOpen: boolean, nowMs: number): boolean {
+    const { hunger, large: all } = this.demand;
     if (hunger === "none" || (ready.plainCount > 0 && !ready.isCheckpointFull)) return false;
     if (!isOpen && ordering === "partition" && intake.position > progress.floor) return false;
-    if (ready.setAsideCount === 0) return true;
-    return hunger === "unfed" && (isOpen || setAside < MAX_SET_ASIDE || ready.setAsideCount < MIN_SET_ASIDE_EACH);
+    const { count, leasedAtMs } = ready.large;
+    if (count === 0) return true;
+    const mayReadPast =
+      isOpen || count < MIN_LARGE_EACH || (all.count < MAX_LARGE.count && all.bytes < MAX_LARGE.bytes);
+    return mayReadPast && (hunger === "unfed" || nowMs >= leasedAtMs + STUCK_MS);
   }
 
   /** For what a checkpoint has left unread, whatever the workers want. */

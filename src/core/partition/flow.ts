@@ -50,7 +50,7 @@ export class Flow {
     const { messages, events } = this;
     const { offset, line } = message;
     const isForWorker = message.fate.kind === "worker";
-    if (messages.unread.size > 0 && messages.unread.has(message)) messages.move(message, UNREAD, 0);
+    if (messages.isUnread(message)) messages.move(message, UNREAD, 0);
     else if (isForWorker && line !== undefined && !line.isFreeFor(offset)) messages.move(message, PARKED, offset);
     else if (!this.canAdmit(offset)) messages.move(message, FRESH, offset);
     else {

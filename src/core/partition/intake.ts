@@ -59,8 +59,11 @@ export class Intake {
     if (offset <= this.next) return;
     const { messages, progress } = this;
     this.dropNotesBelow(offset, nowMs);
-    const passed = messages.unread.size === 0 ? [] : [...messages.unread].filter((each) => each.offset < offset);
-    for (const message of passed.sort((a, b) => a.offset - b.offset)) {
+    for (
+      let message = messages.firstUnread;
+      message !== undefined && message.offset < offset;
+      message = messages.firstUnread
+    ) {
       if (!message.isLeased) this.flow.finish(message.offset, nowMs);
       else {
         if (message.offset > this.next) progress.skip(this.next, message.offset);
@@ -83,7 +86,7 @@ export class Intake {
   private take(payload: Message, filter: Policy["filter"], nowMs: number): void {
     const { messages, flow, inheritance } = this;
     const { offset } = payload;
-    const known = messages.unread.size > 0 ? messages.get(offset) : undefined;
+    const known = messages.firstUnread?.offset === offset ? messages.firstUnread : undefined;
     // A message that has been leased or given up on has passed the filter before.
     const hasPassed = known !== undefined && (known.isLeased || known.fate.kind === "dead-letter");
     const verdict = hasPassed || (filter?.(payload, this.topic) ?? true);

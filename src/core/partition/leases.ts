@@ -165,8 +165,9 @@ export class Leases {
 
   /** Takes the speaker for the holder of a message under the inherited range, unless it cannot be. */
   private identify(message: OpenMessage, { scope: { term }, serial }: LeaseRef, nowMs: number): void {
-    const isCertain = this.inheritance.range?.hasOnlyFirstLeases === true;
-    if (isCertain && (term !== this.scope.term - 1 || serial !== 1)) return;
+    const firstLeaseTerm = this.inheritance.range?.firstLeaseTerm;
+    const isCertain = firstLeaseTerm !== undefined;
+    if (isCertain && (term !== firstLeaseTerm || serial !== 1)) return;
     message.hold?.end("lost", nowMs);
     Object.assign(message, { term, serial, wasNacked: false, attempts: Math.max(1, message.attempts) });
     this.flow.lease(

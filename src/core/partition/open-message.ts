@@ -6,7 +6,7 @@ import type { KeyLine } from "./key-line.js";
 
 /** Where an open message stands. A time that a state waits for is the message's `rank`. */
 export type State =
-  /** Known from a checkpoint, and not yet read from the log. */
+  /** In no lane: it is known from a checkpoint and not read yet, or is about to be offered. */
   | { readonly kind: "unread" }
   /** Waits for its key. */
   | { readonly kind: "parked" }

@@ -1,3 +1,4 @@
+import { Heap, HeapNode } from "../collections/heap.js";
 import { OffsetMap } from "../collections/offset-map.js";
 import type { Risk } from "../lease/hold.js";
 import { COST_BYTES, type Usage } from "../memory/usage.js";
@@ -25,7 +26,8 @@ export class OpenMessages {
   readonly delayed = new Lane();
 
   private readonly byOffset = new OffsetMap<OpenMessage>();
-  private readonly notRead = new Set<OpenMessage>();
+  private readonly notRead = new Map<OpenMessage, HeapNode<OpenMessage>>();
+  private readonly notReadByOffset = new Heap<HeapNode<OpenMessage>>();
   private readonly inherited = new Set<OpenMessage>();
   private readonly failed = new Set<OpenMessage>();
   private readonly forDeadLetter = new Set<OpenMessage>();
@@ -43,8 +45,16 @@ export class OpenMessages {
   }
 
   /** Those that the reader has not reached. They come from a checkpoint. */
-  get unread(): ReadonlySet<OpenMessage> {
-    return this.notRead;
+  get unread(): Iterable<OpenMessage> {
+    return this.notRead.keys();
+  }
+
+  get firstUnread(): OpenMessage | undefined {
+    return this.notReadByOffset.peek()?.value;
+  }
+
+  isUnread(message: OpenMessage): boolean {
+    return this.notRead.size > 0 && this.notRead.has(message);
   }
 
   /** Those with attempts worth remembering, in the order of their first failure. */
@@ -76,14 +86,18 @@ export class OpenMessages {
 
   openUnread(offset: number): OpenMessage {
     const message = this.open(offset);
-    this.notRead.add(message);
+    const node = new HeapNode(message);
+    this.notRead.set(message, node);
+    this.notReadByOffset.set(node, offset);
     this.inherited.add(message);
     this.usage.inherit(COST_BYTES.openMessage);
     return message;
   }
 
   markRead(message: OpenMessage): void {
-    if (this.notRead.size > 0) this.notRead.delete(message);
+    if (!this.isUnread(message)) return;
+    this.notReadByOffset.remove(this.notRead.get(message) as HeapNode<OpenMessage>);
+    this.notRead.delete(message);
   }
 
   move(message: OpenMessage, state: State, rank: number): void {

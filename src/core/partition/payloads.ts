@@ -18,12 +18,15 @@ export type Tier = "leased" | "waiting" | "ready";
 
 /** What a slab of its own costs a message, beyond its bytes. */
 const DETACH_BYTES = 256;
+/** Parked messages that have been fetched again ahead of their turn are not shrunk for this long. */
+const SPARED_MS = 1000;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
 
 /** Drops the payloads of one partition's open messages, and takes them back when they have been fetched again. */
 export class Payloads {
   /** How many parked messages could not be shrunk the last time. */
   private uncollapsed = 0;
+  private reopenedAtMs = -Infinity;
 
   constructor(
     private readonly messages: OpenMessages,
@@ -69,7 +72,12 @@ export class Payloads {
   }
 
   get hasUnreadDeadLetter(): boolean {
-    return this.messages.unread.size > 0 && this.findDeadLetter("unread") !== undefined;
+    return this.messages.firstUnread !== undefined && this.findDeadLetter("unread") !== undefined;
+  }
+
+  /** Until then `collapseParked` does nothing. */
+  get sparedUntilMs(): number {
+    return this.reopenedAtMs + SPARED_MS;
   }
 
   /** Drops payloads of one tier, furthest from their turn first, for as long as `isWanted`. */
@@ -86,6 +94,7 @@ export class Payloads {
   collapseParked(nowMs: number): boolean {
     const { parked } = this.messages;
     const before = parked.size;
+    if (nowMs < this.sparedUntilMs) return false;
     if (parked.loadedBytes > 0 || before > this.uncollapsed)
       for (const message of parked.list()) this.dropOne(message, nowMs);
     this.uncollapsed = parked.size;
@@ -178,6 +187,8 @@ export class Payloads {
   }
 
   private restore(message: OpenMessage, payload: Message, nowMs: number): void {
+    // An operator can open a message that had shrunk to its offset, and so does not know its key.
+    message.line ??= this.keys.find(payload);
     this.messages.setPayload(message, payload);
     if (message.state.kind === "loading" || message.state.kind === "unread") this.flow.offer(message, nowMs);
   }
@@ -187,6 +198,7 @@ export class Payloads {
     if (line === undefined || this.progress.finished.has(payload.offset)) return;
     const message = this.messages.open(payload.offset);
     message.line = line;
+    this.reopenedAtMs = nowMs;
     this.restore(message, payload, nowMs);
   }
 }

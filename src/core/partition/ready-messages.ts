@@ -26,6 +26,7 @@ export interface Candidate {
  */
 export class ReadyMessages {
   private readonly ids: LeaseIdWriter;
+  private largeLeasedAtMs = -Infinity;
   private returnedLast = false;
   private awaited: OpenMessage | undefined = undefined;
 
@@ -69,6 +70,22 @@ export class ReadyMessages {
 
   countSetAside(risk: Risk): number {
     return this.messages.setAside[risk].size;
+  }
+
+  /** When the oldest of a risk was set aside. Infinity if there is none. */
+  oldestSinceMs(risk: Risk): number {
+    return this.messages.setAside[risk].first?.rank ?? Infinity;
+  }
+
+  /** NaN, which fits nothing, if there is none. */
+  smallestBytes(risk: Risk): number {
+    return this.messages.setAside[risk].smallest?.bytes ?? Number.NaN;
+  }
+
+  /** Those that are set aside only for their size, and when one of them was last leased. */
+  get large(): { readonly count: number; readonly bytes: number; readonly leasedAtMs: number } {
+    const { size: count, totalBytes: bytes } = this.messages.setAside.none;
+    return { count, bytes, leasedAtMs: this.largeLeasedAtMs };
   }
 
   await(offset: number | undefined): void {
@@ -126,6 +143,7 @@ export class ReadyMessages {
 
   /** The candidate must be loaded. */
   leaseCandidate({ offset, risk }: Candidate, taker: Taker, nowMs: number): void {
+    if (risk === "none") this.largeLeasedAtMs = nowMs;
     this.lease(this.messages.get(offset) as OpenMessage, taker, risk, taker.leaseMs(this.rules.policy), nowMs);
   }
 

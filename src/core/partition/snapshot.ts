@@ -78,6 +78,7 @@ export function snapshot(
     leaseRange = {
       belowOffset: Math.max(belowOffset, leaseRange?.belowOffset ?? 0),
       waitMs: Math.max(waitMs, leaseRange?.waitMs ?? 0),
+      firstLeaseTerm: inheritance.range?.firstLeaseTerm,
     };
   };
   for (const message of chosen) {
@@ -93,9 +94,12 @@ export function snapshot(
   const { range } = inheritance;
   if (handOver && range !== undefined && range.untilMs > nowMs)
     cover(range.belowOffset, waitUntil(range.untilMs, nowMs));
-  // A range stands in well only for first attempts, and low offsets that are listed would be under it anyway.
+  // A range stands in well only for first leases of one term, and low offsets that are listed would be under it anyway.
+  const inheritedCount = leases.filter(({ lease }) => lease?.term === range?.firstLeaseTerm).length;
+  const usualTerm =
+    leaseRange !== undefined || inheritedCount * 2 > leases.length ? range?.firstLeaseTerm : lineage.term;
   const isPlain = ({ attempts, lease }: Note): boolean =>
-    attempts <= 1 && lease?.term === lineage.term && lease.serial === 1;
+    attempts <= 1 && lease?.term === usualTerm && lease?.serial === 1;
   leases.sort((a, b) => Number(isPlain(a)) - Number(isPlain(b)) || b.offset - a.offset);
   const hasLeases = leases.length > 0 || leaseRange !== undefined;
   return {

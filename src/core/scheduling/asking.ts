@@ -16,8 +16,12 @@ export function askForRest(turn: Turn, line: StreamLine, owners: readonly OtherO
   const supplied = owners.filter(({ ready }) => ready > 0).sort((a, b) => b.owed - a.owed);
   supplied.forEach((owner, index) => {
     owner.earn(turn.granted, localPartitions);
-    // Credit that waits here for a permit is not left over.
-    if (turn.permitsWanted > 0 || ask(turn, line, owner, Infinity, supplied.length - index) === 0) return;
+    // Credit that waits here for a permit is not left over, unless the permits are with that owner.
+    if (
+      (turn.permitsWanted > 0 && !owner.holdsPermits) ||
+      ask(turn, line, owner, Infinity, supplied.length - index) === 0
+    )
+      return;
     // With one place to give, the owners that did not get it come first next time.
     for (const other of supplied.slice(index + 1)) other.owe(1 / supplied.length);
   });
@@ -27,14 +31,21 @@ export function askForRest(turn: Turn, line: StreamLine, owners: readonly OtherO
 function ask(turn: Turn, line: StreamLine, owner: OtherOwner, most: number, sharers: number): number {
   const total = Math.min(most, owner.ready);
   const seen: Stream[] = [];
+  // Silent streams are at the back, and get only what the others have no room for.
+  let heardLeft = 0;
+  for (const { isSilent } of line) heardLeft += Number(!isSilent);
   let asked = 0;
   for (let stream = line.first; stream !== undefined && asked < total; stream = line.first) {
     if (stream instanceof WorkerStream && !stream.credit.isLentTo(owner)) {
-      const places = Math.min(Math.ceil((total - asked) / line.size), Math.ceil(stream.credit.places / sharers));
+      const places = Math.min(
+        Math.ceil((total - asked) / (heardLeft > 0 ? heardLeft : line.size)),
+        Math.ceil(stream.credit.places / sharers),
+      );
       const loan = stream.credit.lend(owner, places, undefined);
       turn.asks.push({ owner, stream, loan });
       asked += loan.places;
     }
+    heardLeft--;
     line.skip(stream);
     seen.push(stream);
   }

@@ -17,6 +17,9 @@ export interface Loan {
   readonly setAside: Risk | undefined;
 }
 
+/** A loan of few places has at least this much of the bytes, so that ordinary messages fit it. */
+const MIN_LOAN_SHARE = 1 / 16;
+
 /** What one stream may still hold. */
 export class Credit {
   private count = 0;
@@ -113,7 +116,8 @@ export class Credit {
   lend(owner: object, most: number, setAside: Risk | undefined): Loan {
     const { places: free, freeBytes } = this;
     const places = Math.min(most, free);
-    const bytes = setAside === undefined ? Math.ceil((freeBytes * places) / free) : freeBytes;
+    const bytes =
+      setAside === undefined ? Math.ceil(Math.max((freeBytes * places) / free, freeBytes * MIN_LOAN_SHARE)) : freeBytes;
     // Only a loan that has all of the bytes can promise that the stream stays empty.
     const loan = { places, bytes, setAside, isEmpty: this.isEmpty && bytes === freeBytes };
     this.loans.set(owner, loan);

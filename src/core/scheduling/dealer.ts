@@ -45,23 +45,32 @@ export class Dealer {
     const putBack = (streams: Stream[]): void => {
       for (const stream of streams.splice(0)) line.putBack(stream);
     };
+    /** Of the streams that were too small. */
+    let mostFreeBytes = -1;
     let served: Stream | undefined;
     let owed = 0;
     let longestRun = 0;
     let isDone = true;
     for (let ledger = ledgers.nextInTurn(nowMs); ledger !== undefined; ledger = ledgers.nextInTurn(nowMs)) {
       const { ready } = ledger;
-      const stream = line.first;
       const bytes = ready.nextBytes(nowMs) as number;
+      if (bytes <= mostFreeBytes) {
+        putBack(tooSmall);
+        mostFreeBytes = -1;
+      }
+      const stream = line.first;
       if (stream === undefined) {
         if (tooSmall.length === 0) break;
         ready.setAsideNext(nowMs);
-        putBack(tooSmall);
         continue;
       }
       if (!stream.canTake(bytes)) {
         line.skip(stream);
-        (stream.credit.fits(bytes) ? brimming : tooSmall).push(stream);
+        if (stream.credit.fits(bytes)) brimming.push(stream);
+        else {
+          tooSmall.push(stream);
+          mostFreeBytes = Math.max(mostFreeBytes, stream.credit.freeBytes);
+        }
         continue;
       }
       if (turn.permitsLeft <= 0) {
@@ -88,7 +97,6 @@ export class Dealer {
       if (owed === 0) line.sendToBack(stream);
       else line.review(stream);
       ledgers.sendToBack(ledger);
-      if (tooSmall.length > 0) putBack(tooSmall);
     }
     if (owed > 0 && served !== undefined && served.heapIndex >= 0) line.sendToBack(served);
     putBack(tooSmall);

@@ -14,6 +14,8 @@ export interface Offer {
   readonly candidates: readonly RemoteCandidate[];
   /** Whether it has streams of its own. */
   readonly hasWorkers: boolean;
+  /** The first release takes permits for its messages before anyone asks for them, and keeps them until then. */
+  readonly holdsPermits?: boolean;
 }
 
 export const NO_OFFER: Offer = { ready: 0, candidates: [], hasWorkers: false };
@@ -24,6 +26,7 @@ const MAX_OWED = 10_000;
 /** After an ask for a set-aside message that brought none, the next waits this many times as long as that one took. */
 const REST_FACTOR = 9;
 const MIN_REST_MS = 20;
+const MAX_REST_MS = 1000;
 
 /** Another replica that owns partitions of the queue, as the scheduler sees it. */
 export class OtherOwner {
@@ -39,6 +42,10 @@ export class OtherOwner {
 
   get candidates(): readonly RemoteCandidate[] {
     return this.offer.candidates;
+  }
+
+  get holdsPermits(): boolean {
+    return this.offer.holdsPermits === true;
   }
 
   /** Its candidates are left alone until then. */
@@ -85,6 +92,7 @@ export class OtherOwner {
   /** A loan has come back with no lease. Waiting for a permit wasted nothing, since every owner waits for those. */
   gaveNothing({ setAside, places }: Loan, lackedPermits: boolean, askedAtMs: number, nowMs: number): void {
     if (lackedPermits) this.owe(setAside === undefined ? places : 0);
-    else if (setAside !== undefined) this.restEndsMs = nowMs + Math.max(MIN_REST_MS, (nowMs - askedAtMs) * REST_FACTOR);
+    else if (setAside !== undefined)
+      this.restEndsMs = nowMs + Math.min(MAX_REST_MS, Math.max(MIN_REST_MS, (nowMs - askedAtMs) * REST_FACTOR));
   }
 }

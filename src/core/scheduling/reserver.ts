@@ -8,9 +8,14 @@ import { WorkerStream } from "./worker-stream.js";
 const LARGE_WAIT_MS = 1000;
 /** A shorter reservation would hardly let a job end. */
 const MIN_RESERVATION_MS = 100;
+/** With more streams than this in the line, they are searched for one to reserve only now and then. */
+const MANY_STREAMS = 32;
+const SEARCH_MS = 50;
 
 /** Keeps some of this replica's streams unfilled for the set-aside messages that would otherwise never find room. */
 export class Reserver {
+  private nextSearchMs = -Infinity;
+
   constructor(
     private readonly line: StreamLine,
     private readonly workers: ReadonlySet<WorkerStream>,
@@ -48,6 +53,13 @@ export class Reserver {
       else serve(one);
     }
 
+    for (const { reserved } of this.reserved) turn.lookAgainAt(reserved.untilMs);
+    if (this.line.size > MANY_STREAMS && nowMs < this.nextSearchMs) {
+      turn.lookAgainAt(this.nextSearchMs);
+      return;
+    }
+    this.nextSearchMs = nowMs + SEARCH_MS;
+
     // Half the streams go on with other work, unless there is only one.
     const most = Math.max(1, this.workers.size >> 1);
     let free: WorkerStream[] | undefined;
@@ -64,16 +76,17 @@ export class Reserver {
       for (const stream of free) {
         if (count >= most || !wantsMore(one)) break;
         // A suspect that only another message's last attempt keeps from a stream gains nothing by this.
-        const wouldHelp = isLast || !stream.credit.fits(bytes) || turn.promised.has(stream);
-        if (!stream.takesPlain || !wouldHelp) continue;
+        const wouldHelp = isLast || !stream.credit.fits(bytes) || turn.promised.get(stream) === "payload";
+        // While permits are lacking, nothing is refilled anyway.
+        if (!stream.takesPlain || !wouldHelp || turn.promised.get(stream) === "permit") continue;
         const atMs = stream.reserved.availableAtMs(neededMs, nowMs);
         turn.lookAgainAt(atMs);
         if (atMs > nowMs) continue;
         stream.reserve(isLast ? { kind: "last-attempt" } : { kind: "large", bytes }, nowMs);
+        turn.lookAgainAt(stream.reserved.untilMs);
         serve(one);
       }
     }
-    for (const { reserved } of this.reserved) turn.lookAgainAt(reserved.untilMs);
   }
 
   /** A reservation matters only while its stream has room. */

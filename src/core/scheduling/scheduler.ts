@@ -58,7 +58,7 @@ export interface Plan {
   /** Leases that would have been given with more permits. */
   readonly permitsWanted: number;
   /** Streams that wait for the payload or the permit of a message that has been chosen for them. */
-  readonly promised: ReadonlySet<Stream>;
+  readonly promised: ReadonlyMap<Stream, "payload" | "permit">;
   /** What is left of it on this replica's own streams. */
   readonly room: Room;
   /** When to plan again if nothing happens. Infinity for never. */
@@ -81,7 +81,7 @@ const UNFED_MS = 250;
  * Decides who gets which message. Each turn it matches the messages that are set aside, deals the plain ones, and
  * lends what credit is left to other owners.
  *
- * What cannot go is passed over, never waited for. The one exception is a `Reservation`, which has a time limit.
+ * What cannot go is passed over, never waited for. A stream stays unfilled only under a `Reservation`, which has a time limit.
  */
 export class Scheduler {
   readonly line = new StreamLine();
@@ -137,9 +137,11 @@ export class Scheduler {
     const isDone = !mayLease || this.dealer.deal(turn, remoteWorkers > 0 ? Infinity : TURN_LEASES);
     askForRest(turn, line, owners, ledgers.size);
     const dealt = turn.granted + turn.asks.length - matched;
+    // What dealing has just set aside may suit a stream on which it was not tried, or need a reservation.
     if (this.plainFirst || ledgers.timesSetAside !== setAsideBefore) match();
     const isPlainWaiting =
       owners.some(({ ready }) => ready > 0) || (mayLease && ledgers.nextInTurn(nowMs) !== undefined);
+    // Plain messages are owed the next place from a turn in which only set-aside ones went, until one of them has gone.
     this.plainFirst = (this.plainFirst || matched > 0) && dealt === 0 && isPlainWaiting;
 
     const room = isDone && turn.permitsWanted === 0 ? this.measureRoom(turn, owners) : NO_ROOM;
@@ -153,13 +155,23 @@ export class Scheduler {
   }
 
   /** What the streams on all replicas want read, after the last turn. */
-  demand(nowMs: number): { readonly hasWorkers: boolean; readonly hunger: Hunger; readonly setAside: number } {
+  demand(nowMs: number): {
+    readonly hasWorkers: boolean;
+    readonly hunger: Hunger;
+    readonly large: { readonly count: number; readonly bytes: number };
+  } {
     const { ledgers } = this;
+    const large = { count: 0, bytes: 0 };
+    for (const { ready } of this.last.room.hunger === "none" ? [] : ledgers.withSetAside()) {
+      const { count, bytes } = ready.large;
+      large.count += count;
+      large.bytes += bytes;
+    }
     return {
       hasWorkers: this.workerCount > 0,
       hunger:
         this.last.room.hunger === "none" || ledgers.nextInTurn(nowMs) !== undefined ? "none" : this.last.room.hunger,
-      setAside: ledgers.withSetAside().reduce((sum, { ready }) => sum + ready.setAsideCount, 0),
+      large,
     };
   }
 

@@ -17,7 +17,7 @@ export class Turn {
   permitsWanted = 0;
   readonly asks: Ask[] = [];
   /** Streams for which a set-aside message is chosen, that wait for its payload or its permit. */
-  readonly promised = new Set<Stream>();
+  readonly promised = new Map<Stream, "payload" | "permit">();
   nextMs = Infinity;
 
   constructor(

@@ -6,7 +6,7 @@ import type { Tier } from "../../core/partition/payloads.js";
 import type { Undecoded } from "../../core/scheduling/dealer.js";
 import type { Reader } from "../../log/log.js";
 import type { Ownership } from "../ownership/ownership.js";
-import type { QueueContext } from "../queue-context.js";
+import { guard, type QueueContext } from "../queue-context.js";
 import type { Budget } from "./budget.js";
 import { type Feed, PartitionReader, type ReadHoldUp } from "./partition-reader.js";
 
@@ -14,7 +14,7 @@ const MAX_RESPONSE_BYTES = 4 * 1024 * 1024;
 /** With more partitions than this, a poll looks only at those that have stirred, and at all of them now and then. */
 const FEW_PARTITIONS = 32;
 const SWEEP_MS_EACH = 0.1;
-const NO_DEMAND: Demand = { hasWorkers: false, hunger: "none", setAside: 0, wantsDeadLetter: false };
+const NO_DEMAND: Demand = { hasWorkers: false, hunger: "none", large: { count: 0, bytes: 0 }, wantsDeadLetter: false };
 
 /** Keeps a reader on each partition that is in service, gives them turns, and drops payloads when the planner says so. */
 export class Feeder implements Feed, Undecoded {
@@ -28,6 +28,8 @@ export class Feeder implements Feed, Undecoded {
   private estimate = 0;
   private leaseCount = 0;
   private heldBytes = 0;
+  /** Whether this poll has found that nothing more can be shrunk. */
+  private isCollapsed = false;
 
   constructor(
     private readonly context: QueueContext,
@@ -104,6 +106,7 @@ export class Feeder implements Feed, Undecoded {
       this.estimate = 0;
     }
     this.wanted = new ReadAhead(this.shareBytes, this.readers.size, demand);
+    this.isCollapsed = false;
     let nextMs = sweeps ? Infinity : this.sweepAtMs;
     for (const reader of sweeps ? this.readers.values() : this.stirred) {
       if (reader.owned.phase !== "active" || reader.owned.isSuspect) continue;
@@ -117,7 +120,12 @@ export class Feeder implements Feed, Undecoded {
     return nextMs;
   }
 
+  /** Any queue can cause this, and a fault in it is this queue's. */
   drop(depth: Depth, bytes: number, nowMs: number): void {
+    guard(this.context, () => this.dropNow(depth, bytes, nowMs));
+  }
+
+  private dropNow(depth: Depth, bytes: number, nowMs: number): void {
     const beforeBytes = this.usedBytes;
     const targetBytes = beforeBytes - bytes;
     const isWanted = (): boolean => this.usedBytes > targetBytes;
@@ -135,7 +143,9 @@ export class Feeder implements Feed, Undecoded {
   }
 
   collapseParked(nowMs: number): boolean {
-    return [...this.readers.keys()].filter(({ payloads }) => payloads.collapseParked(nowMs)).length > 0;
+    if (this.isCollapsed) return false;
+    this.isCollapsed = [...this.readers.keys()].filter(({ payloads }) => payloads.collapseParked(nowMs)).length === 0;
+    return !this.isCollapsed;
   }
 
   close(): void {

@@ -37,7 +37,6 @@ export class PartitionReader {
   private readonly again: Track;
   /** It follows on from the ledger's position. */
   private fetched: Fetched | undefined = undefined;
-  private isCrowded = false;
 
   constructor(
     readonly owned: OwnedPartition,
@@ -52,7 +51,7 @@ export class PartitionReader {
   }
 
   get holdUp(): ReadHoldUp | undefined {
-    if (this.isCrowded && this.owned.hasUnread) return "buffer-full";
+    if (this.owned.hasUnread && this.isCrowded(this.context.clock.nowMs())) return "buffer-full";
     const { ordering, intake, progress } = this.owned.ledger;
     // Under an order, what is unread may all wait behind what is open.
     const isNextFree = ordering === "none" || intake.position <= progress.floor;
@@ -65,7 +64,7 @@ export class PartitionReader {
     const { ledger, marks } = this.owned;
     if (ledger.ready.isCheckpointFull) return 0;
     const isPlain = ledger.ordering === "none" && this.context.settings.policy.filter === undefined;
-    const flows = isPlain && !this.forward.isFailing && this.holdUp === undefined;
+    const flows = isPlain && !this.forward.isFailing && this.forward.refusal === undefined;
     return ledger.ready.plainCount + (flows ? Math.max(0, (marks?.stableOffset ?? 0) - ledger.intake.position) : 0);
   }
 
@@ -74,14 +73,19 @@ export class PartitionReader {
     const { forward, again, feed } = this;
     const { ledger } = this.owned;
     ledger.ready.tidy(nowMs);
-    const missing = feed.readAhead.again(ledger);
+    const missing = feed.readAhead.again(ledger, nowMs);
     if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();
     const againMs = this.startIfDue(again, missing?.offset ?? 0, missing?.urgency, nowMs);
-    this.isCrowded = false;
     if (this.decode(0, nowMs)) this.context.wake();
     const urgency = this.fetched === undefined ? feed.readAhead.forward(ledger, nowMs) : undefined;
-    const mayRead = urgency !== undefined && (forward.freeAtMs === Infinity || this.mayOpenMore(nowMs));
-    return Math.min(againMs, this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs));
+    // With no room to open more, the end of the log is still watched, so that `Explain` knows when messages wait there.
+    const mayRead = urgency !== undefined && (!this.owned.hasUnread || this.makeRoomToOpen(nowMs));
+    const { sparedUntilMs } = ledger.payloads;
+    return Math.min(
+      sparedUntilMs > nowMs ? sparedUntilMs : Infinity,
+      againMs,
+      this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs),
+    );
   }
 
   /** For a partition that is to have `count` messages at hand. Returns whether it decoded any. */
@@ -90,26 +94,27 @@ export class PartitionReader {
     if (fetched === undefined) return false;
     const { ledger } = this.owned;
     let moment: ReturnType<typeof momentOf> | undefined;
-    let goesOn = atLeastOne;
+    // The first piece shows whether the read is sound. After one that was most of it, the next lets it be released.
+    let mustTakeNext = atLeastOne;
     try {
       while (
         !fetched.isReleased &&
-        (goesOn || feed.readAhead.wantsPiece(ledger, count, nowMs)) &&
-        this.mayOpenMore(nowMs)
+        (mustTakeNext || feed.readAhead.wantsPiece(ledger, count, nowMs)) &&
+        this.makeRoomToOpen(nowMs)
       ) {
         moment ??= momentOf(this.context);
         const piece = fetched.takePiece();
         // Only decoding shows whether a read has got past a fault.
         forward.succeed();
         if (piece !== undefined) ledger.intake.receive(piece, moment);
-        goesOn = piece !== undefined && fetched.isMostly(piece);
-        if (!goesOn) this.trim(forward, fetched, nowMs);
+        mustTakeNext = piece !== undefined && fetched.isMostly(piece);
+        if (!mustTakeNext) this.trim(forward, fetched, nowMs);
       }
     } catch (thrown) {
       fetched.release();
       forward.fail(asLogError(thrown));
     }
-    if (goesOn) fetched.release();
+    if (mustTakeNext) fetched.release();
     if (fetched.isReleased) this.fetched = undefined;
     return moment !== undefined;
   }
@@ -119,7 +124,7 @@ export class PartitionReader {
     const { ledger } = this.owned;
     const isInUse = (): boolean =>
       ledger.ready.nextBytes(nowMs) !== undefined ||
-      (!this.isCrowded && this.feed.readAhead.wantsPiece(ledger, 0, nowMs));
+      (!this.isCrowded(nowMs) && this.feed.readAhead.wantsPiece(ledger, 0, nowMs));
     if (this.fetched === undefined || (onlyIdle && isInUse())) return;
     this.fetched.release();
     this.fetched = undefined;
@@ -132,12 +137,19 @@ export class PartitionReader {
     this.again.cancel();
   }
 
-  private mayOpenMore(nowMs: number): boolean {
+  /** Whether the bookkeeping has no room for more of this partition's messages. */
+  private isCrowded(nowMs: number): boolean {
     const { ledger } = this.owned;
-    const isAllowed = (): boolean =>
-      this.budget.planner.mayOpenMore(this.feed, ledger.counts.open + ledger.counts.parked, this.feed.partitionCount);
-    this.isCrowded = !isAllowed() && !(this.feed.collapseParked(nowMs) && isAllowed());
-    return !this.isCrowded;
+    const { open, parked } = ledger.counts;
+    // Until those keys are known nothing finishes, so no room would ever come free. The checkpoint bounds how far that is.
+    return (
+      !this.budget.planner.mayOpenMore(this.feed, open + parked, this.feed.partitionCount) &&
+      !ledger.hasUnknownKeys(nowMs)
+    );
+  }
+
+  private makeRoomToOpen(nowMs: number): boolean {
+    return !this.isCrowded(nowMs) || (this.feed.collapseParked(nowMs) && !this.isCrowded(nowMs));
   }
 
   private trim(track: Track, { peakBytes }: Fetched, nowMs: number): void {
@@ -234,7 +246,7 @@ export class PartitionReader {
     let nextOffset = offset;
     try {
       for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
-        const ahead = planner.hasSpareRoom() && planner.mayOpenMore(this.feed, Infinity, 1);
+        const ahead = planner.mayReopen(this.feed);
         gone += ledger.payloads.reload(piece, nextOffset, ahead, nowMs);
         nextOffset = Math.max(nextOffset, piece.nextOffset);
         // Kafka would send all of a batch again for the rest of it.

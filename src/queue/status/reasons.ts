@@ -17,7 +17,7 @@ export interface Brakes {
   bindingLimit(): Limit | undefined;
 }
 
-/** Puts into words why the scheduler and the reader did not do more. It decides nothing, and guesses nothing. */
+/** Puts into words why the scheduler and the reader did not do more. It decides nothing. */
 export class Reasons {
   constructor(
     private readonly context: QueueContext,
