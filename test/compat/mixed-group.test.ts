@@ -41,6 +41,20 @@ describe.each(RELEASES)("a replica of $version beside a new one", (named) => {
       return { servers, checkHistory };
     }
 
+    test("workers on the new replica alone get leases, although the released one holds all the permits", async () => {
+      const queue = await kafka.createTopic({ partitions: 2 });
+      const { servers } = await startPair(queue, { maxInFlight: 4 });
+      const [fresh, old] = leader === "new" ? [0, 1] : [1, 0];
+      for (const partition of [old, fresh]) {
+        await kafka.produce(
+          queue,
+          range(50).map(() => ({ partition })),
+        );
+        await until(async () => (await servers[fresh].lag(queue)).partitions[partition].ready === 50);
+      }
+      expect(await acker(servers[fresh], { queue }).got(100)).toHaveLength(100);
+    });
+
     test("each forwards leases, settlements and admin calls to the other", async () => {
       const queue = await kafka.createTopic({ partitions: 2 });
       const { servers, checkHistory } = await startPair(queue);

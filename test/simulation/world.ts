@@ -11,10 +11,14 @@ import { CONTROL_TOPIC } from "./sublet.js";
 const HOLD_MS = 10_000;
 const MAX_SETTLING_MS = 60_000;
 
+export function planOf(seed: number) {
+  // Neighbouring seeds start alike in this generator, so the plan has a stream of its own.
+  return drawPlan(new Chance(Math.imul(seed ^ (seed >>> 7), 0x2c1b3c6d) ^ 0x5bd1e995));
+}
+
 /** One seed's run: a storm, a hold in which only jobs misbehave, and a finish. Resolves to its violations. */
 export function runSeed(seed: number, options: RunOptions = {}) {
-  // Neighbouring seeds start alike in this generator, so the plan has a stream of its own.
-  const plan = drawPlan(new Chance(Math.imul(seed ^ (seed >>> 7), 0x2c1b3c6d) ^ 0x5bd1e995));
+  const plan = planOf(seed);
   options.trace?.(describe(plan));
   const stage = new Stage(seed, plan, options);
   const producer = new Producer(stage, plan);

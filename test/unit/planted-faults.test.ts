@@ -5,7 +5,7 @@ import { Ledger } from "../../src/core/partition/ledger.js";
 import { Credit } from "../../src/core/scheduling/credit.js";
 import { PermitPool } from "../../src/core/scheduling/permit-pool.js";
 import { Scheduler } from "../../src/core/scheduling/scheduler.js";
-import { runSeed } from "../simulation/world.js";
+import { planOf, runSeed } from "../simulation/world.js";
 
 // The judge is only worth something if it can fail. Each test breaks the real code in one way.
 
@@ -68,16 +68,18 @@ test.each([
     fault: "a keeper that forgets a replica whose link has closed",
     plant: () => vi.spyOn(PermitPool.prototype, "cutOff").mockImplementation(PermitPool.prototype.forget),
     broken: /^maxInFlight: /,
+    needs: ["maxInFlight", "blackHole"],
   },
   {
     fault: "an Explain that always blames the workers",
     plant: () => vi.spyOn(Scheduler.prototype, "holdUp").mockReturnValue({ kind: "workers-full" }),
     broken: /^Explain: WORKERS_FULL/,
   },
-])("the judge finds $fault", async ({ plant, broken }) => {
+])("the judge finds $fault", async ({ plant, broken, needs = [] }) => {
   plant();
   let found: string | undefined;
-  for (let seed = 0; found === undefined && seed < 1000; seed++) {
+  for (let seed = 0; found === undefined && seed < 3000; seed++) {
+    if (!needs.every((feature) => planOf(seed).features.has(feature))) continue;
     found = (await runSeed(seed)).find((violation) => broken.test(violation));
     // A spy keeps the arguments of every call.
     vi.clearAllMocks();

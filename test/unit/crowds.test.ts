@@ -1,0 +1,97 @@
+import { afterEach, expect, test, vi } from "vitest";
+import { Resolution } from "../../gen/sublet/v1/admin_pb.js";
+import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { Payloads } from "../../src/core/partition/payloads.js";
+import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
+import { ids, ms, offsets } from "../support/puller.js";
+import { range } from "../support/until.js";
+
+// What goes wrong only with more messages than a seed of the simulator has.
+
+const queue = (texts = {}, partitions = 1) => ({ name: "jobs", partitions, texts: { lease: "30m", ...texts } });
+
+/** A stream that keeps its first lease, and acks the others if they are first attempts. */
+function pull(hand: ByHand, request = {}) {
+  const stream = hand.server.stream("pull", { queue: "jobs", maxMessages: 100, ...request });
+  const seen = [];
+  void (async () => {
+    for (let next = await stream.next(); next && "leases" in next; next = await stream.next()) {
+      const quick = next.leases.filter((lease) => seen.push(lease) > 1 && lease.attempt === 1);
+      if (quick.length > 0) void hand.server.call("ack", { leaseIds: ids(quick) });
+    }
+  })();
+  return seen;
+}
+
+afterEach(() => void vi.restoreAllMocks());
+
+test("thousands of last attempts that wait do not keep their partition from being read", async () => {
+  const hand = await ByHand.start(128 * MIB, [queue({ maxAttempts: "2" })]);
+  for (const _ of range(50)) hand.stage.kafka.produce("jobs", 0, jobs(100));
+  await hand.receive("jobs", 5000, { leaseDuration: ms(2000) });
+  await hand.stage.pass(3000);
+  const seen = pull(hand);
+  hand.stage.kafka.produce("jobs", 0, jobs(500));
+  await hand.stage.pass(5000);
+  expect([1, 2].map((number) => seen.filter(({ attempt }) => attempt === number).length)).toEqual([500, 1]);
+});
+
+test("small messages pass large ones although another partition keeps the stream fed", async () => {
+  const hand = await ByHand.start(128 * MIB, [queue({}, 2)]);
+  const { kafka } = hand.stage;
+  const seen = pull(hand, { maxBytes: 500_000n });
+  kafka.produce("jobs", 0, jobs(1));
+  await hand.stage.pass(100);
+  for (const _ of range(4)) kafka.produce("jobs", 0, jobs(1, { bytes: 600_000 }));
+  kafka.produce("jobs", 0, jobs(50));
+  for (const _ of range(50)) {
+    kafka.produce("jobs", 1, jobs(1));
+    await hand.stage.pass(100);
+  }
+  expect(seen.filter(({ partition }) => partition === 0)).toHaveLength(51);
+});
+
+test("a reject under a lease range is written at once, after any number of clean restarts", async () => {
+  const hand = await ByHand.start(16 * MIB, [queue()]);
+  hand.stage.kafka.produce("jobs", 0, jobs(1000));
+  const held = await hand.receive("jobs");
+  for (const _ of range(3)) await hand.restart();
+  await hand.call("nack", { leaseIds: ids(held.slice(0, 10)), action: NackAction.REJECT });
+  await hand.stage.pass(1000);
+  expect((await hand.call("getLag", { queue: "jobs" })).outcomes?.deadLettered).toBe(10n);
+});
+
+test("a change of ordering holds up only the leased key, although the keys do not fit the budget", async () => {
+  const hand = await ByHand.start(4 * MIB, [queue()]);
+  for (const batch of range(50))
+    hand.stage.kafka.produce(
+      "jobs",
+      0,
+      range(100, batch * 100).map((number) => ({ bytes: 10, key: `k${number}` })),
+    );
+  const leases = await hand.receive("jobs");
+  await hand.call("nack", { leaseIds: ids(leases.slice(0, -1)), action: NackAction.RELEASE });
+  await hand.call("updateQueue", { queue: "jobs", config: { ordering: "key" }, updateMask: { paths: ["ordering"] } });
+  expect(await hand.receive("jobs")).toHaveLength(4999);
+});
+
+test("a parked message that an operator dead-letters and then retries still waits for its key", async () => {
+  const hand = await ByHand.start(MIB, [queue({ ordering: "key" })]);
+  hand.stage.kafka.deadLetters = "refused";
+  for (const _ of range(50)) hand.stage.kafka.produce("jobs", 0, jobs(100, { key: "a" }));
+  expect(offsets(await hand.receive("jobs"))).toEqual([0]);
+  for (const action of [Resolution.DEAD_LETTER, Resolution.RETRY]) {
+    await hand.call("resolveMessage", { queue: "jobs", partition: 0, offset: 50n, action });
+    await hand.stage.pass(300);
+  }
+  expect(await hand.receive("jobs")).toEqual([]);
+});
+
+test("partitions that wait for room do not each search all the others for it", async () => {
+  const hand = await ByHand.start(16 * MIB, [queue({}, 100)]);
+  const drop = vi.spyOn(Payloads.prototype, "compact");
+  for (const partition of range(100)) hand.stage.kafka.produce("jobs", partition, jobs(100, { bytes: 5000 }));
+  const seen = pull(hand);
+  await hand.stage.pass(60_000, () => seen.length === 10_000);
+  expect([seen.length, drop.mock.calls.length < 100 * 100 * 2]).toEqual([10_000, true]);
+});
