@@ -1,4 +1,5 @@
-import { type Contender, kafkajs, shareGroups, sublet } from "./contenders.js";
+import { built, RELEASES } from "../test/support/release.js";
+import { type Contender, kafkajs, type Load, shareGroups, sublet } from "./contenders.js";
 import { LATENCY, type Rig } from "./rig.js";
 import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
 
@@ -30,6 +31,19 @@ function drain(count: number, bytes: number): Case["contenders"] {
       Sublet: sublet(rig, load),
       kafkajs: kafkajs(rig, load),
     };
+  };
+}
+
+/** The last release's server and this one, in turns, with the same worker. */
+function againstRelease(title: string, count: number, job: Partial<Load> = {}, keys = 0): Case {
+  return {
+    title: `${title}, against the last release`,
+    async contenders(rig) {
+      const { cli } = await built(RELEASES.at(-1) as (typeof RELEASES)[number]);
+      const load = { topic: await rig.topic(count, keys > 0 ? { keys } : {}), count, ...job };
+      const policy = { ordering: keys > 0 ? "key" : "none" };
+      return { released: sublet(rig, load, { policy, cli }), Sublet: sublet(rig, load, { policy }) };
+    },
   };
 }
 
@@ -111,6 +125,9 @@ export const CASES: Readonly<Record<string, Case>> = {
       };
     },
   },
+  "release-drain": againstRelease("Drain", 3 * MILLION),
+  "release-jobs": againstRelease("10 ms jobs", 100_000, { concurrency: AT_ONCE, jobMs: 10 }),
+  "release-keys": againstRelease("Key order, 10,000 keys", 2 * MILLION, {}, 10_000),
   delayed: {
     title: "Drain past delayed messages",
     async contenders(rig) {

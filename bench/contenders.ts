@@ -18,6 +18,8 @@ export interface SubletOptions {
   readonly queues?: number;
   /** The worker connects to a replica that owns no partition. */
   readonly forwarded?: boolean;
+  /** The server to run. Default: this build's. */
+  readonly cli?: string;
   /** Runs beside the worker, until the signal. */
   readonly beside?: (server: ServerProcess, queue: string, signal: AbortSignal) => Promise<unknown>;
 }
@@ -29,11 +31,16 @@ async function prepare(rig: Rig, load: Load): Promise<{ topic: string; during?: 
 }
 
 /** A new server and worker process for each run, both warmed on another queue first. */
-export function sublet(rig: Rig, load: Load, { policy, queues = 1, forwarded, beside }: SubletOptions = {}): Contender {
+export function sublet(
+  rig: Rig,
+  load: Load,
+  { policy, queues = 1, forwarded, beside, cli }: SubletOptions = {},
+): Contender {
   return async () => {
     const { topic, during } = await prepare(rig, load);
     const sources = Array.from({ length: queues }, (_, index) => `jobs${index}`);
     const settings = {
+      cli,
       namespace: uniqueName("bench"),
       queues: Object.fromEntries([
         ["warm", { topics: [rig.warmUp.topic], ...policy }],
