@@ -125,6 +125,7 @@ export class SimulatedServer {
     const { time, judge } = this.stage;
     judge.trace?.(`${this.name} freezes for ${forMs} ms`);
     judge.loseLeases(forMs);
+    judge.frozenUntilMs = Math.max(judge.frozenUntilMs, time.nowMs + forMs);
     this.clock.freeze();
     for (const cut of [...this.streams]) cut();
     time.after(forMs, () => this.clock.thaw());

@@ -114,7 +114,7 @@ export class PartitionReader {
       fetched.release();
       forward.fail(asLogError(thrown));
     }
-    if (mustTakeNext) fetched.release();
+    if (mustTakeNext || !this.owned.hasUnread) fetched.release();
     if (fetched.isReleased) this.fetched = undefined;
     return moment !== undefined;
   }

@@ -24,6 +24,8 @@ export class Judge {
   readonly trace: ((text: string) => void) | undefined;
   /** Until when Kafka, a link or a server has been out of order. */
   disturbedUntilMs = 0;
+  /** Until when a server has been frozen. */
+  frozenUntilMs = -Infinity;
   /** Until when leases may have been given that never reached a worker. */
   leasesLostUntilMs = -Infinity;
 

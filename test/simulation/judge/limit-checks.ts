@@ -52,7 +52,9 @@ export function checkLimits({ queue, name }: LeaseRecord) {
 
   if (rateLimit > 0) {
     const rested = (rateLimit * (judge.nowMs - queue.leasedAtMs)) / 1000;
-    const isCounted = !isExcused && judge.nowMs > steadySinceMs("rateLimit");
+    // A server that thaws cannot tell how old the permits are that reach it then.
+    const isThawing = judge.nowMs <= judge.frozenUntilMs + BURST_MS;
+    const isCounted = !isExcused && !isThawing && judge.nowMs > steadySinceMs("rateLimit");
     queue.burst = isCounted ? Math.max(0, queue.burst - rested) + 1 : 0;
     if (queue.burst > 1 + (rateLimit * (BURST_MS + SLACK_MS)) / 1000)
       judge.fail("rateLimit", `${name} makes a burst of ${queue.burst.toFixed(2)} beyond ${rateLimit} a second`);

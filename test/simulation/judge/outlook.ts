@@ -15,6 +15,8 @@ const LIMIT_MS = 2000;
 /** The most that one started message can take of a checkpoint, and what the rest of the checkpoint takes. */
 const CHECKPOINT_CHARS_EACH = 24;
 const CHECKPOINT_FRAME_CHARS = 140;
+const RUN_CHARS = 3;
+const BITMAP_CHARS = 184;
 const USUAL_METADATA_CHARS = 4096;
 
 /** Where a message whose finish is not committed may stand. */
@@ -78,9 +80,13 @@ export class Outlook {
     const { metadataChars } = this.queue.judge.stage.setup;
     // A server finds a limit below the usual one by halving.
     const chars = metadataChars < USUAL_METADATA_CHARS ? metadataChars / 2 : metadataChars;
-    // However they are mixed, several offsets fit in a character.
+    // Each started offset is given room as a run, until they have paid for a bitmap, where several fit in a character.
     const span = Math.max(top, (open[started] ?? open.at(-1))?.offset ?? 0) - (open[0]?.offset ?? 0);
-    return started > 0 && usedChars >= chars && CHECKPOINT_FRAME_CHARS + span >= chars;
+    return (
+      started > 0 &&
+      usedChars >= chars &&
+      CHECKPOINT_FRAME_CHARS + Math.max(span, Math.min(BITMAP_CHARS, span * RUN_CHARS)) >= chars
+    );
   }
 
   private survey(partition: PartitionRecord): Standing[] {
