@@ -2,6 +2,8 @@ import { afterEach, expect, test, vi } from "vitest";
 import { Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { Payloads } from "../../src/core/partition/payloads.js";
+import { LogError } from "../../src/log/log-error.js";
+import { Track } from "../../src/queue/reading/track.js";
 import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
 import { ids, ms, offsets } from "../support/puller.js";
 import { range } from "../support/until.js";
@@ -94,4 +96,37 @@ test("partitions that wait for room do not each search all the others for it", a
   const seen = pull(hand);
   await hand.stage.pass(60_000, () => seen.length === 10_000);
   expect([seen.length, drop.mock.calls.length < 100 * 100 * 2]).toEqual([10_000, true]);
+});
+
+/** The first queue has filled the bookkeeping of a budget that it had alone. Then comes "later". */
+async function withLaterQueue() {
+  const hand = await ByHand.start(2 * MIB, [
+    queue({}, 2),
+    { name: "later", partitions: 2, texts: {}, isMadeByApi: true },
+  ]);
+  for (const _ of range(50)) hand.stage.kafka.produce("jobs", 0, jobs(100, { bytes: 10 }));
+  await hand.receive("jobs");
+  await hand.call("createQueue", { queue: "later", config: { topics: ["later"], lease: ms(1_800_000) } });
+  return hand;
+}
+
+test("in a queue that was added beside a full one, no partition crowds out another", async () => {
+  const hand = await withLaterQueue();
+  for (const _ of range(20)) hand.stage.kafka.produce("later", 0, jobs(100, { bytes: 10 }));
+  await hand.receive("later");
+  hand.stage.kafka.produce("later", 1, jobs(10));
+  expect(await hand.receive("later")).toHaveLength(10);
+});
+
+test("a partition with no room for more messages goes back to waiting after a read has failed", async () => {
+  const started = vi.spyOn(Track.prototype, "start");
+  const hand = await withLaterQueue();
+  const track = started.mock.contexts.findLast((each) => Reflect.get(each, "source") === "jobs-1") as Track;
+  track.cancel();
+  track.fail(new LogError("unreachable", "a broker restarts"));
+  pull(hand);
+  await hand.stage.pass(5000);
+  started.mockClear();
+  await hand.stage.pass(5000);
+  expect([track.isFailing, started.mock.calls.length]).toEqual([false, 0]);
 });

@@ -106,3 +106,23 @@ test("permits are wanted only for leases that could be given", () => {
   bench.leases(stream);
   expect(wanted()).toBe(0);
 });
+
+test("a last attempt is looked at again after 2 s, however many other partitions have waited longer", () => {
+  const bench = new Bench({ maxAttempts: 2 });
+  const stream = bench.connect({ maxBytes: 500, leaseMs: HOUR_MS });
+  bench.arrive(arrivals(1));
+  bench.leases(stream);
+  const expire = (partitions: number[], bytes: number) => {
+    stream.listen(false);
+    const crashed = bench.connect();
+    for (const partition of partitions) bench.arrive([{ offset: 0, bytes }], bench.open(partition));
+    bench.leases(crashed);
+    bench.scheduler.disconnect(crashed);
+    bench.wait(1000);
+    bench.leases(stream);
+  };
+  expire(range(5, 1), 600);
+  bench.wait(2000);
+  expire([6], 10);
+  expect(bench.plan().nextMs).toBe(bench.nowMs + 2000);
+});

@@ -59,6 +59,8 @@ const FUTILE_DROP_SHARE = 1 / 64;
 const BOOKKEEPING_SHARE = 5 / 8;
 /** The same for a partition that has less than its part of `SURE_SHARE`, so that no other can crowd it out. */
 const MOST_BOOKKEEPING_SHARE = 6 / 8;
+/** Between the two, for parked messages that are opened again ahead of their turn. */
+const REOPENING_SHARE = 11 / 16;
 const SURE_SHARE = 1 / 8;
 /** A reservation ends after this long, so that a broker that does not answer holds no memory. */
 const RESERVATION_MS = 500;
@@ -121,12 +123,12 @@ export class MemoryPlanner {
     // What came from a checkpoint cannot finish until it has been read, so it must not keep itself from being read.
     if (bookkeepingBytes - inheritedBytes < shareBytes * SURE_SHARE) return true;
     const hasLittle = openCount * COST_BYTES.openMessage < (shareBytes * SURE_SHARE) / partitions;
-    return isRoomLeft && hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
+    return hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
   }
 
   /** Whether parked messages, which were shrunk to their offsets, may be opened again ahead of their turn. */
   mayReopen({ usage }: Account): boolean {
-    return this.hasSpareRoom() && usage.bookkeepingBytes < this.shareBytes * MOST_BOOKKEEPING_SHARE;
+    return this.hasSpareRoom() && usage.bookkeepingBytes < this.shareBytes * REOPENING_SHARE;
   }
 
   /** Whether payloads that are not needed yet may be taken from a result. */

@@ -66,6 +66,7 @@ export class Matcher {
       ),
       ...others.flatMap(({ candidates }) => candidates.map((candidate) => ({ candidate, ledger: undefined }))),
     ];
+    for (const { ready } of own) turn.lookAgainAt(ready.oldestSinceMs("last-attempt") + EMPTY_STREAM_WAIT_MS);
     for (const { candidate } of left)
       if (candidate.risk === "last-attempt") turn.lookAgainAt(candidate.sinceMs + EMPTY_STREAM_WAIT_MS);
     return left;

@@ -49,8 +49,12 @@ export class Reserver {
     for (const stream of this.reserved) {
       if (stream.reserved.purpose?.kind === "alone") continue;
       const one = waiting.find((each) => wantsMore(each) && isMeantFor(stream, each.candidate));
-      if (one === undefined) stream.reserve(undefined, nowMs);
-      else serve(one);
+      if (one !== undefined) serve(one);
+      else {
+        stream.reserve(undefined, nowMs);
+        // It was passed by in this turn's matching.
+        turn.nextMs = nowMs;
+      }
     }
 
     for (const { reserved } of this.reserved) turn.lookAgainAt(reserved.untilMs);

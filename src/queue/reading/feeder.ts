@@ -149,9 +149,9 @@ export class Feeder implements Feed, Undecoded {
   }
 
   close(): void {
-    for (const reader of this.readers.values()) reader.reset();
-    this.reader.close();
     this.budget.close(this);
+    this.reader.close();
+    for (const reader of this.readers.values()) reader.reset();
   }
 
   private followOwnership(): void {

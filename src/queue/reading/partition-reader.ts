@@ -64,7 +64,7 @@ export class PartitionReader {
     const { ledger, marks } = this.owned;
     if (ledger.ready.isCheckpointFull) return 0;
     const isPlain = ledger.ordering === "none" && this.context.settings.policy.filter === undefined;
-    const flows = isPlain && !this.forward.isFailing && this.forward.refusal === undefined;
+    const flows = isPlain && !this.forward.isFailing && this.holdUp === undefined;
     return ledger.ready.plainCount + (flows ? Math.max(0, (marks?.stableOffset ?? 0) - ledger.intake.position) : 0);
   }
 
@@ -228,6 +228,8 @@ export class PartitionReader {
       track.succeed();
       return;
     }
+    // With no room to open more, nothing may be decoded, which is otherwise what shows that a fault has passed.
+    if (track === this.forward && this.isCrowded(nowMs)) track.succeed();
     const fetched = new Fetched(result, budget.planner, feed);
     if (track === this.again) this.restore(fetched, offset, nowMs);
     else {
