@@ -1,7 +1,8 @@
-import type { Counters } from "../core/counters.js";
+import { Counters } from "../core/counters.js";
 import type { Moment } from "../core/moment.js";
+import type { Clock } from "../log/clock.js";
 import type { LogError } from "../log/log-error.js";
-import type { Problems } from "../log/problems.js";
+import { Problems } from "../log/problems.js";
 import type { Surroundings } from "../log/surroundings.js";
 import type { QueueSettings } from "./queue-settings.js";
 
@@ -29,6 +30,34 @@ export interface QueueContext extends Surroundings {
   wake(): void;
   /** Restarts the queue from its last commit, after a fault in Sublet itself. Its clock's timers do so when they throw. */
   fail(error: unknown): void;
+}
+
+export function createContext(
+  surroundings: Surroundings,
+  control: ControlAccess,
+  { settings, wake, fail }: Pick<QueueContext, "wake" | "fail"> & { settings(): QueueSettings },
+): QueueContext {
+  const logger = surroundings.logger.child({ queue: settings().name });
+  const outer = surroundings.clock;
+  const clock: Clock = {
+    nowMs: () => outer.nowMs(),
+    wallMs: () => outer.wallMs(),
+    after: (delayMs, action) => outer.after(delayMs, () => guard({ fail }, action)),
+    soon: (action) => outer.soon(() => guard({ fail }, action)),
+  };
+  return {
+    ...surroundings,
+    clock,
+    logger,
+    control,
+    wake,
+    fail,
+    counters: new Counters(),
+    problems: new Problems(logger),
+    get settings() {
+      return settings();
+    },
+  };
 }
 
 /** Lets a task run by itself. If it throws, the queue restarts. */

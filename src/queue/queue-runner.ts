@@ -1,13 +1,11 @@
-import { Counters } from "../core/counters.js";
 import { Usage } from "../core/memory/usage.js";
 import { Ledgers } from "../core/partition/ledgers.js";
 import { Rules } from "../core/partition/rules.js";
 import { Scheduler } from "../core/scheduling/scheduler.js";
 import type { StreamOptions } from "../core/scheduling/worker-stream.js";
-import { type Clock, sleep, within } from "../log/clock.js";
+import { sleep, within } from "../log/clock.js";
 import { type Group, partitionsOfMember } from "../log/log.js";
 import { LogError } from "../log/log-error.js";
-import { Problems } from "../log/problems.js";
 import type { Surroundings } from "../log/surroundings.js";
 import { DeadLetterWriter } from "./dead-letters/dead-letter-writer.js";
 import { Committer } from "./ownership/committer.js";
@@ -18,7 +16,7 @@ import { Ownership } from "./ownership/ownership.js";
 import { type Moved, type SeekRequest, seekOwned } from "./ownership/seek.js";
 import { TopicWatch } from "./ownership/topic-watch.js";
 import type { LocalQueue, Peering } from "./peering.js";
-import { type ControlAccess, guard, type QueueContext, spawn } from "./queue-context.js";
+import { type ControlAccess, createContext, guard, type QueueContext, spawn } from "./queue-context.js";
 import type { QueueSettings } from "./queue-settings.js";
 import type { Budget } from "./reading/budget.js";
 import { Feeder } from "./reading/feeder.js";
@@ -78,7 +76,15 @@ export class QueueRunner<P extends Peering = Peering> {
 
   constructor(settings: QueueSettings, host: QueueHost<P>) {
     this.current = settings;
-    const context = this.createContext(host);
+    const context: QueueContext = createContext(host.surroundings, host.control, {
+      settings: () => this.current,
+      wake: () => this.turns.ask(),
+      fail: (error) => {
+        if (!this.isStopped) host.failed(error);
+        else
+          context.logger.error({ err: error }, "a task of a queue that has stopped failed through a fault in Sublet");
+      },
+    });
     const usage = new Usage();
     this.context = context;
     this.turns = new Turns(context.clock, (nowMs) => this.turn(nowMs));
@@ -248,35 +254,6 @@ export class QueueRunner<P extends Peering = Peering> {
     const demand = { ...scheduler.demand(nowMs), wantsDeadLetter: this.isOwner && !deadLetters.isBusy };
     const readsMs = this.isServing ? feeder.poll(nowMs, demand) : Infinity;
     return Math.min(claimsMs, plan.nextMs, peersMs, readsMs, this.committer.poll(nowMs), ledgers.nextDueMs);
-  }
-
-  private createContext({ surroundings, control, failed }: QueueHost<P>): QueueContext {
-    const logger = surroundings.logger.child({ queue: this.current.name });
-    const currentSettings = (): QueueSettings => this.current;
-    const fail = (error: unknown): void => {
-      if (!this.isStopped) failed(error);
-      else logger.error({ err: error }, "a task of a queue that has stopped failed through a fault in Sublet");
-    };
-    const outer = surroundings.clock;
-    const clock: Clock = {
-      nowMs: () => outer.nowMs(),
-      wallMs: () => outer.wallMs(),
-      after: (delayMs, action) => outer.after(delayMs, () => guard({ fail }, action)),
-      soon: (action) => outer.soon(() => guard({ fail }, action)),
-    };
-    return {
-      ...surroundings,
-      clock,
-      logger,
-      control,
-      fail,
-      counters: new Counters(),
-      problems: new Problems(logger),
-      wake: () => this.turns.ask(),
-      get settings() {
-        return currentSettings();
-      },
-    };
   }
 
   private openGroup(): Group {

@@ -10,9 +10,8 @@ interface Tracked {
   readonly previous: Tracked | undefined;
   /** The leases of its key, or its own if it has none, that may still be live. */
   readonly live: Set<Held>;
-  /** Dead-lettered, filtered out or removed from the log. */
+  /** Dead-lettered or filtered out. */
   excused: boolean;
-  removed?: boolean;
   /** Acks that were sent and not refused. */
   acks: number;
   ackedAtMs: number | undefined;
@@ -74,11 +73,6 @@ export class PromiseChecker {
     this.find(partition, offset).excused = true;
   }
 
-  /** Its key is gone with it, so a partition's new owner cannot tell which key its lease holds. */
-  removed(partition: number, offset: number) {
-    Object.assign(this.find(partition, offset), { excused: true, removed: true });
-  }
-
   /** A server has died or lost its partitions, or will have within `forMs`. Leases and uncommitted finishes may be forgotten. */
   upset(forMs = 0) {
     this.upsetUntilMs = Math.max(this.upsetUntilMs, this.nowMs() + forMs);
@@ -102,7 +96,6 @@ export class PromiseChecker {
     if (earlier !== undefined && earlier.acks === 0)
       this.fail(`P3: ${message.name} went out before ${earlier.name}, of the same key, had finished`);
     for (const other of message.live) {
-      if (other.message.removed && other.message !== message) continue;
       if (nowMs < other.untilMs && sinceUpset(other.leasedAtMs))
         this.fail(`P3: ${message.name} went out while ${other.message.name} was leased`);
     }
