@@ -212,7 +212,12 @@ test("kill -9 between the dead-letter write and the commit loses nothing", async
     (await kafka.consume(deadLetterTopic)).map(({ value }) => text(value)),
     await kafka.committed(queue),
   ]).toEqual([true, ["0"], [0]]);
-  expect(offsets(await new Puller(await restart(server, "SIGKILL"), { queue }).got(2))).toEqual([0, 1]);
+
+  // The message is still open. It is written again if a commit had told of its reject, and is otherwise leased again.
+  const worker = acker(await restart(server, "SIGKILL"), { queue });
+  await eventually(async () => expect(await kafka.committed(queue)).toEqual([2]));
+  const again = (await kafka.consume(deadLetterTopic)).slice(1).map(({ value }) => Number(text(value)));
+  expect([...again, ...offsets(worker.leases)]).toEqual([0, 1]);
 });
 
 test("a batch that fails its CRC stops its own partition, and goes on once it reads right", async () => {
