@@ -5,6 +5,9 @@ import { type OpenMessage, WRITING_DEAD_LETTER } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Rules } from "./rules.js";
 
+/** Refused dead letters come due in steps of this, so that many share one write. */
+const RETRY_STEP_MS = 250;
+
 export interface DueDeadLetter {
   readonly message: Message;
   readonly attempts: number;
@@ -53,7 +56,8 @@ export class DueDeadLetters {
     if (message?.fate.kind !== "dead-letter") return;
     const refusedWrites = message.fate.refusedWrites + 1;
     this.messages.setFate(message, { kind: "dead-letter", refusedWrites });
-    this.flow.delay(message, nowMs + this.rules.deadLetterDelayMs(refusedWrites), nowMs);
+    const dueAtMs = nowMs + this.rules.deadLetterDelayMs(refusedWrites);
+    this.flow.delay(message, Math.ceil(dueAtMs / RETRY_STEP_MS) * RETRY_STEP_MS, nowMs);
   }
 
   /** A late ack, or the end of the ledger, may have come first. */

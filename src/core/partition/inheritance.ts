@@ -4,7 +4,7 @@ import type { Moment } from "../moment.js";
 import { MAX_DELAY_MS, type Ordering } from "../policy.js";
 import type { Flow } from "./flow.js";
 import { type InheritedNote, InheritedNotes } from "./inherited-notes.js";
-import { type OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
+import { DELAYED, OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 
@@ -66,6 +66,13 @@ export class Inheritance {
   covers(offset: number, nowMs: number): boolean {
     const { range } = this;
     return range !== undefined && offset < range.belowOffset && nowMs < range.untilMs;
+  }
+
+  /** How the next unread message will stand, if its note says that it waits for a retry. It is not opened. */
+  previewDelayed(offset: number, nowMs: number): OpenMessage | undefined {
+    const note = this.notes.firstOffset === offset ? this.notes.find(offset) : undefined;
+    if (note === undefined || note.dueAtMs <= nowMs) return undefined;
+    return Object.assign(new OpenMessage(offset), { state: DELAYED, attempts: note.attempts, rank: note.dueAtMs });
   }
 
   /** About how many unread messages the range may stand for. */

@@ -123,6 +123,16 @@ export class Ledger implements PartitionId {
     return this.inheritance.hasUnknownKeys(this.intake.position, nowMs);
   }
 
+  /** Whether the next message to be read may be free to go, as far as is known. */
+  mayNextBeFree(nowMs: number): boolean {
+    const { position } = this.intake;
+    // Under an order, what is unread may all wait behind what is open.
+    if (this.ordering !== "none" && position > this.progress.floor) return false;
+    const { inheritance } = this;
+    const known = this.messages.get(position) ?? inheritance.previewDelayed(position, nowMs);
+    return known === undefined ? !inheritance.covers(position, nowMs) : stateOf(known) === "ready";
+  }
+
   /** Whether it may give leases. */
   serve(isServing: boolean): void {
     this.isServing = isServing;
@@ -180,7 +190,8 @@ export class Ledger implements PartitionId {
   }
 
   oldest(nowMs: number): Oldest | undefined {
-    const message = this.messages.get(this.progress.floor);
+    const message =
+      this.messages.get(this.progress.floor) ?? this.inheritance.previewDelayed(this.progress.floor, nowMs);
     if (message === undefined) return undefined;
     const { timestampMs, line, fate } = message;
     const refusedWrites = fate.kind === "dead-letter" ? fate.refusedWrites : 0;

@@ -24,9 +24,9 @@ export interface Feed extends MemoryUser {
 
 /**
  * Why a partition that has more to read is not being read. `buffer-full`: open messages fill the budget.
- * `not-needed`: there is no free room, and no stream waits for it. `behind-order`: it would only wait behind what is open.
+ * `not-needed`: there is no free room, and no stream waits for it. `waiting`: what comes next could not go yet.
  */
-export type ReadHoldUp = "buffer-full" | "not-needed" | "behind-order";
+export type ReadHoldUp = "buffer-full" | "not-needed" | "waiting";
 
 /** A read ahead that has had no room for this long, while other partitions went on, counts as needed. */
 const MAX_REFUSED_MS = 1000;
@@ -52,11 +52,9 @@ export class PartitionReader {
 
   get holdUp(): ReadHoldUp | undefined {
     if (this.owned.hasUnread && this.isCrowded(this.context.clock.nowMs())) return "buffer-full";
-    const { ordering, intake, progress } = this.owned.ledger;
-    // Under an order, what is unread may all wait behind what is open.
-    const isNextFree = ordering === "none" || intake.position <= progress.floor;
+    const isNextFree = this.owned.ledger.mayNextBeFree(this.context.clock.nowMs());
     if (this.again.refusal || (this.forward.refusal && isNextFree)) return "not-needed";
-    return !isNextFree && this.owned.hasUnread && this.forward.freeAtMs < Infinity ? "behind-order" : undefined;
+    return !isNextFree && this.owned.hasUnread && this.forward.freeAtMs < Infinity ? "waiting" : undefined;
   }
 
   /** About how many messages wait only for a worker. Unread ones count where no key, filter or fault can hold them back. */

@@ -109,7 +109,13 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
   if (idle !== undefined && (["unreachable", "blocked", "paused"].includes(idle.cause) || owned.phase !== "active"))
     return findingOf(idle);
   const refusal = blocker?.state === "dead-lettering" ? context.problems.get("dead letters") : undefined;
-  if (refusal !== undefined) return findingOf({ cause: "blocked", detail: refusal.message });
+  const isFull = idle?.cause === "buffer-full" || idle?.cause === "checkpoint-full";
+  /** For a deeper cause, which may have filled the budget or the checkpoint. */
+  const withEffect = ({ cause, advice }: Finding): Finding => ({
+    cause,
+    advice: isFull ? `${advice} Meanwhile, ${idle.detail}.` : advice,
+  });
+  if (refusal !== undefined) return withEffect(findingOf({ cause: "blocked", detail: refusal.message }));
 
   const which = `offset ${ledger.progress.floor} of ${name}`;
   if (blocker?.state === "dead-lettering" && context.log.throttles.binds("produce"))
@@ -119,8 +125,7 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
     });
   if (reasons.brakes.isBraking() && blocker !== undefined && blocker.attempts >= maxAttempts) {
     const advice = `So many jobs fail that the outage brake keeps ${which} retrying past maxAttempts; mend what they fail on, or set outageBrake to false to dead-letter them.`;
-    const isFull = idle?.cause === "buffer-full" || idle?.cause === "checkpoint-full";
-    return { cause: "outage-brake", advice: isFull ? `${advice} Meanwhile, ${idle.detail}.` : advice };
+    return withEffect({ cause: "outage-brake", advice });
   }
   if (idle?.cause === "checkpoint-full") {
     return {

@@ -60,7 +60,7 @@ export class Reasons {
     if (unread === "buffer-full")
       return { cause: "buffer-full", detail: "open messages fill maxBufferBytes, so no more are read" };
     const { delayed, parked } = ledger.counts;
-    const isWaiting = delayed + parked > 0 || (unread === "behind-order" && holdUp === undefined);
+    const isWaiting = delayed + parked > 0 || (unread === "waiting" && holdUp === undefined);
     const isReloading = holdUp?.kind === "payload" || (holdUp === undefined && payloads.missingOffset !== undefined);
     // A throttled fetch does not say where the log ends, so a partition with nothing open may not be caught up.
     const needsRead = isReloading || (hasUnread && ready.count === 0) || progress.floor >= ledger.intake.position;

@@ -64,9 +64,9 @@ function watch(stream: StreamRecord, outlook: Outlook, calmSinceMs: number) {
 function fullPartitions(outlook: Outlook) {
   const full = [...outlook.queue.partitions.values()].filter((partition) => {
     const { cause, advice = "" } = partition.explained ?? {};
-    // The outage brake is the deeper cause, and its advice then names the other.
+    // The outage brake or a refused dead letter is the deeper cause, and its advice then names the other.
     const isSaid = (full: Cause, words: RegExp) =>
-      cause === full || (cause === Cause.OUTAGE_BRAKE && words.test(advice));
+      cause === full || ((cause === Cause.OUTAGE_BRAKE || cause === Cause.BLOCKED) && words.test(advice));
     return (
       (isSaid(Cause.CHECKPOINT_FULL, /checkpoint .* is full/) && outlook.mayFillCheckpoint(partition)) ||
       (isSaid(Cause.BUFFER_FULL, /fill maxBufferBytes/) && outlook.mayFillBudget(partition))
