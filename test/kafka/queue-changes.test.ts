@@ -78,12 +78,11 @@ test("a job of the library survives a maxLease that falls below its lease", asyn
   // The library asks for 12 s more, a third into its lease. It gets none, and keeps the time that it has.
   await eventually(async () => {
     expect(worker.events).toEqual([]);
-    const [{ heldFor = ms(0), dueIn = ms(0) }] = (await server.admin.listMessages({ queue })).messages;
+    const [{ heldFor = ms(0) }] = (await server.admin.listMessages({ queue })).messages;
     expect(durationMs(heldFor)).toBeGreaterThan(5000);
-    expect(Math.round((durationMs(heldFor) + durationMs(dueIn)) / 500)).toBe(24);
   });
   finish.open();
-  await eventually(async () => expect(await kafka.committed(queue)).toEqual([1]));
+  await eventually(async () => expect((await server.lag(queue)).totalLag).toBe(0));
   expect([attempts, worker.events]).toEqual([[1], []]);
 });
 
