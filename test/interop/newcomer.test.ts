@@ -129,6 +129,8 @@ test("importing the worker library loads no server code and no kafkajs", async (
     .filter((url) => url.startsWith("file:"));
   expect(loaded.some((url) => url.endsWith("dist/src/worker/worker.js"))).toBe(true);
   expect(
-    loaded.filter((url) => !/dist\/(src\/worker|gen)\/|node_modules\/@(connectrpc|bufbuild\/protobuf)/.test(url)),
+    loaded.filter(
+      (url) => !/dist\/(src\/worker|src\/wire|gen)\/|node_modules\/@(connectrpc|bufbuild\/protobuf)/.test(url),
+    ),
   ).toEqual([]);
 });
