@@ -1,4 +1,5 @@
 import { backoffMs } from "../../core/policy.js";
+import { sleep } from "../../log/clock.js";
 import { NO_TOPIC_ID } from "../../log/log.js";
 import { asLogError, LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
@@ -32,7 +33,7 @@ export class Suspects {
     const { clock, random } = this.context;
     this.isChecking = true;
     for (let rounds = 1; this.partitions.size > 0; rounds++) {
-      await new Promise<void>((resolve) => clock.after(backoffMs(KAFKA_BACKOFF, rounds, random), resolve));
+      await sleep(clock, backoffMs(KAFKA_BACKOFF, rounds, random));
       for (const owned of this.partitions) if (owned.phase === "gone") this.partitions.delete(owned);
       if (this.partitions.size > 0) await this.check([...this.partitions]).catch(asLogError);
       this.context.wake();

@@ -1,6 +1,6 @@
 import { partitionsOf } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
-import { Bell } from "../../log/clock.js";
+import { Bell, sleep } from "../../log/clock.js";
 import { isSameTopic, NO_TOPIC_ID, type Topic } from "../../log/log.js";
 import { asLogError, LogError, needingRead } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
@@ -83,7 +83,7 @@ export class TopicWatch {
       if (this.stopped) return;
       problems.set("topics", problem);
       failures = problem === undefined ? 0 : failures + 1;
-      await new Promise<void>((resolve) => clock.after(MIN_REFRESH_MS, resolve));
+      await sleep(clock, MIN_REFRESH_MS);
       await this.bell.wait(failures === 0 ? REFRESH_MS : backoffMs(KAFKA_BACKOFF, failures, random));
     }
   }

@@ -157,8 +157,11 @@ export class PartitionReader {
 
   private startIfDue(track: Track, offset: number, wanted: Urgency | undefined, nowMs: number): number {
     const { budget, feed, owned } = this;
-    if (wanted === undefined) track.refusal = undefined;
-    if (wanted === undefined || track.freeAtMs > nowMs) return wanted === undefined ? Infinity : track.freeAtMs;
+    if (wanted === undefined) {
+      track.refusal = undefined;
+      return Infinity;
+    }
+    if (track.freeAtMs > nowMs) return track.freeAtMs;
     // A read that may wait long for its answer reserves nothing. What it brings is kept only if there is room by then.
     if (track.isFailing || (track === this.forward && (owned.marks === undefined || !owned.hasUnread))) {
       spawn(this.context, this.read(track, offset, track.start(undefined), false));
