@@ -45,11 +45,7 @@ export class IdempotentWriter {
       const taken = jobs.splice(0, other < 0 ? jobs.length : other);
       const patience = (taken.at(-1) as Job).patience.endingBy(first.patience.giveUpAtMs);
       const drafts = taken.flatMap((job) => job.drafts);
-      const send = (some: readonly Draft[]): Promise<Results> =>
-        this.session(patience).then(
-          (session) => session.write(id, some, compression, patience),
-          (error: unknown) => new Array<LogError>(some.length).fill(notStarted(id, asLogError(error))),
-        );
+      const send = (some: readonly Draft[]): Promise<Results> => this.send(id, some, compression, patience);
       let results = await send(drafts);
       const forgotten = results.findIndex((result) => hasCode(result, ...FORGOTTEN));
       if (forgotten >= 0) results = results.slice(0, forgotten).concat(await send(drafts.slice(forgotten)));
@@ -60,6 +56,26 @@ export class IdempotentWriter {
       }
     }
     this.waiting.delete(partitionName(id));
+  }
+
+  /** A session leaves drafts to the next only after a retry, so `patience` ends this too. */
+  private async send(
+    id: PartitionId,
+    drafts: readonly Draft[],
+    compression: Compression,
+    patience: Patience,
+  ): Promise<Results> {
+    let results: Results = [];
+    while (results.length < drafts.length) {
+      const rest = drafts.slice(results.length);
+      results = results.concat(
+        await this.session(patience).then(
+          (session) => session.write(id, rest, compression, patience),
+          (error: unknown) => new Array<LogError>(rest.length).fill(notStarted(id, asLogError(error))),
+        ),
+      );
+    }
+    return results;
   }
 
   private async session(patience: Patience): Promise<ProducerSession> {

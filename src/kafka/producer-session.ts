@@ -6,7 +6,7 @@ import type { Cluster } from "./cluster.js";
 import { Code, check, hasCode, KafkaError, transactionAcl } from "./error-codes.js";
 import type { Producer } from "./kafkajs/calls.js";
 import { type Patience, persist } from "./persist.js";
-import { produceCall } from "./produce-call.js";
+import { type Produced, produceCall } from "./produce-call.js";
 import { encodeBatch } from "./records/encode-batch.js";
 
 const MAX_BATCH_BYTES = 512 * 1024;
@@ -38,6 +38,19 @@ const REFUSALS = [
   Code.POLICY_VIOLATION,
 ];
 
+const WRONG_BROKER = [Code.NOT_LEADER_OR_FOLLOWER, Code.UNKNOWN_TOPIC_OR_PARTITION];
+
+/** The most that a batch's failed tries may have done, whatever the last one was answered. */
+type FailedTries =
+  /** None stored it. */
+  | "refused"
+  /**
+   * A broker said that it is not the leader, and gave no offset. Kafka gives one if it had stored the batch by then, but
+   * its protocol does not promise that. So this is believed only beside a refusal, and the numbers still count as used.
+   */
+  | "misdirected"
+  | "in doubt";
+
 /** Whether a request that failed so may have taken effect, or may yet. */
 export function mayHaveLanded(error: LogError): boolean {
   return error instanceof KafkaError ? error.kind !== "denied" && !hasCode(error, ...REFUSALS) : error.inDoubt;
@@ -62,7 +75,10 @@ export class ProducerSession {
     private readonly line: WriteLine,
   ) {}
 
-  /** Writes drafts in order. A message that Kafka refuses fails alone; any other fault fails all that are left. */
+  /**
+   * Writes drafts in order. A message that Kafka refuses fails alone; any other fault fails all that are left.
+   * Outside a transaction there can be fewer results than drafts. The rest are then for a new session to write.
+   */
   async write(
     id: PartitionId,
     drafts: readonly Draft[],
@@ -73,33 +89,37 @@ export class ProducerSession {
     let mostDrafts = Infinity;
     while (results.length < drafts.length) {
       const batch = nextBatch(drafts, results.length, mostDrafts);
-      const { outcome, doubted } = await this.send(id, batch, compression, patience);
+      const { outcome, tries } = await this.send(id, batch, compression, patience);
       if (typeof outcome === "number") {
         for (let index = 0; index < batch.length; index++) results.push(outcome + index);
         mostDrafts *= 2;
-      } else if (doubted || !hasCode(outcome, ...MESSAGE_FAULTS)) {
-        this.spoiled ||= doubted || outcome.kind !== "denied";
-        const unsent = doubted || outcome.inDoubt ? certain(outcome) : outcome;
-        // Within a transaction nothing is in doubt, since a failed write aborts it.
-        const own = doubted && this.transactionalId === null ? inDoubt("it", "written", outcome) : unsent;
-        for (const _ of batch) results.push(own);
-        while (results.length < drafts.length) results.push(unsent);
-      } else if (batch.length > 1) mostDrafts = batch.length >> 1;
-      else
-        results.push(
-          outcome.kind === "too-large" ? oversizedMessage(id.topic, contentBytes(batch[0] as Draft)) : outcome,
-        );
+        continue;
+      }
+      // Within a transaction nothing is in doubt, since a failed write aborts it.
+      const mayBeStored = tries !== "refused" && this.transactionalId === null;
+      const isMessageFault = hasCode(outcome, ...MESSAGE_FAULTS);
+      if (isMessageFault && !mayBeStored) {
+        if (batch.length > 1) mostDrafts = batch.length >> 1;
+        else results.push(refusalOf(id, batch[0] as Draft, outcome));
+        continue;
+      }
+      this.spoiled ||= tries !== "refused" || outcome.kind !== "denied";
+      if (mayBeStored && tries === "misdirected" && (isMessageFault || hasCode(outcome, ...FORGOTTEN))) break;
+      const unsent = tries !== "refused" || outcome.inDoubt ? certain(outcome) : outcome;
+      const own = mayBeStored ? inDoubt("it", "written", outcome) : unsent;
+      for (const _ of batch) results.push(own);
+      if (isMessageFault) break;
+      while (results.length < drafts.length) results.push(unsent);
     }
     return results;
   }
 
-  /** `doubted` if any try may have stored the batch, whatever the last one was answered. */
   private async send(
     id: PartitionId,
     drafts: readonly Draft[],
     compression: Compression,
     patience: Patience,
-  ): Promise<{ outcome: number | LogError; doubted: boolean }> {
+  ): Promise<{ outcome: number | LogError; tries: FailedTries }> {
     const { cluster, transactionalId } = this;
     const name = partitionName(id);
     const baseSequence = this.sequences.get(name) ?? 0;
@@ -112,24 +132,30 @@ export class ProducerSession {
     const { requestTimeoutMs } = cluster.settings;
     const call = produceCall(id, batch, transactionalId, requestTimeoutMs * 0.8);
     const [doing, acl] = [`write to topic "${id.topic}"`, topicAcl(id.topic, "Write")];
-    let doubted = false;
+    let tries: FailedTries = "refused";
     const outcome = await persist(patience, async (again) => {
       const { address } = await cluster.leader(id, again).catch((error: unknown) => {
         throw needing(asLogError(error), doing, acl);
       });
+      let answer: Produced | undefined;
       try {
-        const answer = await cluster.channel(address, this.line).send(call, requestTimeoutMs, patience.giveUpAtMs);
+        answer = await cluster.channel(address, this.line).send(call, requestTimeoutMs, patience.giveUpAtMs);
         check(answer, doing, acl, transactionAcl(transactionalId ?? ""));
         if (answer.baseOffset >= 0) return answer.baseOffset;
         throw new LogError("refused", `Kafka gave no offset for a write to ${name}`, { inDoubt: true });
       } catch (error) {
-        doubted ||= mayHaveLanded(asLogError(error));
+        if (tries !== "in doubt" && mayHaveLanded(asLogError(error)))
+          tries = hasCode(error, ...WRONG_BROKER) && answer?.baseOffset === -1 ? "misdirected" : "in doubt";
         throw error;
       }
     }).catch(asLogError);
     if (typeof outcome === "number") this.sequences.set(name, (baseSequence + drafts.length) % 2 ** 31);
-    return { outcome, doubted };
+    return { outcome, tries };
   }
+}
+
+function refusalOf({ topic }: PartitionId, draft: Draft, error: LogError): LogError {
+  return error.kind === "too-large" ? oversizedMessage(topic, contentBytes(draft)) : error;
 }
 
 function nextBatch(drafts: readonly Draft[], from: number, mostDrafts: number): Draft[] {

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { NackAction, type PublishResult } from "../../gen/sublet/v1/dispatch_pb.js";
-import { Api, type Interceptor } from "../support/kafka-proxy.js";
+import { Api, type Interceptor, int16, int32 } from "../support/kafka-proxy.js";
 import { Puller, text } from "../support/puller.js";
 import { failureOf, type User, useSecuredBroker } from "../support/secured-broker.js";
 import type { ServerProcess } from "../support/server-process.js";
@@ -183,4 +183,71 @@ test("a stored batch whose retry is too large is not reported as refused, nor it
 
   await expectTruth();
   expect(large).toMatchObject(IN_DOUBT);
+});
+
+describe("a batch that holds a message over the limit, and is sent twice", () => {
+  const [UNKNOWN_TOPIC, NOT_LEADER] = [3, 6];
+  const WRITTEN = { error: "" };
+  const TOO_LARGE = { inDoubt: false, error: expect.stringMatching(/over the max.message.bytes/) };
+
+  /** In an answer to Produce, the error code follows one topic's name and one partition's number. */
+  const codeAt = (topic: string) => 4 + 2 + topic.length + 4 + 4;
+  /** As a broker answers that does not lead the partition: with no offset, and nothing stored. */
+  const turnAway =
+    (topic: string, code: number): Interceptor =>
+    () =>
+      Buffer.concat([
+        ...[int32(1), int16(topic.length), Buffer.from(topic), int32(1), int32(0), int16(code)],
+        ...[Buffer.alloc(24, 0xff), int32(0), int16(-1), int32(0)],
+      ]);
+
+  async function start() {
+    const user = newUser();
+    await Promise.all([user.fillQueue(0), user.allowEverything()]);
+    const fault = await loweredLimit(user, user.queue);
+    const server = await serve(user, fault);
+    return { user, fault, server, ...publisher(user, server) };
+  }
+
+  test.each([UNKNOWN_TOPIC, NOT_LEADER])("loses only that message if its first try got error %i", async (code) => {
+    const { user, fault, publish, expectTruth } = await start();
+    await fault.begin();
+    user.proxy.script(Api.Produce, turnAway(user.queue, code));
+    expect(await publish("before", padded("large"), "after")).toMatchObject([WRITTEN, TOO_LARGE, WRITTEN]);
+    await expectTruth();
+    expect((await namesIn(user, user.queue)).filter((name) => name !== "probe")).toEqual(["before", "after"]);
+  });
+
+  test.each([
+    ["was turned away", (topic: string) => turnAway(topic, NOT_LEADER)],
+    ["got no answer", (): Interceptor => () => "cut"],
+  ])("names that message in an atomic call whose first try %s", async (_, firstTry) => {
+    const { user, fault, server } = await start();
+    await fault.begin();
+    user.proxy.script(Api.Produce, firstTry(user.queue));
+    const messages = ["before", padded("large"), "after"].map((value) => ({ value: Buffer.from(value) }));
+    expect(await failureOf(server.dispatch.publish({ topic: user.queue, messages, atomic: true }))).toMatch(
+      /messages\[1\]: .* over the max.message.bytes/,
+    );
+  });
+
+  test("is in doubt if a leader stored it and was then deposed", async () => {
+    const { user, fault, publish, expectTruth } = await start();
+    user.proxy.script(Api.Produce, async (_, forward) => {
+      const answer = await forward();
+      await fault.begin();
+      answer.writeInt16BE(NOT_LEADER, codeAt(user.queue));
+      return answer;
+    });
+    expect(await publish("before", padded("large"), "after")).toMatchObject([IN_DOUBT, IN_DOUBT, IN_DOUBT]);
+    await expectTruth();
+  });
+
+  test("does not fail the messages of later batches as too large", async () => {
+    const { user, fault, publish, expectTruth } = await start();
+    await fault.begin();
+    user.proxy.script(Api.Produce, () => "cut");
+    expect(await publish("large".padEnd(600_000), "after")).toMatchObject([IN_DOUBT, WRITTEN]);
+    await expectTruth();
+  });
 });

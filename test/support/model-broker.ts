@@ -14,6 +14,13 @@ export type Fate =
   /** Kafka answers with the code, before or after it has carried the request out. */
   | { kind: "refused" | "failed after"; code: number };
 
+export interface Quirks {
+  /** A batch with more bytes of values than this is refused as too large. */
+  maxBatchBytes?: number;
+  /** Unlike Kafka, it gives no offset with an error that comes after the batch is stored. */
+  hidesOffsets?: boolean;
+}
+
 interface Stored {
   value: string;
   /** Of a transaction. */
@@ -27,7 +34,7 @@ interface Transaction {
   lastResult: boolean | undefined;
 }
 
-const [OUT_OF_ORDER, OLD_EPOCH, INVALID_STATE, UNKNOWN_MAPPING] = [45, 47, 48, 49];
+const [TOO_LARGE, OUT_OF_ORDER, OLD_EPOCH, INVALID_STATE, UNKNOWN_MAPPING] = [10, 45, 47, 48, 49];
 const REMEMBERED_BATCHES = 5;
 
 /**
@@ -47,6 +54,7 @@ export class ModelBroker {
   constructor(
     private readonly partitionCount: number,
     private readonly fates: Fate[],
+    private readonly quirks: Quirks = {},
   ) {}
 
   /** What a `read_committed` consumer would get at each offset. */
@@ -70,7 +78,11 @@ export class ModelBroker {
     this.late = this.late.filter(({ after }) => after >= 0);
     if (fate.kind === "not signed in") throw new ConnectionError("no token", "denied");
     if (fate.kind === "answered" || (isLookup && "code" in fate)) return act();
-    if (fate.kind === "answer lost" || fate.kind === "failed after") act();
+    if (fate.kind === "failed after") {
+      const { baseOffset = -1 } = act() as { baseOffset?: number };
+      return { ...answerWith(fate.code), baseOffset: this.quirks.hidesOffsets ? -1 : baseOffset };
+    }
+    if (fate.kind === "answer lost") act();
     if (fate.kind === "late") this.late.push({ after: fate.after, apply: act });
     if ("code" in fate) return answerWith(fate.code);
     throw new ConnectionError("no answer", "unreachable", { inDoubt: true });
@@ -139,6 +151,7 @@ export class ModelBroker {
     const values = [...decodeBatches(batch, [], name, 0)].flatMap(({ messages }) =>
       messages.map(({ value }) => Buffer.from(value ?? []).toString()),
     );
+    if (values.join("").length > (this.quirks.maxBatchBytes ?? Infinity)) return answerWith(TOO_LARGE);
     const [epoch, first] = [batch.readInt16BE(AT.producerEpoch), batch.readInt32BE(AT.baseSequence)];
     if (transaction !== undefined && epoch !== transaction.epoch) return answerWith(OLD_EPOCH);
     if (transaction !== undefined && !transaction.open?.partitions.has(name)) return answerWith(INVALID_STATE);

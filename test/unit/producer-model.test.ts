@@ -3,7 +3,7 @@ import { afterEach, beforeEach, expect, test, vi } from "vitest";
 import { Channel } from "../../src/kafka/channel.js";
 import { KafkaLog } from "../../src/kafka/kafka-log.js";
 import { LogError } from "../../src/log/log-error.js";
-import { type Fate, ModelBroker } from "../support/model-broker.js";
+import { type Fate, ModelBroker, type Quirks } from "../support/model-broker.js";
 
 // test/faults shows the same faults on real Kafka, one at a time. Here they come in any sequence.
 
@@ -58,8 +58,9 @@ async function play<T>(
   script: Fate[],
   plan: { partitions: number[]; waits: boolean }[],
   write: (log: KafkaLog, drafts) => Promise<T>,
+  quirks?: Quirks,
 ) {
-  const broker = new ModelBroker(PARTITIONS, [...script]);
+  const broker = new ModelBroker(PARTITIONS, [...script], quirks);
   const send = vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation((call) => broker.send(call));
   const log = newLog();
   const made = [];
@@ -111,6 +112,69 @@ test("what is reported as written is at that offset once, and what is reported a
   });
   await fc.assert(property, { seed: 1, numRuns: 1500 });
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
+});
+
+/** Requests are mostly answered, and otherwise turned away by a broker that is not the leader. */
+const leaderFates = fc.array(
+  fc.oneof(
+    { weight: 2, arbitrary: fc.constant({ kind: "answered" }) },
+    { weight: 1, arbitrary: fc.record({ kind: fc.constant("refused"), code: fc.constantFrom(3, 6) }) },
+  ),
+  { maxLength: 20, size: "max" },
+) as fc.Arbitrary<Fate[]>;
+
+test.each([false, true])(
+  "a change of leader does not change which messages are refused (atomic: %s)",
+  async (atomic) => {
+    const sizes = fc.array(fc.constantFrom(5, 5, 60, 200), { minLength: 1, maxLength: 8 });
+    const property = fc.asyncProperty(leaderFates, sizes, async (script, lengths) => {
+      const broker = new ModelBroker(PARTITIONS, [...script], { maxBatchBytes: 100 });
+      const calm = new ModelBroker(PARTITIONS, [], { maxBatchBytes: 100 });
+      const drafts = lengths.map((length, index) => ({
+        partition: 0,
+        key: null,
+        value: Buffer.from(`${index}`.padEnd(length)),
+        headers: [],
+        timestampMs: 0,
+      }));
+      const outcomes = [];
+      for (const each of [broker, calm]) {
+        vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation((call) => each.send(call));
+        const write = newLog()
+          .append("a", drafts, { atomic, compression: "none" })
+          .then((results) => results.map(({ offset }) => String(offset)), String);
+        await vi.runAllTimersAsync();
+        outcomes.push([await write, each.committed("a", 0)]);
+      }
+      expect(outcomes[0]).toEqual(outcomes[1]);
+    });
+    await fc.assert(property, { seed: 1, numRuns: 300 });
+  },
+);
+
+test("on a broker that does not say when it has stored a batch, what is reported as written is still there", async () => {
+  let repeats = 0;
+  const storedThenRefused = fc.constantFrom(10, 45).map((code) => [
+    { kind: "failed after", code: 6 },
+    { kind: "refused", code },
+  ]);
+  const scripts = fc
+    .array(fc.oneof(fc.constant([{ kind: "answered" }]), storedThenRefused), { maxLength: 20, size: "max" })
+    .map((runs) => runs.flat() as Fate[]);
+  const property = fc.asyncProperty(scripts, calls, async (script, plan) => {
+    const write = (log: KafkaLog, drafts) => log.append("a", drafts, { atomic: false, compression: "none" });
+    const { results, offsetsOf } = await play(script, plan, write, { hidesOffsets: true });
+    for (const { drafts, outcome } of results) {
+      for (const [index, { offset }] of outcome.entries()) {
+        if (typeof offset !== "number") continue;
+        const offsets = offsetsOf("a", drafts[index]);
+        expect(offsets).toContain(offset);
+        if (offsets.length > 1) repeats++;
+      }
+    }
+  });
+  await fc.assert(property, { seed: 1, numRuns: 1000 });
+  expect(repeats).toBeGreaterThan(50);
 });
 
 test("a transaction is whole or absent, as reported, and only a commit is ever in doubt", async () => {
