@@ -69,7 +69,7 @@ export class IdempotentWriter {
     while (results.length < drafts.length) {
       const rest = drafts.slice(results.length);
       results = results.concat(
-        await this.session(patience).then(
+        await persist(patience, () => this.session()).then(
           (session) => session.write(id, rest, compression, patience),
           (error: unknown) => new Array<LogError>(rest.length).fill(notStarted(id, asLogError(error))),
         ),
@@ -78,17 +78,20 @@ export class IdempotentWriter {
     return results;
   }
 
-  private async session(patience: Patience): Promise<ProducerSession> {
+  /** Writes share one try for a new session, and each repeats that for as long as its own patience lasts. */
+  private async session(): Promise<ProducerSession> {
     if (this.current !== undefined && !this.current.spoiled) return this.current;
-    this.starting ??= persist(patience, async () => {
-      const answer = await this.cluster.askAny(initProducerId({ transactionalId: null, transactionTimeout: 0 }));
-      check(answer, "start a producer", IDEMPOTENT_WRITE);
-      return new ProducerSession(this.cluster, answer, null, this.line);
-    }).finally(() => {
+    this.starting ??= this.startSession().finally(() => {
       this.starting = undefined;
     });
     this.current = await this.starting;
     return this.current;
+  }
+
+  private async startSession(): Promise<ProducerSession> {
+    const answer = await this.cluster.askAny(initProducerId({ transactionalId: null, transactionTimeout: 0 }));
+    check(answer, "start a producer", IDEMPOTENT_WRITE);
+    return new ProducerSession(this.cluster, answer, null, this.line);
   }
 }
 

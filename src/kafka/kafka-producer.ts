@@ -36,9 +36,14 @@ export class KafkaProducer {
     const topics = placed.map(({ topic, indexes }) => ({ topic, partitions: [...indexes.keys()] }));
     const transactor = this.on(line).transactors.reduce((a, b) => (b.load < a.load ? b : a));
     return transactor.run(topics, async (session, patience) => {
-      const all = await Promise.all(
-        placed.map((each) => writeAll(each, (id, own) => session.write(id, own, compression, patience))),
-      );
+      let isWhole = true;
+      const write = async (id: PartitionId, own: Draft[]): Promise<(number | LogError)[]> => {
+        const results = await session.write(id, own, compression, patience);
+        if (results.length < own.length) isWhole = false;
+        return results;
+      };
+      const all = await Promise.all(placed.map((each) => writeAll(each, write)));
+      if (!isWhole) return undefined;
       for (const results of all) {
         const failed = results.findIndex(({ offset }) => offset instanceof LogError);
         const error = results[failed]?.offset;

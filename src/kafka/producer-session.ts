@@ -77,7 +77,7 @@ export class ProducerSession {
 
   /**
    * Writes drafts in order. A message that Kafka refuses fails alone; any other fault fails all that are left.
-   * Outside a transaction there can be fewer results than drafts. The rest are then for a new session to write.
+   * After a retry there can be fewer results than drafts. A new session must then write the rest, or the whole transaction.
    */
   async write(
     id: PartitionId,
@@ -95,18 +95,20 @@ export class ProducerSession {
         mostDrafts *= 2;
         continue;
       }
-      // Within a transaction nothing is in doubt, since a failed write aborts it.
-      const mayBeStored = tries !== "refused" && this.transactionalId === null;
+      const mayBeStored = tries !== "refused";
       const isMessageFault = hasCode(outcome, ...MESSAGE_FAULTS);
       if (isMessageFault && !mayBeStored) {
         if (batch.length > 1) mostDrafts = batch.length >> 1;
         else results.push(refusalOf(id, batch[0] as Draft, outcome));
         continue;
       }
-      this.spoiled ||= tries !== "refused" || outcome.kind !== "denied";
-      if (mayBeStored && tries === "misdirected" && (isMessageFault || hasCode(outcome, ...FORGOTTEN))) break;
-      const unsent = tries !== "refused" || outcome.inDoubt ? certain(outcome) : outcome;
-      const own = mayBeStored ? inDoubt("it", "written", outcome) : unsent;
+      this.spoiled ||= mayBeStored || outcome.kind !== "denied";
+      // Within a transaction nothing is in doubt, since a failed write aborts it.
+      const isInDoubt = mayBeStored && this.transactionalId === null;
+      const mayRepeat = mayBeStored && (!isInDoubt || tries === "misdirected");
+      if (mayRepeat && (isMessageFault || hasCode(outcome, ...FORGOTTEN))) break;
+      const unsent = mayBeStored || outcome.inDoubt ? certain(outcome) : outcome;
+      const own = isInDoubt ? inDoubt("it", "written", outcome) : unsent;
       for (const _ of batch) results.push(own);
       if (isMessageFault) break;
       while (results.length < drafts.length) results.push(unsent);

@@ -14,7 +14,8 @@ const TRANSACTION_TIMEOUT_MS = 30_000;
 const ABORT_PATIENCE_MS = 3000;
 
 type TopicPartitions = { topic: string; partitions: number[] }[];
-type Body<T> = (session: ProducerSession, patience: Patience) => Promise<T>;
+/** Gives undefined to be run again in a new transaction. Only a retry may lead to that, so that `patience` ends it. */
+type Body<T> = (session: ProducerSession, patience: Patience) => Promise<T | undefined>;
 
 /**
  * One transactional id, which runs one transaction at a time.
@@ -42,12 +43,13 @@ export class Transactor {
   run<T>(topics: TopicPartitions, body: Body<T>): Promise<T> {
     const patience = new Patience(this.cluster);
     this.load++;
-    const result = this.last.then(() => this.transact(topics, body, patience)).finally(() => this.load--);
+    const attempt = async (): Promise<T> => (await this.transact(topics, body, patience)) ?? attempt();
+    const result = this.last.then(attempt).finally(() => this.load--);
     this.last = result.catch(() => undefined);
     return result;
   }
 
-  private async transact<T>(topics: TopicPartitions, body: Body<T>, patience: Patience): Promise<T> {
+  private async transact<T>(topics: TopicPartitions, body: Body<T>, patience: Patience): Promise<T | undefined> {
     const startedAtMs = performance.now();
     const doubtsAtStart = this.doubts;
     let session = this.session;
@@ -62,6 +64,7 @@ export class Transactor {
         await this.addPartitions(session, topics, patience);
       }
       const result = await body(session, patience.endingBy(performance.now() + TRANSACTION_TIMEOUT_MS));
+      if (result === undefined) return await this.abort(session);
       doubtsAtCommit = this.doubts;
       await this.end(session, true, patience.isOver ? new Patience(this.cluster, ABORT_PATIENCE_MS) : patience);
       if (this.doubts === doubtsAtStart) this.session = session;
@@ -69,8 +72,7 @@ export class Transactor {
     } catch (thrown) {
       const error = asLogError(thrown);
       if (this.doubts > (doubtsAtCommit ?? Infinity)) throw inDoubt("the transaction", "committed", error);
-      if (session !== undefined)
-        await this.end(session, false, new Patience(this.cluster, ABORT_PATIENCE_MS)).catch(asLogError);
+      if (session !== undefined) await this.abort(session);
       const isLate = performance.now() - startedAtMs > TRANSACTION_TIMEOUT_MS;
       const cause =
         isLate && this.cluster.throttles.binds("produce")
@@ -106,6 +108,11 @@ export class Transactor {
       const cause = failed.find(({ errorCode }) => errorCode !== Code.OPERATION_NOT_ATTEMPTED);
       return cause ?? failed[0] ?? { errorCode: Code.NONE };
     });
+  }
+
+  /** If this fails, the next session or Kafka's timeout aborts it. */
+  private async abort(session: ProducerSession): Promise<undefined> {
+    await this.end(session, false, new Patience(this.cluster, ABORT_PATIENCE_MS)).catch(asLogError);
   }
 
   private end({ producer }: ProducerSession, commit: boolean, patience: Patience): Promise<Coded> {

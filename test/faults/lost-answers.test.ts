@@ -206,33 +206,36 @@ describe("a batch that holds a message over the limit, and is sent twice", () =>
     await Promise.all([user.fillQueue(0), user.allowEverything()]);
     const fault = await loweredLimit(user, user.queue);
     const server = await serve(user, fault);
-    return { user, fault, server, ...publisher(user, server) };
+    const stored = async () => (await namesIn(user, user.queue)).filter((name) => name !== "probe");
+    return { user, fault, server, stored, ...publisher(user, server) };
   }
 
   test.each([UNKNOWN_TOPIC, NOT_LEADER])("loses only that message if its first try got error %i", async (code) => {
-    const { user, fault, publish, expectTruth } = await start();
+    const { user, fault, publish, expectTruth, stored } = await start();
     await fault.begin();
     user.proxy.script(Api.Produce, turnAway(user.queue, code));
     expect(await publish("before", padded("large"), "after")).toMatchObject([WRITTEN, TOO_LARGE, WRITTEN]);
     await expectTruth();
-    expect((await namesIn(user, user.queue)).filter((name) => name !== "probe")).toEqual(["before", "after"]);
+    expect(await stored()).toEqual(["before", "after"]);
   });
 
-  test.each([
-    ["was turned away", (topic: string) => turnAway(topic, NOT_LEADER)],
-    ["got no answer", (): Interceptor => () => "cut"],
-  ])("names that message in an atomic call whose first try %s", async (_, firstTry) => {
-    const { user, fault, server } = await start();
-    await fault.begin();
-    user.proxy.script(Api.Produce, firstTry(user.queue));
-    const messages = ["before", padded("large"), "after"].map((value) => ({ value: Buffer.from(value) }));
-    expect(await failureOf(server.dispatch.publish({ topic: user.queue, messages, atomic: true }))).toMatch(
-      /messages\[1\]: .* over the max.message.bytes/,
-    );
-  });
+  test.each(["was turned away", "was lost", "was stored, with no answer"])(
+    "names that message in an atomic call whose first try %s",
+    async (fate) => {
+      const { user, fault, server } = await start();
+      const isStored = fate.includes("stored");
+      if (!isStored) await fault.begin();
+      const lost: Interceptor = isStored ? loseAnswer(fault) : () => "cut";
+      user.proxy.script(Api.Produce, fate === "was turned away" ? turnAway(user.queue, NOT_LEADER) : lost);
+      const messages = ["before", padded("large"), "after"].map((value) => ({ value: Buffer.from(value) }));
+      expect(await failureOf(server.dispatch.publish({ topic: user.queue, messages, atomic: true }))).toMatch(
+        /messages\[1\]: .* over the max.message.bytes/,
+      );
+    },
+  );
 
   test("is in doubt if a leader stored it and was then deposed", async () => {
-    const { user, fault, publish, expectTruth } = await start();
+    const { user, fault, publish, stored } = await start();
     user.proxy.script(Api.Produce, async (_, forward) => {
       const answer = await forward();
       await fault.begin();
@@ -240,7 +243,7 @@ describe("a batch that holds a message over the limit, and is sent twice", () =>
       return answer;
     });
     expect(await publish("before", padded("large"), "after")).toMatchObject([IN_DOUBT, IN_DOUBT, IN_DOUBT]);
-    await expectTruth();
+    expect(await stored()).toEqual(["before", "large", "after"]);
   });
 
   test("does not fail the messages of later batches as too large", async () => {

@@ -142,9 +142,13 @@ test.each([false, true])(
         vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation((call) => each.send(call));
         const write = newLog()
           .append("a", drafts, { atomic, compression: "none" })
-          .then((results) => results.map(({ offset }) => String(offset)), String);
+          .then(
+            (results) =>
+              results.map(({ offset }) => (offset instanceof Error ? offset.message : each.committed("a", 0)[offset])),
+            String,
+          );
         await vi.runAllTimersAsync();
-        outcomes.push([await write, each.committed("a", 0)]);
+        outcomes.push([await write, each.committed("a", 0).filter(Boolean)]);
       }
       expect(outcomes[0]).toEqual(outcomes[1]);
     });
@@ -225,4 +229,24 @@ test("a write that shares a batch with an older one has its own time to outlast 
     [{ offset: 0 }],
     [{ offset: 1 }],
   ]);
+});
+
+test("writes that wait for the same new producer id each have their own time", async () => {
+  const broker = new ModelBroker(PARTITIONS, []);
+  const downUntilMs = performance.now() + 30_000;
+  vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation(async (call) => {
+    if (call.apiName === "InitProducerId" && performance.now() < downUntilMs) throw new LogError("unreachable", "down");
+    return broker.send(call);
+  });
+  const log = newLog();
+  const write = (partition: number) =>
+    log.append("a", [{ partition, key: null, value: null, headers: [], timestampMs: 0 }], {
+      atomic: false,
+      compression: "none",
+    });
+  const first = write(0);
+  await vi.advanceTimersByTimeAsync(19_500);
+  const second = write(1);
+  await vi.runAllTimersAsync();
+  expect([await first, await second]).toMatchObject([[{ offset: { kind: "unreachable" } }], [{ offset: 0 }]]);
 });
