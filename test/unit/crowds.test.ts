@@ -1,6 +1,7 @@
 import { afterEach, expect, test, vi } from "vitest";
 import { Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { MemoryPlanner } from "../../src/core/memory/planner.js";
 import { Payloads } from "../../src/core/partition/payloads.js";
 import { LogError } from "../../src/log/log-error.js";
 import { Track } from "../../src/queue/reading/track.js";
@@ -99,14 +100,11 @@ test("partitions that wait for room do not each search all the others for it", a
 });
 
 /** The first queue has filled the bookkeeping of a budget that it had alone. Then comes "later". */
-async function withLaterQueue() {
-  const hand = await ByHand.start(2 * MIB, [
-    queue({}, 2),
-    { name: "later", partitions: 2, texts: {}, isMadeByApi: true },
-  ]);
+async function withLaterQueue(partitions = 2, ordering = "none") {
+  const hand = await ByHand.start(2 * MIB, [queue({}, 2), { name: "later", partitions, texts: {}, isMadeByApi: true }]);
   for (const _ of range(50)) hand.stage.kafka.produce("jobs", 0, jobs(100, { bytes: 10 }));
   await hand.receive("jobs");
-  await hand.call("createQueue", { queue: "later", config: { topics: ["later"], lease: ms(1_800_000) } });
+  await hand.call("createQueue", { queue: "later", config: { topics: ["later"], ordering, lease: ms(1_800_000) } });
   return hand;
 }
 
@@ -130,3 +128,22 @@ test("a partition with no room for more messages goes back to waiting after a re
   await hand.stage.pass(5000);
   expect([track.isFailing, started.mock.calls.length]).toEqual([false, 0]);
 });
+
+test.each([
+  { partitions: 400, keyLength: 0 },
+  { partitions: 20, keyLength: 1000 },
+])(
+  "a queue of $partitions partitions that is added beside a full one takes little more than there is room for",
+  async ({ partitions, keyLength }) => {
+    const opened = vi.spyOn(MemoryPlanner.prototype, "open");
+    const hand = await withLaterQueue(partitions, keyLength > 0 ? "key" : "none");
+    for (const partition of range(partitions)) {
+      const keyed = range(50).map((index) => ({ bytes: 10, key: `${index}`.padEnd(keyLength) }));
+      hand.stage.kafka.produce("later", partition, keyed);
+    }
+    await hand.receive("later");
+    const bytes = opened.mock.calls.reduce((sum, [{ usage }]) => sum + usage.bookkeepingBytes, 0);
+    // Bookkeeping has 1.5 of the 2 MiB. The new queue's partitions may together add an eighth of its share, and a last piece.
+    expect(bytes / MIB).toBeCloseTo(1.5 + 1 / 8, 1);
+  },
+);

@@ -2,6 +2,7 @@ import type { Checkpoint, LeaseRange } from "../checkpoint/checkpoint.js";
 import type { Usage } from "../memory/usage.js";
 import type { Moment } from "../moment.js";
 import { MAX_DELAY_MS, type Ordering } from "../policy.js";
+import { stateOf } from "./description.js";
 import type { Flow } from "./flow.js";
 import { type InheritedNote, InheritedNotes } from "./inherited-notes.js";
 import { DELAYED, OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
@@ -73,6 +74,21 @@ export class Inheritance {
     const note = this.notes.firstOffset === offset ? this.notes.find(offset) : undefined;
     if (note === undefined || note.dueAtMs <= nowMs) return undefined;
     return Object.assign(new OpenMessage(offset), { state: DELAYED, attempts: note.attempts, rank: note.dueAtMs });
+  }
+
+  /** The first unfinished offset from `position` on that the checkpoint gives no reason to wait. */
+  firstFree(position: number, nowMs: number): number {
+    const { finished } = this.progress;
+    const notes = this.notes[Symbol.iterator]();
+    let note = notes.next();
+    for (let offset = finished.nextMissing(position); ; offset = finished.nextMissing(offset + 1)) {
+      while (!note.done && note.value.offset < offset) note = notes.next();
+      const known = this.messages.get(offset);
+      if (known !== undefined) {
+        if (stateOf(known) === "ready") return offset;
+      } else if (this.covers(offset, nowMs)) offset = (this.range?.belowOffset ?? 0) - 1;
+      else if (note.done || note.value.offset > offset || note.value.dueAtMs <= nowMs) return offset;
+    }
   }
 
   /** About how many unread messages the range may stand for. */

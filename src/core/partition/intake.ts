@@ -76,7 +76,7 @@ export class Intake {
     this.events.changed();
   }
 
-  /** Opens a message under the inherited lease range before it is read, because a worker speaks for it. */
+  /** Opens a message that the checkpoint stands for before it is read, because a worker or an operator speaks for it. */
   openAhead(offset: number, nowMs: number): OpenMessage {
     const message = this.messages.openUnread(offset);
     this.inheritance.apply(message, this.inheritance.notes.find(offset), true, nowMs);

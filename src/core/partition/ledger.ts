@@ -56,7 +56,12 @@ export class Ledger implements PartitionId {
   private readonly keys: KeyOrder;
   private readonly flow: Flow;
   private readonly inheritance: Inheritance;
-  private readonly own: { readonly progress: Progress; readonly leases: Leases; readonly heldKeys: HeldKeys };
+  private readonly own: {
+    readonly intake: Intake;
+    readonly progress: Progress;
+    readonly leases: Leases;
+    readonly heldKeys: HeldKeys;
+  };
   private isServing = false;
 
   /** Starts the term after the checkpoint's. It gives no lease until `serve` is called. */
@@ -98,7 +103,7 @@ export class Ledger implements PartitionId {
     this.keys = keys;
     this.flow = flow;
     this.inheritance = inheritance;
-    this.own = { progress, leases, heldKeys };
+    this.own = { intake, progress, leases, heldKeys };
   }
 
   /** How many open messages have a record of their own, and how many wait for a lease's end, a time or a key. */
@@ -123,14 +128,13 @@ export class Ledger implements PartitionId {
     return this.inheritance.hasUnknownKeys(this.intake.position, nowMs);
   }
 
-  /** Whether the next message to be read may be free to go, as far as is known. */
-  mayNextBeFree(nowMs: number): boolean {
+  /** Whether the next message to be read, or a later one below `endOffset`, may be free to go, as far as is known. */
+  mayUnreadBeFree(endOffset: number, nowMs: number): boolean {
     const { position } = this.intake;
     // Under an order, what is unread may all wait behind what is open.
     if (this.ordering !== "none" && position > this.progress.floor) return false;
-    const { inheritance } = this;
-    const known = this.messages.get(position) ?? inheritance.previewDelayed(position, nowMs);
-    return known === undefined ? !inheritance.covers(position, nowMs) : stateOf(known) === "ready";
+    const end = this.ordering === "none" ? Math.max(endOffset, position + 1) : position + 1;
+    return this.inheritance.firstFree(position, nowMs) < end;
   }
 
   /** Whether it may give leases. */
@@ -170,9 +174,11 @@ export class Ledger implements PartitionId {
     const { flow, messages, progress } = this;
     if (progress.finished.has(offset) || this.own.progress.isGap(offset))
       return action === "skip" ? undefined : "it is already finished";
-    if (offset >= this.intake.position) return "it has not been read yet. Seek passes over messages that have not";
+    const isOnlyNoted = messages.get(offset) === undefined && this.inheritance.notes.find(offset) !== undefined;
+    if (offset >= this.intake.position && messages.get(offset) === undefined && !isOnlyNoted)
+      return "it has not been read yet. Seek passes over messages that have not";
     if (!flow.canAdmit(offset)) return `the checkpoint is full: resolve offset ${progress.floor} first`;
-    const known = messages.get(offset);
+    const known = isOnlyNoted ? this.own.intake.openAhead(offset, nowMs) : messages.get(offset);
     if (known?.state.kind === "writing-dead-letter") return "it is being written to the dead-letter topic";
     if (action === "retry" && (known === undefined || known.state.kind === "parked"))
       return "it waits behind an earlier message of its key";

@@ -24,7 +24,7 @@ export interface Feed extends MemoryUser {
 
 /**
  * Why a partition that has more to read is not being read. `buffer-full`: open messages fill the budget.
- * `not-needed`: there is no free room, and no stream waits for it. `waiting`: what comes next could not go yet.
+ * `not-needed`: there is no free room, and no stream waits for it. `waiting`: nothing in the rest could go yet.
  */
 export type ReadHoldUp = "buffer-full" | "not-needed" | "waiting";
 
@@ -52,9 +52,12 @@ export class PartitionReader {
 
   get holdUp(): ReadHoldUp | undefined {
     if (this.owned.hasUnread && this.isCrowded(this.context.clock.nowMs())) return "buffer-full";
-    const isNextFree = this.owned.ledger.mayNextBeFree(this.context.clock.nowMs());
-    if (this.again.refusal || (this.forward.refusal && isNextFree)) return "not-needed";
-    return !isNextFree && this.owned.hasUnread && this.forward.freeAtMs < Infinity ? "waiting" : undefined;
+    const mayBeFree = this.owned.ledger.mayUnreadBeFree(
+      this.owned.marks?.stableOffset ?? 0,
+      this.context.clock.nowMs(),
+    );
+    if (this.again.refusal || (this.forward.refusal && mayBeFree)) return "not-needed";
+    return !mayBeFree && this.owned.hasUnread && this.forward.freeAtMs < Infinity ? "waiting" : undefined;
   }
 
   /** About how many messages wait only for a worker. Unread ones count where no key, filter or fault can hold them back. */
@@ -73,7 +76,12 @@ export class PartitionReader {
     ledger.ready.tidy(nowMs);
     const missing = feed.readAhead.again(ledger, nowMs);
     if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();
-    const againMs = this.startIfDue(again, missing?.offset ?? 0, missing?.urgency, nowMs);
+    const againMs = this.startIfDue(
+      again,
+      missing?.offset ?? ledger.payloads.missingOffset ?? 0,
+      missing?.urgency,
+      nowMs,
+    );
     if (this.decode(0, nowMs)) this.context.wake();
     const urgency = this.fetched === undefined ? feed.readAhead.forward(ledger, nowMs) : undefined;
     // With no room to open more, the end of the log is still watched, so that `Explain` knows when messages wait there.
@@ -157,13 +165,18 @@ export class PartitionReader {
 
   private startIfDue(track: Track, offset: number, wanted: Urgency | undefined, nowMs: number): number {
     const { budget, feed, owned } = this;
-    if (wanted === undefined) {
+    // Only a read can show that a fault has passed, so one that fails is repeated even if nothing wants it now.
+    if (wanted === undefined && !track.isFailing) {
       track.refusal = undefined;
       return Infinity;
     }
     if (track.freeAtMs > nowMs) return track.freeAtMs;
     // A read that may wait long for its answer reserves nothing. What it brings is kept only if there is room by then.
-    if (track.isFailing || (track === this.forward && (owned.marks === undefined || !owned.hasUnread))) {
+    if (
+      wanted === undefined ||
+      track.isFailing ||
+      (track === this.forward && (owned.marks === undefined || !owned.hasUnread))
+    ) {
       spawn(this.context, this.read(track, offset, track.start(undefined), false));
       return Infinity;
     }
