@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { freePort } from "../../src/dev/ports.js";
 import { uniqueName } from "../support/java-client.js";
+import { freePort } from "../support/ports.js";
 import { acker, ids, numberOf, Puller } from "../support/puller.js";
 import { launch, serveOn } from "../support/serve.js";
 import { type ServerOptions, ServerProcess } from "../support/server-process.js";

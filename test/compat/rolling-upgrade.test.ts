@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { freePort } from "../../src/dev/ports.js";
 import { uniqueName } from "../support/java-client.js";
+import { freePort } from "../support/ports.js";
 import { type Build, built, CURRENT, RELEASES } from "../support/release.js";
 import { balanced } from "../support/replicas.js";
 import { launch } from "../support/serve.js";
@@ -75,6 +75,8 @@ describe.each(RELEASES)("a rolling upgrade from $version, and a rollback", (name
     await everyPathCarriesJobs();
     for (const side of ["new", "released"] as const) {
       for (const slot of [1, 0]) {
+        // The counts end with their process.
+        expect((await servers[slot].lag(queue)).outcomes).toMatchObject({ expired: 0, deadLettered: 0 });
         expect(await servers[slot].signal("SIGTERM")).toBe(0);
         await start(slot, side);
         await everyPathCarriesJobs();

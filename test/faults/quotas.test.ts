@@ -94,9 +94,10 @@ test.each(["before", "after"])(
       await until(() => trickle().then(() => live.leases.length > 10));
       await kafka.fill(queue, 800, { bytes: 10_000 });
     }
+    const liveBefore = live.leases.length;
     // Well over what the first burst lets through.
     await until(() => trickle().then(() => backlog.leases.length > 160), 150_000);
-    expect(live.leases.length).toBeGreaterThan(0);
+    expect(live.leases.length).toBeGreaterThan(liveBefore);
   },
 );
 

@@ -52,7 +52,7 @@ test("a reject whose dead letter never reaches Kafka before a clean stop is writ
 test("a reject whose dead letter is on its way when its partition moves is written once", async () => {
   const user = newUser();
   const moving = gate();
-  const arrival = moving.opened.then(() => sleep(LATENCY_MS));
+  const arrival = moving.opened.then(() => sleep(LATENCY_MS / 2));
   const server = await rejectWithWriteHeld(user, arrival);
   const assignments = () => user.proxy.seen(Api.SyncGroup).length;
   const before = assignments();

@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { freePort } from "../../src/dev/ports.js";
 import { background } from "../support/library.js";
+import { freePort } from "../support/ports.js";
 import { scratchFolder } from "../support/scratch.js";
 import { restart } from "../support/serve.js";
 import { CLI } from "../support/server-process.js";

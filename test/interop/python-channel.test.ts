@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer, type ServerHttp2Session } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { freePort } from "../../src/dev/ports.js";
+import { freePort } from "../support/ports.js";
 import { pythonExample, run } from "../support/toolchains.js";
 
 // Sixteen of the example's channels, each with a connection of its own and quick to open it again.

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { freePort } from "../../src/dev/ports.js";
 import { uniqueName } from "../support/java-client.js";
 import { background, sublet } from "../support/library.js";
+import { freePort } from "../support/ports.js";
 import { ms, Puller } from "../support/puller.js";
 import { scratchFile } from "../support/scratch.js";
 import { CLI } from "../support/server-process.js";

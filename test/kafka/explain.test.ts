@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { Cause, Resolution } from "../../gen/sublet/v1/admin_pb.js";
-import { freePort } from "../../src/dev/ports.js";
 import { uniqueName } from "../support/java-client.js";
+import { freePort } from "../support/ports.js";
 import { acker, ids, ms, Puller } from "../support/puller.js";
 import { launch } from "../support/serve.js";
 import type { ServerProcess } from "../support/server-process.js";

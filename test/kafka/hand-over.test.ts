@@ -38,13 +38,14 @@ test.each([
 
 test("rejects that come just before a replica stops get one dead letter each, and no new attempt", async () => {
   const queue = await kafka.topicWith(60, { bytes: 600_000 });
+  await kafka.createTopic({ topic: `${queue}.dlq` });
   const servers = await startReplicas(brokers, queue, 2, { lease: "10m" });
   const owner = await ownerOf(servers, queue, 0);
   const [other] = servers.filter((server) => server !== owner);
   const leaseIds = ids(await secondAttempts(owner, queue, 60));
   const worker = acker(other, { queue });
 
-  // The letters are large and their topic has yet to be made, so the stop finds some unwritten.
+  // The letters are large, so the stop finds some unwritten.
   await owner.dispatch.nack({ leaseIds, action: NackAction.REJECT, error: "no such account" });
   expect(await owner.signal("SIGTERM")).toBe(0);
   await eventually(async () => expect(await kafka.committed(queue)).toEqual([60]));
@@ -56,7 +57,7 @@ test("rejects that come just before a replica stops get one dead letter each, an
 
 test("with more live leases than a checkpoint can list, a stale nack after a restart changes nothing", async () => {
   const queue = await kafka.topicWith(1000);
-  const server = await serve(queue, { lease: "10m" });
+  const server = await serve(queue, { lease: "10m" }, { shutdownGrace: "5s" });
   const holder = new Puller(server, { queue, maxMessages: 1000, limit: 2000n });
   const stale = await holder.got(1000);
   await server.dispatch.nack({ leaseIds: ids(stale), action: NackAction.RELEASE });

@@ -1,8 +1,8 @@
 import { Code } from "@connectrpc/connect";
 import { expect, test } from "vitest";
 import { IdleReason } from "../../gen/sublet/v1/dispatch_pb.js";
-import { freePort } from "../../src/dev/ports.js";
 import { uniqueName } from "../support/java-client.js";
+import { freePort } from "../support/ports.js";
 import { acker, idleBecause, ids, ms, offsets, Puller } from "../support/puller.js";
 import { launch, restart } from "../support/serve.js";
 import { brokers, kafka, serve } from "../support/shared-kafka.js";

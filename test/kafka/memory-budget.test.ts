@@ -13,10 +13,11 @@ test("leases that filled the budget before a restart are read again once they ex
   const first = new Puller(server, { queue, maxMessages: 5000 });
   await until(() => first.leases.length === 3000 || first.idle.some(({ reason }) => reason === IdleReason.BUFFER_FULL));
   first.close();
-  // Long enough to be live at the last commit.
-  await server.dispatch.extend({ leaseIds: ids(first.leases), leaseDuration: ms(3000) });
+  // Long enough to be live when the next server starts.
+  await server.dispatch.extend({ leaseIds: ids(first.leases), leaseDuration: ms(15_000) });
 
   const next = await restart(server, "SIGTERM");
+  expect((await next.lag(queue)).partitions.some(({ leased }) => leased > 0)).toBe(true);
   const worker = acker(next, { queue });
   expect(sorted((await worker.got(3000)).map(numberOf))).toEqual(range(3000));
   await eventually(async () => expect((await next.lag(queue)).totalLag).toBe(0));

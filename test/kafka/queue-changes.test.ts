@@ -66,6 +66,8 @@ test("an extension longer than a lowered maxLease fails for that lease alone, wh
 test("a job of the library survives a maxLease that falls below its lease", async () => {
   const queue = await kafka.topicWith(1);
   const server = await serve(queue, { lease: "12s" }, { namespace: uniqueName() });
+  // The first change makes the control topic, which could take until after the job's first renewal.
+  await update(server, queue, { lease: ms(12_000) });
   const finish = gate();
   const attempts: number[] = [];
   const worker = startWorker({ server: server.url, queue }, async (job) => {

@@ -15,10 +15,11 @@ test("a second server is safe, and a replica with no partition still serves ever
     [100, 5000, 100].map((bytes) => ({ value: Buffer.alloc(bytes) })),
   );
 
-  const worker = new Puller(other, { queue, maxBytes: 1000n, leaseDuration: ms(1500) });
+  const worker = new Puller(other, { queue, maxBytes: 1000n, leaseDuration: ms(600_000) });
   const small = await worker.got(2);
   expect(offsets(small)).toEqual([0, 2]);
   await other.dispatch.ack({ leaseIds: [small[1].id] });
+  await other.dispatch.extend({ leaseIds: [small[0].id], leaseDuration: ms(100) });
   // The last attempt goes to a stream that holds nothing, and so does the message that is larger than max_bytes.
   await eventually(() => expect(worker.lost).toContain(small[0].id));
   for (let settled = 2; settled < 4; settled++) {

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
-import { freePort } from "../../src/dev/ports.js";
+import { freePort } from "../support/ports.js";
 import { acker, ids, ms, Puller } from "../support/puller.js";
 import { balanced, ownerOf, startReplicas } from "../support/replicas.js";
 import { launch } from "../support/serve.js";

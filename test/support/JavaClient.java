@@ -65,7 +65,14 @@ public class JavaClient {
         NewTopic spec = placement.isEmpty() ? new NewTopic(topic, Optional.of(in.path("partitions").asInt(1)), Optional.empty()) : new NewTopic(topic, placement);
         admin.createTopics(List.of(spec.configs(strings(in.path("settings"))))).all().get();
       }
-      case "deleteTopic" -> admin.deleteTopics(List.of(topic)).all().get();
+      case "deleteTopic" -> {
+        admin.deleteTopics(List.of(topic)).all().get();
+        // The controller answers before the broker has let go of the topic.
+        for (int tries = 0; admin.listTopics().names().get().contains(topic); tries++) {
+          if (tries == 3000) throw new IllegalStateException(topic + " is still there");
+          Thread.sleep(20);
+        }
+      }
       case "addPartitions" -> admin.createPartitions(Map.of(topic, NewPartitions.increaseTo(in.get("partitions").asInt()))).all().get();
       case "deleteRecords" -> admin.deleteRecords(Map.of(partition, RecordsToDelete.beforeOffset(in.get("offset").asLong()))).all().get();
       case "configure" -> {

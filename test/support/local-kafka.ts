@@ -1,6 +1,6 @@
 import { kafkaClassPath } from "../../src/dev/kafka-jars.js";
 import { KafkaNode, newClusterId, type Properties, singleNodeProperties } from "../../src/dev/kafka-node.js";
-import { freePort } from "../../src/dev/ports.js";
+import { freePort } from "./ports.js";
 
 /** Makes compaction and retention quick enough to wait for. */
 export const QUICK_CLEANING = {

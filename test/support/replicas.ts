@@ -1,4 +1,4 @@
-import { freePort } from "../../src/dev/ports.js";
+import { freePort } from "./ports.js";
 import { launch } from "./serve.js";
 import type { ServerProcess } from "./server-process.js";
 import { range, until } from "./until.js";

@@ -1,9 +1,9 @@
 import { ConnectError } from "@connectrpc/connect";
 import { afterAll, afterEach, beforeAll, beforeEach, expect } from "vitest";
-import { freePort } from "../../src/dev/ports.js";
 import { JavaClient, startJavaClient } from "./java-client.js";
 import { KafkaProxy } from "./kafka-proxy.js";
 import { singleBroker } from "./local-kafka.js";
+import { freePort } from "./ports.js";
 import { launch } from "./serve.js";
 import type { ServerProcess } from "./server-process.js";
 import { eventually, range, until } from "./until.js";

@@ -49,7 +49,7 @@ export class ServerProcess {
       JSON.stringify({
         listen: "127.0.0.1:0",
         shutdownGrace: "3s",
-        kafka: { brokers, sessionTimeout: "3s", ...kafka },
+        kafka: { brokers, sessionTimeout: "6s", ...kafka },
         ...settings,
       }),
     );

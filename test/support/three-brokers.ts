@@ -1,8 +1,8 @@
 import { kafkaClassPath } from "../../src/dev/kafka-jars.js";
 import { KafkaNode, newClusterId } from "../../src/dev/kafka-node.js";
-import { freePort } from "../../src/dev/ports.js";
 import { JavaClient, startJavaClient } from "./java-client.js";
 import { QUICK_START } from "./local-kafka.js";
+import { freePort } from "./ports.js";
 import { TcpProxy } from "./tcp-proxy.js";
 import { range, until } from "./until.js";
 

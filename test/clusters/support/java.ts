@@ -7,10 +7,10 @@ import { delimiter, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { cacheFolder, kafkaClassPath } from "../../../src/dev/kafka-jars.js";
 import { KafkaNode, newClusterId, type Properties, singleNodeProperties } from "../../../src/dev/kafka-node.js";
-import { freePort } from "../../../src/dev/ports.js";
 import { tether } from "../../../src/dev/tether.js";
 import { JavaClient, startJavaClient } from "../../support/java-client.js";
 import { QUICK_START } from "../../support/local-kafka.js";
+import { freePort } from "../../support/ports.js";
 import { run } from "../../support/toolchains.js";
 import { eventually, until } from "../../support/until.js";
 

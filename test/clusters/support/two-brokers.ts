@@ -1,8 +1,8 @@
 import { kafkaClassPath } from "../../../src/dev/kafka-jars.js";
 import { KafkaNode, newClusterId, type Properties } from "../../../src/dev/kafka-node.js";
-import { freePort } from "../../../src/dev/ports.js";
 import { JavaClient, startJavaClient } from "../../support/java-client.js";
 import { QUICK_START } from "../../support/local-kafka.js";
+import { freePort } from "../../support/ports.js";
 import { TcpProxy } from "../../support/tcp-proxy.js";
 import { eventually, range } from "../../support/until.js";
 
