@@ -19,11 +19,15 @@ interface Job {
 /** From Kafka 2.8 on, Write on any one topic does as well. */
 const IDEMPOTENT_WRITE: Acl = { resource: "Cluster", name: "kafka-cluster", operations: "IdempotentWrite" };
 
+/** While Kafka cannot give a producer id, it is asked at most this often, however many partitions wait. */
+const START_PAUSE_MS = 100;
+
 /** Writes outside transactions. Calls that arrive while a partition is busy share its next batch. */
 export class IdempotentWriter {
   private readonly waiting = new Map<string, Job[]>();
   private current: ProducerSession | undefined;
   private starting: Promise<ProducerSession> | undefined;
+  private startedAtMs = -Infinity;
 
   constructor(
     private readonly cluster: Cluster,
@@ -89,6 +93,9 @@ export class IdempotentWriter {
   }
 
   private async startSession(): Promise<ProducerSession> {
+    const pauseMs = this.startedAtMs + START_PAUSE_MS - performance.now();
+    if (pauseMs > 0) await new Promise((resolve) => setTimeout(resolve, pauseMs));
+    this.startedAtMs = performance.now();
     const answer = await this.cluster.askAny(initProducerId({ transactionalId: null, transactionTimeout: 0 }));
     check(answer, "start a producer", IDEMPOTENT_WRITE);
     return new ProducerSession(this.cluster, answer, null, this.line);

@@ -43,7 +43,11 @@ export async function persist<T>(patience: Patience, step: (again: boolean) => P
       // A leader can be slower than the metadata to hear of a new topic. A deleted one fails the lookup.
       const passing = asLogError(error).kind === "unreachable" || hasCode(error, Code.UNKNOWN_TOPIC_OR_PARTITION);
       if (!passing || patience.isOver) throw error;
-      await new Promise((resolve) => setTimeout(resolve, backoffMs(BACKOFF, failures, Math.random)));
+      await backOff(failures);
     }
   }
+}
+
+export function backOff(failures: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, backoffMs(BACKOFF, failures, Math.random)));
 }

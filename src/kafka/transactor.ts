@@ -6,7 +6,7 @@ import type { Cluster } from "./cluster.js";
 import { Code, check, hasCode, transactionAcl } from "./error-codes.js";
 import { addPartitionsToTxn, type Coded, endTxn, initProducerId } from "./kafkajs/calls.js";
 import type { Call } from "./kafkajs/internals.js";
-import { Patience, persist } from "./persist.js";
+import { backOff, Patience, persist } from "./persist.js";
 import { FORGOTTEN, mayHaveLanded, ProducerSession } from "./producer-session.js";
 
 /** If the server dies in a transaction, readers of its partitions wait this long for Kafka to abort it. */
@@ -43,8 +43,9 @@ export class Transactor {
   run<T>(topics: TopicPartitions, body: Body<T>): Promise<T> {
     const patience = new Patience(this.cluster);
     this.load++;
-    const attempt = async (): Promise<T> => (await this.transact(topics, body, patience)) ?? attempt();
-    const result = this.last.then(attempt).finally(() => this.load--);
+    const attempt = async (number: number): Promise<T> =>
+      (await this.transact(topics, body, patience)) ?? backOff(number).then(() => attempt(number + 1));
+    const result = this.last.then(() => attempt(1)).finally(() => this.load--);
     this.last = result.catch(() => undefined);
     return result;
   }

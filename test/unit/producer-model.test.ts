@@ -4,6 +4,7 @@ import { Channel } from "../../src/kafka/channel.js";
 import { KafkaLog } from "../../src/kafka/kafka-log.js";
 import { LogError } from "../../src/log/log-error.js";
 import { type Fate, ModelBroker, type Quirks } from "../support/model-broker.js";
+import { range } from "../support/until.js";
 
 // test/faults shows the same faults on real Kafka, one at a time. Here they come in any sequence.
 
@@ -249,4 +250,36 @@ test("writes that wait for the same new producer id each have their own time", a
   const second = write(1);
   await vi.runAllTimersAsync();
   expect([await first, await second]).toMatchObject([[{ offset: { kind: "unreachable" } }], [{ offset: 0 }]]);
+});
+
+test.each([
+  { atomic: false, partitions: 200 },
+  { atomic: true, partitions: 1 },
+])("a lasting fault leads to few requests for a producer id (atomic: $atomic)", async ({ atomic, partitions }) => {
+  const broker = new ModelBroker(partitions, []);
+  let [starts, writes, draws] = [0, 0, 0];
+  // With no jitter, all partitions would ask at the same moments anyway.
+  vi.spyOn(Math, "random").mockImplementation(() => (draws++ * 0.618) % 1);
+  vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation(async (call) => {
+    await new Promise((resolve) => setTimeout(resolve, 1));
+    if (call.apiName === "InitProducerId" && ++starts && !atomic) throw new LogError("unreachable", "down");
+    // In turn: not the leader, and then too large.
+    return call.apiName === "Produce" ? { errorCode: writes++ % 2 ? 10 : 6, baseOffset: -1 } : broker.send(call);
+  });
+  const drafts = range(partitions).map((partition) => ({
+    partition,
+    key: null,
+    value: null,
+    headers: [],
+    timestampMs: 0,
+  }));
+  const write = newLog()
+    .append("a", drafts, { atomic, compression: "none" })
+    .then(
+      ([{ offset }]) => offset,
+      (error) => error,
+    );
+  await vi.runAllTimersAsync();
+  expect(await write).toBeInstanceOf(LogError);
+  expect(starts).toBeLessThan(250);
 });
