@@ -76,3 +76,24 @@ test("with more live leases than a checkpoint can list, a stale nack after a res
   });
   expect(await kafka.committed(queue)).toEqual([1000]);
 });
+
+test("a message that is acked before the next server has read it can go from the log at no cost to the others", async () => {
+  const queue = await kafka.createTopic({ settings: { "max.message.bytes": 2_000_000 } });
+  // It is larger than the budget, so it is read only when a worker waits.
+  await kafka.fill(queue, 1, { bytes: 1_200_000 });
+  const server = await serve(
+    queue,
+    { lease: "10m", onOffsetOutOfRange: "latest" },
+    { maxBufferBytes: "1MiB", shutdownGrace: "5s" },
+  );
+  const leaseIds = ids(await new Puller(server, { queue, limit: 1n }).got(1));
+  await kafka.fill(queue, 9, { from: 1 });
+
+  const next = await restart(server, "SIGTERM");
+  await until(async () => (await next.lag(queue)).totalLag === 10);
+  await next.dispatch.ack({ leaseIds, waitForCommit: true });
+  await kafka.call("deleteRecords", { topic: queue, partition: 0, offset: 1 });
+  const worker = acker(next, { queue });
+  await eventually(async () => expect(await kafka.committed(queue)).toEqual([10]));
+  expect(offsets(worker.leases)).toEqual(range(9, 1));
+});

@@ -108,13 +108,28 @@ async function withLaterQueue(partitions = 2, ordering = "none") {
   return hand;
 }
 
-test("in a queue that was added beside a full one, no partition crowds out another", async () => {
-  const hand = await withLaterQueue();
-  for (const _ of range(20)) hand.stage.kafka.produce("later", 0, jobs(100, { bytes: 10 }));
-  await hand.receive("later");
-  hand.stage.kafka.produce("later", 1, jobs(10));
-  expect(await hand.receive("later")).toHaveLength(10);
-});
+test.each([
+  { partitions: 2, keyLength: 0 },
+  { partitions: 32, keyLength: 0 },
+  { partitions: 8, keyLength: 36 },
+  { partitions: 4, keyLength: 1000 },
+])(
+  "in a queue that was added beside a full one, each of $partitions partitions gets its part and little more",
+  async ({ partitions, keyLength }) => {
+    const opened = vi.spyOn(MemoryPlanner.prototype, "open");
+    const hand = await withLaterQueue(partitions, keyLength > 0 ? "key" : "none");
+    for (const partition of range(partitions)) {
+      const keyed = range(1000).map((index) => ({ bytes: 10, key: `${index}`.padEnd(keyLength) }));
+      for (const batch of range(10))
+        hand.stage.kafka.produce("later", partition, keyed.slice(batch * 100, batch * 100 + 100));
+      expect((await hand.receive("later")).length).toBeGreaterThanOrEqual(8);
+    }
+    const bytes = opened.mock.calls.reduce((sum, [{ usage }]) => sum + usage.bookkeepingBytes, 0);
+    // There is room for 1.5 MiB. The partitions add an eighth of their queue's 1 MiB, and each its last piece of 8 messages.
+    const pieceBytes = 8 * (320 + (keyLength > 0 ? 256 + keyLength : 0));
+    expect(bytes).toBeLessThan((1.5 + 1 / 8) * MIB + partitions * pieceBytes);
+  },
+);
 
 test("a partition with no room for more messages goes back to waiting after a read has failed", async () => {
   const started = vi.spyOn(Track.prototype, "start");
@@ -128,22 +143,3 @@ test("a partition with no room for more messages goes back to waiting after a re
   await hand.stage.pass(5000);
   expect([track.isFailing, started.mock.calls.length]).toEqual([false, 0]);
 });
-
-test.each([
-  { partitions: 400, keyLength: 0 },
-  { partitions: 20, keyLength: 1000 },
-])(
-  "a queue of $partitions partitions that is added beside a full one takes little more than there is room for",
-  async ({ partitions, keyLength }) => {
-    const opened = vi.spyOn(MemoryPlanner.prototype, "open");
-    const hand = await withLaterQueue(partitions, keyLength > 0 ? "key" : "none");
-    for (const partition of range(partitions)) {
-      const keyed = range(50).map((index) => ({ bytes: 10, key: `${index}`.padEnd(keyLength) }));
-      hand.stage.kafka.produce("later", partition, keyed);
-    }
-    await hand.receive("later");
-    const bytes = opened.mock.calls.reduce((sum, [{ usage }]) => sum + usage.bookkeepingBytes, 0);
-    // Bookkeeping has 1.5 of the 2 MiB. The new queue's partitions may together add an eighth of its share, and a last piece.
-    expect(bytes / MIB).toBeCloseTo(1.5 + 1 / 8, 1);
-  },
-);

@@ -26,7 +26,7 @@ test("a new queue may read though earlier ones, with larger shares then, filled 
   const planner = new MemoryPlanner(120_000);
   for (const _ of [1, 2]) {
     const earlier = join(planner);
-    while (planner.mayOpenMore(earlier, 1000, 1)) earlier.usage.keep(100);
+    while (planner.mayOpenMore(earlier, 120_000, 1)) earlier.usage.keep(100);
   }
   const latest = join(planner);
   expect(planner.mayOpenMore(latest, 0, 1)).toBe(true);
@@ -37,9 +37,9 @@ test("what a checkpoint brought does not keep itself from being read, and one pa
   const planner = new MemoryPlanner(80_000);
   const account = join(planner);
   account.usage.keep(55_000);
-  expect([planner.mayOpenMore(account, 170, 2), planner.mayOpenMore(account, 0, 2)]).toEqual([false, true]);
+  expect([planner.mayOpenMore(account, 55_000, 2), planner.mayOpenMore(account, 0, 2)]).toEqual([false, true]);
   account.usage.inherit(50_000);
-  expect(planner.mayOpenMore(account, 170, 2)).toBe(true);
+  expect(planner.mayOpenMore(account, 55_000, 2)).toBe(true);
 });
 
 test("a read ahead takes only idle payloads, and a needed one ready ones too, the largest user's first", () => {

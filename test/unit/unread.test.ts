@@ -1,6 +1,7 @@
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Cause, Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { LogError } from "../../src/log/log-error.js";
 import { Track } from "../../src/queue/reading/track.js";
 import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
 import { ids, ms, offsets } from "../support/puller.js";
@@ -10,6 +11,8 @@ import { range } from "../support/until.js";
 
 const queue = { name: "jobs", partitions: 1, texts: { lease: "30m" } };
 const causeOf = async (hand: ByHand) => (await hand.call("explain", { queue: "jobs" })).partitions[0].cause;
+const resolve = (hand: ByHand, action: string, offset = 0n) =>
+  hand.call("resolveMessage", { queue: "jobs", partition: 0, offset, action: Resolution[action] });
 
 describe("a read fault lasts as long as its cause", () => {
   /** Mends a denied topic after a minute, and gives the causes from before and after. */
@@ -47,20 +50,49 @@ describe("a read fault lasts as long as its cause", () => {
   });
 });
 
+test("a corrupt batch that is larger than the free room stays reported after its worker has left", async () => {
+  const hand = await ByHand.start(MIB, [queue]);
+  const { kafka, judge } = hand.stage;
+  const read = kafka.batches.read.bind(kafka.batches);
+  const pieces = {
+    [Symbol.iterator]: () => ({
+      next() {
+        throw new LogError("corrupt", "the batch at offset 0 is corrupt");
+      },
+    }),
+  };
+  const corrupt = vi.spyOn(kafka.batches, "read").mockImplementation((...request) => {
+    const result = read(...request);
+    return result.bytes === 0 ? result : { ...result, pieces };
+  });
+  judge.handedOut = () => {};
+  kafka.produce("jobs", 0, jobs(100, { bytes: 11_000 }));
+  await hand.call("receive", { queue: "jobs", maxMessages: 1, wait: ms(300) });
+  await hand.stage.pass(60_000);
+  expect(await causeOf(hand)).toBe(Cause.BLOCKED);
+  corrupt.mockRestore();
+  await hand.stage.pass(60_000);
+  expect(await causeOf(hand)).toBe(Cause.NO_WORKERS);
+});
+
 describe.each(["delayed", "leased"])("a first message that is %s, and unread since a restart", (state) => {
   /** The one batch is larger than the budget, so it is read only when something waits for it. */
-  async function restarted() {
-    const hand = await ByHand.start(MIB, [queue]);
-    hand.stage.kafka.produce("jobs", 0, jobs(100, { bytes: 11_000 }));
+  async function restarted(texts = {}) {
+    const hand = await ByHand.start(MIB, [{ ...queue, texts: { ...queue.texts, ...texts } }]);
+    hand.stage.kafka.produce(
+      "jobs",
+      0,
+      range(100).map((index) => ({ bytes: 11_000, key: `${index}` })),
+    );
     const leaseIds = ids(await hand.receive("jobs", 1));
     if (state === "delayed") await hand.call("nack", { leaseIds, delay: ms(3_600_000) });
     await hand.restart();
     await hand.stage.pass(30_000);
-    return hand;
+    return { hand, leaseIds };
   }
 
   test("does not hide that the others only lack a worker", async () => {
-    expect(await causeOf(await restarted())).toBe(Cause.NO_WORKERS);
+    expect(await causeOf((await restarted()).hand)).toBe(Cause.NO_WORKERS);
   });
 
   test.each([
@@ -68,11 +100,9 @@ describe.each(["delayed", "leased"])("a first message that is %s, and unread sin
     { action: "SKIP", leased: range(100).slice(1), deadLettered: 0n },
     { action: "DEAD_LETTER", leased: range(100).slice(1), deadLettered: 1n },
   ])("takes an operator's $action", async ({ action, leased, deadLettered }) => {
-    const hand = await restarted();
-    const resolve = (offset: bigint) =>
-      hand.call("resolveMessage", { queue: "jobs", partition: 0, offset, action: Resolution[action] });
-    await expect(resolve(50n)).rejects.toThrow("it has not been read yet");
-    await resolve(0n);
+    const { hand } = await restarted();
+    await expect(resolve(hand, action, 50n)).rejects.toThrow("it has not been read yet");
+    await resolve(hand, action);
     const leases = await hand.receive("jobs");
     expect(offsets(leases).sort((a, b) => a - b)).toEqual(leased);
     expect(leases.filter(({ attempt }) => attempt === 2).length).toBe(action === "RETRY" ? 1 : 0);
@@ -80,4 +110,39 @@ describe.each(["delayed", "leased"])("a first message that is %s, and unread sin
     expect(await hand.call("getLag", { queue: "jobs" })).toMatchObject({ totalLag: 0n, outcomes: { deadLettered } });
     expect(hand.bugs).toEqual([]);
   });
+
+  test.each(["latest", "fail"].flatMap((policy) => ["skip", "ack"].map((how) => [how, policy])))(
+    "is not needed after a %s, so its removal costs no other message (%s)",
+    async (how, onOffsetOutOfRange) => {
+      const { hand, leaseIds } = await restarted({ onOffsetOutOfRange });
+      if (how === "skip") await resolve(hand, "SKIP");
+      else await hand.call("ack", { leaseIds, waitForCommit: true });
+      hand.stage.kafka.deleteBefore("jobs", 0, 1);
+      expect(await hand.receive("jobs")).toHaveLength(99);
+    },
+  );
+
+  test.each(["key", "partition"])("is not blamed after a skip (ordering: %s)", async (ordering) => {
+    const { hand } = await restarted({ ordering });
+    await resolve(hand, "SKIP");
+    expect(await causeOf(hand)).toBe(Cause.NO_WORKERS);
+  });
+
+  test("is counted as missed if compaction has removed it", async () => {
+    const { hand } = await restarted();
+    hand.stage.kafka.compact("jobs", 0, (offset) => offset === 0);
+    if (state === "leased") await resolve(hand, "DEAD_LETTER");
+    expect(await hand.receive("jobs")).toHaveLength(99);
+    expect(await hand.call("getLag", { queue: "jobs" })).toMatchObject({ outcomes: { missed: 1n, deadLettered: 0n } });
+  });
+});
+
+test("an unread message under a lease range is named as held, and can be retried", async () => {
+  const hand = await ByHand.start(2 * MIB, [queue]);
+  hand.stage.kafka.produce("jobs", 0, jobs(2000, { bytes: 1100 }));
+  expect(await hand.receive("jobs")).toHaveLength(2000);
+  await hand.restart();
+  expect(await causeOf(hand)).toBe(Cause.MESSAGE_HELD);
+  await resolve(hand, "RETRY");
+  expect(offsets(await hand.receive("jobs"))).toEqual([0]);
 });

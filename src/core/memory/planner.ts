@@ -1,5 +1,5 @@
 import type { Urgency } from "./read-ahead.js";
-import { COST_BYTES, type Usage } from "./usage.js";
+import type { Usage } from "./usage.js";
 
 /** One queue, as the planner sees it. */
 export interface Account {
@@ -113,20 +113,17 @@ export class MemoryPlanner {
     return account.usage.bookkeepingBytes + this.droppableBytes(account);
   }
 
-  /** Whether a partition with `openCount` open messages may take on more to keep track of. */
-  mayOpenMore({ usage }: Account, openCount: number, partitions: number): boolean {
+  /** Whether a partition whose own bookkeeping takes `partitionBytes` may take on more to keep track of. */
+  mayOpenMore({ usage }: Account, partitionBytes: number, partitions: number): boolean {
     const { shareBytes } = this;
     const { bookkeepingBytes, inheritedBytes } = usage;
     // Queues that came first, when shares were larger, may have taken the room already.
-    const roomBytes = this.limitBytes * MOST_BOOKKEEPING_SHARE - this.allBookkeeping();
-    if (roomBytes > 0 && bookkeepingBytes < shareBytes * BOOKKEEPING_SHARE) return true;
+    const isRoomLeft = this.allBookkeeping() < this.limitBytes * MOST_BOOKKEEPING_SHARE;
+    if (isRoomLeft && bookkeepingBytes < shareBytes * BOOKKEEPING_SHARE) return true;
     // What came from a checkpoint cannot finish until it has been read, so it must not keep itself from being read.
-    const [ownBytes, sureBytes] = [bookkeepingBytes - inheritedBytes, shareBytes * SURE_SHARE];
-    if (ownBytes < sureBytes) return true;
-    // Partitions that have little may together go past each of those limits by the same amount.
-    const hasLittle = openCount * COST_BYTES.openMessage < sureBytes / partitions;
-    const isNear = roomBytes > -sureBytes || ownBytes < 2 * sureBytes;
-    return hasLittle && isNear && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
+    if (bookkeepingBytes - inheritedBytes < shareBytes * SURE_SHARE) return true;
+    const hasLittle = partitionBytes < (shareBytes * SURE_SHARE) / partitions;
+    return hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
   }
 
   /** Whether parked messages, which were shrunk to their offsets, may be opened again ahead of their turn. */

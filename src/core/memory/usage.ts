@@ -9,11 +9,14 @@ export const COST_BYTES = {
   gap: 64,
 } as const;
 
-/** The memory that one queue's ledgers hold. */
+/** The memory that one queue's ledgers hold, or one of them. */
 export class Usage {
   private bookkeeping = 0;
   private inherited = 0;
   private payloads = 0;
+
+  /** A ledger's memory counts towards its queue's too. */
+  constructor(private readonly queue?: Usage) {}
 
   /** What stays until its message finishes. */
   get bookkeepingBytes(): number {
@@ -33,20 +36,27 @@ export class Usage {
   /** Adds to the bookkeeping. A negative count gives back. */
   keep(bytes: number): void {
     this.bookkeeping += bytes;
+    this.queue?.keep(bytes);
   }
 
   /** Marks that much of the bookkeeping as inherited. A negative count unmarks it. */
   inherit(bytes: number): void {
     this.inherited += bytes;
+    this.queue?.inherit(bytes);
   }
 
   hold({ slab, bytes }: Message): void {
-    this.payloads += slab.holders++ === 0 ? COST_BYTES.payload + slab.bytes : COST_BYTES.payload;
+    this.addPayload(slab.holders++ === 0 ? COST_BYTES.payload + slab.bytes : COST_BYTES.payload);
     slab.heldBytes += bytes;
   }
 
   drop({ slab, bytes }: Message): void {
-    this.payloads -= --slab.holders === 0 ? COST_BYTES.payload + slab.bytes : COST_BYTES.payload;
+    this.addPayload(--slab.holders === 0 ? -COST_BYTES.payload - slab.bytes : -COST_BYTES.payload);
     slab.heldBytes -= bytes;
+  }
+
+  private addPayload(bytes: number): void {
+    this.payloads += bytes;
+    this.queue?.addPayload(bytes);
   }
 }

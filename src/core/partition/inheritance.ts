@@ -10,6 +10,7 @@ import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 
 const ERROR_NOT_KEPT = "its error did not fit in the checkpoint";
+const MAYBE_LEASED = { kind: "maybe-leased", hold: undefined, nack: undefined } as const;
 const STRICTNESS: Readonly<Record<Ordering, number>> = { none: 0, key: 1, partition: 2 };
 
 /** What a ledger has from its checkpoint about messages that it has not read yet. */
@@ -69,11 +70,18 @@ export class Inheritance {
     return range !== undefined && offset < range.belowOffset && nowMs < range.untilMs;
   }
 
-  /** How the next unread message will stand, if its note says that it waits for a retry. It is not opened. */
-  previewDelayed(offset: number, nowMs: number): OpenMessage | undefined {
-    const note = this.notes.firstOffset === offset ? this.notes.find(offset) : undefined;
-    if (note === undefined || note.dueAtMs <= nowMs) return undefined;
-    return Object.assign(new OpenMessage(offset), { state: DELAYED, attempts: note.attempts, rank: note.dueAtMs });
+  /** Whether the checkpoint says that an unread offset is, or may be, a message that has been given out. */
+  standsFor(offset: number, nowMs: number): boolean {
+    return this.notes.find(offset) !== undefined || this.covers(offset, nowMs);
+  }
+
+  /** How the next unread message will stand, if it waits for a retry or for the range's end. It is not opened. */
+  preview(offset: number, nowMs: number): OpenMessage | undefined {
+    const { attempts = 0, dueAtMs = -Infinity } = this.notes.find(offset) ?? {};
+    const message = Object.assign(new OpenMessage(offset), { attempts, sinceMs: nowMs });
+    if (dueAtMs > nowMs) return Object.assign(message, { state: DELAYED, rank: dueAtMs });
+    if (!this.covers(offset, nowMs)) return undefined;
+    return Object.assign(message, { state: MAYBE_LEASED, rank: this.range?.untilMs ?? 0 });
   }
 
   /** The first unfinished offset from `position` on that the checkpoint gives no reason to wait. */
@@ -109,7 +117,7 @@ export class Inheritance {
     if (note !== undefined && note.dueAtMs > nowMs) this.flow.delay(message, note.dueAtMs, nowMs);
     else if ((mayBeLeased || this.looserOrdering !== undefined) && this.covers(message.offset, nowMs)) {
       message.sinceMs = nowMs;
-      this.flow.lease(message, { kind: "maybe-leased", hold: undefined, nack: undefined }, this.range?.untilMs ?? 0);
+      this.flow.lease(message, MAYBE_LEASED, this.range?.untilMs ?? 0);
     }
   }
 

@@ -49,7 +49,7 @@ export class InheritedNotes {
   }
 
   find(offset: number): InheritedNote | undefined {
-    for (let row = this.next; row < this.rows.length; row += COLUMNS)
+    for (let row = this.next; (this.rows[row] ?? Infinity) <= offset; row += COLUMNS)
       if (this.rows[row] === offset) return this.at(row);
     return undefined;
   }

@@ -27,45 +27,54 @@ export class Intake {
     this.next = progress.floor;
   }
 
-  /** The next offset to read from the log. */
+  /** The next offset to read from the log. It is never a finished one, which Kafka may have removed. */
   get position(): number {
-    return this.next;
+    return this.progress.finished.nextMissing(this.next);
   }
 
-  /** Takes in a batch that was read at or before the position. */
-  receive({ messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): void {
+  /**
+   * Takes in a batch that was read at or before the position. Returns how many messages that the checkpoint
+   * named the log no longer has.
+   */
+  receive({ messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): number {
     const { finished } = this.progress;
     const { inKafka } = this.counters.timings;
     const filter = this.currentFilter();
+    let gone = 0;
+    this.next = this.position;
     for (const payload of messages) {
       if (payload.offset < this.next) continue;
-      this.skipTo(payload.offset, nowMs);
+      gone += this.skipTo(payload.offset, nowMs);
       if (payload.timestampMs >= 0) inKafka.observe(Math.max(0, wallMs - payload.timestampMs));
       if (finished.has(payload.offset)) this.next++;
       else this.take(payload, filter, nowMs);
     }
-    this.skipTo(nextOffset, nowMs);
-    // What an earlier owner finished need not be read again.
-    this.next = finished.nextMissing(this.next);
-    this.dropNotesBelow(this.next, nowMs);
+    gone += this.skipTo(nextOffset, nowMs);
+    this.dropNotesBelow(this.position, nowMs);
+    this.counters.outcomes.missed += gone;
     this.events.mayLease();
+    return gone;
   }
 
   /**
    * Moves the position up to `offset`, with nothing to do on the way. A message there that a worker still has stays
    * open, so that its lease keeps its place. If that ends in no ack, the message is then found to be gone.
+   * Returns how many messages that the checkpoint named it has finished.
    */
-  skipTo(offset: number, nowMs: number): void {
-    if (offset <= this.next) return;
+  skipTo(offset: number, nowMs: number): number {
+    if (offset <= this.next) return 0;
     const { messages, progress } = this;
-    this.dropNotesBelow(offset, nowMs);
+    this.next = Math.min(offset, this.position);
+    let named = this.dropNotesBelow(offset, nowMs);
     for (
       let message = messages.firstUnread;
       message !== undefined && message.offset < offset;
       message = messages.firstUnread
     ) {
-      if (!message.isLeased) this.flow.finish(message.offset, nowMs);
-      else {
+      if (!message.isLeased) {
+        this.flow.finish(message.offset, nowMs);
+        named++;
+      } else {
         if (message.offset > this.next) progress.skip(this.next, message.offset);
         messages.markRead(message);
         this.next = message.offset + 1;
@@ -74,6 +83,7 @@ export class Intake {
     if (offset > this.next) progress.skip(this.next, offset);
     this.next = offset;
     this.events.changed();
+    return named;
   }
 
   /** Opens a message that the checkpoint stands for before it is read, because a worker or an operator speaks for it. */
@@ -127,13 +137,16 @@ export class Intake {
     if (["fresh", "ready", "loading", "set-aside"].includes(head.state.kind)) this.flow.offer(head, nowMs);
   }
 
-  /** The log no longer has the messages of these notes, or they are finished. */
-  private dropNotesBelow(end: number, nowMs: number): void {
+  /** The log no longer has the messages of these notes, or they are finished. Returns how many were not. */
+  private dropNotesBelow(end: number, nowMs: number): number {
+    let open = 0;
     const { notes } = this.inheritance;
     while (notes.firstOffset < end) {
       const { offset } = notes.shift();
-      if (!this.progress.finished.has(offset) && this.messages.get(offset) === undefined)
-        this.flow.finish(offset, nowMs);
+      if (this.progress.finished.has(offset) || this.messages.get(offset) !== undefined) continue;
+      this.flow.finish(offset, nowMs);
+      open++;
     }
+    return open;
   }
 }

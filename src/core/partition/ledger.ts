@@ -3,7 +3,7 @@ import type { Counters } from "../counters.js";
 import type { Hold } from "../lease/hold.js";
 import type { LeaseRef } from "../lease/lease-id.js";
 import type { Settlement, Verdict } from "../lease/settlement.js";
-import type { Usage } from "../memory/usage.js";
+import { Usage } from "../memory/usage.js";
 import type { Moment } from "../moment.js";
 import type { PartitionId } from "../partition-id.js";
 import type { Ordering } from "../policy.js";
@@ -51,6 +51,7 @@ export class Ledger implements PartitionId {
   readonly deadLetters: DueDeadLetters;
   readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
   readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "worstBytes">;
+  readonly usage: Pick<Usage, "bookkeepingBytes">;
 
   private readonly messages: OpenMessages;
   private readonly keys: KeyOrder;
@@ -70,13 +71,14 @@ export class Ledger implements PartitionId {
     from: Checkpoint,
     moment: Moment,
     rules: Rules,
-    usage: Usage,
+    queueUsage: Usage,
     private readonly counters: Counters,
     private readonly events: LedgerEvents,
   ) {
     const { epoch } = from;
     const scope = { queue: rules.queue, topic, partition, epoch, term: from.term + 1 };
     const ordering = rules.orderingOf(topic);
+    const usage = new Usage(queueUsage);
     const messages = new OpenMessages(usage);
     const progress = new Progress(from.edges, usage);
     const keys = new KeyOrder(ordering, usage, epoch);
@@ -99,6 +101,7 @@ export class Ledger implements PartitionId {
     this.deadLetters = new DueDeadLetters(messages, flow, rules, counters);
     this.heldKeys = heldKeys;
     this.progress = progress;
+    this.usage = usage;
     this.messages = messages;
     this.keys = keys;
     this.flow = flow;
@@ -174,11 +177,11 @@ export class Ledger implements PartitionId {
     const { flow, messages, progress } = this;
     if (progress.finished.has(offset) || this.own.progress.isGap(offset))
       return action === "skip" ? undefined : "it is already finished";
-    const isOnlyNoted = messages.get(offset) === undefined && this.inheritance.notes.find(offset) !== undefined;
-    if (offset >= this.intake.position && messages.get(offset) === undefined && !isOnlyNoted)
+    const isUnopened = offset >= this.intake.position && messages.get(offset) === undefined;
+    if (isUnopened && !this.inheritance.standsFor(offset, nowMs))
       return "it has not been read yet. Seek passes over messages that have not";
     if (!flow.canAdmit(offset)) return `the checkpoint is full: resolve offset ${progress.floor} first`;
-    const known = isOnlyNoted ? this.own.intake.openAhead(offset, nowMs) : messages.get(offset);
+    const known = isUnopened ? this.own.intake.openAhead(offset, nowMs) : messages.get(offset);
     if (known?.state.kind === "writing-dead-letter") return "it is being written to the dead-letter topic";
     if (action === "retry" && (known === undefined || known.state.kind === "parked"))
       return "it waits behind an earlier message of its key";
@@ -196,8 +199,9 @@ export class Ledger implements PartitionId {
   }
 
   oldest(nowMs: number): Oldest | undefined {
+    const { floor } = this.progress;
     const message =
-      this.messages.get(this.progress.floor) ?? this.inheritance.previewDelayed(this.progress.floor, nowMs);
+      this.messages.get(floor) ?? (floor < this.intake.position ? undefined : this.inheritance.preview(floor, nowMs));
     if (message === undefined) return undefined;
     const { timestampMs, line, fate } = message;
     const refusedWrites = fate.kind === "dead-letter" ? fate.refusedWrites : 0;

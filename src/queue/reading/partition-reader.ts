@@ -112,7 +112,7 @@ export class PartitionReader {
         const piece = fetched.takePiece();
         // Only decoding shows whether a read has got past a fault.
         forward.succeed();
-        if (piece !== undefined) ledger.intake.receive(piece, moment);
+        if (piece !== undefined) this.reportGone(ledger.intake.receive(piece, moment));
         mustTakeNext = piece !== undefined && fetched.isMostly(piece);
         if (!mustTakeNext) this.trim(forward, fetched, nowMs);
       }
@@ -146,16 +146,20 @@ export class PartitionReader {
   /** Whether the bookkeeping has no room for more of this partition's messages. */
   private isCrowded(nowMs: number): boolean {
     const { ledger } = this.owned;
-    const { open, parked } = ledger.counts;
     // Until those keys are known nothing finishes, so no room would ever come free. The checkpoint bounds how far that is.
     return (
-      !this.budget.planner.mayOpenMore(this.feed, open + parked, this.feed.partitionCount) &&
+      !this.budget.planner.mayOpenMore(this.feed, ledger.usage.bookkeepingBytes, this.feed.partitionCount) &&
       !ledger.hasUnknownKeys(nowMs)
     );
   }
 
   private makeRoomToOpen(nowMs: number): boolean {
     return !this.isCrowded(nowMs) || (this.feed.collapseParked(nowMs) && !this.isCrowded(nowMs));
+  }
+
+  private reportGone(missed: number): void {
+    if (missed > 0)
+      this.context.logger.warn({ partition: this.owned.name, missed }, "compaction removed messages while they waited");
   }
 
   private trim(track: Track, { peakBytes }: Fetched, nowMs: number): void {
@@ -177,7 +181,8 @@ export class PartitionReader {
       track.isFailing ||
       (track === this.forward && (owned.marks === undefined || !owned.hasUnread))
     ) {
-      spawn(this.context, this.read(track, offset, track.start(undefined), false));
+      // Only decoding shows whether a batch is still corrupt, so that result needs its room.
+      spawn(this.context, this.read(track, offset, track.start(undefined), track.isAtCorruptBatch));
       return Infinity;
     }
     const { refusal } = track;
@@ -273,8 +278,7 @@ export class PartitionReader {
       fetched.release();
     }
     this.trim(this.again, fetched, nowMs);
-    if (gone > 0)
-      this.context.logger.warn({ partition: name, missed: gone }, "compaction removed messages while they waited");
+    this.reportGone(gone);
     if (nextOffset === offset) throw new LogError("unreachable", `the leader of ${name} is catching up`);
     this.again.succeed();
   }

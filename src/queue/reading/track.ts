@@ -14,6 +14,7 @@ export class Track {
   refusal: { readonly sinceMs: number; readonly leases: number } | undefined = undefined;
   private out: { readonly abort: AbortController; readonly reservation: Allotment | undefined } | undefined = undefined;
   private failures = 0;
+  private wasCorrupt = false;
   private notBeforeMs = -Infinity;
 
   constructor(
@@ -25,6 +26,10 @@ export class Track {
 
   get isFailing(): boolean {
     return this.failures > 0;
+  }
+
+  get isAtCorruptBatch(): boolean {
+    return this.isFailing && this.wasCorrupt;
   }
 
   /** When a read may start. Infinity while one is out. */
@@ -60,7 +65,8 @@ export class Track {
   /** With no error, the fault has been mended, and the read only has to be made again. */
   fail(error: LogError | undefined): void {
     const { problems, clock, random } = this.context;
-    const backoff = error?.kind === "corrupt" ? CORRUPT_BACKOFF : KAFKA_BACKOFF;
+    this.wasCorrupt = error?.kind === "corrupt";
+    const backoff = this.wasCorrupt ? CORRUPT_BACKOFF : KAFKA_BACKOFF;
     this.notBeforeMs = clock.nowMs() + backoffMs(backoff, ++this.failures, random);
     // One miss is how a change of leader looks, and the next try mends it.
     if (this.failures > 1 || error?.kind !== "unreachable") problems.set(this.source, error);
