@@ -50,30 +50,42 @@ describe("a read fault lasts as long as its cause", () => {
   });
 });
 
-test("a corrupt batch that is larger than the free room stays reported after its worker has left", async () => {
-  const hand = await ByHand.start(MIB, [queue]);
-  const { kafka, judge } = hand.stage;
-  const read = kafka.batches.read.bind(kafka.batches);
-  const pieces = {
-    [Symbol.iterator]: () => ({
-      next() {
-        throw new LogError("corrupt", "the batch at offset 0 is corrupt");
-      },
-    }),
-  };
-  const corrupt = vi.spyOn(kafka.batches, "read").mockImplementation((...request) => {
-    const result = read(...request);
-    return result.bytes === 0 ? result : { ...result, pieces };
-  });
-  judge.handedOut = () => {};
-  kafka.produce("jobs", 0, jobs(100, { bytes: 11_000 }));
-  await hand.call("receive", { queue: "jobs", maxMessages: 1, wait: ms(300) });
-  await hand.stage.pass(60_000);
-  expect(await causeOf(hand)).toBe(Cause.BLOCKED);
-  corrupt.mockRestore();
-  await hand.stage.pass(60_000);
-  expect(await causeOf(hand)).toBe(Cause.NO_WORKERS);
-});
+test.each([1, 3])(
+  "corrupt batches of %i partitions stay reported while another queue takes the room",
+  async (partitions) => {
+    const hand = await ByHand.start(MIB, [
+      { ...queue, partitions },
+      { ...queue, name: "busy" },
+    ]);
+    const { kafka, judge } = hand.stage;
+    const read = kafka.batches.read.bind(kafka.batches);
+    const healthy = kafka.log.partition({ topic: "busy", partition: 0 });
+    const pieces = {
+      [Symbol.iterator]: () => ({
+        next() {
+          throw new LogError("corrupt", "the batch at offset 0 is corrupt");
+        },
+      }),
+    };
+    const corrupt = vi.spyOn(kafka.batches, "read").mockImplementation((log, ...request) => {
+      const result = read(log, ...request);
+      return result.bytes === 0 || log === healthy ? result : { ...result, pieces };
+    });
+    const causes = async () => (await hand.call("explain", { queue: "jobs" })).partitions.map(({ cause }) => cause);
+    judge.handedOut = () => {};
+    for (const partition of range(partitions)) kafka.produce("jobs", partition, jobs(100, { bytes: 11_000 }));
+    await hand.call("receive", { queue: "jobs", maxMessages: 1, wait: ms(3000) });
+    for (const _ of range(10)) kafka.produce("busy", 0, jobs(100, { bytes: 11_000 }));
+    for (const _ of range(250)) {
+      await hand.call("ack", { leaseIds: ids(await hand.receive("busy", 4)) });
+      await hand.stage.pass(200);
+      expect(await causes()).toEqual(Array(partitions).fill(Cause.BLOCKED));
+    }
+    corrupt.mockRestore();
+    await hand.stage.pass(120_000);
+    expect(await causes()).toEqual(Array(partitions).fill(Cause.NO_WORKERS));
+  },
+);
 
 describe.each(["delayed", "leased"])("a first message that is %s, and unread since a restart", (state) => {
   /** The one batch is larger than the budget, so it is read only when something waits for it. */
@@ -143,6 +155,43 @@ test("an unread message under a lease range is named as held, and can be retried
   expect(await hand.receive("jobs")).toHaveLength(2000);
   await hand.restart();
   expect(await causeOf(hand)).toBe(Cause.MESSAGE_HELD);
+  await expect(resolve(hand, "DEAD_LETTER", 1n)).rejects.toThrow("it has not been read yet");
   await resolve(hand, "RETRY");
   expect(offsets(await hand.receive("jobs"))).toEqual([0]);
+});
+
+test.each([
+  { action: "ack", outcomes: { acked: 100n, missed: 0n } },
+  { action: "nack", outcomes: { acked: 99n, missed: 1n } },
+] as const)(
+  "an unread leased message that retention removes is counted once, after its $action",
+  async ({ action, outcomes }) => {
+    const hand = await ByHand.start(MIB, [queue]);
+    hand.stage.kafka.produce("jobs", 0, jobs(100, { bytes: 11_000 }));
+    const leaseIds = ids(await hand.receive("jobs", 1));
+    await hand.restart();
+    hand.stage.kafka.deleteBefore("jobs", 0, 1);
+    await hand.call("ack", { leaseIds: ids(await hand.receive("jobs")) });
+    await hand.call(action, { leaseIds, ...(action === "nack" && { action: NackAction.RELEASE }) });
+    expect(await hand.receive("jobs")).toEqual([]);
+    expect(await hand.call("getLag", { queue: "jobs" })).toMatchObject({ totalLag: 0n, outcomes });
+  },
+);
+
+test("a partition that arrives with many retries is read, although another has filled the bookkeeping", async () => {
+  const hand = await ByHand.start(MIB, [{ ...queue, partitions: 32 }]);
+  const { stage } = hand;
+  const other = stage.startServer();
+  await stage.pass(15_000);
+  const { partitions } = await hand.call("getLag", { queue: "jobs" });
+  const [moving, full] = [false, true].map((isOurs) =>
+    partitions.findIndex(({ replica }) => (replica === hand.server.address) === isOurs),
+  );
+  stage.kafka.produce("jobs", moving, jobs(300, { bytes: 10 }));
+  await hand.call("nack", { leaseIds: ids(await hand.receive("jobs")), delay: ms(120_000) });
+  for (const _ of range(50)) stage.kafka.produce("jobs", full, jobs(100, { bytes: 10 }));
+  await hand.receive("jobs");
+  await stage.through(other.stop(0));
+  await stage.pass(200_000);
+  expect((await hand.receive("jobs")).map(({ partition }) => partition)).toContain(moving);
 });

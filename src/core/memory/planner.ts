@@ -113,7 +113,7 @@ export class MemoryPlanner {
     return account.usage.bookkeepingBytes + this.droppableBytes(account);
   }
 
-  /** Whether a partition whose own bookkeeping takes `partitionBytes` may take on more to keep track of. */
+  /** Whether a partition may take on more to keep track of. `partitionBytes` is what it has added since its checkpoint. */
   mayOpenMore({ usage }: Account, partitionBytes: number, partitions: number): boolean {
     const { shareBytes } = this;
     const { bookkeepingBytes, inheritedBytes } = usage;

@@ -70,9 +70,9 @@ export class Inheritance {
     return range !== undefined && offset < range.belowOffset && nowMs < range.untilMs;
   }
 
-  /** Whether the checkpoint says that an unread offset is, or may be, a message that has been given out. */
+  /** Whether an unread offset is known to be an open message. Under the range, any but the first may have been filtered out. */
   standsFor(offset: number, nowMs: number): boolean {
-    return this.notes.find(offset) !== undefined || this.covers(offset, nowMs);
+    return this.notes.find(offset) !== undefined || (offset === this.progress.floor && this.covers(offset, nowMs));
   }
 
   /** How the next unread message will stand, if it waits for a retry or for the range's end. It is not opened. */

@@ -50,8 +50,10 @@ export async function recoverRange(
   // Messages that are still in memory are delivered, although Kafka no longer has them.
   let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, false, clock.nowMs());
   if (ledger.intake.position < startOffset) {
-    const unread = ledger.progress.finished.countMissing(ledger.intake.position, target);
+    const before = ledger.progress.backlog(target);
     ledger.intake.skipTo(target, clock.nowMs());
+    // What a worker still has stays open, and is missed only if that ends in no ack.
+    const unread = before - ledger.progress.backlog(target);
     counters.outcomes.missed += unread;
     missed += unread;
   }

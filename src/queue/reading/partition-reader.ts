@@ -146,9 +146,10 @@ export class PartitionReader {
   /** Whether the bookkeeping has no room for more of this partition's messages. */
   private isCrowded(nowMs: number): boolean {
     const { ledger } = this.owned;
+    const { bookkeepingBytes, inheritedBytes } = ledger.usage;
     // Until those keys are known nothing finishes, so no room would ever come free. The checkpoint bounds how far that is.
     return (
-      !this.budget.planner.mayOpenMore(this.feed, ledger.usage.bookkeepingBytes, this.feed.partitionCount) &&
+      !this.budget.planner.mayOpenMore(this.feed, bookkeepingBytes - inheritedBytes, this.feed.partitionCount) &&
       !ledger.hasUnknownKeys(nowMs)
     );
   }
@@ -244,7 +245,7 @@ export class PartitionReader {
       result.bytes > 0 &&
       budget.ask({ account: feed, kind: "keep", bytes: result.bytes, urgency }, nowMs).kind === "wait"
     ) {
-      track.succeed();
+      track.discard();
       return;
     }
     // With no room to open more, nothing may be decoded, which is otherwise what shows that a fault has passed.

@@ -14,7 +14,7 @@ export class Track {
   refusal: { readonly sinceMs: number; readonly leases: number } | undefined = undefined;
   private out: { readonly abort: AbortController; readonly reservation: Allotment | undefined } | undefined = undefined;
   private failures = 0;
-  private wasCorrupt = false;
+  private lastError: LogError | undefined = undefined;
   private notBeforeMs = -Infinity;
 
   constructor(
@@ -29,7 +29,7 @@ export class Track {
   }
 
   get isAtCorruptBatch(): boolean {
-    return this.isFailing && this.wasCorrupt;
+    return this.isFailing && this.lastError?.kind === "corrupt";
   }
 
   /** When a read may start. Infinity while one is out. */
@@ -62,11 +62,17 @@ export class Track {
     this.context.problems.set(this.source, undefined);
   }
 
+  /** Its result found no room. That ends any fault but a corrupt batch, which only decoding can show to have passed. */
+  discard(): void {
+    if (this.isAtCorruptBatch) this.fail(this.lastError);
+    else this.succeed();
+  }
+
   /** With no error, the fault has been mended, and the read only has to be made again. */
   fail(error: LogError | undefined): void {
     const { problems, clock, random } = this.context;
-    this.wasCorrupt = error?.kind === "corrupt";
-    const backoff = this.wasCorrupt ? CORRUPT_BACKOFF : KAFKA_BACKOFF;
+    this.lastError = error;
+    const backoff = error?.kind === "corrupt" ? CORRUPT_BACKOFF : KAFKA_BACKOFF;
     this.notBeforeMs = clock.nowMs() + backoffMs(backoff, ++this.failures, random);
     // One miss is how a change of leader looks, and the next try mends it.
     if (this.failures > 1 || error?.kind !== "unreachable") problems.set(this.source, error);
