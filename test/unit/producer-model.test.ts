@@ -211,18 +211,25 @@ test("a transaction is whole or absent, as reported, and only a commit is ever i
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
 });
 
-test("a write that shares a batch with an older one has its own time to outlast a fault", async () => {
+const emptyDraft = (partition: number) => ({ partition, key: null, value: null, headers: [], timestampMs: 0 });
+
+/** Gives a way to write to a broker that cannot be reached with one kind of request for a time. */
+function writerDuringOutage(apiName: string, forMs: number) {
   const broker = new ModelBroker(PARTITIONS, []);
-  const downUntilMs = performance.now() + 25_000;
+  const downUntilMs = performance.now() + forMs;
   vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation(async (call) => {
-    if (call.apiName === "Produce" && performance.now() < downUntilMs) throw new LogError("unreachable", "down");
+    if (call.apiName === apiName && performance.now() < downUntilMs) throw new LogError("unreachable", "down");
     return broker.send(call);
   });
   const log = newLog();
-  const draft = { partition: 0, key: null, value: null, headers: [], timestampMs: 0 };
+  return (partition: number) => log.append("a", [emptyDraft(partition)], { atomic: false, compression: "none" });
+}
+
+test("a write that shares a batch with an older one has its own time to outlast a fault", async () => {
+  const write = writerDuringOutage("Produce", 25_000);
   const writes = [];
   for (const waitMs of [100, 18_000, 60_000]) {
-    writes.push(log.append("a", [draft], { atomic: false, compression: "none" }));
+    writes.push(write(0));
     await vi.advanceTimersByTimeAsync(waitMs);
   }
   expect(await Promise.all(writes)).toMatchObject([
@@ -233,18 +240,7 @@ test("a write that shares a batch with an older one has its own time to outlast 
 });
 
 test("writes that wait for the same new producer id each have their own time", async () => {
-  const broker = new ModelBroker(PARTITIONS, []);
-  const downUntilMs = performance.now() + 30_000;
-  vi.spyOn(Channel.prototype, "sendIfSupported").mockImplementation(async (call) => {
-    if (call.apiName === "InitProducerId" && performance.now() < downUntilMs) throw new LogError("unreachable", "down");
-    return broker.send(call);
-  });
-  const log = newLog();
-  const write = (partition: number) =>
-    log.append("a", [{ partition, key: null, value: null, headers: [], timestampMs: 0 }], {
-      atomic: false,
-      compression: "none",
-    });
+  const write = writerDuringOutage("InitProducerId", 30_000);
   const first = write(0);
   await vi.advanceTimersByTimeAsync(19_500);
   const second = write(1);
@@ -266,13 +262,7 @@ test.each([
     // In turn: not the leader, and then too large.
     return call.apiName === "Produce" ? { errorCode: writes++ % 2 ? 10 : 6, baseOffset: -1 } : broker.send(call);
   });
-  const drafts = range(partitions).map((partition) => ({
-    partition,
-    key: null,
-    value: null,
-    headers: [],
-    timestampMs: 0,
-  }));
+  const drafts = range(partitions).map(emptyDraft);
   const write = newLog()
     .append("a", drafts, { atomic, compression: "none" })
     .then(

@@ -116,12 +116,12 @@ export class MemoryPlanner {
   /** Whether a partition may take on more to keep track of. `partitionBytes` is what it has added since its checkpoint. */
   mayOpenMore({ usage }: Account, partitionBytes: number, partitions: number): boolean {
     const { shareBytes } = this;
-    const { bookkeepingBytes, inheritedBytes } = usage;
+    const { bookkeepingBytes, addedBytes } = usage;
     // Queues that came first, when shares were larger, may have taken the room already.
     const isRoomLeft = this.allBookkeeping() < this.limitBytes * MOST_BOOKKEEPING_SHARE;
     if (isRoomLeft && bookkeepingBytes < shareBytes * BOOKKEEPING_SHARE) return true;
     // What came from a checkpoint cannot finish until it has been read, so it must not keep itself from being read.
-    if (bookkeepingBytes - inheritedBytes < shareBytes * SURE_SHARE) return true;
+    if (addedBytes < shareBytes * SURE_SHARE) return true;
     const hasLittle = partitionBytes < (shareBytes * SURE_SHARE) / partitions;
     return hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
   }

@@ -28,6 +28,11 @@ export class Usage {
     return this.inherited;
   }
 
+  /** The rest of the bookkeeping. */
+  get addedBytes(): number {
+    return this.bookkeeping - this.inherited;
+  }
+
   /** What can be dropped and fetched again. A slab counts whole while any of it is held. */
   get payloadBytes(): number {
     return this.payloads;

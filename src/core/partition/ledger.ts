@@ -51,7 +51,7 @@ export class Ledger implements PartitionId {
   readonly deadLetters: DueDeadLetters;
   readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
   readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "worstBytes">;
-  readonly usage: Pick<Usage, "bookkeepingBytes" | "inheritedBytes">;
+  readonly usage: Pick<Usage, "addedBytes">;
 
   private readonly messages: OpenMessages;
   private readonly keys: KeyOrder;

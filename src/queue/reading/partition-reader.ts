@@ -65,8 +65,9 @@ export class PartitionReader {
     const { ledger, marks } = this.owned;
     if (ledger.ready.isCheckpointFull) return 0;
     const isPlain = ledger.ordering === "none" && this.context.settings.policy.filter === undefined;
-    const flows = isPlain && !this.forward.isFailing && this.holdUp === undefined;
-    return ledger.ready.plainCount + (flows ? Math.max(0, (marks?.stableOffset ?? 0) - ledger.intake.position) : 0);
+    const unread = (marks?.stableOffset ?? 0) - ledger.intake.position;
+    const flows = unread > 0 && isPlain && !this.forward.isFailing && this.holdUp === undefined;
+    return ledger.ready.plainCount + (flows ? unread : 0);
   }
 
   /** Decodes the pieces and starts the reads that are wanted. Returns when to be called again at the latest. */
@@ -146,10 +147,9 @@ export class PartitionReader {
   /** Whether the bookkeeping has no room for more of this partition's messages. */
   private isCrowded(nowMs: number): boolean {
     const { ledger } = this.owned;
-    const { bookkeepingBytes, inheritedBytes } = ledger.usage;
     // Until those keys are known nothing finishes, so no room would ever come free. The checkpoint bounds how far that is.
     return (
-      !this.budget.planner.mayOpenMore(this.feed, bookkeepingBytes - inheritedBytes, this.feed.partitionCount) &&
+      !this.budget.planner.mayOpenMore(this.feed, ledger.usage.addedBytes, this.feed.partitionCount) &&
       !ledger.hasUnknownKeys(nowMs)
     );
   }
@@ -168,20 +168,17 @@ export class PartitionReader {
     this.budget.ask({ account: this.feed, kind: "trim", bytes: peakBytes, urgency: "needed" }, nowMs);
   }
 
-  private startIfDue(track: Track, offset: number, wanted: Urgency | undefined, nowMs: number): number {
+  private startIfDue(track: Track, offset: number, asked: Urgency | undefined, nowMs: number): number {
     const { budget, feed, owned } = this;
     // Only a read can show that a fault has passed, so one that fails is repeated even if nothing wants it now.
-    if (wanted === undefined && !track.isFailing) {
+    const wanted = asked ?? (track.isFailing ? "ahead" : undefined);
+    if (wanted === undefined) {
       track.refusal = undefined;
       return Infinity;
     }
     if (track.freeAtMs > nowMs) return track.freeAtMs;
     // A read that may wait long for its answer reserves nothing. What it brings is kept only if there is room by then.
-    if (
-      wanted === undefined ||
-      track.isFailing ||
-      (track === this.forward && (owned.marks === undefined || !owned.hasUnread))
-    ) {
+    if (track.isFailing || (track === this.forward && (owned.marks === undefined || !owned.hasUnread))) {
       // Only decoding shows whether a batch is still corrupt, so that result needs its room.
       spawn(this.context, this.read(track, offset, track.start(undefined), track.isAtCorruptBatch));
       return Infinity;
