@@ -1,12 +1,12 @@
-import { built, RELEASES } from "../test/support/release.js";
+import { built, RELEASES, type Release } from "../test/support/release.js";
 import { type Contender, kafkajs, type Load, shareGroups, sublet } from "./contenders.js";
 import { LATENCY, type Rig } from "./rig.js";
 import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
 
 export interface Case {
   readonly title: string;
-  /** Ratios are taken against the first. */
-  contenders(rig: Rig): Promise<Record<string, Contender>>;
+  /** Ratios are taken against the first. `against` is the commit that `--against` names. */
+  contenders(rig: Rig, against?: Release): Promise<Record<string, Contender>>;
   /** The rate that the jobs' own length allows. */
   readonly limit?: number;
   /** For runs that are long or vary little: one round, with no warm-up. */
@@ -34,15 +34,15 @@ function drain(count: number, bytes: number): Case["contenders"] {
   };
 }
 
-/** The last release's server and this one, in turns, with the same worker. */
+/** The last release's server, or that of `--against`, and this one, in turns, with the same worker. */
 function againstRelease(title: string, count: number, job: Partial<Load> = {}, keys = 0): Case {
   return {
-    title: `${title}, against the last release`,
-    async contenders(rig) {
-      const { cli } = await built(RELEASES.at(-1) as (typeof RELEASES)[number]);
+    title: `${title}, against an earlier build`,
+    async contenders(rig, against = RELEASES.at(-1) as Release) {
+      const { cli } = await built(against);
       const load = { topic: await rig.topic(count, keys > 0 ? { keys } : {}), count, ...job };
       const policy = { ordering: keys > 0 ? "key" : "none" };
-      return { released: sublet(rig, load, { policy, cli }), Sublet: sublet(rig, load, { policy }) };
+      return { [against.version]: sublet(rig, load, { policy, cli }), Sublet: sublet(rig, load, { policy }) };
     },
   };
 }

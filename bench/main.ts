@@ -1,24 +1,30 @@
 import { parseArgs } from "node:util";
+import { releaseAt } from "../test/support/release.js";
 import { CASES, type Case } from "./cases.js";
 import { publish } from "./publish.js";
 import { type CaseResult, round, table } from "./report.js";
 import { type Rig, type Sample, startRig } from "./rig.js";
 
-// npm run bench -- [CASE...] [--rounds N] [--only CONTENDER] [--write]. See docs/benchmark.md.
+// npm run bench -- [CASE...] [--rounds N] [--only CONTENDER] [--against COMMIT] [--write]. See docs/benchmark.md.
 const options = {
   rounds: { type: "string", default: "3" },
   only: { type: "string" },
+  against: { type: "string" },
   write: { type: "boolean" },
 } as const;
 const { values, positionals } = parseArgs({ options, allowPositionals: true });
-const names = positionals.length > 0 ? positionals : Object.keys(CASES);
+const usual = Object.keys(CASES).filter((name) => values.against === undefined || name.startsWith("release-"));
+const names = positionals.length > 0 ? positionals : usual;
 const unknown = names.find((name) => !Object.hasOwn(CASES, name));
 if (unknown !== undefined)
   throw new Error(`there is no case "${unknown}". There are: ${Object.keys(CASES).join(", ")}`);
 if (process.platform !== "linux") throw new Error("the benchmark reads /proc, so it needs Linux");
+const against = values.against === undefined ? undefined : await releaseAt(values.against);
 
 async function measure(rig: Rig, name: string, { title, limit, once, contenders }: Case): Promise<CaseResult> {
-  const all = Object.entries(await contenders(rig)).filter(([label]) => new RegExp(values.only ?? "").test(label));
+  const all = Object.entries(await contenders(rig, against)).filter(([label]) =>
+    new RegExp(values.only ?? "").test(label),
+  );
   const samples = Object.fromEntries(all.map(([label]): [string, Sample[]] => [label, []]));
   // Round 0 is the warm-up. The Node contenders have theirs inside each run, so only share groups take part.
   for (let turn = once ? 1 : 0; turn <= (once ? 1 : Number(values.rounds)); turn++) {

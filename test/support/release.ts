@@ -44,6 +44,14 @@ export class Build {
 /** The working tree, as `npm run build` left it. */
 export const CURRENT = new Build(ROOT);
 
+/** Any commit of this checkout, by a name that git knows, to be built as a release is. */
+export async function releaseAt(name: string): Promise<Release> {
+  const { stdout } = await git("rev-parse", "--verify", "--end-of-options", `${name}^{commit}`).catch((cause) => {
+    throw new Error(`"${name}" is not a commit of this checkout`, { cause });
+  });
+  return { version: stdout.slice(0, 7), commit: stdout.trim() };
+}
+
 /** Builds a release from its commit, unless the tool cache has it already. */
 export async function built(release: Release) {
   // Vitest leaves what is under node_modules to Node, so the release's code runs as it does for its users.
