@@ -1,5 +1,6 @@
 import { built, RELEASES, type Release } from "../test/support/release.js";
 import { type Contender, kafkajs, type Load, shareGroups, sublet } from "./contenders.js";
+import { HOLDING_CASES } from "./holding-cases.js";
 import { LATENCY, type Rig } from "./rig.js";
 import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
 
@@ -7,6 +8,8 @@ export interface Case {
   readonly title: string;
   /** Ratios are taken against the first. `against` is the commit that `--against` names. */
   contenders(rig: Rig, against?: Release): Promise<Record<string, Contender>>;
+  /** For a contender whose ratios are not against the first, those that they are against. */
+  readonly bases?: Readonly<Record<string, readonly string[]>>;
   /** The rate that the jobs' own length allows. */
   readonly limit?: number;
   /** For runs that are long or vary little: one round, with no warm-up. */
@@ -138,6 +141,7 @@ export const CASES: Readonly<Record<string, Case>> = {
       };
     },
   },
+  ...HOLDING_CASES,
   scale: {
     title: "Scale",
     async contenders(rig) {

@@ -1,13 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Kafka, logLevel } from "kafkajs";
 import type { Job } from "../src/worker/index.js";
-import type { Task, TaskResult } from "./task.js";
+import { DOT, numberOf, type Task, type TaskResult } from "./task.js";
 
 // A process that consumes as it is told: with the built worker library, or with plain kafkajs.
 
 const library = new URL("../dist/src/worker/index.js", import.meta.url).href;
 const { connect, work } = (await import(library)) as typeof import("../src/worker/index.js");
-const DOT = 46;
 
 /** Counts distinct messages, and keeps the clock from the first of them. */
 class Tally {
@@ -48,12 +47,6 @@ class Tally {
     const seconds = (performance.now() - this.startedAtMs) / 1000;
     return { seen: this.seen, confirmed, seconds, cpuSeconds: (user + system) / 1e6, latenciesMs: this.latenciesMs };
   }
-}
-
-function numberOf(value: Uint8Array): number {
-  let number = 0;
-  for (let at = 0; at < value.length && value[at] !== DOT; at++) number = number * 10 + (value[at] as number) - 48;
-  return number;
 }
 
 function heapInUse(): number {

@@ -21,7 +21,7 @@ if (unknown !== undefined)
 if (process.platform !== "linux") throw new Error("the benchmark reads /proc, so it needs Linux");
 const against = values.against === undefined ? undefined : await releaseAt(values.against);
 
-async function measure(rig: Rig, name: string, { title, limit, once, contenders }: Case): Promise<CaseResult> {
+async function measure(rig: Rig, name: string, { title, limit, bases, once, contenders }: Case): Promise<CaseResult> {
   const all = Object.entries(await contenders(rig, against)).filter(([label]) =>
     new RegExp(values.only ?? "").test(label),
   );
@@ -35,7 +35,7 @@ async function measure(rig: Rig, name: string, { title, limit, once, contenders 
       console.error(`${name}, ${turn === 0 ? "warm-up" : `round ${turn}`}, ${label}: ${figures.join(", ")}`);
     }
   }
-  return { name, title, limit, samples };
+  return { name, title, limit, bases, samples };
 }
 
 const results: CaseResult[] = [];

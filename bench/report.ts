@@ -4,9 +4,13 @@ export interface CaseResult {
   readonly name: string;
   readonly title: string;
   readonly limit?: number | undefined;
-  /** Each contender's runs, after the warm-up. Ratios are taken against the first contender. */
+  readonly bases?: Readonly<Record<string, readonly string[]>> | undefined;
+  /** Each contender's runs, after the warm-up. Ratios are taken against the first, unless `bases` names others. */
   readonly samples: Readonly<Record<string, readonly Sample[]>>;
 }
+
+/** The figures that get a ratio. The first that a run has gets the spread. */
+const COMPARED = ["rate", "p50Ms", "p99Ms", "takeoverMs"];
 
 export function median(samples: readonly Sample[] | undefined, figure: string): number | undefined {
   const values = (samples ?? []).flatMap((sample) => sample[figure] ?? []).sort((a, b) => a - b);
@@ -17,18 +21,24 @@ export function round(value: number): string {
   return Number(value.toPrecision(3)).toLocaleString("en-US", { maximumFractionDigits: 2 });
 }
 
-function row({ title, limit, samples }: CaseResult, label: string, index: number): string[] {
+function row({ title, limit, bases, samples }: CaseResult, label: string, index: number): string[] {
   const own = samples[label] ?? [];
   const [first] = Object.values(samples);
   const of = (figure: string): number | undefined => median(own, figure);
   const show = (figure: string, unit = ""): string =>
     of(figure) === undefined ? "" : `${round(of(figure) as number)}${unit}`;
-  const ratio = (figure: string): string => {
-    const [mine, theirs] = [of(figure), median(first, figure)];
+  const ratio = (figure: string, base: readonly Sample[] | undefined): string => {
+    const [mine, theirs] = [of(figure), median(base, figure)];
     return index > 0 && mine !== undefined && theirs !== undefined ? (mine / theirs).toFixed(2) : "";
   };
   const present = (parts: string[], between: string): string => parts.filter((part) => part !== "").join(between);
-  const main = of("rate") === undefined ? "p50Ms" : "rate";
+  const ratios = (base: readonly Sample[] | undefined): string =>
+    present(
+      COMPARED.map((figure) => ratio(figure, base)),
+      ", ",
+    );
+  const namedRatios = bases?.[label]?.map((base) => ratios(samples[base]) && `${ratios(samples[base])} × (${base})`);
+  const main = COMPARED.find((figure) => of(figure) !== undefined) ?? "rate";
   const values = own.flatMap((sample) => sample[main] ?? []);
   const result = present(
     [
@@ -38,6 +48,8 @@ function row({ title, limit, samples }: CaseResult, label: string, index: number
       show("p99Ms", " ms p99"),
       of("passed") === undefined ? "" : `stops after ${of("passed")?.toLocaleString("en-US")}`,
       show("pauseMs", " ms longest pause"),
+      show("takeoverMs", " ms to the first lease"),
+      show("bufferMiB", " MiB of the budget at the end"),
       show("corePercent", "% of a core"),
       of("lateHeapMiB") === undefined
         ? ""
@@ -50,7 +62,7 @@ function row({ title, limit, samples }: CaseResult, label: string, index: number
     of("consumers") === undefined ? label : `${label} (${of("consumers")} × ${of("batch")})`,
     result,
     values.length > 1 ? `${round(Math.min(...values))} to ${round(Math.max(...values))}` : "",
-    present([ratio("rate"), ratio("p50Ms"), ratio("p99Ms")], ", "),
+    namedRatios === undefined ? ratios(first) : present(namedRatios, ", "),
     ...["serverUs", "clientUs", "brokerUs", "serverMiB", "clientMiB"].map((figure) => show(figure)),
   ];
 }

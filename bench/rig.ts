@@ -30,19 +30,30 @@ export function peakMiB(pid: number | undefined): number {
 }
 
 /** A Node process that consumes. */
-export class Consumer {
-  readonly child: ChildProcess = fork(here("consumer.ts"), {
-    execArgv: [...process.execArgv, "--expose-gc", ...(process.env.BENCH_CONSUMER_FLAGS?.split(" ") ?? [])],
-  });
+export class Consumer<T extends object = Task> {
+  readonly child: ChildProcess;
 
-  /** `during` starts once it has connected. */
-  async run(task: Task, during?: () => Promise<unknown>): Promise<TaskResult> {
+  constructor(script = "consumer.ts") {
+    this.child = fork(here(script), {
+      execArgv: [...process.execArgv, "--expose-gc", ...(process.env.BENCH_CONSUMER_FLAGS?.split(" ") ?? [])],
+    });
+  }
+
+  /** `during` starts once it says that it is ready. */
+  async run(task: T, during?: () => Promise<unknown>): Promise<TaskResult> {
     const messages = on(this.child, "message", { signal: AbortSignal.timeout(RUN_TIMEOUT_MS) });
     this.child.send(task);
-    await messages.next();
-    const [{ value }] = await Promise.all([messages.next(), during?.()]);
-    await messages.return?.();
-    return value[0];
+    const next = async (): Promise<TaskResult> => {
+      const [message] = (await messages.next()).value;
+      if (message.failure !== undefined) throw new Error(message.failure);
+      return message;
+    };
+    try {
+      await next();
+      return (await Promise.all([next(), during?.()]))[0];
+    } finally {
+      await messages.return?.();
+    }
   }
 
   async stop(): Promise<void> {
@@ -75,6 +86,8 @@ export async function startRig() {
     "share.coordinator.state.topic.num.partitions": 1,
     "group.share.heartbeat.interval.ms": 1000,
     "group.share.min.heartbeat.interval.ms": 1000,
+    // Time for a stream to be waiting before a lone server is assigned its partitions.
+    "group.initial.rebalance.delay.ms": 1000,
     "log.cleaner.backoff.ms": 15_000,
     "log.retention.check.interval.ms": 300_000,
   };
@@ -106,6 +119,18 @@ export async function startRig() {
     };
   }
 
+  /** A server that listens, and may not have joined its groups yet. */
+  function launch(settings: object): Promise<ServerProcess> {
+    const server = new ServerProcess({
+      brokers,
+      kafka: { sessionTimeout: "10s" },
+      nodeFlags: process.env.BENCH_SERVER_FLAGS?.split(" "),
+      ...settings,
+    });
+    tether(server.child);
+    return server.listening();
+  }
+
   return {
     kafka,
     brokers,
@@ -127,16 +152,8 @@ export async function startRig() {
       return share.ask({ brokers, group, ...request }, during);
     },
     sharePeakMiB: () => peakMiB(share.child.pid),
-    async serve(settings: object): Promise<ServerProcess> {
-      const server = new ServerProcess({
-        brokers,
-        kafka: { sessionTimeout: "10s" },
-        nodeFlags: process.env.BENCH_SERVER_FLAGS?.split(" "),
-        ...settings,
-      });
-      tether(server.child);
-      return (await server.listening()).ready();
-    },
+    launch,
+    serve: async (settings: object): Promise<ServerProcess> => (await launch(settings)).ready(),
     async stop(): Promise<void> {
       share.child.kill("SIGKILL");
       pacer.child.kill("SIGKILL");

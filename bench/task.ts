@@ -32,3 +32,12 @@ export interface TaskResult {
   /** The heap in use, after a collection, at a tenth of the messages and at the end. */
   readonly heapBytes?: readonly number[];
 }
+
+export const DOT = 46;
+
+/** The number that a value starts with, before its dots. */
+export function numberOf(value: Uint8Array): number {
+  let number = 0;
+  for (let at = 0; at < value.length && value[at] !== DOT; at++) number = number * 10 + (value[at] as number) - 48;
+  return number;
+}

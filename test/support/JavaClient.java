@@ -126,7 +126,9 @@ public class JavaClient {
       case "produce" -> {
         return produce(in, topic);
       }
-      case "fill" -> fill(in, topic);
+      case "fill" -> {
+        return fill(in, topic);
+      }
       case "endTransaction" -> {
         try (KafkaProducer<byte[], byte[]> producer = transactions.remove(in.get("transaction").asText())) {
           if (in.get("commit").asBoolean()) producer.commitTransaction();
@@ -212,8 +214,13 @@ public class JavaClient {
     return places;
   }
 
-  /** Message i has the value "i", padded with dots to `bytes`, and the key "k" + i % keys. Without keys, partitions take turns. */
-  static void fill(JsonNode in, String topic) throws Exception {
+  /**
+   * Message i has the value "i", padded with dots to `bytes`, and the key "k" + i % keys. Without keys, partitions take turns.
+   * With a `seed`, each key is drawn at random, and the result is how many messages each key got.
+   */
+  static int[] fill(JsonNode in, String topic) throws Exception {
+    Random random = in.has("seed") ? new Random(in.get("seed").asLong()) : null;
+    int[] counts = random == null ? null : new int[in.get("keys").asInt()];
     AtomicReference<Exception> failure = new AtomicReference<>();
     try (KafkaProducer<byte[], byte[]> producer = producer(in)) {
       int partitions = producer.partitionsFor(topic).size();
@@ -222,13 +229,16 @@ public class JavaClient {
       for (int i = from; i < from + in.get("count").asInt(); i++) {
         String text = Integer.toString(i);
         byte[] value = (text + ".".repeat(Math.max(0, in.path("bytes").asInt() - text.length()))).getBytes();
-        byte[] key = keys == 0 ? null : (in.path("prefix").asText("k") + i % keys).getBytes();
+        int number = random != null ? random.nextInt(keys) : i % Math.max(1, keys);
+        if (counts != null) counts[number]++;
+        byte[] key = keys == 0 ? null : (in.path("prefix").asText("k") + number).getBytes();
         producer.send(new ProducerRecord<>(topic, keys == 0 ? (Integer) (i % partitions) : null, key, value), (done, error) -> {
           if (error != null) failure.set(error);
         });
       }
     }
     if (failure.get() != null) throw failure.get();
+    return counts;
   }
 
   static KafkaConsumer<byte[], byte[]> consumer(JsonNode in, Map<String, Object> defaults) {

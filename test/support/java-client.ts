@@ -83,11 +83,14 @@ export class JavaClient {
     return topic;
   }
 
-  /** Message i has the value "i", padded with dots, and with `keys` the key "k" + i % keys. */
+  /**
+   * Message i has the value "i", padded with dots, and with `keys` the key "k" + i % keys. With a `seed`, each key is
+   * drawn at random, and the result is how many messages each key got.
+   */
   fill(
     topic: string,
     count: number,
-    options: { from?: number; bytes?: number; keys?: number; prefix?: string; config?: object } = {},
+    options: { from?: number; bytes?: number; keys?: number; seed?: number; prefix?: string; config?: object } = {},
   ) {
     return this.call("fill", { topic, count, ...options });
   }
