@@ -4,7 +4,20 @@ import { seeded, until } from "../support/until.js";
 import { type Cluster, INFLICT } from "./faults.js";
 import { Fleet } from "./fleet.js";
 import { judge } from "./judge.js";
-import { type Fault, LEASE_MS, QUEUE, REPLICAS, SESSION_MS, setupOf } from "./setup.js";
+import {
+  DELAYS_MS,
+  type Fault,
+  LEASE_MS,
+  picker,
+  QUEUE,
+  type Queue,
+  REPLICAS,
+  SESSION_MS,
+  SPILLING_QUEUE,
+  setupOf,
+  spillingSetupOf,
+} from "./setup.js";
+import { Spill } from "./spill.js";
 import { type Note, nowMs, type Round } from "./story.js";
 import { Traffic } from "./traffic.js";
 
@@ -14,29 +27,50 @@ const MAX_SETTLING_MS = 60_000;
 const MAX_ROUND_MS = 240_000;
 /** No round starts later than this, which keeps a run with slow rounds under five minutes. */
 const LAST_START_MS = 210_000;
+const MAX_DELAY_MS = Math.max(...DELAYS_MS);
 
 /**
  * Three replicas and four workers serve a queue that the seed sets up. In each round messages flow, one fault comes and
  * goes, and everything is finished before the next round starts. A round that cannot finish ends the run.
+ *
+ * The same replicas serve the spilling queue, whose partition is spilled before the first round. Its messages are put
+ * off again and again until the last round starts, and must all be finished after that.
  */
 export async function runChaos(cluster: Cluster, seed: number, faults: readonly Fault[], say = (_: string) => {}) {
   const { kafka } = cluster;
   const setup = setupOf(seed);
   say(`seed ${seed}: ${JSON.stringify(setup)}`);
   const { partitions, ordering, maxAttempts, rateLimit, maxInFlight, maxBufferBytes } = setup;
-  const [topic, deadLetterTopic] = await Promise.all([kafka.createTopic({ partitions }), kafka.createTopic()]);
-  const group = `sublet.${topic}`;
-  const policy = { ordering, maxAttempts, rateLimit, maxInFlight, backoff: { initial: "10ms", max: "100ms" } };
+  const spillingSetup = spillingSetupOf(seed);
+  const [topic, deadLetterTopic, spillingTopic] = await Promise.all(
+    [partitions, 1, 1].map((count) => kafka.createTopic({ partitions: count })),
+  );
+  const [group, spillingGroup] = [`sublet.${topic}`, `sublet.${spillingTopic}`];
+  const queues = { [QUEUE]: { group, partitions }, [SPILLING_QUEUE]: { group: spillingGroup, partitions: 1 } };
+  const timing = { lease: `${LEASE_MS}ms`, backoff: { initial: "10ms", max: "100ms" } };
   const fleet = new Fleet(seed, {
     brokers: cluster.addresses,
-    queues: { [QUEUE]: { topics: [topic], group, deadLetterTopic, lease: `${LEASE_MS}ms`, ...policy } },
+    queues: {
+      [QUEUE]: { topics: [topic], group, deadLetterTopic, ordering, maxAttempts, rateLimit, maxInFlight, ...timing },
+      [SPILLING_QUEUE]: {
+        topics: [spillingTopic],
+        group: spillingGroup,
+        ordering: spillingSetup.ordering,
+        maxAttempts: spillingSetup.maxAttempts,
+        ...timing,
+      },
+    },
     kafka: { requestTimeout: "5s", sessionTimeout: `${SESSION_MS}ms` },
     shutdownGrace: "6s",
     maxBufferBytes,
   });
   const traffic = new Traffic(kafka, topic, setup, seed);
+  const spill = new Spill(kafka, spillingTopic, spillingGroup, seed);
   const random = seeded(seed + 2);
   const rounds: Round[] = [];
+  /** The same rounds, with what they excuse in the spilling queue. */
+  const spillingRounds: Round[] = [];
+  let spilledRounds = 0;
   const notes: (Note & { atMs: number })[] = [];
 
   async function countUncommitted() {
@@ -45,17 +79,32 @@ export async function runChaos(cluster: Cluster, seed: number, faults: readonly 
     return offsets.reduce((sum, offset, partition) => sum + traffic.ends[partition] - offset, 0);
   }
 
-  async function play(round: Round) {
-    // The fault mostly falls on the replica that has the long job, even where others own nothing.
-    const partition = Math.floor(random() * partitions);
-    const [any, aims] = [Math.floor(random() * REPLICAS), random() < 0.8];
-    const victim = aims ? await fleet.ownerOf(partition) : any;
+  /**
+   * Picks the long job's partition, and the victim. The fault mostly falls on the replica that has the long job, even
+   * where others own nothing, or on the one that has the spilled partition. Where it can be, that is one and the same.
+   */
+  async function aim({ fault }: Round) {
+    const [place, any, dice] = [random(), Math.floor(random() * REPLICAS), random()];
+    const partition = Math.floor(place * partitions);
+    // So that every run has the spilled partition's owner crash.
+    const isFirstKill = fault === "replica killed" && rounds.filter((each) => each.fault === fault).length === 1;
+    if (!isFirstKill && dice < 0.5)
+      return { partition, victim: dice < 0.15 ? any : await fleet.ownerOf(partition, QUEUE) };
+    const victim = await fleet.ownerOf(0, SPILLING_QUEUE);
+    return { partition: picker(() => place)(await fleet.partitionsOf(victim, QUEUE)) ?? partition, victim };
+  }
+
+  async function play(round: Round, spillingRound: Round) {
+    const { partition, victim } = await aim(round);
     const calm = new AbortController();
     const strike = async () => {
       await until(() => round.messages.length > 0);
       await sleep(100 + random() * 500);
       await countUncommitted();
-      round.excuses = await INFLICT[round.fault]({ cluster, fleet, group, partitions, victim, random });
+      if ((await until(() => spill.look())).spilled) spilledRounds++;
+      const excuses = await INFLICT[round.fault]({ cluster, fleet, queues, victim, random });
+      round.excuses = excuses[QUEUE] ?? {};
+      spillingRound.excuses = excuses[SPILLING_QUEUE] ?? {};
       await fleet.balanced();
     };
     // Both end before the round does, even if one fails, so that every message is known to the judge.
@@ -74,28 +123,59 @@ export async function runChaos(cluster: Cluster, seed: number, faults: readonly 
   }
 
   const stalls: string[] = [];
+
+  /** Waits for the spilling queue's commit to pass a test. If it never does, that is a stall. */
+  async function awaitSpill(
+    test: (commit: Awaited<ReturnType<Spill["look"]>>) => boolean,
+    what: string,
+    maxMs: number,
+  ) {
+    await until(async () => test(await spill.look()), maxMs).catch(async () => {
+      stalls.push(
+        `${SPILLING_QUEUE}: ${what} after ${maxMs / 1000} s. Explain says: ${await explain(fleet, SPILLING_QUEUE)}`,
+      );
+    });
+  }
+
+  const ending = new AbortController();
+  const flowing = spill.flow(ending.signal).catch((error) => stalls.push(`${SPILLING_QUEUE}: ${error}`));
   const lastStartMs = nowMs() + LAST_START_MS;
   try {
     await fleet.start();
+    await awaitSpill(({ spilled }) => spilled, "the partition has not spilled", MAX_SETTLING_MS);
     for (const fault of faults) {
+      if (stalls.length > 0) break;
       if (nowMs() > lastStartMs) {
         say(`time is up after ${rounds.length} of ${faults.length} rounds`);
         break;
       }
       const startedAtMs = nowMs();
-      const round: Round = { fault, messages: [], excuses: {} };
+      if (rounds.length === faults.length - 1 || startedAtMs > lastStartMs - MAX_DELAY_MS / 2) fleet.windDown();
+      const round: Round = { fault, fromMs: startedAtMs, messages: [], excuses: {} };
+      const spillingRound: Round = { ...round, messages: [] };
+      spillingRounds.push(spillingRound);
       const name = `round ${rounds.push(round)} (${fault})`;
       const tooLong = sleep(MAX_ROUND_MS, undefined, { ref: false }).then(() => "it did not end");
-      const stall = await Promise.race([play(round).catch(String), tooLong]);
+      const stall = await Promise.race([play(round, spillingRound).catch(String), tooLong]);
       const seconds = ((nowMs() - startedAtMs) / 1000).toFixed(1);
       const excused = round.excuses.forgetting?.partitions.length ?? 0;
-      say(`${name}: ${round.messages.length} messages, ${excused} partitions excused, ${seconds} s`);
-      if (stall === undefined) continue;
-      stalls.push(`${name}: ${stall}. Explain says: ${await explain(fleet)}`);
-      break;
+      const spilledToo = spillingRound.excuses.forgetting?.partitions.length ? " and the spilled one" : "";
+      say(`${name}: ${round.messages.length} messages, ${excused} partitions${spilledToo} excused, ${seconds} s`);
+      if (stall !== undefined) stalls.push(`${name}: ${stall}. Explain says: ${await explain(fleet, QUEUE)}`);
+    }
+    fleet.windDown();
+    ending.abort();
+    await flowing;
+    if (stalls.length === 0) {
+      const what = "P6: not all offsets are committed";
+      await awaitSpill(({ uncommitted }) => uncommitted === 0, what, MAX_DELAY_MS + MAX_SETTLING_MS);
     }
   } finally {
-    for (const note of await fleet.stop()) notes.push(note);
+    ending.abort();
+    await flowing;
+    const written = await fleet.stop();
+    for (const note of written[QUEUE]) notes.push(note);
+    for (const note of written[SPILLING_QUEUE]) spill.notes.push(note);
   }
 
   const wallAheadMs = Date.now() - nowMs();
@@ -104,9 +184,28 @@ export async function runChaos(cluster: Cluster, seed: number, faults: readonly 
     atMs: record.timestampMs - wallAheadMs,
   }));
   const verdict = judge({ setup, rounds, notes, letters });
-  return { ...verdict, violations: [...stalls, ...verdict.violations, ...fleet.bugs] };
+  const spilling = judge({
+    setup: spillingSetup,
+    rounds: spillingRounds,
+    lasting: spill.messages,
+    notes: spill.notes,
+    letters: [],
+  });
+  say(`${SPILLING_QUEUE}: spilled at ${spilledRounds} of ${rounds.length} faults, ${spilling.delaysKept} delays kept`);
+  return {
+    messages: verdict.messages + spilling.messages,
+    unfinished: verdict.unfinished + spilling.unfinished,
+    repeats: verdict.repeats + spilling.repeats,
+    deadLetters: verdict.deadLetters,
+    violations: [
+      ...stalls,
+      ...verdict.violations,
+      ...spilling.violations.map((text) => `${SPILLING_QUEUE}: ${text}`),
+      ...fleet.bugs,
+    ],
+  };
 }
 
-function explain({ servers: [{ admin }] }: Fleet) {
-  return admin.explain({ queue: QUEUE }, { timeoutMs: 10_000 }).then(({ advice }) => advice, String);
+function explain({ servers: [{ admin }] }: Fleet, queue: Queue) {
+  return admin.explain({ queue }, { timeoutMs: 10_000 }).then(({ advice }) => advice, String);
 }

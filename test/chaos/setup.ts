@@ -1,13 +1,19 @@
 import { seeded } from "../support/until.js";
 
 export const QUEUE = "jobs";
+/** A second queue, with one partition and one worker. Thousands of its messages stay open through all the rounds. */
+export const SPILLING_QUEUE = "spilling";
+export const QUEUES = [QUEUE, SPILLING_QUEUE] as const;
+export type Queue = (typeof QUEUES)[number];
 export const REPLICAS = 3;
 export const WORKERS = 4;
 export const LEASE_MS = 6000;
 export const SESSION_MS = 4000;
 export const REJECT_ERROR = "the job can never succeed";
-/** The headers by which a message tells a worker to reject it, or to run until a time. */
-export const HEADERS = { reject: "reject", runUntilMs: "run-until-ms" };
+/** The headers by which a message tells a worker to reject it, to run until a time, or to nack it with a long delay. */
+export const HEADERS = { reject: "reject", runUntilMs: "run-until-ms", putOff: "put-off" };
+/** Longer than a dead replica takes to be replaced, so that a new owner which forgot a delay is caught. */
+export const DELAYS_MS = [10_000, 15_000, 20_000];
 
 export const FAULTS = [
   "clean stop",
@@ -34,7 +40,8 @@ export function setupOf(seed: number) {
     ordering: pick(["none", "key", "key", "partition"]),
     partitions: pick([1, 3, 6, 12, 24]),
     keys: pick([50, 2000]),
-    maxBufferBytes: pick(["1MiB", "4MiB", "128MiB"]),
+    /** For both queues. */
+    maxBufferBytes: pick(["2MiB", "8MiB", "128MiB"]),
     maxAttempts: pick([0, 2, 3, 5]),
     rateLimit: pick([0, 0, 300]),
     maxInFlight: pick([0, 0, 8, 40]),
@@ -46,6 +53,12 @@ export function setupOf(seed: number) {
     maxMessages: pick([5, 20, 60]),
     maxBytes: pick([50_000, 500_000, 16 * 2 ** 20]),
   };
+}
+
+/** The spilling queue's set-up. It has no limits, which would keep its backlog from going out in time. */
+export function spillingSetupOf(seed: number): Setup {
+  const limits = { maxAttempts: 0, rateLimit: 0, maxInFlight: 0, maxMessages: 60, maxBytes: 500_000 } as const;
+  return { ...setupOf(seed), ordering: "key", partitions: 1, ...limits };
 }
 
 /** A flow that the workers can keep up with, so that a round ends soon after its fault. */

@@ -24,13 +24,16 @@ export interface SeenLease extends Place {
 
 /** What a worker saw or was about to say, or what Kafka had committed. */
 export type Note =
-  | { kind: "commits"; offsets: number[] }
+  /** `spilled`: the commit says that the partition's state is in the state topic. */
+  | { kind: "commits"; offsets: number[]; spilled?: boolean }
   | { kind: "opened"; stream: string; replica: number; heldIds: string[] }
   | { kind: "leased"; stream: string; leases: SeenLease[] }
   /** The server has told the stream that these have ended. */
   | { kind: "lost"; ids: string[] }
   /** The worker asks for another attempt: it nacks these, or lets them expire. */
   | { kind: "givingBack"; ids: string[] }
+  /** The server has taken a nack with this delay. */
+  | { kind: "delayed"; ids: string[]; delayMs: number }
   | { kind: "extending" | "extended" | "rejecting" | "rejected" | "acking"; ids: string[] }
   | { kind: "acked"; ids: string[]; answer: "refused" | "taken" | "committed" };
 
@@ -51,6 +54,7 @@ export interface Excuses {
 
 export interface Round {
   readonly fault: Fault;
+  readonly fromMs: number;
   /** In offset order within each partition. */
   readonly messages: Produced[];
   excuses: Excuses;
@@ -62,9 +66,15 @@ export interface Letter extends Place {
   readonly error: string;
 }
 
+/** What happened to one queue. */
 export interface Story {
   readonly setup: Setup;
   readonly rounds: readonly Round[];
+  /**
+   * For the spilling queue, its messages in offset order. They belong to no one round, so the faults of all rounds
+   * bear on them.
+   */
+  readonly lasting?: readonly Produced[];
   readonly notes: readonly (Note & { atMs: number })[];
   readonly letters: readonly Letter[];
 }

@@ -1,23 +1,35 @@
-import { appendFileSync } from "node:fs";
+import { appendFileSync, existsSync } from "node:fs";
 import { PassThrough } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { connect, type Lease, type LeaseFailure, LeaseFailureReason, NackAction } from "../../src/worker/index.js";
 import { seeded } from "../support/until.js";
-import { HEADERS, LEASE_MS, picker, QUEUE, REJECT_ERROR, setupOf } from "./setup.js";
+import {
+  DELAYS_MS,
+  HEADERS,
+  LEASE_MS,
+  picker,
+  REJECT_ERROR,
+  SPILLING_QUEUE,
+  setupOf,
+  spillingSetupOf,
+} from "./setup.js";
 import { type Note, nowMs } from "./story.js";
 
 // A worker process that writes down what it sees and says, before it says it, so that a kill loses no evidence.
 
-const [file, seed, serial, ...servers] = process.argv.slice(2);
+const [queue, file, windDownFile, seed, serial, ...servers] = process.argv.slice(2);
 /** A frozen replica is given up on soon enough for another to take the call within the lease. */
 const CALL_MS = 2000;
 const MAX_TRIES = 30;
 const EXTEND_EVERY_MS = 1000;
 const SLOW_JOB_MS = 1500;
+/** A message that asks to be put off is, each time it comes, with this chance, until the run winds down. */
+const PUT_OFF_CHANCE = 0.97;
 const RETRIABLE = [LeaseFailureReason.UNAVAILABLE, LeaseFailureReason.NOT_COMMITTED];
 
-const { maxMessages, maxBytes } = setupOf(Number(seed));
+const isSpilling = queue === SPILLING_QUEUE;
+const { maxMessages, maxBytes } = (isSpilling ? spillingSetupOf : setupOf)(Number(seed));
 const random = seeded(Number(seed) + 1000 * (Number(serial) + 1));
 const pick = picker(random);
 const note = (what: Note) => appendFileSync(file, `${JSON.stringify({ atMs: nowMs(), ...what })}\n`);
@@ -96,23 +108,27 @@ const header = ({ headers }: Lease, name: string) => headers.find(({ key }) => k
 
 function endingOf(lease: Lease) {
   if (header(lease, HEADERS.reject) !== undefined) return "reject";
+  if (header(lease, HEADERS.putOff) !== undefined && random() < PUT_OFF_CHANCE && !existsSync(windDownFile))
+    return "delay";
   const dice = random();
   return dice < 0.01 ? "retry" : dice < 0.015 ? "release" : dice < 0.017 ? "expire" : "ack";
 }
 
 function finish(leases: Lease[]) {
-  const by = { ack: [], reject: [], retry: [], release: [], expire: [] } as Record<string, string[]>;
+  const by = { ack: [], reject: [], retry: [], delay: [], release: [], expire: [] } as Record<string, string[]>;
   // A job whose lease is lost is acked all the same, as a worker that had not heard yet would do.
   for (const lease of leases) {
     running.delete(lease.id);
     by[endingOf(lease)].push(lease.id);
   }
-  const givenBack = [...by.retry, ...by.release, ...by.expire];
+  const givenBack = [...by.retry, ...by.delay, ...by.release, ...by.expire];
   if (givenBack.length > 0) note({ kind: "givingBack", ids: givenBack });
   if (by.reject.length > 0) note({ kind: "rejecting", ids: by.reject });
   if (by.ack.length > 0) note({ kind: "acking", ids: by.ack });
 
   void settle("nack", by.retry, {});
+  const delayMs = pick(DELAYS_MS);
+  void settle("nack", by.delay, { delay: durationFromMs(delayMs) }, (ids) => note({ kind: "delayed", ids, delayMs }));
   void settle("nack", by.release, { action: NackAction.RELEASE });
   void settle("extend", by.expire, { leaseDuration: durationFromMs(100) });
   void settle("nack", by.reject, { action: NackAction.REJECT, error: REJECT_ERROR }, (ids) =>
@@ -144,10 +160,11 @@ function start(leases: Lease[]) {
     running.add(lease.id);
     const asked = header(lease, HEADERS.runUntilMs);
     if (asked !== undefined) void runSlowly(lease, Number(Buffer.from(asked).toString()));
-    else if (random() < 0.01) void runSlowly(lease, nowMs() + SLOW_JOB_MS);
+    else if (!isSpilling && random() < 0.01) void runSlowly(lease, nowMs() + SLOW_JOB_MS);
     else quick.push(lease);
   }
-  setTimeout(() => finish(quick), random() * 40);
+  // The spilling queue has one worker for a long backlog, so its jobs take no time.
+  setTimeout(() => finish(quick), isSpilling ? 0 : random() * 40);
 }
 
 function seen({ id, partition, offset, durationMs, key, value, headers }: Lease) {
@@ -162,7 +179,7 @@ for (let count = 0; ; count++) {
   note({ kind: "opened", stream, replica, heldIds: heldLeaseIds });
   // The limit moves the worker from replica to replica while its jobs run.
   const limit = BigInt(maxMessages * pick([3, 10, 30]));
-  const request = { queue: QUEUE, maxMessages, maxBytes: BigInt(maxBytes), limit, heldLeaseIds };
+  const request = { queue, maxMessages, maxBytes: BigInt(maxBytes), limit, heldLeaseIds };
   try {
     for await (const { leases, lostLeaseIds } of replicas[replica].client.pull(request)) {
       if (lostLeaseIds.length > 0) note({ kind: "lost", ids: lostLeaseIds });
