@@ -95,12 +95,13 @@ function storedFigures(id: PartitionId, found: Commit | LogError | undefined, wa
   const decoded = commit && decodeCheckpoint(commit.metadata);
   const usable = decoded?.kind === "checkpoint" && decoded.checkpoint.edges[0] === commit?.offset;
   const finished = new OffsetSet(usable ? decoded.checkpoint.edges : [commit?.offset ?? 0]);
-  const doneOffsets = finished.ceiling - finished.countMissing(0, finished.ceiling);
+  const spilled = usable ? decoded.checkpoint.spilled : undefined;
+  const doneOffsets = finished.floor + (spilled?.finishedCount ?? finished.countAboveFloor);
   return {
     ...id,
     ...UNREAD,
     committedOffset: commit?.offset ?? -1,
-    position: finished.ceiling,
+    position: Math.max(finished.ceiling, doneOffsets),
     doneOffsets,
     waitingFor,
   };

@@ -37,4 +37,6 @@ export class Counters {
   };
   readonly timings = new Timings();
   rebalances = 0;
+  /** Partitions that were taken with their state records gone or damaged. */
+  statesLost = 0;
 }

@@ -1,6 +1,9 @@
 import type { Message } from "./message.js";
 
-export type Ordering = "none" | "key" | "partition";
+/** From the loosest to the strictest. Stored formats use these positions. */
+export const ORDERINGS = ["none", "key", "partition"] as const;
+
+export type Ordering = (typeof ORDERINGS)[number];
 
 export interface Backoff {
   readonly initialMs: number;

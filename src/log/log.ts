@@ -133,8 +133,8 @@ export interface Draft extends Content {
 
 export type Compression = "none" | "gzip" | "snappy" | "lz4";
 
-/** Writes of one kind never wait behind those of another: users' messages, dead letters and redrives, operators' changes. */
-export type WriteLine = "publish" | "copies" | "control";
+/** Writes of one kind never wait behind those of another: users' messages, dead letters and redrives, operators' changes, spilled state. */
+export type WriteLine = "publish" | "copies" | "control" | "state";
 
 export interface AppendOptions {
   /** Default: "publish". */

@@ -5,8 +5,11 @@ import type { Surroundings } from "./surroundings.js";
 /** A topic that Sublet makes for itself. */
 export interface OwnTopic {
   readonly name: string;
-  /** `messages` keeps copies of its sources' messages for ever, and `state` keeps the last value of each key. */
-  readonly holds: "messages" | "state";
+  /**
+   * `messages` keeps copies of its sources' messages for ever, and `state` keeps the last value of each key. So does
+   * `churn`, whose keys soon go, and which is therefore compacted often.
+   */
+  readonly holds: "messages" | "state" | "churn";
   readonly partitionCount?: number | undefined;
   /** It is as durable as the most durable of these. */
   readonly sources: readonly string[];
@@ -22,6 +25,13 @@ const COPIES = "replication.factor";
 /** For each setting, what to ask for, the best first. Undefined leaves it to the cluster. */
 type Wishes = Readonly<Record<string, readonly (string | undefined)[]>>;
 type Choice = Readonly<Record<string, string | undefined>>;
+
+/** Kafka never compacts the newest segment, which by default lasts for a week or 1 GiB. */
+const OFTEN_COMPACTED: Wishes = {
+  "segment.bytes": [...[16, 64].map((mib) => String(mib * 1024 * 1024)), undefined],
+  "segment.ms": [...[10, 240].map((minutes) => String(minutes * 60_000)), undefined],
+  "delete.retention.ms": [String(3_600_000), undefined],
+};
 
 /** Makes it, unless it is there. Where a managed cluster refuses a setting, it gets the best value that is allowed. */
 export async function createOwnTopic(surroundings: Surroundings, topic: OwnTopic): Promise<void> {
@@ -67,6 +77,7 @@ async function wishesFor({ log, replicationFactor }: Surroundings, { holds, sour
     "unclean.leader.election.enable": ["false", undefined],
   };
   if (holds === "state") return { "cleanup.policy": ["compact"], ...durability };
+  if (holds === "churn") return { "cleanup.policy": ["compact"], ...durability, ...OFTEN_COMPACTED };
   const sourceBytes = Math.max(DEFAULT_MESSAGE_BYTES, most("max.message.bytes"));
   return {
     "cleanup.policy": ["delete"],

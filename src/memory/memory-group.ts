@@ -16,6 +16,8 @@ export class MemoryCoordinator {
   readonly commits = new Map<string, Commit>();
   readonly members = new Set<MemoryMember>();
   maxMetadataChars = MAX_CHECKPOINT_CHARS;
+  /** The newest that its members say they read. */
+  checkpointFormat = NEWEST_CHECKPOINT_FORMAT;
   private joined = 0;
   private generation = 0;
   private rebalancing = false;
@@ -39,7 +41,7 @@ export class MemoryCoordinator {
           memberId,
           wanted,
           owned,
-          checkpointFormat: NEWEST_CHECKPOINT_FORMAT,
+          checkpointFormat: this.checkpointFormat,
         })),
       );
       await Promise.all(members.map((member) => member.receive(assignment)));

@@ -155,6 +155,16 @@ export class MemoryLog implements Log {
     });
   }
 
+  /** With its commits, as Kafka does. */
+  deleteTopic(name: string): void {
+    const { partitions } = this.topic(name);
+    this.topics.delete(name);
+    partitions.forEach((log, partition) => {
+      log.notify();
+      for (const { commits } of this.groups.values()) commits.delete(partitionName({ topic: name, partition }));
+    });
+  }
+
   async readSettings(
     names: readonly string[],
     keys: readonly string[],

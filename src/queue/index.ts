@@ -10,6 +10,7 @@ export { type ControlAccess, guard, type QueueContext, spawn } from "./queue-con
 export { QueueRunner } from "./queue-runner.js";
 export type { QueueSettings } from "./queue-settings.js";
 export { Budget } from "./reading/budget.js";
+export { keyOf, StateTopic } from "./spilling/state-topic.js";
 export { CAUSES, type Cause, type Diagnosis, type Finding, findingOf } from "./status/diagnosis.js";
 export type { HeldFigures, ReplicaFigures } from "./status/figures.js";
 export type { Health } from "./status/health.js";

@@ -20,6 +20,9 @@ import { type ControlAccess, createContext, guard, type QueueContext, spawn } fr
 import type { QueueSettings } from "./queue-settings.js";
 import type { Budget } from "./reading/budget.js";
 import { Feeder } from "./reading/feeder.js";
+import { Restorer } from "./spilling/restorer.js";
+import { Spills } from "./spilling/spills.js";
+import type { StateTopic } from "./spilling/state-topic.js";
 import type { Health } from "./status/health.js";
 import { Reasons } from "./status/reasons.js";
 import { Status } from "./status/status.js";
@@ -33,6 +36,7 @@ export interface QueueHost<P extends Peering> {
   readonly surroundings: Surroundings;
   readonly budget: Budget;
   readonly control: ControlAccess;
+  readonly stateTopic: StateTopic;
   /** Topics that a pattern never matches. */
   isReservedTopic(topic: string): boolean;
   createPeering(queue: LocalQueue): P;
@@ -65,6 +69,7 @@ export class QueueRunner<P extends Peering = Peering> {
   private readonly known: KnownCommits;
   private readonly watch: TopicWatch;
   private readonly group: Group;
+  private readonly spills: Spills;
   private readonly committer: Committer;
   private readonly deadLetters: DeadLetterWriter;
   private readonly claims: Claims;
@@ -97,13 +102,24 @@ export class QueueRunner<P extends Peering = Peering> {
     });
     this.topics = this.watch;
     this.group = this.openGroup();
-    this.committer = new Committer(context, this.ledgers, this.rules, this.group, this.known);
+    this.spills = new Spills(context, host.stateTopic, this.ledgers, this.rules);
+    this.committer = new Committer(context, this.ledgers, this.rules, this.group, this.known, this.spills);
     this.deadLetters = new DeadLetterWriter(context, this.ledgers, () => this.watch.sourceTopics);
     this.claims = new Claims(context);
-    this.ownership = new Ownership(context, this.ledgers, this.watch, this.known, this.committer, {
-      flushDeadLetters: (ledger, maxMs) => this.deadLetters.flush(ledger, maxMs),
-      follow: (hold) => this.claims.add(hold),
-    });
+    const restorer = new Restorer(context, host.stateTopic, this.ledgers);
+    this.ownership = new Ownership(
+      context,
+      this.ledgers,
+      this.watch,
+      this.known,
+      this.committer,
+      this.spills,
+      restorer,
+      {
+        flushDeadLetters: (ledger, maxMs) => this.deadLetters.flush(ledger, maxMs),
+        follow: (hold) => this.claims.add(hold),
+      },
+    );
     this.actions = new OwnerActions(context, this.ownership.partitions, this.committer);
     this.feeder = new Feeder(context, usage, host.budget, this.ownership);
     this.scheduler = new Scheduler(this.ledgers, this.feeder);
@@ -111,8 +127,9 @@ export class QueueRunner<P extends Peering = Peering> {
       isPaused: () => this.paused,
       isBraking: () => this.rules.isBraking,
       bindingLimit: () => this.peers.bindingLimit,
+      spillObstacle: () => this.spills.obstacle,
     });
-    this.status = new Status(context, reasons, this.ownership, this.scheduler, this.feeder, this.rules);
+    this.status = new Status(context, reasons, this.ownership, this.scheduler, this.feeder, this.rules, this.spills);
     this.pulls = new Pulls(context, this.scheduler, this.ledgers, this.claims, {
       explainIdle: (stream) => reasons.stream(stream, () => this.peers.idleElsewhere()),
       streamClosed: (stream, unsent, workerLeft) => this.peers.streamClosed(stream, unsent, workerLeft),
@@ -191,6 +208,11 @@ export class QueueRunner<P extends Peering = Peering> {
     while (!this.isStopped && isBusy() && clock.nowMs() < untilMs) await sleep(clock, DRAIN_POLL_MS);
   }
 
+  /** For a queue that has been deleted, before it stops. */
+  giveUpState(): void {
+    this.spills.retire();
+  }
+
   /** Commits, live leases included, and leaves the group, all within `maxMs`. */
   async stop(maxMs: number): Promise<void> {
     const { clock, logger } = this.context;
@@ -253,7 +275,8 @@ export class QueueRunner<P extends Peering = Peering> {
     if (this.isOwner) deadLetters.poll(feeder.shareBytes / 4);
     const demand = { ...scheduler.demand(nowMs), wantsDeadLetter: this.isOwner && !deadLetters.isBusy };
     const readsMs = this.isServing ? feeder.poll(nowMs, demand) : Infinity;
-    return Math.min(claimsMs, plan.nextMs, peersMs, readsMs, this.committer.poll(nowMs), ledgers.nextDueMs);
+    const spillsMs = this.spills.poll(nowMs);
+    return Math.min(claimsMs, plan.nextMs, peersMs, readsMs, spillsMs, this.committer.poll(nowMs), ledgers.nextDueMs);
   }
 
   private openGroup(): Group {
@@ -262,6 +285,7 @@ export class QueueRunner<P extends Peering = Peering> {
     const assigned = async (assignment: Parameters<Peering["assigned"]>[0]): Promise<void> => {
       counters.rebalances++;
       this.committer.retryNow();
+      this.spills.setFormat(assignment.checkpointFormat);
       this.peers.assigned(assignment);
       context.wake();
       await this.ownership.assign(partitionsOfMember(assignment, identity), MAX_HAND_OVER_MS);

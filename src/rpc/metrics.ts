@@ -134,8 +134,20 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
   perQueue(
     "gauge",
     "sublet_checkpoint_use_ratio",
-    "How full the fullest checkpoint could get. New offsets stop at about 0.9.",
+    "How full the fullest checkpoint could get. At about 0.9 it spills, and counts as 0, or else new offsets stop.",
     ({ runner }) => runner.status.checkpointUse,
+  );
+  perQueue(
+    "gauge",
+    "sublet_spilled_partitions",
+    "Partitions here that keep part of their state in the state topic.",
+    ({ runner }) => runner.status.spilledCount,
+  );
+  perQueue(
+    "counter",
+    "sublet_states_lost_total",
+    "Partitions that started again from their committed offset, because their state records were gone or damaged.",
+    (queue) => countersOf(queue).statesLost,
   );
   perQueue(
     "counter",

@@ -1,5 +1,6 @@
 import { DeadLetterStore } from "../admin/dead-letter-store.js";
 import { answerCall, type Site } from "../admin/owner-calls.js";
+import { KEYS } from "../cluster/control/control-keys.js";
 import { ControlTopic } from "../cluster/control/control-topic.js";
 import { ControlWriter } from "../cluster/control/control-writer.js";
 import type { Dial } from "../cluster/links/link.js";
@@ -9,8 +10,9 @@ import { sleep } from "../log/clock.js";
 import { asLogError, LogError } from "../log/log-error.js";
 import type { Surroundings } from "../log/surroundings.js";
 import type { QueueSettings } from "../queue/index.js";
-import { Budget, QueueRunner } from "../queue/index.js";
+import { Budget, QueueRunner, StateTopic } from "../queue/index.js";
 import { type Listing, type ResolveQueue, readCatalog } from "./catalog.js";
+import { StateSweeper } from "./state-sweeper.js";
 import { describeSources, TopicAudit } from "./topic-audit.js";
 
 export interface ReplicaSettings {
@@ -53,6 +55,8 @@ export class QueueSet {
   readonly control: ControlTopic;
   readonly writer: ControlWriter;
   readonly budget: Budget;
+  readonly stateTopic: StateTopic;
+  readonly sweeper: StateSweeper;
   readonly audit: TopicAudit;
   /** Settings from the API that cannot be used. */
   complaints: string[] = [];
@@ -72,7 +76,9 @@ export class QueueSet {
     this.budget = new Budget(settings.maxBufferBytes);
     this.control = new ControlTopic(`_${settings.namespace}.control`, surroundings, () => this.reconcile());
     this.writer = new ControlWriter(this.control, surroundings, (more) => this.findSources(more));
-    this.audit = new TopicAudit(this.control, surroundings);
+    this.stateTopic = new StateTopic(`_${settings.namespace}.state`, surroundings, () => this.findSources([]));
+    this.sweeper = new StateSweeper(this.stateTopic, surroundings);
+    this.audit = new TopicAudit(this.control, this.stateTopic.name, surroundings);
     this.reconcile();
   }
 
@@ -124,6 +130,7 @@ export class QueueSet {
     this.closed = true;
     this.control.stop();
     this.audit.stop();
+    this.sweeper.stop();
   }
 
   private reconcile(): void {
@@ -148,6 +155,7 @@ export class QueueSet {
       const next = listings.get(name);
       if (next !== undefined && foundation(next.settings) === foundation(queue.listing.settings)) continue;
       const { runner } = queue;
+      if (next === undefined && !control.values.has(KEYS.queue(name))) runner.giveUpState();
       this.retire(
         name,
         runner.drain(RETIRE_DRAIN_MS, false).then(() => runner.stop(MAX_STOP_MS)),
@@ -175,12 +183,13 @@ export class QueueSet {
     // The suffix keeps out the dead letters of queues that other servers run.
     const isReserved = (topic: string): boolean =>
       this.isOwnTopic(topic) ||
-      /^_[\w-]+\.(control$|redrive\.)|\.dlq$/.test(topic) ||
+      /^_[\w-]+\.(control$|state$|redrive\.)|\.dlq$/.test(topic) ||
       [...this.byName.values()].some(({ runner }) => runner.settings.deadLetterTopic === topic);
     const runner = new QueueRunner(listing.settings, {
       surroundings: this.surroundings,
       budget: this.budget,
       control: this.control,
+      stateTopic: this.stateTopic,
       isReservedTopic: isReserved,
       createPeering: (local) => new QueuePeers(local, this.dial, (name, body) => answerCall(queue, name, body)),
       failed: (error) => this.restart(queue, error),

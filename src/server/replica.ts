@@ -29,6 +29,7 @@ export class Replica {
 
   start(): void {
     void this.queues.control.run();
+    void this.queues.sweeper.run();
   }
 
   /** A name that is not known here may have just been made through another replica, so that is checked first. */
@@ -84,5 +85,6 @@ export class Replica {
     // A queue that has just been replaced or deleted may still be at its last commit.
     const retired = within(this.surroundings.clock, maxMs, this.queues.settled());
     await Promise.all([retired, ...[...byName.values()].map(({ runner }) => runner.stop(maxMs))]);
+    this.queues.stateTopic.close();
   }
 }

@@ -30,18 +30,19 @@ export async function describeSources(log: Log, queues: readonly QueueSettings[]
 
 /**
  * Looks for ways in which Sublet's own topics could lose what they hold, as happens when someone else has made
- * them, or a release that used the cluster's defaults. It mends the control topic's compaction, and warns of the rest.
+ * them, or a release that used the cluster's defaults. It mends the compaction of the control and state topics, and warns of the rest.
  */
 export class TopicAudit {
   warnings: readonly string[] = [];
   private readonly bell: Bell;
   private queues: readonly QueueSettings[] = [];
   private subject = "";
-  private toldUnchecked = false;
+  private readonly toldUnchecked = new Set<string>();
   private stopped = false;
 
   constructor(
     private readonly control: ControlTopic,
+    private readonly stateTopic: string,
     private readonly surroundings: Surroundings,
   ) {
     this.bell = new Bell(surroundings.clock);
@@ -79,13 +80,13 @@ export class TopicAudit {
 
   private async inspect(): Promise<string[]> {
     const { log, replicationFactor } = this.surroundings;
-    const { queues, control } = this;
+    const { queues, control, stateTopic } = this;
     const controlTopic = control.name;
     const needed = new Map([[controlTopic, replicationFactor ?? 0]]);
     (await describeSources(log, queues)).forEach((sources, index) => {
       const { deadLetterTopic, redriveTopic } = queues[index] as QueueSettings;
       const copies = [...sources.values()].reduce((most, topic) => Math.max(most, topic.replicationFactor), 0);
-      for (const name of [controlTopic, deadLetterTopic, redriveTopic])
+      for (const name of [controlTopic, stateTopic, deadLetterTopic, redriveTopic])
         needed.set(name, replicationFactor ?? Math.max(copies, needed.get(name) ?? 0));
     });
 
@@ -113,7 +114,10 @@ export class TopicAudit {
     });
     for (const [name, found] of settings) {
       const policy = found instanceof LogError ? found : (found[POLICY] ?? "");
-      if (name === controlTopic) warnings.push(...(await this.checkControl(policy)));
+      if (name === controlTopic)
+        warnings.push(...(await this.checkCompacted(name, policy, "pauses, queues and settings")));
+      else if (name === stateTopic)
+        warnings.push(...(await this.checkCompacted(name, policy, "finishes and retry times")));
       else if (typeof policy === "string" && policy.includes("compact"))
         warnings.push(
           `topic "${name}" is compacted, so Kafka removes all but the last message of each key: set its ${POLICY} to delete`,
@@ -130,18 +134,17 @@ export class TopicAudit {
     );
   }
 
-  private async checkControl(policy: string | LogError): Promise<string[]> {
+  private async checkCompacted(topic: string, policy: string | LogError, what: string): Promise<string[]> {
     const { log, logger } = this.surroundings;
-    const topic = this.control.name;
     if (policy instanceof LogError) {
-      if (!this.toldUnchecked)
+      if (!this.toldUnchecked.has(topic))
         logger.info(`the ${POLICY} of topic "${topic}" must be compact, and cannot be checked: ${policy.message}`);
-      this.toldUnchecked = true;
+      this.toldUnchecked.add(topic);
       return [];
     }
     if (!policy.includes("delete")) return [];
     const error = await log.changeSettings(topic, { [POLICY]: "compact" }).then(() => undefined, asLogError);
-    const fault = `topic "${topic}" has the ${POLICY} "${policy}", under which pauses, queues and settings vanish with retention`;
+    const fault = `topic "${topic}" has the ${POLICY} "${policy}", under which ${what} vanish with retention`;
     if (error !== undefined) return [`${fault}: set it to compact. ${error.message}`];
     logger.warn(`${fault}, so it has been set to compact`);
     return [];

@@ -5,6 +5,8 @@ import type { Stage } from "./stage.js";
 const MAX_REPLICAS = 4;
 /** The longest wait before a server tries Kafka again. */
 export const KAFKA_BACKOFF_MS = 2000;
+/** The same for the state topic, with the time that a slow write takes. */
+const STATE_RECOVERY_MS = 5000;
 
 type Fault = (stage: Stage, server: SimulatedServer) => unknown;
 
@@ -21,6 +23,13 @@ function anyPartition({ chance, setup, kafka }: Stage) {
   const { name: topic, partitions } = chance.pick(setup.queues);
   const partition = chance.between(0, partitions - 1);
   return { topic, partition, log: kafka.log.partition({ topic, partition }) };
+}
+
+function impairState({ chance, judge, kafka, time }: Stage, mode: "denied" | "slow") {
+  const forMs = chance.between(200, 6000);
+  kafka.state.setMode(mode);
+  judge.disturb(forMs + STATE_RECOVERY_MS);
+  time.after(forMs, () => kafka.state.setMode("works"));
 }
 
 export const FAULTS = {
@@ -64,6 +73,12 @@ export const FAULTS = {
     const { startOffset, endOffset } = log.marks;
     stage.kafka.deleteBefore(topic, partition, Math.min(endOffset, startOffset + stage.chance.between(1, 15)));
   },
+  stateCompaction: ({ kafka }) => kafka.state.compact(),
+  stateDeleted: ({ kafka }) => kafka.state.delete(),
+  stateCorrupt: ({ kafka }) => kafka.state.corrupt(),
+  stateDenied: (stage) => impairState(stage, "denied"),
+  stateSlow: (stage) => impairState(stage, "slow"),
+  oldMember: ({ kafka: { state } }) => state.setOldMember(!state.hasOldMember),
 } satisfies Partial<Record<Feature, Fault>>;
 
 /** One of these faults strikes some server that runs. */

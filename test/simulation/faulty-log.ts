@@ -2,9 +2,19 @@ import { faultyGroup } from "./faulty-group.js";
 import { checkDeadLetter, noteRedriven } from "./judge/dead-letter-checks.js";
 import type { SimulatedServer } from "./simulated-server.js";
 import type { Stage } from "./stage.js";
-import { CONTROL_TOPIC, type Draft, type Log, LogError, missingTopic, type ReadResult, topicAcl } from "./sublet.js";
+import {
+  CONTROL_TOPIC,
+  type Draft,
+  type Log,
+  LogError,
+  missingTopic,
+  type ReadResult,
+  STATE_TOPIC,
+  topicAcl,
+} from "./sublet.js";
 
 const MAX_SLOW_WRITE_MS = 1500;
+const MAX_SLOW_STATE_MS = 3000;
 
 /** Sends one request. `work` is told whether its answer will be lost. */
 export type Send = <T>(work: (isAnswerLost: boolean) => Promise<T>, mostMs?: number) => Promise<T>;
@@ -29,6 +39,7 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
       judge.work.requests++;
       time.after(chance.between(0, mostMs), async () => {
         try {
+          if (time.nowMs < kafka.downUntilMs || kafka.isFlaky) kafka.state.noteTrouble();
           if (time.nowMs < kafka.downUntilMs || flaky(0.04)) throw outage(false);
           const isAnswerLost = flaky(0.04);
           const result = await work(isAnswerLost);
@@ -70,6 +81,23 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
     });
   };
 
+  // A slow write lands late, perhaps after its server has been deposed.
+  const writeState: Log["append"] = (topic, drafts, options) => {
+    const { state } = kafka;
+    const write = async () => {
+      if (kafka.denied.has(topic)) throw denial(topic);
+      const results = await log.append(topic, drafts, options);
+      results.forEach(({ offset }, index) => void state.written(drafts[index], offset as number));
+      return results;
+    };
+    return send(write, state.mode === "slow" ? MAX_SLOW_STATE_MS : 10).catch(failedOn(topic));
+  };
+  const failedOn = (topic: string) => (error: LogError) => {
+    const isFirstUse = error.kind === "missing" && !kafka.state.exists && !kafka.state.wasDamaged;
+    if (topic === STATE_TOPIC && !isFirstUse) kafka.state.noteTrouble();
+    throw error;
+  };
+
   return {
     throttles: log.throttles,
     describeTopics: (names) =>
@@ -89,6 +117,7 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
     openGroup: (name, identity, listener) => faultyGroup(stage, server, send, name, identity, listener),
     close: () => {},
     append(topic, drafts, options) {
+      if (topic === STATE_TOPIC) return writeState(topic, drafts, options);
       if (topic.endsWith(".dlq")) return writeDeadLetters(topic, drafts, options);
       return send(async () => {
         if (topic !== CONTROL_TOPIC) return log.append(topic, drafts, options);
@@ -118,18 +147,22 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
             judge.work.reads++;
             const read = async (): Promise<ReadResult> => {
               if (kafka.denied.has(request.topic)) throw denial(request.topic);
+              const absence = request.topic === STATE_TOPIC ? forgetting(STATE_TOPIC) : undefined;
+              if (absence !== undefined) throw absence;
               await reader.read({ ...request, maxBytes: 1 }, signal);
               const maxBytes = flaky(0.5) ? chance.between(1, 1500) : request.maxBytes;
               return kafka.batches.read(log.partition(request), request.offset, maxBytes, request.leaderEpoch);
             };
-            send(read).then(
-              (result) => {
-                if (!isWanted()) return;
-                judge.handedOut(server, request, result);
-                resolve(result);
-              },
-              (error) => isWanted() && reject(error),
-            );
+            send(read)
+              .catch(failedOn(request.topic))
+              .then(
+                (result) => {
+                  if (!isWanted()) return;
+                  judge.handedOut(server, request, result);
+                  resolve(result);
+                },
+                (error) => isWanted() && reject(error),
+              );
           }),
       };
     },

@@ -1,7 +1,8 @@
 import { Batches } from "./batches.js";
 import { START_WALL_MS } from "./fake-time.js";
 import type { Stage } from "./stage.js";
-import { CONTROL_TOPIC, type Draft, MemoryLog } from "./sublet.js";
+import { StateStore } from "./state-store.js";
+import { CONTROL_TOPIC, type Draft, MemoryLog, STATE_TOPIC } from "./sublet.js";
 
 /** What a worker does with one delivery. "hang" extends its lease for as long as jobs misbehave, and "drop" lets it expire. */
 export type Step = "ack" | "hang" | "drop" | "retry" | "release" | "reject" | { readonly delayMs: number };
@@ -28,6 +29,7 @@ for (let at = 0; at < NOISE.length; at += 4) NOISE.writeInt32LE(Math.imul(at + 1
 export class Kafka {
   readonly log = new MemoryLog();
   readonly batches = new Batches();
+  readonly state: StateStore;
   /** Topics that ACLs keep the servers from. */
   readonly denied = new Set<string>();
   /** Requests and answers get lost, commits are slow, and reads are short. */
@@ -39,14 +41,16 @@ export class Kafka {
   deadLetters: "taken" | "slow" | "refused" = "taken";
   private produced = 0;
 
-  constructor(private readonly stage: Stage) {}
+  constructor(private readonly stage: Stage) {
+    this.state = new StateStore(stage);
+  }
 
   createTopic(name: string, partitionCount: number) {
     return this.log.createTopic({ name, partitionCount, settings: { "max.message.bytes": `${2 * MAX_VALUE_BYTES}` } });
   }
 
   committedOn(topic: string) {
-    if (this.forgets !== "nothing") this.forgettable.add(topic);
+    if (this.forgets !== "nothing") this.forgettable.add(topic).add(STATE_TOPIC);
     if (this.forgets === "sources and control") this.forgettable.add(CONTROL_TOPIC);
   }
 

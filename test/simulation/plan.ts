@@ -16,6 +16,7 @@ const FEATURES = {
   tinyBudget: 0.25,
   smallMetadata: 0.12,
   deniedControl: 0.08,
+  deniedState: 0.08,
   // Policies.
   ordering: 0.45,
   rateLimit: 0.12,
@@ -24,6 +25,7 @@ const FEATURES = {
   maxLease: 0.1,
   // Messages and jobs.
   crowd: 0.03,
+  scatter: 0.03,
   large: 0.15,
   gaps: 0.2,
   hanging: 0.4,
@@ -55,6 +57,12 @@ const FEATURES = {
   compaction: 0.1,
   retention: 0.08,
   badDeadLetters: 0.12,
+  stateCompaction: 0.2,
+  stateDeleted: 0.03,
+  stateCorrupt: 0.03,
+  stateDenied: 0.03,
+  stateSlow: 0.03,
+  oldMember: 0.03,
   // Operators.
   pause: 0.08,
   seek: 0.07,
@@ -80,6 +88,11 @@ const MIXES: readonly (readonly Feature[])[] = [
   ["replicas", "maxInFlight", "hanging", "cut", "blackHole"],
   ["rejects", "badDeadLetters", "stop", "join"],
   ["crowd", "tinyBudget", "smallMetadata", "repeats", "receive", "stop", "join"],
+  ["crowd", "tinyBudget", "smallMetadata", "repeats", "receive", "stop", "join", "deniedState"],
+  ["scatter", "smallMetadata", "ordering", "tinyBudget", "stop", "crash", "stateCompaction"],
+  ["scatter", "smallMetadata", "replicas", "freeze", "expire", "stateSlow", "stateCompaction"],
+  ["scatter", "smallMetadata", "stop", "crash", "stateDeleted", "stateCorrupt", "stateDenied", "oldMember"],
+  ["scatter", "smallMetadata", "ordering", "tinyBudget", "seek", "resolve", "retention", "compaction", "stop"],
   ["update", "hanging", "maxLease"],
   ["replicas", "create", "conflict"],
 ];
@@ -97,13 +110,14 @@ export interface Plan extends Setup {
 
 /** A run's whole set-up. */
 export function drawPlan(chance: Chance): Plan {
-  const mix = chance.happens(0.25) ? chance.pick(MIXES) : [];
+  const mix = chance.happens(0.33) ? chance.pick(MIXES) : [];
   const richness = chance.pick(mix.length > 0 ? [0.2, 0.6] : [0.5, 1, 1, 1.6]);
   const drawn = (Object.keys(FEATURES) as (keyof typeof FEATURES)[]).filter((name) =>
     chance.happens(FEATURES[name] * richness),
   );
   const features = new Set([...mix, ...drawn]);
   if (features.has("create")) features.delete("deniedControl");
+  if (features.has("deniedState")) for (const name of ["stateDenied", "stateSlow"] as const) features.delete(name);
   const has = (feature: Feature) => features.has(feature);
 
   const queueCount = has("queues") ? chance.pick([2, 2, 3, 4]) : 1;
@@ -114,7 +128,9 @@ export function drawPlan(chance: Chance): Plan {
   const workers = range(chance.between(queueCount, Math.max(queueCount, chance.pick([1, 3, 5])))).map(
     (index): WorkerPlan => ({
       queue: queues[index % queueCount].name,
-      maxMessages: has("crowd") ? chance.pick([50, 400, 3000]) : chance.pick([1, 2, 3, 5, 8, 8, 100]),
+      maxMessages: has("crowd")
+        ? chance.pick([50, 400, 3000])
+        : chance.pick(has("scatter") ? [5, 20, 100] : [1, 2, 3, 5, 8, 8, 100]),
       ...(has("smallMaxBytes") && {
         maxBytes: chance.pick([1, 700, 2000, Math.floor(largeBytes * 0.8), largeBytes * 2]),
       }),

@@ -40,6 +40,17 @@ export class Producer {
           bytes: 10,
           steps,
         }));
+      } else if (isFirst && this.has("scatter")) {
+        // Finishes among messages that wait, more finely mixed than a small checkpoint has room for.
+        const share = chance.pick([0.05, 0.3, 0.6]);
+        const waits = (): Step[] =>
+          chance.happens(0.1)
+            ? ["hang"]
+            : [{ delayMs: chance.pick([300, 2000, 9000]) + chance.between(0, 999) }, "ack"];
+        this.write(queue, chance.pick([120, 120, 400]), () => {
+          const job = this.job();
+          return { ...job, bytes: chance.pick([10, 10, 300]), steps: chance.happens(share) ? waits() : job.steps };
+        });
       } else if (isFirst && this.has("large") && this.has("delays")) {
         const job = { bytes: plan.largeBytes, steps: [{ delayMs: 12_000 }, "ack"] as Step[] };
         for (const partition of range(queue.partitions)) this.stage.kafka.produce(queue.name, partition, [job]);

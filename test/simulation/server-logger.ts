@@ -9,6 +9,7 @@ export function serverLogger(stage: Stage, name: string, bindings: object = {}):
     const [facts, text] = typeof first === "string" ? [{}, first] : [first, second ?? ""];
     const exception = first instanceof Error ? first : (facts as { err?: Error }).err;
     judge.trace?.(`${name} logs ${level}: ${text} ${JSON.stringify({ ...bindings, ...facts })}`);
+    if (/what was finished above it runs again/.test(text)) judge.stateLost({ ...bindings, ...facts } as never);
     if (level !== "info") warnings.push(text);
     if (level === "error" && (exception !== undefined || /fault in Sublet|\bbug\b/.test(text)))
       judge.fail("bug", `${name} logged "${text}": ${exception?.stack}`);

@@ -9,6 +9,7 @@ import { type QueueSettings, queueSettings, type Texts } from "./sublet.js";
 
 const MAX_FINISH_MS = 180_000;
 const MAX_CALL_MS = 120_000;
+const MAX_SWEEP_MS = 40_000;
 const IDLE_MS = 5000;
 
 /** A queue reads the topic of its own name. */
@@ -130,13 +131,16 @@ export class Stage {
   }
 
   private async finish() {
-    const { judge } = this;
+    const { judge, kafka } = this;
     this.endMisbehaviour();
     await this.pass(MAX_FINISH_MS, () => judge.isDrained);
     if (judge.violations.length > 0) return;
     judge.checkDrained();
     judge.trace?.("--- everything is finished");
     await this.pass(MAX_FINISH_MS, () => judge.isCalm);
+    await this.pass(MAX_SWEEP_MS, () => kafka.state.live.size === 0);
+    const [left] = kafka.state.live.keys();
+    if (left !== undefined) judge.fail("state", `${left} stays in the state topic, with everything finished`);
     await this.pass(500);
     const checkIdle = judge.work.watchIdle();
     await this.pass(IDLE_MS);

@@ -51,15 +51,8 @@ export class StagedWorld extends UnsoundWorld {
     for (const partition of range(partitionCount)) this.append(count, partition, name);
   }
 
-  /** With its commits, as Kafka does. */
   deleteTopic(name = "jobs") {
-    const topics = Reflect.get(this.log, "topics");
-    const { partitions } = topics.get(name);
-    topics.delete(name);
-    partitions.forEach((partition, index) => {
-      partition.notify();
-      this.commits.delete(`${name}-${index}`);
-    });
+    this.log.deleteTopic(name);
   }
 
   start(index = 0) {

@@ -3,6 +3,9 @@
 import type { Dial } from "../../src/cluster/links/link.js";
 import { resolveTexts } from "../../src/config/queue-texts.js";
 import { decodeCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
+import { readPatch } from "../../src/core/checkpoint/patch.js";
+import { decodeStateRecord, type RecordRef } from "../../src/core/checkpoint/state-record.js";
+import { OffsetSet } from "../../src/core/collections/offset-set.js";
 import { ANONYMOUS } from "../../src/rpc/access/caller.js";
 import { adminService } from "../../src/rpc/admin/admin-service.js";
 import type { Call } from "../../src/rpc/call.js";
@@ -11,6 +14,7 @@ import { renderMetrics } from "../../src/rpc/metrics.js";
 import { Replica } from "../../src/server/replica.js";
 
 export type { Wire, WireListener } from "../../src/cluster/links/link.js";
+export { checksumOf } from "../../src/core/checkpoint/state-record.js";
 export type { Content, Message } from "../../src/core/message.js";
 export type { Clock } from "../../src/log/clock.js";
 export type { Commit, Draft, Group, GroupListener, Log, Piece, ReadResult, Topic } from "../../src/log/log.js";
@@ -20,9 +24,10 @@ export type { MemoryMember } from "../../src/memory/memory-group.js";
 export { MemoryLog } from "../../src/memory/memory-log.js";
 export type { MemoryPartition } from "../../src/memory/memory-partition.js";
 export { toConnectError } from "../../src/rpc/errors.js";
-export type { Dial, Replica };
+export type { Dial, RecordRef, Replica };
 
 export const CONTROL_TOPIC = "_sublet.control";
+export const STATE_TOPIC = "_sublet.state";
 
 /** A queue's settings by their keys in the file. */
 export type Texts = Readonly<Record<string, string>>;
@@ -47,10 +52,22 @@ export function callWith(signal: AbortSignal): Call {
   return { caller: ANONYMOUS, signal, isJson: true, direct: undefined };
 }
 
-/** What the judge reads in a commit's metadata. Undefined if that is no checkpoint. */
-export function readCheckpoint(metadata: string) {
+/**
+ * What the judge reads in a commit's metadata and in the state records that it names. Undefined if that is no checkpoint.
+ * `takenAtMs` is when the newest of that was put down.
+ */
+export function readCheckpoint(metadata: string, valueAt: (ref: RecordRef) => Uint8Array) {
   const decoded = decodeCheckpoint(metadata);
   if (decoded.kind !== "checkpoint") return undefined;
-  const { epoch, term, edges, writtenAtMs, leaseRange } = decoded.checkpoint;
-  return { epoch, term, edges, writtenAtMs, leaseRange };
+  const { epoch, term, edges, writtenAtMs, leaseRange, spilled } = decoded.checkpoint;
+  const records = spilled ? [...decodeStateRecord(valueAt(spilled.head)).earlier, spilled.head] : [];
+  const finished = new OffsetSet(edges);
+  let takenAtMs = spilled ? 0 : writtenAtMs;
+  for (const patch of [...records.map((ref) => decodeStateRecord(valueAt(ref)).patch), spilled?.patch ?? Buffer.of()]) {
+    readPatch(patch, (item, header) => {
+      takenAtMs = header.writtenAtMs;
+      if ("from" in item) finished.add(item.from, item.to);
+    });
+  }
+  return { epoch, term, edges: finished.edges, writtenAtMs, takenAtMs, leaseRange, records };
 }

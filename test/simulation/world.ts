@@ -40,6 +40,7 @@ async function storm(stage: Stage, plan: Plan, producer: Producer, operators: re
 
   stage.phase = "storm";
   if (features.has("deniedControl")) kafka.denied.add(CONTROL_TOPIC);
+  if (features.has("deniedState")) kafka.state.setMode("denied");
   if (features.has("badDeadLetters")) kafka.deadLetters = chance.pick(["slow", "refused"] as const);
   if (features.has("flakyKafka")) {
     kafka.isFlaky = true;

@@ -72,7 +72,8 @@ export class Bench {
   }
 
   open(partition: number, from = emptyCheckpoint(7, "AAAA", 0)) {
-    const ledger = this.ledgers.open({ topic: "t", partition }, from, this.moment);
+    const id = { topic: "t", partition };
+    const ledger = this.ledgers.open(id, this.ledgers.recover(id, from, this.moment), this.nowMs);
     ledger.serve(true);
     return ledger;
   }

@@ -1,4 +1,4 @@
-import { VarintReader, writeVarint } from "../collections/varint.js";
+import { VarintReader, writeText, writeVarint } from "../collections/varint.js";
 
 /** A message that is bound for the dead-letter topic, and is not known to be there yet. */
 export interface DeadLetterNote {
@@ -11,18 +11,25 @@ export interface DeadLetterNote {
 /** Errors are cut to each of these lengths in turn, until all the notes fit. */
 const ERROR_CHARS = [Infinity, 200, 40];
 
-/** As many of the leading notes as fit in `roomBytes`. The format is in docs/stored-formats.md. */
-export function encodeDeadLetterNotes(notes: readonly DeadLetterNote[], base: number, roomBytes: number): number[] {
+/**
+ * As many of the leading notes as fit in `roomBytes`. It is whole if all do, with at least the start of their errors.
+ * The format is in docs/stored-formats.md.
+ */
+export function encodeDeadLetterNotes(
+  notes: readonly DeadLetterNote[],
+  base: number,
+  roomBytes: number,
+): { bytes: number[]; isWhole: boolean } {
   for (const errorChars of ERROR_CHARS) {
     const bytes = encode(notes, base, errorChars, roomBytes);
-    if (bytes.length <= roomBytes) return bytes;
+    if (bytes.length <= roomBytes) return { bytes, isWhole: true };
   }
   for (let count = notes.length; count > 0; ) {
     const bytes = encode(notes.slice(0, count), base, 0, Infinity);
-    if (bytes.length <= roomBytes) return bytes;
+    if (bytes.length <= roomBytes) return { bytes, isWhole: false };
     count = Math.floor((count * roomBytes) / bytes.length);
   }
-  return [];
+  return { bytes: [], isWhole: false };
 }
 
 /** Gives up once it is past `roomBytes`. */
@@ -36,9 +43,8 @@ function encode(notes: readonly DeadLetterNote[], base: number, errorChars: numb
   }
   const out: number[] = [];
   for (const { attempts, error, offsets } of groups.values()) {
-    const text = Buffer.from(error);
-    for (const value of [attempts, text.length]) writeVarint(out, value);
-    out.push(...text);
+    writeVarint(out, attempts);
+    writeText(out, error);
     writeVarint(out, offsets.length);
     let previous = base;
     for (const offset of offsets.sort((a, b) => a - b)) {
@@ -56,7 +62,7 @@ export function decodeDeadLetterNotes(bytes: Uint8Array, base: number): DeadLett
   const notes: DeadLetterNote[] = [];
   while (!reader.done) {
     const attempts = reader.varint();
-    const error = Buffer.from(reader.bytes(reader.varint())).toString();
+    const error = reader.text();
     for (let left = reader.varint(), offset = base; left > 0; left--) {
       offset += reader.varint();
       notes.push({ offset, attempts, error });

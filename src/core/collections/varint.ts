@@ -5,6 +5,13 @@ export function writeVarint(out: number[], value: number): void {
   out.push(rest);
 }
 
+/** Appends a length, then UTF-8. */
+export function writeText(out: number[], text: string): void {
+  const bytes = Buffer.from(text);
+  writeVarint(out, bytes.length);
+  for (const byte of bytes) out.push(byte);
+}
+
 /** Reads what `writeVarint` wrote, and throws a RangeError on anything else. */
 export class VarintReader {
   private at = 0;
@@ -24,6 +31,14 @@ export class VarintReader {
       if (byte < 128 && Number.isSafeInteger(value)) return value;
     }
     throw new RangeError("a number in it is too large");
+  }
+
+  text(): string {
+    return Buffer.from(this.bytes(this.varint())).toString();
+  }
+
+  rest(): Uint8Array {
+    return this.bytes(this.source.length - this.at);
   }
 
   bytes(length: number): Uint8Array {

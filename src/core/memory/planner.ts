@@ -59,7 +59,7 @@ const FUTILE_DROP_SHARE = 1 / 64;
 const BOOKKEEPING_SHARE = 5 / 8;
 /** The same for a partition that has less than its part of `SURE_SHARE`, so that no other can crowd it out. */
 const MOST_BOOKKEEPING_SHARE = 6 / 8;
-/** Between the two, for parked messages that are opened again ahead of their turn. */
+/** Between the two, for rows that become messages again. They always get the difference, however many rows there are. */
 const REOPENING_SHARE = 11 / 16;
 const SURE_SHARE = 1 / 8;
 /** A reservation ends after this long, so that a broker that does not answer holds no memory. */
@@ -126,9 +126,11 @@ export class MemoryPlanner {
     return hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
   }
 
-  /** Whether parked messages, which were shrunk to their offsets, may be opened again ahead of their turn. */
+  /** Whether the bookkeeping has room for rows to become messages again. */
   mayReopen({ usage }: Account): boolean {
-    return this.hasSpareRoom() && usage.bookkeepingBytes < this.shareBytes * REOPENING_SHARE;
+    const { bookkeepingBytes, rowBytes } = usage;
+    const mostRowBytes = this.shareBytes * BOOKKEEPING_SHARE;
+    return bookkeepingBytes - Math.max(0, rowBytes - mostRowBytes) < this.shareBytes * REOPENING_SHARE;
   }
 
   /** Whether payloads that are not needed yet may be taken from a result. */

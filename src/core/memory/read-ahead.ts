@@ -22,6 +22,8 @@ const MIN_LARGE_EACH = 2;
 const STUCK_MS = 1000;
 /** Payloads are fetched again ahead of need only while a partition has fewer set aside than this. */
 const FEW_SET_ASIDE = 16;
+/** Few messages take less than this in the log. */
+const SMALL_MESSAGE_BYTES = 32;
 
 /**
  * How much a read matters. Something waits for a `needed` one, so other payloads make way for it. One `ahead`
@@ -57,16 +59,28 @@ export class ReadAhead {
     this.readyEach = Math.max(MIN_READY_EACH, ready / Math.max(1, partitions));
   }
 
-  /** For payloads that were dropped. */
-  again(ledger: Ledger, nowMs: number): { readonly offset: number; readonly urgency: Urgency } | undefined {
+  /** For payloads that were dropped. Without `mayReopen`, none is fetched for a row. */
+  again(
+    ledger: Ledger,
+    mayReopen: boolean,
+    nowMs: number,
+  ): { readonly offset: number; readonly urgency: Urgency } | undefined {
     const { payloads, ready } = ledger;
     const urgent =
       payloads.missingAwaitedOffset ?? (this.demand.wantsDeadLetter ? payloads.missingDeadLetterOffset : undefined);
-    const offset = urgent ?? payloads.missingOffset;
-    if (offset === undefined) return undefined;
+    const offset = urgent ?? (mayReopen ? payloads.missingOffset : payloads.missingOpenOffset);
+    if (offset === undefined) {
+      const upcoming = mayReopen ? payloads.upcomingOffset : undefined;
+      return upcoming === undefined ? undefined : { offset: upcoming, urgency: "ahead" };
+    }
     if (urgent !== undefined || this.isStarving(ledger, true, nowMs)) return { offset, urgency: "needed" };
     const hasFew = payloads.returnedBytes < this.bytes && ready.setAsideCount < FEW_SET_ASIDE;
     return hasFew ? { offset, urgency: "ahead" } : undefined;
+  }
+
+  /** How much to ask for when an offset is read again. What lies between scattered messages is of no use. */
+  fetchBytesAgain({ payloads }: Ledger, offset: number): number {
+    return payloads.distanceToNext(offset) * SMALL_MESSAGE_BYTES > this.fetchBytes ? MIN_FETCH_BYTES : this.fetchBytes;
   }
 
   /** For messages that have not been read. */
@@ -76,7 +90,8 @@ export class ReadAhead {
     if (ready.isCheckpointFull) return undefined;
     if (payloads.missingOffset === undefined && this.isStarving(ledger, false, nowMs)) return "needed";
     // Suspects do not count, since they may go only one at a time while streams have room for all else.
-    const count = ready.count - ready.setAsideCount + ready.large.count;
+    // Nor do rows, or a million retries would keep all new messages waiting.
+    const count = ready.count - ready.dueRowCount - ready.setAsideCount + ready.large.count;
     const readyBytes = payloads.readyBytes + (count - ready.plainCount) * COST_BYTES.openMessage;
     if (readyBytes + payloads.passedOverBytes < this.bytes) return "ahead";
     const isSearching = ledger.ordering === "key" && this.demand.hasWorkers && count < FEW_READY;

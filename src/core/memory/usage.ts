@@ -5,7 +5,9 @@ export const COST_BYTES = {
   openMessage: 320,
   payload: 112,
   keyLine: 256,
-  parkedOffset: 16,
+  /** A message that has been shrunk: its row, its edges among the finished offsets, and its place in its key's line. */
+  row: 64,
+  errorText: 96,
   gap: 64,
 } as const;
 
@@ -13,17 +15,18 @@ export const COST_BYTES = {
 export class Usage {
   private bookkeeping = 0;
   private inherited = 0;
+  private rows = 0;
   private payloads = 0;
 
   /** A ledger's memory counts towards its queue's too. */
-  constructor(private readonly queue?: Usage) {}
+  constructor(private queue?: Usage) {}
 
   /** What stays until its message finishes. */
   get bookkeepingBytes(): number {
     return this.bookkeeping;
   }
 
-  /** The part of the bookkeeping that came with checkpoints, whether there was room for it or not. */
+  /** The part of the bookkeeping that came with checkpoints, and cannot finish until it has been read. */
   get inheritedBytes(): number {
     return this.inherited;
   }
@@ -33,9 +36,29 @@ export class Usage {
     return this.bookkeeping - this.inherited;
   }
 
+  /** The part of the bookkeeping that is as small as it can be. */
+  get rowBytes(): number {
+    return this.rows;
+  }
+
   /** What can be dropped and fetched again. A slab counts whole while any of it is held. */
   get payloadBytes(): number {
     return this.payloads;
+  }
+
+  /** From now on it counts towards that queue's. It must hold no payload yet. */
+  joinQueue(queue: Usage): void {
+    this.queue = queue;
+    queue.keep(this.bookkeeping - this.rows);
+    queue.keepRows(this.rows);
+    queue.inherit(this.inherited);
+  }
+
+  /** Like `keep`, for rows. */
+  keepRows(bytes: number): void {
+    this.bookkeeping += bytes;
+    this.rows += bytes;
+    this.queue?.keepRows(bytes);
   }
 
   /** Adds to the bookkeeping. A negative count gives back. */

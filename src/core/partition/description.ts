@@ -29,9 +29,10 @@ export function describe(
   ordering: Ordering,
   message: OpenMessage,
   nowMs: number,
+  keyOfLine = message.line?.key,
 ): Description {
   const { offset, attempts, lastError, isLeased } = message;
-  const key = message.payload?.keyText() ?? (ordering === "key" ? message.line?.key : undefined);
+  const key = message.payload?.keyText() ?? (ordering === "key" ? keyOfLine : undefined);
   return {
     topic,
     partition,

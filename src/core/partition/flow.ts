@@ -1,4 +1,5 @@
 import type { LeaseEnd } from "../lease/hold.js";
+import type { Changes } from "./changes.js";
 import type { KeyLine } from "./key-line.js";
 import type { KeyOrder } from "./key-order.js";
 import {
@@ -11,11 +12,20 @@ import {
   PARKED,
   READY,
   type State,
+  TO_WORKER,
   UNREAD,
 } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
+import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import type { Shrinker } from "./shrinker.js";
+
+/** With this many waiting for a retry, a message that is to wait this long is shrunk at once, payload and all. */
+const MANY_DELAYED = 4096;
+const LONG_DELAY_MS = 60_000;
+/** The payloads of a moving line are fetched again once a row is this close to its head. */
+const AHEAD_PLACES = 32;
 
 /** How a ledger tells its queue that it needs attention, so that no turn has to visit every partition. */
 export interface LedgerEvents {
@@ -23,6 +33,8 @@ export interface LedgerEvents {
   mayLease(): void;
   hasSetAside(): void;
   hasDeadLetter(): void;
+  /** A message cannot start, because the checkpoint has no room for its finish. */
+  isFull(): void;
   /** Its checkpoint is out of date. */
   changed(): void;
   /** It must be advanced at this time, or sooner. */
@@ -31,11 +43,16 @@ export interface LedgerEvents {
 
 /** The moves of one partition's messages from state to state. `offer` is the one place that decides what comes next. */
 export class Flow {
+  /** A parked row whose turn is near. Whoever starts to fetch it clears this. */
+  upcomingOffset: number | undefined = undefined;
   private tickets = 0;
 
   constructor(
     private readonly messages: OpenMessages,
+    private readonly rows: Rows,
+    private readonly shrinker: Shrinker,
     private readonly progress: Progress,
+    private readonly changes: Changes,
     private readonly keys: KeyOrder,
     private readonly rules: Rules,
     private readonly events: LedgerEvents,
@@ -65,6 +82,18 @@ export class Flow {
     events.mayLease();
   }
 
+  /** The open message at an offset that has been read or spoken for. A row becomes a message again. */
+  find(offset: number, nowMs: number): OpenMessage | undefined {
+    const message = this.messages.get(offset);
+    if (message !== undefined || this.rows.size === 0) return message;
+    const row = this.rows.get(offset);
+    if (row === undefined || row.state === "unread") return undefined;
+    const opened = this.shrinker.open(row);
+    if (row.state === "delayed" && row.dueAtMs > nowMs) this.wait(opened, row.dueAtMs);
+    else this.offer(opened, nowMs);
+    return opened;
+  }
+
   /** `canAdmit` must allow it. */
   setAside(message: OpenMessage, sinceMs: number): void {
     const risk = this.rules.riskOf(message.attempts + 1, message.hasExpired);
@@ -84,25 +113,38 @@ export class Flow {
   }
 
   delay(message: OpenMessage, untilMs: number, nowMs: number): void {
-    if (untilMs <= nowMs) this.offer(message, nowMs);
-    else {
-      this.messages.move(message, DELAYED, untilMs);
-      this.events.dueAt(untilMs);
+    if (untilMs <= nowMs) {
+      this.offer(message, nowMs);
+      return;
     }
+    this.wait(message, untilMs);
+    const isOneOfMany = this.messages.delayed.size + this.rows.counts.delayed > MANY_DELAYED;
+    if (isOneOfMany && untilMs - nowMs >= LONG_DELAY_MS) this.shrinker.shrink(message);
   }
 
   /** Notes a failure, and what is to become of the message. */
   fail(message: OpenMessage, error: string, fate: Fate): void {
     this.messages.remember(message, error);
     this.messages.setFate(message, fate);
+    this.changes.addNotable(message.offset);
     this.events.changed();
   }
 
   /** Starts a lease, or changes a live one. */
   lease(message: OpenMessage, state: State & { kind: "leased" | "maybe-leased" }, untilMs: number): void {
     if (message.line !== undefined && !message.isLeased) message.line.leases++;
+    if (message.attempts > 1) this.changes.addNotable(message.offset);
     this.messages.move(message, state, untilMs);
     this.events.dueAt(untilMs);
+  }
+
+  /** Takes back the attempt of a lease that has ended. */
+  release(message: OpenMessage, nowMs: number): void {
+    const { offset } = message;
+    message.attempts--;
+    if (this.messages.withHistory.has(message)) this.fail(message, message.lastError, TO_WORKER);
+    else this.changes.add(offset, offset + 1);
+    this.offer(message, nowMs);
   }
 
   /** Frees a lease's place and its key, if the message has one. The caller then moves the message on. */
@@ -126,11 +168,12 @@ export class Flow {
   /** Finishes an open offset that has no live lease. It must be admitted, or `canAdmit` must allow it. */
   finish(offset: number, nowMs: number): void {
     const { progress, keys, events } = this;
+    // Short lines find their offsets from the floor, so this comes before that moves.
+    const message = this.messages.get(offset) ?? this.takeRow(offset);
     progress.admit(offset);
     progress.finish(offset);
     events.changed();
     events.mayLease();
-    const message = this.messages.get(offset);
     if (message === undefined) return;
     this.messages.forget(message);
     const { line } = message;
@@ -141,10 +184,39 @@ export class Flow {
     if (next !== undefined) this.offerHead(line, next, nowMs);
   }
 
-  /** A parked message with no payload and no history is only an offset in its line, until it comes first. */
+  private takeRow(offset: number): OpenMessage | undefined {
+    const row = this.rows.get(offset);
+    if (row !== undefined && row.state !== "unread") return this.shrinker.open(row);
+    this.rows.delete(offset);
+    return undefined;
+  }
+
+  private wait(message: OpenMessage, untilMs: number): void {
+    this.messages.move(message, DELAYED, untilMs);
+    this.events.dueAt(untilMs);
+  }
+
   private offerHead(line: KeyLine, offset: number, nowMs: number): void {
-    const head = this.messages.get(offset) ?? this.messages.open(offset);
-    head.line = line;
-    if (head.state.kind === "parked" || head.state.kind === "unread") this.offer(head, nowMs);
+    const head = this.messages.get(offset);
+    if (head !== undefined) {
+      if (head.state.kind === "parked" || head.state.kind === "unread") this.offer(head, nowMs);
+      if (this.rows.counts.parked > 0) this.lookAhead(line);
+      return;
+    }
+    if (this.rows.stateOf(offset) === "parked" && line.isFreeFor(offset)) {
+      if (this.canAdmit(offset)) {
+        this.progress.admit(offset);
+        this.rows.setState(offset, "due");
+      } else this.find(offset, nowMs);
+    }
+    this.shrinker.shrinkLine(line);
+  }
+
+  private lookAhead(line: KeyLine): void {
+    const isRow = (place: number): boolean => this.rows.stateOf(line.at(place) as number) === "parked";
+    let place = Math.min(AHEAD_PLACES, line.length - 1);
+    if (place === 0 || this.messages.get(line.at(place) as number) !== undefined || !isRow(place)) return;
+    while (place > 1 && isRow(place - 1)) place--;
+    this.upcomingOffset = Math.min(this.upcomingOffset ?? Infinity, line.at(place) as number);
   }
 }

@@ -7,7 +7,7 @@ import type { OpenMessages } from "./open-messages.js";
 export interface HeldKey {
   /** The epoch and the offset of its lease. */
   readonly id: string;
-  readonly key: string;
+  readonly keyHash: number;
   readonly untilMs: number;
 }
 
@@ -28,15 +28,15 @@ export class HeldKeys {
     const own = this.messages.leased
       .list()
       .flatMap(({ line, offset, rank }) =>
-        line ? [{ id: `${this.epoch} ${offset}`, key: line.key, untilMs: rank }] : [],
+        line ? [{ id: `${this.epoch} ${offset}`, keyHash: line.hash, untilMs: rank }] : [],
       );
-    return own.concat([...this.held].map(([id, { line, untilMs }]) => ({ id, key: line.key, untilMs })));
+    return own.concat([...this.held].map(([id, { line, untilMs }]) => ({ id, keyHash: line.hash, untilMs })));
   }
 
-  /** Before anything is read. */
+  /** Before anything is leased. */
   hold(keys: readonly HeldKey[]): void {
-    for (const { id, key, untilMs } of keys) {
-      const line = this.keys.lineOf(key);
+    for (const { id, keyHash, untilMs } of keys) {
+      const line = this.keys.lineOf(keyHash);
       line.leases++;
       this.held.set(id, { line, untilMs });
       this.events.dueAt(untilMs);

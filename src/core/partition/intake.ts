@@ -2,30 +2,49 @@ import type { Counters } from "../counters.js";
 import type { Batch, Message } from "../message.js";
 import type { Moment } from "../moment.js";
 import type { Policy } from "../policy.js";
+import type { Changes } from "./changes.js";
 import type { Flow, LedgerEvents } from "./flow.js";
 import type { Inheritance } from "./inheritance.js";
-import type { KeyOrder } from "./key-order.js";
+import type { KeyLine } from "./key-line.js";
+import { type KeyOrder, LONG_LINE } from "./key-order.js";
 import { FRESH, type OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
+import type { Row } from "./rows/row.js";
+import type { Rows } from "./rows/rows.js";
+
+/** A message with this many of its key ahead of it is too far from its turn to keep its payload. */
+const FAR_PLACE = 4096;
+const FIRST_PARKED: Row = {
+  offset: 0,
+  state: "parked",
+  dueAtMs: -Infinity,
+  keyHash: 0,
+  attempts: 0,
+  hasExpired: false,
+  serial: 0,
+  wasNacked: false,
+  timestampMs: -1,
+  error: "",
+};
 
 /** Opens the messages of one partition as they are read, in order. */
 export class Intake {
-  private next: number;
-
   constructor(
     private readonly topic: string,
+    /** Every row from here on is unread, and none below is. */
+    private next: number,
     private readonly messages: OpenMessages,
+    private readonly rows: Rows,
     private readonly progress: Progress,
+    private readonly changes: Changes,
     private readonly keys: KeyOrder,
     private readonly flow: Flow,
     private readonly inheritance: Inheritance,
     private readonly currentFilter: () => Policy["filter"],
     private readonly counters: Counters,
     private readonly events: LedgerEvents,
-  ) {
-    this.next = progress.floor;
-  }
+  ) {}
 
   /** The next offset to read from the log. It is never a finished one, which Kafka may have removed. */
   get position(): number {
@@ -50,7 +69,6 @@ export class Intake {
       else this.take(payload, filter, nowMs);
     }
     gone += this.skipTo(nextOffset, nowMs);
-    this.dropNotesBelow(this.position, nowMs);
     this.counters.outcomes.missed += gone;
     this.events.mayLease();
     return gone;
@@ -89,7 +107,7 @@ export class Intake {
   /** Opens a message that the checkpoint stands for before it is read, because a worker or an operator speaks for it. */
   openAhead(offset: number, nowMs: number): OpenMessage {
     const message = this.messages.openUnread(offset);
-    this.inheritance.apply(message, this.inheritance.notes.find(offset), true, nowMs);
+    this.inheritance.apply(message, this.inheritance.takeNote(offset), true, nowMs);
     return message;
   }
 
@@ -105,10 +123,15 @@ export class Intake {
       this.skipTo(offset + 1, nowMs);
       return;
     }
-    this.dropNotesBelow(offset, nowMs);
-    const note = inheritance.notes.firstOffset === offset ? inheritance.notes.shift() : undefined;
-    const message = known ?? messages.open(offset);
+    const note = inheritance.takeNote(offset);
     this.next = offset + 1;
+    this.changes.add(offset, offset + 1);
+    const line = verdict === true ? this.keys.join(payload) : undefined;
+    if (line !== undefined && known === undefined && note === undefined && this.isFarBack(line, offset, nowMs)) {
+      this.rows.add({ ...FIRST_PARKED, offset, keyHash: line.hash, timestampMs: payload.timestampMs });
+      return;
+    }
+    const message = known ?? messages.open(offset);
     messages.markRead(message);
     messages.setPayload(message, payload);
     if (verdict !== true) {
@@ -116,7 +139,6 @@ export class Intake {
       flow.offer(message, nowMs);
       return;
     }
-    const line = this.keys.join(payload);
     message.line = line;
     if (known === undefined) {
       message.sinceMs = Math.floor(nowMs);
@@ -130,6 +152,13 @@ export class Intake {
     else flow.offer(message, nowMs);
   }
 
+  /** Whether the last message of a line starts as a row. If the one before it is a row, that is fetched again anyway. */
+  private isFarBack(line: KeyLine, offset: number, nowMs: number): boolean {
+    const { length } = line;
+    if (length <= LONG_LINE || this.inheritance.covers(offset, nowMs)) return false;
+    return length > FAR_PLACE || this.rows.stateOf(line.at(length - 2) as number) === "parked";
+  }
+
   /** A later message of its key has turned out to be leased. */
   private holdBack(offset: number | undefined, nowMs: number): void {
     const head = offset === undefined ? undefined : this.messages.get(offset);
@@ -137,16 +166,11 @@ export class Intake {
     if (["fresh", "ready", "loading", "set-aside"].includes(head.state.kind)) this.flow.offer(head, nowMs);
   }
 
-  /** The log no longer has the messages of these notes, or they are finished. Returns how many were not. */
+  /** Finishes the unread rows below an offset, whose messages the log no longer has. Returns how many. */
   private dropNotesBelow(end: number, nowMs: number): number {
-    let open = 0;
-    const { notes } = this.inheritance;
-    while (notes.firstOffset < end) {
-      const { offset } = notes.shift();
-      if (this.progress.finished.has(offset) || this.messages.get(offset) !== undefined) continue;
-      this.flow.finish(offset, nowMs);
-      open++;
-    }
-    return open;
+    const { rows } = this;
+    let count = 0;
+    for (; rows.counts.unread > 0 && rows.next(this.next) < end; count++) this.flow.finish(rows.next(this.next), nowMs);
+    return count;
   }
 }

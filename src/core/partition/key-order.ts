@@ -1,86 +1,111 @@
+import { NO_KEY } from "../checkpoint/patch.js";
 import { COST_BYTES, type Usage } from "../memory/usage.js";
 import type { Message } from "../message.js";
 import type { Ordering } from "../policy.js";
+import { hashKey } from "./key-hash.js";
 import { KeyLine } from "./key-line.js";
 import { LineTable } from "./line-table.js";
+import type { Rows } from "./rows/rows.js";
+import { ShortLines } from "./rows/short-lines.js";
 
-/** The lines of one partition: one for each key with open messages, or one for all, or none. */
+/** A line of this many keeps its object, which then adds little to each of its messages. */
+export const LONG_LINE = 48;
+
+/**
+ * The lines of one partition: one for each key with open messages, or one for all, or none. A line is known by its
+ * key's hash. A short one whose messages are all rows has no object until it is asked for.
+ */
 export class KeyOrder {
   private readonly lines: LineTable;
-  private behind = 0;
+  private readonly short: ShortLines;
 
   constructor(
     readonly ordering: Ordering,
+    private readonly rows: Rows,
+    floor: () => number,
     private readonly usage: Usage,
     seed: number,
   ) {
     this.lines = new LineTable(seed);
-  }
-
-  /** How many offsets stand behind the head of their line. */
-  get parked(): number {
-    return this.behind;
+    this.short = new ShortLines(rows, floor, seed);
   }
 
   /** Puts a message at the back of its line. Undefined for one that is unordered. */
   join(message: Message): KeyLine | undefined {
-    const key = this.keyOf(message);
+    if (this.ordering === "none") return undefined;
+    const key = this.ordering === "key" ? message.keyText() : "";
     if (key === null) return undefined;
-    const hash = this.lines.hash(key);
-    const line = this.lines.get(key, hash);
-    if (line === undefined) return this.start(key, hash, message.offset);
-    if (line.length > 0) this.park(1);
+    const line = this.lineOf(hashKey(key), key);
     line.push(message.offset);
     return line;
   }
 
-  /** A key's line, which is made with no message in it if there is none. */
-  lineOf(key: string): KeyLine {
-    const hash = this.lines.hash(key);
-    return this.lines.get(key, hash) ?? this.start(key, hash, undefined);
+  /** The same for a row. Returns whether it comes first. */
+  joinAsRow(keyHash: number, offset: number): boolean {
+    if (keyHash === NO_KEY) return true;
+    if (this.lines.get(keyHash) === undefined && this.short.mayHold(offset)) {
+      const ahead = this.short.countOf(keyHash);
+      if (ahead + 1 < LONG_LINE) {
+        this.short.add(keyHash, [offset]);
+        return ahead === 0;
+      }
+    }
+    const line = this.lineOf(keyHash);
+    line.push(offset);
+    return line.head === offset;
   }
 
-  /** The line in which a message stands, if it does. */
-  find(message: Message): KeyLine | undefined {
-    const key = this.keyOf(message);
-    const line = key === null ? undefined : this.lines.get(key, this.lines.hash(key));
-    return line?.has(message.offset) ? line : undefined;
+  /** A key's line, which is made with no message in it if there is none. */
+  lineOf(keyHash: number, key?: string): KeyLine {
+    const found = this.lines.get(keyHash);
+    if (found !== undefined) return found;
+    const line = new KeyLine(keyHash, key, this.short.take(keyHash));
+    this.lines.add(line);
+    this.usage.keep(bytesOf(line));
+    return line;
+  }
+
+  /** The key, if it is known, and about how many messages its line has. It makes no object. */
+  peek(keyHash: number): { readonly key: string | undefined; readonly length: number } {
+    return this.lines.get(keyHash) ?? { key: undefined, length: this.short.countOf(keyHash) };
   }
 
   /** Drops a line's head and gives the next, if there is one. */
   advance(line: KeyLine): number | undefined {
     const next = line.shift();
     if (next === undefined) this.dropIfUnused(line);
-    else this.park(-1);
     return next;
   }
 
   dropIfUnused(line: KeyLine): void {
-    if (line.length > 0 || line.leases > 0) return;
-    this.lines.delete(line);
-    this.usage.keep(-COST_BYTES.keyLine - line.key.length);
+    if (line.length === 0 && line.leases === 0) this.drop(line);
+  }
+
+  /** Lets a line's object go, if it is short and only rows stand in it. `isFinished` ones are left out. */
+  shrink(line: KeyLine, isFinished: (offset: number) => boolean): void {
+    if (line.length >= LONG_LINE || line.leases > 0) return;
+    const offsets: number[] = [];
+    for (let place = line.length - 1; place >= 0; place--) {
+      const offset = line.at(place) as number;
+      if (this.rows.stateOf(offset) !== undefined && this.short.mayHold(offset)) offsets.push(offset);
+      else if (!isFinished(offset)) return;
+    }
+    this.drop(line);
+    this.short.add(line.hash, offsets.reverse());
   }
 
   /** Gives its memory back. */
   close(): void {
-    for (const { key } of this.lines.takeAll()) this.usage.keep(-COST_BYTES.keyLine - key.length);
-    this.park(-this.behind);
+    for (const line of this.lines.takeAll()) this.usage.keep(-bytesOf(line));
+    this.short.clear();
   }
 
-  private park(count: number): void {
-    this.behind += count;
-    this.usage.keep(count * COST_BYTES.parkedOffset);
+  private drop(line: KeyLine): void {
+    this.lines.delete(line);
+    this.usage.keep(-bytesOf(line));
   }
+}
 
-  private start(key: string, hash: number, head: number | undefined): KeyLine {
-    const line = new KeyLine(key, hash, head);
-    this.lines.add(line);
-    this.usage.keep(COST_BYTES.keyLine + key.length);
-    return line;
-  }
-
-  private keyOf(message: Message): string | null {
-    if (this.ordering === "none") return null;
-    return this.ordering === "key" ? message.keyText() : "";
-  }
+function bytesOf({ key }: KeyLine): number {
+  return COST_BYTES.keyLine + (key?.length ?? 0);
 }

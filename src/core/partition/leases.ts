@@ -30,7 +30,7 @@ export class Leases {
 
   ack(ref: LeaseRef, nowMs: number): Verdict {
     if (ref.scope.epoch !== this.scope.epoch) return "stale-epoch";
-    const message = this.messages.get(ref.offset);
+    const message = this.flow.find(ref.offset, nowMs);
     if (message === undefined && this.progress.finished.has(ref.offset)) return undefined;
     if (message !== undefined && compare(ref, message) < 0) return "leased-again";
     // Only a lease of an earlier owner can be unknown to the checkpoint's arithmetic.
@@ -113,9 +113,7 @@ export class Leases {
   private applyNack(message: OpenMessage, nack: Nack, nowMs: number): void {
     const { flow, rules } = this;
     if (nack.action === "release") {
-      message.attempts--;
-      if (this.messages.withHistory.has(message)) flow.fail(message, message.lastError, TO_WORKER);
-      flow.offer(message, nowMs);
+      flow.release(message, nowMs);
       return;
     }
     this.counters.outcomes.nacked++;
@@ -153,7 +151,7 @@ export class Leases {
     const { offset } = ref;
     if (ref.scope.epoch !== this.scope.epoch) return "stale-epoch";
     if (this.progress.finished.has(offset)) return "finished";
-    let message = this.messages.get(offset);
+    let message = this.flow.find(offset, nowMs);
     if (message === undefined && offset >= this.intake.position && this.inheritance.covers(offset, nowMs))
       message = this.intake.openAhead(offset, nowMs);
     if (message === undefined) return "expired";

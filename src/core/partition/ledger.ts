@@ -3,39 +3,36 @@ import type { Counters } from "../counters.js";
 import type { Hold } from "../lease/hold.js";
 import type { LeaseRef } from "../lease/lease-id.js";
 import type { Settlement, Verdict } from "../lease/settlement.js";
-import { Usage } from "../memory/usage.js";
+import type { Usage } from "../memory/usage.js";
 import type { Moment } from "../moment.js";
 import type { PartitionId } from "../partition-id.js";
 import type { Ordering } from "../policy.js";
-import { type Description, describe, type MessageState, stateOf } from "./description.js";
 import { DueDeadLetters } from "./due-dead-letters.js";
 import { Flow, type LedgerEvents } from "./flow.js";
 import { HeldKeys } from "./held-keys.js";
 import { Inheritance } from "./inheritance.js";
 import { Intake } from "./intake.js";
-import { KeyOrder } from "./key-order.js";
+import { Journal } from "./journal.js";
+import type { KeyOrder } from "./key-order.js";
 import { Leases } from "./leases.js";
+import { Listing } from "./listing.js";
 import { TO_DEAD_LETTER, TO_WORKER } from "./open-message.js";
 import { OpenMessages } from "./open-messages.js";
 import { Payloads } from "./payloads.js";
 import { Progress } from "./progress.js";
 import { ReadyMessages } from "./ready-messages.js";
+import type { Recovery } from "./recovery.js";
+import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
-import { snapshot } from "./snapshot.js";
+import { Shrinker } from "./shrinker.js";
+import { MAX_RETRY_NOTES, snapshot } from "./snapshot.js";
 
 export type Resolution = "retry" | "skip" | "dead-letter";
 
-/** The lowest unfinished message of a partition. */
-export interface Oldest extends Description {
-  readonly timestampMs: number;
-  /** How many messages of its key wait behind it. */
-  readonly behind: number;
-  readonly refusedWrites: number;
-}
-
 /**
  * The open messages of one partition, for one term. Callers name a message by its offset, and each has a part of
- * its own: the reader `intake` and `payloads`, the scheduler `ready`, and the dead-letter writer `deadLetters`.
+ * its own: the reader `intake` and `payloads`, the scheduler `ready`, the dead-letter writer `deadLetters`, the
+ * state topic's writer `journal`, and operators `listing`.
  *
  * `progress` alone decides what is committed, so a fault in the rest can repeat a message but not lose one.
  */
@@ -50,10 +47,13 @@ export class Ledger implements PartitionId {
   readonly leases: Pick<Leases, "count" | "adopt" | "expireHeldBy">;
   readonly deadLetters: DueDeadLetters;
   readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
-  readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "worstBytes">;
+  readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "useOf" | "hasOverflowed" | "holdNewOffsets">;
+  readonly journal: Journal;
+  readonly listing: Listing;
   readonly usage: Pick<Usage, "addedBytes">;
 
   private readonly messages: OpenMessages;
+  private readonly rows: Rows;
   private readonly keys: KeyOrder;
   private readonly flow: Flow;
   private readonly inheritance: Inheritance;
@@ -68,51 +68,71 @@ export class Ledger implements PartitionId {
   /** Starts the term after the checkpoint's. It gives no lease until `serve` is called. */
   constructor(
     { topic, partition }: PartitionId,
-    from: Checkpoint,
-    moment: Moment,
+    from: Recovery,
+    nowMs: number,
     rules: Rules,
     queueUsage: Usage,
     private readonly counters: Counters,
     private readonly events: LedgerEvents,
   ) {
-    const { epoch } = from;
-    const scope = { queue: rules.queue, topic, partition, epoch, term: from.term + 1 };
-    const ordering = rules.orderingOf(topic);
-    const usage = new Usage(queueUsage);
+    const { checkpoint, ordering, usage, rows, keys, changes, finished } = from;
+    const { epoch, topicId } = checkpoint;
+    const term = checkpoint.term + 1;
+    const scope = { queue: rules.queue, topic, partition, epoch, term };
+    usage.joinQueue(queueUsage);
     const messages = new OpenMessages(usage);
-    const progress = new Progress(from.edges, usage);
-    const keys = new KeyOrder(ordering, usage, epoch);
-    const flow = new Flow(messages, progress, keys, rules, events);
-    const inheritance = new Inheritance(from, moment, ordering, messages, progress, flow, usage);
+    const startedBelow = from.isFromPatches ? Math.max(finished.ceiling, changes.notableBelow) : undefined;
+    const progress = new Progress(finished, changes, usage, startedBelow);
+    const shrinker = new Shrinker(term, messages, rows, keys, progress);
+    const flow = new Flow(messages, rows, shrinker, progress, changes, keys, rules, events);
+    const inheritance = new Inheritance(from, nowMs, messages, progress, flow);
     const filter = (): ReturnType<Rules["filterOf"]> => rules.filterOf(topic);
-    const intake = new Intake(topic, messages, progress, keys, flow, inheritance, filter, counters, events);
+    const intake = new Intake(
+      topic,
+      from.position,
+      messages,
+      rows,
+      progress,
+      changes,
+      keys,
+      flow,
+      inheritance,
+      filter,
+      counters,
+      events,
+    );
+    const position = (): number => intake.position;
     const isHeldBack = (nowMs: number): boolean => !this.isServing || this.hasUnknownKeys(nowMs);
     const leases = new Leases(scope, messages, progress, flow, intake, inheritance, rules, counters);
     const heldKeys = new HeldKeys(epoch, messages, keys, flow, events);
 
     this.topic = topic;
     this.partition = partition;
-    this.lineage = { epoch, term: scope.term, topicId: from.topicId };
+    this.lineage = { epoch, term, topicId };
     this.ordering = ordering;
     this.intake = intake;
-    this.ready = new ReadyMessages(scope, messages, progress, flow, rules, counters, isHeldBack);
-    this.payloads = new Payloads(messages, progress, keys, flow, this.ready, counters, () => intake.position);
+    this.ready = new ReadyMessages(scope, messages, rows, progress, flow, rules, counters, events, isHeldBack);
+    this.payloads = new Payloads(messages, rows, shrinker, flow, this.ready, counters, position);
+    this.journal = new Journal(term, ordering, messages, rows, progress, changes, position);
+    this.listing = new Listing({ topic, partition }, messages, rows, shrinker, keys, progress, inheritance);
     this.leases = leases;
     this.deadLetters = new DueDeadLetters(messages, flow, rules, counters);
     this.heldKeys = heldKeys;
     this.progress = progress;
     this.usage = usage;
     this.messages = messages;
+    this.rows = rows;
     this.keys = keys;
     this.flow = flow;
     this.inheritance = inheritance;
     this.own = { intake, progress, leases, heldKeys };
   }
 
-  /** How many open messages have a record of their own, and how many wait for a lease's end, a time or a key. */
-  get counts(): Readonly<Record<"open" | "leased" | "delayed" | "parked", number>> {
-    const { size, leased, delayed, parked } = this.messages;
-    return { open: size, leased: leased.size, delayed: delayed.size, parked: Math.max(this.keys.parked, parked.size) };
+  /** How many open messages wait for a lease's end, a time or a key. */
+  get counts(): Readonly<Record<"leased" | "delayed" | "parked", number>> {
+    const { leased, delayed, parked } = this.messages;
+    const rows = this.rows.counts;
+    return { leased: leased.size, delayed: delayed.size + rows.delayed, parked: parked.size + rows.parked };
   }
 
   /** One past the highest offset of which it knows anything. */
@@ -120,9 +140,10 @@ export class Ledger implements PartitionId {
     let reach = Math.max(
       this.intake.position,
       this.progress.finished.ceiling,
+      this.rows.ceiling,
       this.inheritance.range?.belowOffset ?? 0,
     );
-    for (const { offset } of [...this.messages.unread, ...this.inheritance.notes]) reach = Math.max(reach, offset + 1);
+    for (const { offset } of this.messages.unread) reach = Math.max(reach, offset + 1);
     return reach;
   }
 
@@ -146,6 +167,24 @@ export class Ledger implements PartitionId {
     if (isServing) this.events.mayLease();
   }
 
+  /** Lets any offset start, since the state topic takes what the checkpoint has no room for. */
+  liftLimit(): void {
+    this.own.progress.liftLimit();
+    this.events.mayLease();
+  }
+
+  /** Goes back to the checkpoint's limit, if its finishes fit in `roomBytes` whatever becomes of those that have started. */
+  fitInto(roomBytes: number): boolean {
+    const fits = this.own.progress.fitInto(roomBytes, this.startedOffsets());
+    if (fits) this.events.mayLease();
+    return fits;
+  }
+
+  /** False if it surely has more notes than a checkpoint has room for. */
+  get hasFewNotes(): boolean {
+    return this.messages.withHistory.size + this.rows.triedCount < MAX_RETRY_NOTES;
+  }
+
   settle(ref: LeaseRef, settlement: Settlement, nowMs: number): Verdict {
     const { leases, heldKeys } = this.own;
     // A later term means that another server has had the partition, and this one has yet to find out.
@@ -161,12 +200,14 @@ export class Ledger implements PartitionId {
     this.own.leases.expireDue(nowMs);
     for (let next = delayed.first; next !== undefined && next.rank <= nowMs; next = delayed.first)
       this.flow.offer(next, nowMs);
+    this.rows.advance(nowMs);
     const rangeMs = this.inheritance.range?.untilMs ?? 0;
     const keysMs = this.own.heldKeys.expireDue(nowMs);
     this.events.mayLease();
     return Math.min(
       leased.first?.rank ?? Infinity,
       delayed.first?.rank ?? Infinity,
+      this.rows.nextDueMs,
       keysMs,
       rangeMs > nowMs ? rangeMs : Infinity,
     );
@@ -175,56 +216,45 @@ export class Ledger implements PartitionId {
   /** An operator's word on one message. Returns why it cannot be done, if it cannot. */
   resolve(offset: number, action: Resolution, who: string, nowMs: number): string | undefined {
     const { flow, messages, progress } = this;
-    if (progress.finished.has(offset) || this.own.progress.isGap(offset))
+    if (progress.finished.has(offset) || this.own.progress.gapEnd(offset) !== undefined)
       return action === "skip" ? undefined : "it is already finished";
     const isUnopened = offset >= this.intake.position && messages.get(offset) === undefined;
     if (isUnopened && !this.inheritance.standsFor(offset, nowMs))
       return "it has not been read yet. Seek passes over messages that have not";
     if (!flow.canAdmit(offset)) return `the checkpoint is full: resolve offset ${progress.floor} first`;
-    const known = isUnopened ? this.own.intake.openAhead(offset, nowMs) : messages.get(offset);
-    if (known?.state.kind === "writing-dead-letter") return "it is being written to the dead-letter topic";
-    if (action === "retry" && (known === undefined || known.state.kind === "parked"))
-      return "it waits behind an earlier message of its key";
-    if (known !== undefined) flow.endLease(known, "lost", nowMs);
+    const message = isUnopened ? this.own.intake.openAhead(offset, nowMs) : flow.find(offset, nowMs);
+    if (message === undefined) return "it is not an open message";
+    if (message.state.kind === "writing-dead-letter") return "it is being written to the dead-letter topic";
+    if (action === "retry" && message.state.kind === "parked") return "it waits behind an earlier message of its key";
+    flow.endLease(message, "lost", nowMs);
     if (action === "skip") {
       flow.finish(offset, nowMs);
       this.counters.outcomes.skipped++;
       return undefined;
     }
-    const message = known ?? messages.open(offset);
     if (action === "retry") flow.fail(message, message.lastError, TO_WORKER);
     else flow.fail(message, `dead-lettered by ${who}`, TO_DEAD_LETTER);
     flow.offer(message, nowMs);
     return undefined;
   }
 
-  oldest(nowMs: number): Oldest | undefined {
-    const { floor } = this.progress;
-    const message =
-      this.messages.get(floor) ?? (floor < this.intake.position ? undefined : this.inheritance.preview(floor, nowMs));
-    if (message === undefined) return undefined;
-    const { timestampMs, line, fate } = message;
-    const refusedWrites = fate.kind === "dead-letter" ? fate.refusedWrites : 0;
-    return {
-      ...describe(this, this.ordering, message, nowMs),
-      timestampMs,
-      refusedWrites,
-      behind: (line?.length ?? 1) - 1,
-    };
-  }
-
-  /** The first open messages above an offset. */
-  list(aboveOffset: number, state: MessageState | undefined, most: number, nowMs: number): Description[] {
-    return [...this.messages.values()]
-      .filter((message) => message.offset > aboveOffset && (state === undefined || stateOf(message) === state))
-      .sort((a, b) => a.offset - b.offset)
-      .slice(0, most)
-      .map((message) => describe(this, this.ordering, message, nowMs));
+  /** A checkpoint with nothing in it above the committed offset. */
+  frame({ wallMs }: Moment): Checkpoint {
+    return { ...this.lineage, writtenAtMs: Math.round(wallMs), edges: [this.progress.floor], notes: [] };
   }
 
   /** With `handOver`, it lists the live leases. */
   snapshot(moment: Moment, handOver: boolean): Checkpoint {
-    return snapshot(this.lineage, this.ordering, this.messages, this.own.progress, this.inheritance, moment, handOver);
+    return snapshot(
+      this.lineage,
+      this.ordering,
+      this.messages,
+      this.rows,
+      this.own.progress,
+      this.inheritance,
+      moment,
+      handOver,
+    );
   }
 
   /** Gives its memory back. Returns the holds of its live leases, which the caller must end or take elsewhere. */
@@ -234,8 +264,16 @@ export class Ledger implements PartitionId {
     for (const message of this.messages.values()) this.messages.forget(message);
     this.keys.close();
     this.own.progress.close();
-    this.inheritance.notes.close();
+    this.rows.close();
     return holds;
+  }
+
+  /** The open offsets that have been admitted, or more. */
+  private *startedOffsets(): Generator<number> {
+    for (const { offset, state, term } of this.messages.values())
+      if (term > 0 || (state.kind !== "fresh" && state.kind !== "parked")) yield offset;
+    for (const { offset } of this.rows.inStates(["unread", "delayed", "due"])) yield offset;
+    for (const { offset } of this.rows.withAttempts()) yield offset;
   }
 }
 

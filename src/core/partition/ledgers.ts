@@ -7,6 +7,7 @@ import type { Moment } from "../moment.js";
 import type { PartitionId } from "../partition-id.js";
 import type { LedgerEvents } from "./flow.js";
 import { Ledger } from "./ledger.js";
+import { Recovery } from "./recovery.js";
 import type { Rules } from "./rules.js";
 
 interface Entry {
@@ -23,6 +24,7 @@ export class Ledgers {
   private readonly byTime = new Heap<HeapNode<Ledger>>();
   private readonly setAside = new Set<Ledger>();
   private readonly deadLetters = new Set<Ledger>();
+  private readonly full = new Set<Ledger>();
   private readonly outdated = new Set<Ledger>();
   private tickets = 0;
   private setAsides = 0;
@@ -56,7 +58,12 @@ export class Ledgers {
     return this.entries.keys();
   }
 
-  open(id: PartitionId, from: Checkpoint, moment: Moment): Ledger {
+  /** Starts to put together what a ledger is opened from. It forgets all from `endOffset` on. */
+  recover({ topic }: PartitionId, checkpoint: Checkpoint, moment: Moment, endOffset?: number): Recovery {
+    return new Recovery(checkpoint, moment, this.rules.orderingOf(topic), endOffset);
+  }
+
+  open(id: PartitionId, from: Recovery, nowMs: number): Ledger {
     let entry: Entry | undefined;
     const events: LedgerEvents = {
       mayLease: () => {
@@ -67,6 +74,7 @@ export class Ledgers {
         this.setAside.add(ledger);
       },
       hasDeadLetter: () => this.deadLetters.add(ledger),
+      isFull: () => this.full.add(ledger),
       changed: () => {
         if (entry?.isChanged === false) this.markChanged(ledger, true);
       },
@@ -75,11 +83,11 @@ export class Ledgers {
           this.byTime.set(entry.byTime, atMs);
       },
     };
-    const ledger: Ledger = new Ledger(id, from, moment, this.rules, this.usage, this.counters, events);
+    const ledger: Ledger = new Ledger(id, from, nowMs, this.rules, this.usage, this.counters, events);
     entry = { inTurn: new HeapNode(ledger), byTime: new HeapNode(ledger), isChanged: false };
     this.entries.set(ledger, entry);
     // What it said while it was being made was not heard.
-    events.dueAt(moment.nowMs);
+    events.dueAt(nowMs);
     return ledger;
   }
 
@@ -89,7 +97,7 @@ export class Ledgers {
     if (entry === undefined) return [];
     this.inTurn.remove(entry.inTurn);
     this.byTime.remove(entry.byTime);
-    for (const set of [this.entries, this.setAside, this.deadLetters, this.outdated]) set.delete(ledger);
+    for (const set of [this.entries, this.setAside, this.deadLetters, this.full, this.outdated]) set.delete(ledger);
     return ledger.close();
   }
 
@@ -142,6 +150,14 @@ export class Ledgers {
 
   withSetAside(): Ledger[] {
     return keepOnly(this.setAside, ({ ready }) => ready.setAsideCount > 0);
+  }
+
+  /** Those that have met the checkpoint's limit since the last call, and are still at it. */
+  takeFull(): Ledger[] {
+    if (this.full.size === 0) return [];
+    const full = keepOnly(this.full, ({ ready }) => ready.isCheckpointFull);
+    this.full.clear();
+    return full;
   }
 
   withDeadLetters(): Ledger[] {

@@ -1,44 +1,34 @@
+import { mix } from "./key-hash.js";
 import type { KeyLine } from "./key-line.js";
 
 const MIN_BUCKETS = 8;
 
 /**
- * Lines by key. Most keys come and go within one lease, and a Map, which rebuilds itself as it fills with
+ * Lines by their key's hash. Most keys come and go within one lease, and a Map, which rebuilds itself as it fills with
  * deleted entries, made that a third of the cost of a message.
  */
 export class LineTable {
   private buckets: (KeyLine | undefined)[] = new Array(MIN_BUCKETS).fill(undefined);
   private size = 0;
 
-  /** A random `seed` keeps a producer from choosing keys that all share a bucket. */
   constructor(private readonly seed: number) {}
 
-  /** Jenkins's one-at-a-time hash, cut to a small integer. */
-  hash(key: string): number {
-    let hash = this.seed | 0;
-    for (let index = 0; index < key.length; index++) {
-      hash = Math.imul(hash + key.charCodeAt(index), 1025);
-      hash ^= hash >>> 6;
-    }
-    hash = Math.imul(hash, 9);
-    return Math.imul(hash ^ (hash >>> 11), 32769) >>> 2;
-  }
-
-  get(key: string, hash: number): KeyLine | undefined {
-    let line = this.buckets[hash & (this.buckets.length - 1)];
-    while (line !== undefined && (line.hash !== hash || line.key !== key)) line = line.nextInBucket;
+  get(hash: number): KeyLine | undefined {
+    let line = this.buckets[mix(hash, this.seed) & (this.buckets.length - 1)];
+    while (line !== undefined && line.hash !== hash) line = line.nextInBucket;
     return line;
   }
 
   /** Its key must not be here. */
   add(line: KeyLine): void {
+    line.mixed = mix(line.hash, this.seed);
     if (++this.size * 2 > this.buckets.length) this.resize(this.buckets.length * 2);
     this.link(line);
   }
 
   /** The line must be here. */
   delete(line: KeyLine): void {
-    const index = line.hash & (this.buckets.length - 1);
+    const index = line.mixed & (this.buckets.length - 1);
     let before = this.buckets[index] as KeyLine;
     if (before === line) this.buckets[index] = line.nextInBucket;
     else {
@@ -57,7 +47,7 @@ export class LineTable {
   }
 
   private link(line: KeyLine): void {
-    const index = line.hash & (this.buckets.length - 1);
+    const index = line.mixed & (this.buckets.length - 1);
     line.nextInBucket = this.buckets[index];
     this.buckets[index] = line;
   }

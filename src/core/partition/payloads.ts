@@ -3,12 +3,12 @@ import { RISKS } from "../lease/hold.js";
 import { COST_BYTES } from "../memory/usage.js";
 import type { Batch, Message } from "../message.js";
 import type { Flow } from "./flow.js";
-import type { KeyOrder } from "./key-order.js";
 import type { Lane } from "./lane.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
-import type { Progress } from "./progress.js";
 import type { ReadyMessages } from "./ready-messages.js";
+import type { Rows } from "./rows/rows.js";
+import type { Shrinker } from "./shrinker.js";
 
 /**
  * Payloads, in the order in which they are dropped. Most leases end in an ack, so theirs are never needed again.
@@ -20,18 +20,23 @@ export type Tier = "leased" | "waiting" | "ready";
 const DETACH_BYTES = 256;
 /** Parked messages that have been fetched again ahead of their turn are not shrunk for this long. */
 const SPARED_MS = 1000;
+/** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
+const SOON_MS = 10_000;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
 
 /** Drops the payloads of one partition's open messages, and takes them back when they have been fetched again. */
 export class Payloads {
-  /** How many parked messages could not be shrunk the last time. */
-  private uncollapsed = 0;
+  /** How many waiting messages could not be shrunk the last time. */
+  private unshrunk = 0;
   private reopenedAtMs = -Infinity;
+  /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
+  private sweptBelow = 0;
+  private sweepEnd = 0;
 
   constructor(
     private readonly messages: OpenMessages,
-    private readonly progress: Progress,
-    private readonly keys: KeyOrder,
+    private readonly rows: Rows,
+    private readonly shrinker: Shrinker,
     private readonly flow: Flow,
     private readonly ready: ReadyMessages,
     private readonly counters: Counters,
@@ -53,15 +58,41 @@ export class Payloads {
   /** And for those that were read and turned out to wait for a key or a stream. Dropping them does not lower all of it. */
   get passedOverBytes(): number {
     const { parked, setAside } = this.messages;
-    return parked.loadedBytes + this.keys.parked * LOADED_BYTES + setAside.none.totalBytes;
+    return parked.loadedBytes + (parked.size + this.rows.counts.parked) * LOADED_BYTES + setAside.none.totalBytes;
   }
 
-  /** The lowest offset that cannot go on until its payload has been fetched again. */
+  /** The next offset that cannot go on until its payload has been fetched again. */
   get missingOffset(): number | undefined {
+    const { rows } = this;
+    const loading = this.messages.loading.first?.offset;
+    if (rows.counts.due === 0) return loading;
+    if (rows.nextDue(this.sweptBelow) >= this.sweepEnd) {
+      this.sweptBelow = 0;
+      this.sweepEnd = rows.ceiling;
+    }
+    return Math.min(loading ?? Infinity, rows.nextDue(this.sweptBelow));
+  }
+
+  /** The same, but not a row. */
+  get missingOpenOffset(): number | undefined {
     return this.messages.loading.first?.offset;
   }
 
-  /** The same for the set-aside message that a stream waits for. */
+  /** A parked row whose turn is near. */
+  get upcomingOffset(): number | undefined {
+    const { flow } = this;
+    if (flow.upcomingOffset !== undefined && this.rows.stateOf(flow.upcomingOffset) !== "parked")
+      flow.upcomingOffset = undefined;
+    return flow.upcomingOffset;
+  }
+
+  /** How many messages have left the rows, and cannot be shrunk again until a worker or Kafka has dealt with them. */
+  get busyCount(): number {
+    const { leased, setAsideCount, deadLetters } = this.messages;
+    return leased.size + setAsideCount + deadLetters.size;
+  }
+
+  /** Like `missingOffset`, for the set-aside message that a stream waits for. */
   get missingAwaitedOffset(): number | undefined {
     return this.missingAwaited?.offset;
   }
@@ -75,9 +106,14 @@ export class Payloads {
     return this.messages.firstUnread !== undefined && this.findDeadLetter("unread") !== undefined;
   }
 
-  /** Until then `collapseParked` does nothing. */
+  /** Until then `shrinkWaiting` leaves parked messages alone. */
   get sparedUntilMs(): number {
     return this.reopenedAtMs + SPARED_MS;
+  }
+
+  /** How far above an offset the next message lies that may want its payload back. */
+  distanceToNext(offset: number): number {
+    return this.messages.loading.size > 1 ? 1 : this.rows.next(offset + 1) - offset;
   }
 
   /** Drops payloads of one tier, furthest from their turn first, for as long as `isWanted`. */
@@ -90,15 +126,17 @@ export class Payloads {
     this.flow.tidy(nowMs);
   }
 
-  /** Shrinks parked messages to their offsets. Returns whether there was any. */
-  collapseParked(nowMs: number): boolean {
-    const { parked } = this.messages;
-    const before = parked.size;
-    if (nowMs < this.sparedUntilMs) return false;
-    if (parked.loadedBytes > 0 || before > this.uncollapsed)
-      for (const message of parked.list()) this.dropOne(message, nowMs);
-    this.uncollapsed = parked.size;
-    return parked.size < before;
+  /** Shrinks to rows the messages that wait for a key, a time or their payload. Returns whether there was any. */
+  shrinkWaiting(nowMs: number): boolean {
+    const { parked, delayed, loading } = this.messages;
+    const lanes = nowMs < this.sparedUntilMs ? [delayed, loading] : [parked, delayed, loading];
+    const count = (): number => lanes.reduce((sum, { size }) => sum + size, 0);
+    const before = count();
+    if (before !== this.unshrunk)
+      for (const message of lanes.flatMap((lane) => lane.list()).sort((a, b) => a.offset - b.offset))
+        this.shrinker.shrink(message);
+    this.unshrunk = count();
+    return this.unshrunk < before;
   }
 
   /** Copies messages out of slabs that they would otherwise keep alive nearly empty. */
@@ -119,19 +157,23 @@ export class Payloads {
    * @returns how many messages turned out to be gone from the log. They are finished.
    */
   reload({ messages: payloads, nextOffset }: Batch, fromOffset: number, ahead: boolean, nowMs: number): number {
-    const { messages } = this;
+    const { messages, rows, flow } = this;
     const isInRange = ({ offset }: OpenMessage): boolean => offset >= fromOffset && offset < nextOffset;
+    if (flow.upcomingOffset !== undefined && flow.upcomingOffset >= fromOffset && flow.upcomingOffset < nextOffset)
+      flow.upcomingOffset = undefined;
+    let nextRow = rows.next(fromOffset);
     for (const payload of payloads) {
-      if (payload.offset < fromOffset || payload.offset >= this.position()) continue;
-      const message = messages.get(payload.offset);
-      if (message === undefined) {
-        if (ahead) this.reopenParked(payload, nowMs);
-      } else if (message.payload === undefined) {
+      const { offset } = payload;
+      if (offset < fromOffset || offset >= this.position()) continue;
+      if (nextRow < offset) nextRow = rows.next(offset);
+      const message = nextRow === offset ? undefined : messages.get(offset);
+      if (nextRow === offset) this.reopen(payload, ahead, nowMs);
+      else if (message !== undefined && message.payload === undefined) {
         const isDue = message.state.kind === "loading" || message === this.missingAwaited;
         if (isDue || (ahead && !message.isLeased)) this.restore(message, payload, nowMs);
       }
     }
-    const byOffset = new Map(payloads.map((payload) => [payload.offset, payload]));
+    const payloadAt = (offset: number): Message | undefined => payloads.find((payload) => payload.offset === offset);
     const gone = (message: OpenMessage): number => {
       this.flow.finish(message.offset, nowMs);
       this.counters.outcomes.missed++;
@@ -140,17 +182,22 @@ export class Payloads {
     let count = 0;
     if (this.missingAwaited !== undefined && isInRange(this.missingAwaited)) {
       for (const message of RISKS.flatMap((risk) => messages.setAside[risk].list()))
-        if (message.payload === undefined && isInRange(message) && !byOffset.has(message.offset))
+        if (message.payload === undefined && isInRange(message) && payloadAt(message.offset) === undefined)
           count += gone(message);
     }
     const first = messages.get(fromOffset);
     if (first?.state.kind === "loading" && isInRange(first)) count += gone(first);
     // Finishing one may bring forward the next of its key, which may be gone as well.
-    for (let next = messages.loading.first; next !== undefined && isInRange(next); next = messages.loading.first) {
-      const payload = byOffset.get(next.offset);
-      if (payload === undefined) count += gone(next);
-      else this.restore(next, payload, nowMs);
+    for (;;) {
+      const loading = messages.loading.first;
+      const offset = loading !== undefined && isInRange(loading) ? loading.offset : rows.nextDue(fromOffset);
+      if (offset >= nextOffset) break;
+      const message = flow.find(offset, nowMs) as OpenMessage;
+      const payload = payloadAt(offset);
+      if (payload !== undefined) this.restore(message, payload, nowMs);
+      else if (message.state.kind === "loading") count += gone(message);
     }
+    if (this.sweptBelow <= nextOffset && rows.nextDue(this.sweptBelow) >= nextOffset) this.sweptBelow = nextOffset;
     return count;
   }
 
@@ -176,30 +223,24 @@ export class Payloads {
   }
 
   private dropOne(message: OpenMessage, nowMs: number): void {
-    const { state, line, offset } = message;
-    const hasHistory = message.term > 0 || this.messages.withHistory.has(message);
-    if (state.kind === "parked" && !hasHistory && line?.head !== offset) {
-      this.messages.forget(message);
-      return;
-    }
+    const { state } = message;
+    if (this.shrinker.shrink(message)) return;
     this.messages.setPayload(message, undefined);
     if (state.kind === "ready" || state.kind === "awaiting-dead-letter") this.flow.offer(message, nowMs);
   }
 
   private restore(message: OpenMessage, payload: Message, nowMs: number): void {
-    // An operator can open a message that had shrunk to its offset, and so does not know its key.
-    message.line ??= this.keys.find(payload);
     this.messages.setPayload(message, payload);
     if (message.state.kind === "loading" || message.state.kind === "unread") this.flow.offer(message, nowMs);
   }
 
-  private reopenParked(payload: Message, nowMs: number): void {
-    const line = this.keys.find(payload);
-    if (line === undefined || this.progress.finished.has(payload.offset)) return;
-    const message = this.messages.open(payload.offset);
-    message.line = line;
-    this.reopenedAtMs = nowMs;
-    this.restore(message, payload, nowMs);
+  private reopen(payload: Message, ahead: boolean, nowMs: number): void {
+    const { offset } = payload;
+    const state = this.rows.stateOf(offset);
+    const isSoon = (): boolean => state === "parked" || (this.rows.dueAtMsOf(offset) as number) < nowMs + SOON_MS;
+    if (state !== "due" && !(ahead && isSoon())) return;
+    if (state === "parked") this.reopenedAtMs = nowMs;
+    this.restore(this.flow.find(offset, nowMs) as OpenMessage, payload, nowMs);
   }
 }
 

@@ -3,10 +3,11 @@ import { Hold, RISKS, type Risk } from "../lease/hold.js";
 import { OwnLease, type Taker } from "../lease/lease.js";
 import { LeaseIdWriter, type LeaseScope } from "../lease/lease-id.js";
 import type { Message } from "../message.js";
-import type { Flow } from "./flow.js";
+import type { Flow, LedgerEvents } from "./flow.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
+import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
 
 /** A message that is set aside, as the scheduler sees it. */
@@ -33,10 +34,12 @@ export class ReadyMessages {
   constructor(
     private readonly scope: LeaseScope,
     private readonly messages: OpenMessages,
+    private readonly rows: Pick<Rows, "counts">,
     private readonly progress: Progress,
     private readonly flow: Flow,
     private readonly rules: Rules,
     private readonly counters: Counters,
+    private readonly events: Pick<LedgerEvents, "isFull">,
     /** Whether the partition may give no lease at all for now. */
     private readonly isHeldBack: (nowMs: number) => boolean,
   ) {
@@ -45,7 +48,12 @@ export class ReadyMessages {
 
   /** All that wait for nothing but a worker, or for their payload. */
   get count(): number {
-    return this.plainCount + this.messages.loading.size + this.messages.setAsideCount;
+    return this.plainCount + this.messages.loading.size + this.dueRowCount + this.messages.setAsideCount;
+  }
+
+  /** Those that are rows. */
+  get dueRowCount(): number {
+    return this.rows.counts.due;
   }
 
   get plainCount(): number {
@@ -161,7 +169,10 @@ export class ReadyMessages {
     const returning = this.messages.ready.first;
     if (returning !== undefined && !this.returnedLast) return returning;
     const fresh = this.messages.fresh.first;
-    return fresh !== undefined && this.flow.canAdmit(fresh.offset) ? fresh : returning;
+    if (fresh === undefined) return returning;
+    if (this.flow.canAdmit(fresh.offset)) return fresh;
+    this.events.isFull();
+    return returning;
   }
 
   private lease(message: OpenMessage, taker: Taker, risk: Risk, leaseMs: number, nowMs: number): void {

@@ -1,44 +1,46 @@
-import type { Checkpoint, LeaseRange, Lineage, Note } from "../checkpoint/checkpoint.js";
+import type { Checkpoint, LeaseRange, Lineage } from "../checkpoint/checkpoint.js";
 import type { DeadLetterNote } from "../checkpoint/dead-letter-notes.js";
+import type { Note } from "../checkpoint/notes.js";
+import { type Entry, NO_KEY, UNKNOWN_KEY } from "../checkpoint/patch.js";
 import type { Moment } from "../moment.js";
 import type { Ordering } from "../policy.js";
 import type { Inheritance } from "./inheritance.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
-import type { Progress } from "./progress.js";
+import { MAX_CHECKPOINT_RUNS, type Progress } from "./progress.js";
+import type { Row } from "./rows/row.js";
+import type { Rows } from "./rows/rows.js";
 
 /** More than any checkpoint has room for. They bound the cost of taking one. */
-const MAX_RETRY_NOTES = 1500;
-const MAX_DEAD_LETTER_NOTES = 3000;
+export const MAX_RETRY_NOTES = 1600;
+const MAX_DEAD_LETTER_NOTES = 3100;
 
-/** How a checkpoint holds one open message. */
-type Stored =
-  | { readonly as: "lease" | "retry"; readonly note: Note }
-  | { readonly as: "range"; readonly waitMs: number }
-  | { readonly as: "dead-letter"; readonly note: DeadLetterNote };
-
-/** A state or a fate that is added must be given its place here, or this does not compile. */
-function store(message: OpenMessage, nowMs: number, handOver: boolean): Stored {
-  const { offset, attempts, hasExpired, state, term, serial } = message;
+/** How an open message is stored. A state or a fate that is added must be given its place here, or this does not compile. */
+export function entryOfMessage(message: OpenMessage, isUnread: boolean, nowMs: number, handOver: boolean): Entry {
+  const { offset, hasExpired, state, term, serial, timestampMs, bytes, lastError: error } = message;
+  const keyHash = isUnread ? UNKNOWN_KEY : (message.line?.hash ?? NO_KEY);
+  const entry = (attempts: number, waitMs: number, lease?: Entry["lease"]): Entry => {
+    const isDeadLetter = message.fate.kind === "dead-letter";
+    return { offset, attempts, hasExpired, waitMs, lease, error, keyHash, isDeadLetter, timestampMs, bytes };
+  };
+  const { attempts } = message;
   switch (message.fate.kind) {
     case "dead-letter":
-      return { as: "dead-letter", note: { offset, attempts, error: message.lastError } };
+      return entry(attempts, 0);
     case "worker":
       break;
     default:
       return message.fate satisfies never;
   }
-  const note = { offset, attempts, hasExpired, waitMs: 0 };
-  const waitMs = waitUntil(message.rank, nowMs);
   switch (state.kind) {
-    case "leased": {
-      const lease = { term, serial, ageMs: Math.round(nowMs - message.sinceMs) };
-      return handOver ? { as: "lease", note: { ...note, waitMs, lease } } : { as: "retry", note };
-    }
-    case "maybe-leased":
-      return handOver ? { as: "range", waitMs } : { as: "retry", note };
+    case "leased":
+      if (handOver)
+        return entry(attempts, waitUntil(message.rank, nowMs), { term, serial, ageMs: ageOf(message, nowMs) });
+      // No commit has to follow a first lease, so none counts it.
+      return entry(attempts > 1 ? attempts : 0, 0);
     case "delayed":
-      return { as: "retry", note: { ...note, waitMs } };
+      return entry(attempts, waitUntil(message.rank, nowMs));
+    case "maybe-leased":
     case "unread":
     case "parked":
     case "fresh":
@@ -48,18 +50,36 @@ function store(message: OpenMessage, nowMs: number, handOver: boolean): Stored {
     case "awaiting-dead-letter":
     case "writing-dead-letter":
     case "finished":
-      return { as: "retry", note };
+      return entry(attempts, 0);
   }
 }
 
+export function entryOfRow(row: Row, nowMs: number): Entry {
+  const { offset, attempts, hasExpired, error, keyHash, timestampMs } = row;
+  const waitMs = waitUntil(row.dueAtMs, nowMs);
+  return {
+    offset,
+    attempts,
+    hasExpired,
+    waitMs,
+    lease: undefined,
+    error,
+    keyHash,
+    isDeadLetter: false,
+    timestampMs,
+    bytes: 0,
+  };
+}
+
 /**
- * What to store for a ledger. Only a hand-over lists live leases: after a crash the list would be
+ * What a checkpoint that names no state record can hold of a ledger, and perhaps more. Only a hand-over lists live leases: after a crash the list would be
  * out of date, and would hold messages back for workers that may have died with the server.
  */
 export function snapshot(
   lineage: Lineage,
   ordering: Ordering,
   messages: OpenMessages,
+  rows: Rows,
   progress: Progress,
   inheritance: Inheritance,
   { nowMs, wallMs }: Moment,
@@ -82,15 +102,12 @@ export function snapshot(
     };
   };
   for (const message of chosen) {
-    const stored = store(message, nowMs, handOver);
-    if (stored.as === "range") cover(message.offset + 1, stored.waitMs);
-    else if (stored.as === "dead-letter") deadLetters.push(stored.note);
-    else (stored.as === "lease" ? leases : retries).push(stored.note);
+    const entry = entryOfMessage(message, false, nowMs, handOver);
+    if (entry.isDeadLetter) deadLetters.push(entry);
+    else if (handOver && message.state.kind === "maybe-leased") cover(entry.offset + 1, waitUntil(message.rank, nowMs));
+    else (entry.lease === undefined ? retries : leases).push(entry);
   }
-  for (const { dueAtMs, ...note } of inheritance.notes) {
-    if (!progress.finished.has(note.offset) && messages.get(note.offset) === undefined)
-      retries.push({ ...note, waitMs: waitUntil(dueAtMs, nowMs) });
-  }
+  for (const row of firstOf(rows.withAttempts(), MAX_RETRY_NOTES)) retries.push(entryOfRow(row, nowMs));
   const { range } = inheritance;
   if (handOver && range !== undefined && range.untilMs > nowMs)
     cover(range.belowOffset, waitUntil(range.untilMs, nowMs));
@@ -105,12 +122,16 @@ export function snapshot(
   return {
     ...lineage,
     writtenAtMs: Math.round(wallMs),
-    edges: [...progress.finished.edges],
+    edges: progress.finished.firstEdges(2 * MAX_CHECKPOINT_RUNS),
     notes: leases.concat(retries),
     leaseRange,
     leaseOrdering: hasLeases ? inheritance.leaseOrdering(lineage.term, ordering, nowMs) : undefined,
     deadLetters,
   };
+}
+
+function ageOf({ sinceMs }: OpenMessage, nowMs: number): number {
+  return Math.max(0, Math.round(nowMs - sinceMs));
 }
 
 function waitUntil(untilMs: number, nowMs: number): number {

@@ -1,5 +1,4 @@
-import { encodeCheckpoint, MIN_CHECKPOINT_CHARS, padCheckpoint } from "../../core/checkpoint/checkpoint.js";
-import { placeOf } from "../../core/checkpoint/trailer.js";
+import { MIN_CHECKPOINT_CHARS, padCheckpoint } from "../../core/checkpoint/checkpoint.js";
 import type { Ledger } from "../../core/partition/ledger.js";
 import type { Ledgers } from "../../core/partition/ledgers.js";
 import type { Rules } from "../../core/partition/rules.js";
@@ -7,7 +6,9 @@ import { backoffMs } from "../../core/policy.js";
 import type { Group } from "../../log/log.js";
 import { LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
-import { momentOf, type QueueContext, spawn } from "../queue-context.js";
+import { type QueueContext, spawn } from "../queue-context.js";
+import type { Prepared } from "../spilling/spill.js";
+import type { Spills } from "../spilling/spills.js";
 import type { KnownCommits } from "./known-commits.js";
 import type { OwnedPartition } from "./owned-partition.js";
 
@@ -17,14 +18,16 @@ export const MAX_COMMIT_WAIT_MS = 10_000;
 
 interface Waiter {
   readonly offset: number;
-  /** Only a round after this one can have stored the finish. */
+  /** Only a later round counts, and only a later snapshot can have the finish. */
   readonly afterRound: number;
+  readonly afterSnapshot: number;
   resolve(committed: boolean): void;
 }
 
 /**
  * Stores checkpoints, one round at a time: at once when idle, once per interval when busy, and
  * sooner when someone waits. A round that fails is never resent; the next takes a new snapshot.
+ * A partition that waits for the state topic is left out, and has a round of its own as soon as that is done.
  *
  * Before anything is leased, one commit is padded to the full length, to learn the broker's limit
  * while no finish depends on it.
@@ -44,6 +47,7 @@ export class Committer {
     private readonly rules: Pick<Rules, "checkpointChars" | "limitCheckpoints">,
     private readonly group: Pick<Group, "commit">,
     private readonly known: KnownCommits,
+    private readonly spills: Pick<Spills, "of" | "prepare" | "released">,
   ) {}
 
   add(owned: OwnedPartition): void {
@@ -64,7 +68,7 @@ export class Committer {
     this.ledgers.markChanged(owned.ledger, true);
   }
 
-  /** Whether a commit taken from now on, with every finish up to `offset` in it, is confirmed in time. */
+  /** Whether a commit taken from now on, with every finish up to `offset` in it, is confirmed in time. -1 asks for none. */
   confirm(owned: OwnedPartition, offset: number, maxMs: number): Promise<boolean> {
     if (!this.partitions.has(owned.ledger)) return Promise.resolve(false);
     return new Promise((resolve) => {
@@ -73,6 +77,7 @@ export class Committer {
       const waiter: Waiter = {
         offset,
         afterRound: this.round,
+        afterSnapshot: this.spills.of(owned).snapshot,
         resolve: (committed) => {
           cancel();
           waiters.delete(waiter);
@@ -101,39 +106,31 @@ export class Committer {
     const { changed } = this.ledgers;
     if (this.busy || changed.size === 0) return Infinity;
     const early = this.failures === 0 && this.waiters.size > 0;
-    if (nowMs < this.notBeforeMs && !early) return this.notBeforeMs;
-    const due = [...changed]
-      .flatMap((ledger) => this.partitions.get(ledger) ?? [])
-      .filter(({ phase, isSuspect }) => phase !== "unverified" && !isSuspect);
-    if (due.length > 0) spawn(this.context, this.commit(this.limitKnown ? due : due.slice(0, 1), nowMs));
-    return Infinity;
+    const isAll = early || nowMs >= this.notBeforeMs;
+    const { released } = this.spills;
+    if (!isAll && (this.failures > 0 || released.size === 0)) return this.notBeforeMs;
+    const due: [OwnedPartition, Prepared][] = [];
+    for (const owned of isAll ? [...changed].flatMap((ledger) => this.partitions.get(ledger) ?? []) : [...released]) {
+      if (owned.phase === "unverified" || owned.isSuspect || (!this.limitKnown && due.length > 0)) continue;
+      const prepared = this.spills.prepare(owned);
+      this.ledgers.markChanged(owned.ledger, prepared?.isBehind ?? false);
+      if (prepared !== undefined) due.push([owned, prepared]);
+      else this.context.wake();
+    }
+    if (isAll && due.length === 0 && changed.size === 0) this.notBeforeMs = nowMs + COMMIT_INTERVAL_MS;
+    if (due.length > 0) spawn(this.context, this.commit(due, nowMs, isAll));
+    return due.length > 0 || isAll ? Infinity : this.notBeforeMs;
   }
 
-  private async commit(due: readonly OwnedPartition[], startedMs: number): Promise<void> {
+  private async commit(due: readonly [OwnedPartition, Prepared][], startedMs: number, isAll: boolean): Promise<void> {
     const { counters, problems, clock, random, control } = this.context;
     const controlInUse = control.isInUse;
     const round = ++this.round;
     const probing = !this.limitKnown;
-    const moment = momentOf(this.context);
-    const commits = due.map((owned) => {
-      this.ledgers.markChanged(owned.ledger, false);
-      const checkpoint = owned.lastCheckpoint ?? owned.ledger.snapshot(moment, false);
-      const { source, topic, leaderEpoch } = owned;
-      const trailer = { controlInUse, place: placeOf(source.clusterId, topic), leaderEpoch };
-      const { text, completeBelow } = encodeCheckpoint(
-        { ...checkpoint, topicId: source.id, trailer },
-        this.rules.checkpointChars,
-      );
-      const metadata = probing ? padCheckpoint(text, this.rules.checkpointChars) : text;
-      return {
-        topic: owned.topic,
-        partition: owned.partition,
-        offset: checkpoint.edges[0] as number,
-        metadata,
-        owned,
-        leaderEpoch,
-        completeBelow,
-      };
+    const commits = due.map(([owned, prepared]) => {
+      const { topic, partition, leaderEpoch } = owned;
+      const metadata = probing ? padCheckpoint(prepared.metadata, this.rules.checkpointChars) : prepared.metadata;
+      return { topic, partition, offset: prepared.offset, metadata, owned, leaderEpoch, prepared };
     });
     this.busy = true;
     const results = await this.group.commit(commits);
@@ -141,7 +138,7 @@ export class Committer {
     counters.timings.commit.observe(clock.nowMs() - startedMs);
 
     let problem: LogError | undefined;
-    commits.forEach(({ owned, offset, metadata, leaderEpoch, completeBelow }, index) => {
+    commits.forEach(({ owned, offset, metadata, leaderEpoch, prepared }, index) => {
       const error = results[index];
       if (!this.partitions.has(owned.ledger)) return;
       if (error !== undefined || probing || controlInUse !== control.isInUse)
@@ -150,7 +147,7 @@ export class Committer {
         this.limitKnown = true;
         this.known.note(owned, { offset, leaderEpoch });
         owned.committedControlInUse = controlInUse;
-        this.confirmed(owned, offset, round, completeBelow);
+        this.confirmed(owned, round, prepared);
       } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
       else problem = error;
       // A deleted topic takes no more commits, so there is nothing to wait for.
@@ -160,7 +157,7 @@ export class Committer {
     problems.set("commit", problem?.kind === "fenced" ? undefined : problem);
     this.failures = problem === undefined ? 0 : this.failures + 1;
     if (problem !== undefined) this.notBeforeMs = clock.nowMs() + backoffMs(KAFKA_BACKOFF, this.failures, random);
-    else this.notBeforeMs = probing ? startedMs : startedMs + COMMIT_INTERVAL_MS;
+    else if (isAll) this.notBeforeMs = probing ? startedMs : startedMs + COMMIT_INTERVAL_MS;
     this.context.wake();
   }
 
@@ -170,11 +167,14 @@ export class Committer {
     this.notBeforeMs = -Infinity;
   }
 
-  private confirmed(owned: OwnedPartition, offset: number, round: number, completeBelow: number): void {
+  private confirmed(owned: OwnedPartition, round: number, prepared: Prepared): void {
+    const { offset, snapshot, completeBelow } = prepared;
     owned.committedOffset = offset;
+    prepared.confirmed();
     if (owned.phase === "opening") owned.enter("active");
     for (const waiter of this.waiters.get(owned) ?? []) {
-      if (waiter.afterRound < round && waiter.offset < completeBelow) waiter.resolve(true);
+      const hasFinish = waiter.offset < offset || (waiter.afterSnapshot < snapshot && waiter.offset < completeBelow);
+      if (waiter.afterRound < round && hasFinish) waiter.resolve(true);
     }
   }
 

@@ -1,4 +1,3 @@
-import type { Checkpoint } from "../../core/checkpoint/checkpoint.js";
 import type { Ledger } from "../../core/partition/ledger.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import type { TopicIdentity, Watermarks } from "../../log/log.js";
@@ -30,7 +29,6 @@ export class OwnedPartition implements PartitionId {
   /** See `Suspects`. */
   isSuspect = false;
   private current: Phase = "opening";
-  private last: Checkpoint | undefined;
 
   constructor(
     readonly ledger: Ledger,
@@ -46,23 +44,13 @@ export class OwnedPartition implements PartitionId {
     return this.current;
   }
 
-  /** Set from `leaving` on. */
-  get lastCheckpoint(): Checkpoint | undefined {
-    return this.last;
-  }
-
   /** Whether the log may have more than has been read. */
   get hasUnread(): boolean {
     return this.marks === undefined || this.ledger.intake.position < this.marks.stableOffset;
   }
 
-  enter(phase: Exclude<Phase, "leaving">): void {
+  enter(phase: Phase): void {
     this.current = phase;
     this.ledger.serve(phase === "active");
-  }
-
-  leave(lastCheckpoint: Checkpoint): void {
-    this.current = "leaving";
-    this.last = lastCheckpoint;
   }
 }

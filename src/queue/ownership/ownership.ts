@@ -1,14 +1,17 @@
-import { type Checkpoint, cutCheckpoint } from "../../core/checkpoint/checkpoint.js";
+import type { Checkpoint, Spilled } from "../../core/checkpoint/checkpoint.js";
 import type { Hold } from "../../core/lease/hold.js";
 import { emptyCheckpoint, type Ledger } from "../../core/partition/ledger.js";
 import type { Ledgers } from "../../core/partition/ledgers.js";
+import type { Recovery } from "../../core/partition/recovery.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
-import { Bell, within } from "../../log/clock.js";
+import { Bell, sleep, within } from "../../log/clock.js";
 import { isSameTopic, NO_TOPIC_ID, type TopicIdentity } from "../../log/log.js";
 import { asLogError, type LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
 import { momentOf, type QueueContext, spawn } from "../queue-context.js";
+import type { Restorer } from "../spilling/restorer.js";
+import type { Inherited, Spills } from "../spilling/spills.js";
 import { CommitReview } from "./commit-review.js";
 import type { Committer } from "./committer.js";
 import type { KnownCommits } from "./known-commits.js";
@@ -19,6 +22,10 @@ import type { TopicWatch } from "./topic-watch.js";
 
 /** Of a hand-over's time, the most that goes to dead letters. The rest is for the last commit. */
 const FLUSH_SHARE = 0.7;
+/** Of what is then left, the same for the state topic. */
+const SPILL_SHARE = 0.7;
+const SPILL_POLL_MS = 5;
+const RESTORE_RETRY_MS = 500;
 
 /** What has to be done with a partition's work in progress when it is handed over. */
 export interface HandOver {
@@ -39,6 +46,8 @@ export class Ownership {
   private readonly suspects: Suspects;
   private readonly review: CommitReview;
   private readonly handOvers = new Map<OwnedPartition, Promise<boolean>>();
+  /** The partitions whose state is being read from the state topic. */
+  private readonly restoring = new Set<string>();
   private assigned = new Map<string, PartitionId>();
   /** Goes up whenever a commit that was read earlier may have become out of date. */
   private version = 0;
@@ -48,10 +57,12 @@ export class Ownership {
 
   constructor(
     private readonly context: QueueContext,
-    private readonly ledgers: Pick<Ledgers, "open" | "close">,
+    private readonly ledgers: Pick<Ledgers, "recover" | "open" | "close">,
     private readonly watch: TopicWatch,
     private readonly known: KnownCommits,
     private readonly committer: Committer,
+    private readonly spills: Spills,
+    private readonly restorer: Restorer,
     private readonly work: HandOver,
   ) {
     this.bell = new Bell(context.clock);
@@ -143,21 +154,35 @@ export class Ownership {
 
   /** Starts a partition again from `offset`, in a new epoch. */
   restart(owned: OwnedPartition, offset: number): OwnedPartition {
-    return this.replace(owned, emptyCheckpoint(newEpoch(this.context), owned.source.id, offset));
+    return this.replace(owned, this.recover(owned, emptyCheckpoint(newEpoch(this.context), owned.source.id, offset)));
   }
 
   /** Forgets all that a partition knows from `offset` on, in a new epoch. */
   cut(owned: OwnedPartition, offset: number): OwnedPartition {
-    const kept = cutCheckpoint(owned.ledger.snapshot(momentOf(this.context), false), offset);
-    return this.replace(owned, { ...kept, epoch: newEpoch(this.context) });
+    const { journal, progress } = owned.ledger;
+    const moment = momentOf(this.context);
+    const frame = {
+      ...owned.ledger.frame(moment),
+      epoch: newEpoch(this.context),
+      edges: [Math.min(progress.floor, offset)],
+    };
+    const kept = this.ledgers.recover(owned, frame, moment, offset);
+    kept.apply(journal.describeAll(moment));
+    kept.lineUp(Infinity);
+    return this.replace(owned, kept);
   }
 
-  private replace(owned: OwnedPartition, from: Checkpoint): OwnedPartition {
+  private replace(owned: OwnedPartition, from: Recovery): OwnedPartition {
     const keys = owned.ledger.heldKeys.list();
+    const unusedKeys = this.spills.of(owned).records.allKeys;
     this.drop(owned);
-    const next = this.hold(owned, owned.source, from);
+    const next = this.hold(owned, owned.source, from, { unusedKeys });
     next.ledger.heldKeys.hold(keys);
     return next;
+  }
+
+  private recover(id: PartitionId, checkpoint: Checkpoint): Recovery {
+    return this.ledgers.recover(id, checkpoint, momentOf(this.context));
   }
 
   /** Hands everything over. Resolves to whether every last checkpoint was committed. */
@@ -174,6 +199,7 @@ export class Ownership {
     for (const owned of this.owned.values()) {
       owned.enter("gone");
       this.committer.remove(owned);
+      this.spills.remove(owned);
     }
     this.owned.clear();
   }
@@ -195,7 +221,7 @@ export class Ownership {
     for (const [name, id] of this.assigned) {
       const source = this.watch.topics.get(id.topic);
       const phase = this.owned.get(name)?.phase ?? "unverified";
-      if (source !== undefined && phase === "unverified") wanted.push({ ...id, source });
+      if (source !== undefined && phase === "unverified" && !this.restoring.has(name)) wanted.push({ ...id, source });
     }
     if (wanted.length === 0) return true;
     const { version } = this;
@@ -205,7 +231,7 @@ export class Ownership {
     if (version !== this.version) return false;
     const errors = wanted.map((taken, index) => {
       const error = this.open(taken, openings[index] as Opening);
-      this.context.problems.set(partitionName(taken), error);
+      if (!this.restoring.has(partitionName(taken))) this.context.problems.set(partitionName(taken), error);
       return error;
     });
     this.context.wake();
@@ -232,7 +258,9 @@ export class Ownership {
     }
     const { source } = taken;
     if (opening.kind === "checkpoint") {
-      this.hold(taken, source, opening.checkpoint).leaderEpoch = opening.checkpoint.trailer?.leaderEpoch;
+      const { checkpoint } = opening;
+      if (checkpoint.spilled === undefined) this.hold(taken, source, this.recover(taken, checkpoint));
+      else spawn(context, this.restore(taken, checkpoint, checkpoint.spilled));
       return undefined;
     }
     const { offset, notice } = opening;
@@ -240,14 +268,40 @@ export class Ownership {
       const { text, ...counts } = notice;
       context.logger.warn({ partition: partitionName(taken), offset, ...counts }, text);
     }
-    const owned = this.hold(taken, source, emptyCheckpoint(newEpoch(context), source.id, offset));
+    const owned = this.hold(taken, source, this.recover(taken, emptyCheckpoint(newEpoch(context), source.id, offset)));
     if (opening.kind === "vanished") owned.leaderEpoch = opening.leaderEpoch;
     return undefined;
   }
 
-  private hold(id: PartitionId, source: TopicIdentity, from: Checkpoint): OwnedPartition {
-    const owned = new OwnedPartition(this.ledgers.open(id, from, momentOf(this.context)), source);
+  /** Takes a spilled partition. If that fails, it is taken afresh a little later. */
+  private async restore(taken: Taken, checkpoint: Checkpoint, spilled: Spilled): Promise<void> {
+    const { context, version } = this;
+    const name = partitionName(taken);
+    const isWanted = (): boolean => version === this.version;
+    this.restoring.add(name);
+    const found = await this.restorer.restore(taken, checkpoint, spilled, isWanted);
+    if (isWanted()) {
+      context.problems.set(name, found.kind === "failed" ? found.error : undefined);
+      if (found.kind === "failed") await sleep(context.clock, RESTORE_RETRY_MS);
+      else if (found.kind === "restored") this.hold(taken, taken.source, found.recovery, found);
+      else {
+        context.counters.statesLost++;
+        context.logger.warn(
+          { partition: name, offset: checkpoint.edges[0], replayed: spilled.finishedCount },
+          `starting from the committed offset, so what was finished above it runs again, because ${found.why}`,
+        );
+        this.hold(taken, taken.source, this.recover(taken, checkpoint));
+      }
+    }
+    this.restoring.delete(name);
+    this.bell.ring();
+  }
+
+  private hold(id: PartitionId, source: TopicIdentity, from: Recovery, inherited: Inherited = {}): OwnedPartition {
+    const owned = new OwnedPartition(this.ledgers.open(id, from, this.context.clock.nowMs()), source);
+    owned.leaderEpoch = from.checkpoint.trailer?.leaderEpoch;
     this.owned.set(owned.name, owned);
+    this.spills.add(owned, inherited);
     this.committer.add(owned);
     this.context.wake();
     return owned;
@@ -275,9 +329,19 @@ export class Ownership {
     const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
     if (flushing !== undefined) await flushing;
     if (owned.phase !== "closing") return false;
-    owned.leave(owned.ledger.snapshot(momentOf(this.context), true));
+    const spill = this.spills.of(owned);
+    this.spills.handOver(owned);
+    owned.enter("leaving");
     for (const hold of this.ledgers.close(owned.ledger)) this.work.follow(hold);
-    return this.committer.confirm(owned, -1, untilMs - clock.nowMs());
+    // A commit that names no new record goes first if the write is slow, or if the term has not been committed.
+    this.committer.storeAgain(owned);
+    this.context.wake();
+    const writeByMs = clock.nowMs() + (untilMs - clock.nowMs()) * SPILL_SHARE;
+    const isWriting = (): boolean => spill.waitsSinceMs !== undefined && owned.phase === "leaving";
+    while (isWriting() && clock.nowMs() < writeByMs) await sleep(clock, SPILL_POLL_MS);
+    spill.stopWriting();
+    const { hasAllFinishes } = spill;
+    return (await this.committer.confirm(owned, -1, untilMs - clock.nowMs())) && hasAllFinishes;
   }
 
   private drop(owned: OwnedPartition): void {
@@ -287,6 +351,7 @@ export class Ownership {
     for (const hold of this.ledgers.close(owned.ledger)) hold.end("lost", this.context.clock.nowMs());
     this.owned.delete(owned.name);
     this.committer.remove(owned);
+    this.spills.remove(owned);
     this.context.problems.set(owned.name, undefined);
     this.context.problems.set(`${owned.name} again`, undefined);
     this.context.wake();

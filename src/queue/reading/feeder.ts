@@ -29,7 +29,7 @@ export class Feeder implements Feed, Undecoded {
   private leaseCount = 0;
   private heldBytes = 0;
   /** Whether this poll has found that nothing more can be shrunk. */
-  private isCollapsed = false;
+  private isShrunk = false;
 
   constructor(
     private readonly context: QueueContext,
@@ -106,7 +106,7 @@ export class Feeder implements Feed, Undecoded {
       this.estimate = 0;
     }
     this.wanted = new ReadAhead(this.shareBytes, this.readers.size, demand);
-    this.isCollapsed = false;
+    this.isShrunk = false;
     let nextMs = sweeps ? Infinity : this.sweepAtMs;
     for (const reader of sweeps ? this.readers.values() : this.stirred) {
       if (reader.owned.phase !== "active" || reader.owned.isSuspect) continue;
@@ -142,10 +142,10 @@ export class Feeder implements Feed, Undecoded {
     if (this.usedBytes < beforeBytes) this.wake();
   }
 
-  collapseParked(nowMs: number): boolean {
-    if (this.isCollapsed) return false;
-    this.isCollapsed = [...this.readers.keys()].filter(({ payloads }) => payloads.collapseParked(nowMs)).length === 0;
-    return !this.isCollapsed;
+  shrinkWaiting(nowMs: number): boolean {
+    if (this.isShrunk) return false;
+    this.isShrunk = [...this.readers.keys()].filter(({ payloads }) => payloads.shrinkWaiting(nowMs)).length === 0;
+    return !this.isShrunk;
   }
 
   close(): void {

@@ -16,8 +16,8 @@ export interface Feed extends MemoryUser {
   readonly partitionCount: number;
   /** How many plain leases the queue has given. */
   readonly leases: number;
-  /** Shrinks the parked messages of all partitions to their offsets. Returns whether there was any. */
-  collapseParked(nowMs: number): boolean;
+  /** Shrinks the waiting messages of all partitions to rows. Returns whether there was any. */
+  shrinkWaiting(nowMs: number): boolean;
   /** A read has ended. */
   answered(reader: PartitionReader): void;
 }
@@ -30,6 +30,8 @@ export type ReadHoldUp = "buffer-full" | "not-needed" | "waiting";
 
 /** A read ahead that has had no room for this long, while other partitions went on, counts as needed. */
 const MAX_REFUSED_MS = 1000;
+/** With no room, a partition's rows still become messages again until this many of those are busy. */
+const FEW_BUSY = 64;
 
 /** Reads one partition as far as the planner allows, and decodes what it gets as that is wanted. */
 export class PartitionReader {
@@ -52,6 +54,7 @@ export class PartitionReader {
 
   get holdUp(): ReadHoldUp | undefined {
     if (this.owned.hasUnread && this.isCrowded(this.context.clock.nowMs())) return "buffer-full";
+    if (this.owned.ledger.ready.dueRowCount > 0 && !this.mayReopen) return "buffer-full";
     const mayBeFree = this.owned.ledger.mayUnreadBeFree(
       this.owned.marks?.stableOffset ?? 0,
       this.context.clock.nowMs(),
@@ -75,7 +78,8 @@ export class PartitionReader {
     const { forward, again, feed } = this;
     const { ledger } = this.owned;
     ledger.ready.tidy(nowMs);
-    const missing = feed.readAhead.again(ledger, nowMs);
+    if (!this.budget.planner.mayReopen(feed)) feed.shrinkWaiting(nowMs);
+    const missing = feed.readAhead.again(ledger, this.mayReopen, nowMs);
     if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();
     const againMs = this.startIfDue(
       again,
@@ -144,10 +148,14 @@ export class PartitionReader {
     this.again.cancel();
   }
 
+  private get mayReopen(): boolean {
+    return this.owned.ledger.payloads.busyCount < FEW_BUSY || this.budget.planner.mayReopen(this.feed);
+  }
+
   /** Whether the bookkeeping has no room for more of this partition's messages. */
   private isCrowded(nowMs: number): boolean {
     const { ledger } = this.owned;
-    // Until those keys are known nothing finishes, so no room would ever come free. The checkpoint bounds how far that is.
+    // Until those keys are known nothing finishes, so no room would ever come free. They lie among what was stored.
     return (
       !this.budget.planner.mayOpenMore(this.feed, ledger.usage.addedBytes, this.feed.partitionCount) &&
       !ledger.hasUnknownKeys(nowMs)
@@ -155,7 +163,7 @@ export class PartitionReader {
   }
 
   private makeRoomToOpen(nowMs: number): boolean {
-    return !this.isCrowded(nowMs) || (this.feed.collapseParked(nowMs) && !this.isCrowded(nowMs));
+    return !this.isCrowded(nowMs) || (this.feed.shrinkWaiting(nowMs) && !this.isCrowded(nowMs));
   }
 
   private reportGone(missed: number): void {
@@ -203,7 +211,8 @@ export class PartitionReader {
     const isWanted = (): boolean => !signal.aborted && owned.phase === "active";
     try {
       const seen = track === this.again || track.isFailing ? undefined : owned.marks;
-      const maxBytes = this.feed.readAhead.fetchBytes;
+      const { readAhead } = this.feed;
+      const maxBytes = track === this.again ? readAhead.fetchBytesAgain(owned.ledger, offset) : readAhead.fetchBytes;
       const result = await this.reader.read({ topic, partition, offset, maxBytes, seen, leaderEpoch }, signal);
       if (!signal.aborted) track.end();
       if (isWanted()) this.takeIn(track, offset, result, wasNeeded);
@@ -265,12 +274,12 @@ export class PartitionReader {
     let nextOffset = offset;
     try {
       for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
-        const ahead = planner.mayReopen(this.feed);
+        const ahead = planner.hasSpareRoom() && planner.mayReopen(this.feed);
         gone += ledger.payloads.reload(piece, nextOffset, ahead, nowMs);
         nextOffset = Math.max(nextOffset, piece.nextOffset);
         // Kafka would send all of a batch again for the rest of it.
         const hasEnough = piece.restBytes === undefined && usage.payloadBytes > enoughBytes;
-        if (nextOffset > offset && (hasEnough || !planner.hasSpareRoom())) break;
+        if (nextOffset > offset && (hasEnough || !planner.hasSpareRoom() || !planner.mayReopen(this.feed))) break;
       }
     } finally {
       fetched.release();

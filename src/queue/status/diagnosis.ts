@@ -1,5 +1,5 @@
 import type { Description } from "../../core/partition/description.js";
-import type { Oldest } from "../../core/partition/ledger.js";
+import type { Oldest } from "../../core/partition/listing.js";
 import type { PartitionId } from "../../core/partition-id.js";
 import type { HoldUp } from "../../core/scheduling/scheduler.js";
 import { describeQuota } from "../../log/throttles.js";
@@ -68,7 +68,7 @@ function roughly(ms: number): string {
 /** Why one of this replica's partitions is where it is. */
 export function diagnose(context: QueueContext, reasons: Reasons, owned: OwnedPartition): Diagnosis {
   const { topic, partition, ledger } = owned;
-  const blocker = ledger.oldest(context.clock.nowMs());
+  const blocker = ledger.listing.oldest(context.clock.nowMs());
   return { topic, partition, blocker, ...find(context, reasons, owned, blocker) };
 }
 
@@ -130,7 +130,7 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
   if (idle?.cause === "checkpoint-full") {
     return {
       cause: idle.cause,
-      advice: `The checkpoint is full of finishes behind ${which}, so no new message starts; finish, retry or skip that message.`,
+      advice: `The checkpoint is full of finishes behind ${which}, and cannot spill because ${reasons.brakes.spillObstacle()}; so no new message starts until that is mended, or you finish, retry or skip that message.`,
     };
   }
   if (holdUp?.kind === "no-workers")

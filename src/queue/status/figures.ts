@@ -33,7 +33,7 @@ export function figuresOf({ clock, problems }: QueueContext, reasons: Reasons, o
   const { progress, counts } = ledger;
   const { position } = ledger.intake;
   const known = Math.max(position, progress.finished.ceiling);
-  const oldest = ledger.oldest(clock.nowMs());
+  const oldest = ledger.listing.oldest(clock.nowMs());
   const refusal = oldest?.refusedWrites ? problems.get("dead letters")?.message : undefined;
   return {
     topic,

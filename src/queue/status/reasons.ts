@@ -15,6 +15,8 @@ export interface Brakes {
   /** Whether the outage brake keeps messages retrying. */
   isBraking(): boolean;
   bindingLimit(): Limit | undefined;
+  /** Why a full checkpoint does not spill to the state topic. */
+  spillObstacle(): string;
 }
 
 /** Puts into words why the scheduler and the reader did not do more. It decides nothing. */
@@ -53,7 +55,7 @@ export class Reasons {
     const problem = problems.get(name) ?? problems.get(`${name} again`);
     if (problem !== undefined) return idleFromError(problem);
     if (ready.isCheckpointFull) {
-      const detail = `the checkpoint of ${name} is full: it takes no new offsets until older ones finish, starting with ${progress.floor}`;
+      const detail = `the checkpoint of ${name} is full: it takes no new offsets until older ones finish, starting with ${progress.floor}, and cannot spill because ${this.brakes.spillObstacle()}`;
       return { cause: "checkpoint-full", detail };
     }
     const unread = this.feeder.holdUp(ledger);

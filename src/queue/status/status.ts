@@ -5,6 +5,7 @@ import type { Scheduler } from "../../core/scheduling/scheduler.js";
 import type { Ownership } from "../ownership/ownership.js";
 import type { QueueContext } from "../queue-context.js";
 import type { Feeder } from "../reading/feeder.js";
+import type { Spills } from "../spilling/spills.js";
 import { type Diagnosis, diagnose } from "./diagnosis.js";
 import { figuresOf, type ReplicaFigures } from "./figures.js";
 import { checkHealth, type Health } from "./health.js";
@@ -37,6 +38,7 @@ export class Status {
     private readonly scheduler: Pick<Scheduler, "workers" | "workerCount">,
     private readonly feeder: Pick<Feeder, "usedBytes">,
     private readonly rules: Pick<Rules, "isBraking" | "finishedRoomBytes">,
+    private readonly spills: Pick<Spills, "spilledCount" | "problems">,
   ) {}
 
   get isPaused(): boolean {
@@ -58,11 +60,15 @@ export class Status {
 
   /** How full the fullest checkpoint could get, from 0 to 1. */
   get checkpointUse(): number {
-    const worst = [...this.ownership.partitions.values()].reduce(
-      (most, { ledger }) => Math.max(most, ledger.progress.worstBytes),
+    return [...this.ownership.partitions.values()].reduce(
+      (most, { ledger }) => Math.max(most, ledger.progress.useOf(this.rules.finishedRoomBytes)),
       0,
     );
-    return worst / this.rules.finishedRoomBytes;
+  }
+
+  /** How many partitions keep part of their state in the state topic. */
+  get spilledCount(): number {
+    return this.spills.spilledCount;
   }
 
   standstill(): Idle | undefined {
@@ -72,7 +78,7 @@ export class Status {
   health(): Health {
     const health = checkHealth(this.context.problems, this.ownership, this.standstill(), this.wasReady);
     this.wasReady ||= health.ready;
-    return health;
+    return { ...health, problems: [...health.problems, ...this.spills.problems.all.map(({ message }) => message)] };
   }
 
   /** Its cost follows the number of partitions. */
@@ -99,7 +105,7 @@ export class Status {
       const order = after === undefined ? 1 : comparePartitions(ledger, after);
       if (order < 0 || found.length >= most) continue;
       const above = order === 0 ? (after?.offset ?? -1) : -1;
-      found.push(...ledger.list(above, state, most - found.length, this.context.clock.nowMs()));
+      found.push(...ledger.listing.list(above, state, most - found.length, this.context.clock.nowMs()));
     }
     return found;
   }

@@ -13,15 +13,18 @@ export function checkAttempt(lease: LeaseRecord) {
 
   const mayHaveForgotten = partition.mayHaveForgotten(sinceMs);
   const before = previous?.attempt ?? 0;
-  const least = mayHaveForgotten ? 1 : previous?.mayBeReleased ? before : before + 1;
+  // What has been committed survives a crash.
+  const isStored = previous?.nack?.isStored === true && partition.overflowedAtMs < sinceMs;
+  const least = mayHaveForgotten && !isStored ? 1 : previous?.mayBeReleased ? before : before + 1;
   const most = message.mayHaveUnseenLeases ? Infinity : previous?.nack?.verb === "release" ? before : before + 1;
   if (attempt < least || attempt > most) judge.fail("attempts", `${name} follows attempt ${before}`);
-  if (previous === undefined || mayHaveForgotten) return;
+  if (previous === undefined || (mayHaveForgotten && !isStored)) return;
 
   const { nack } = previous;
   if (nack?.verb === "reject") judge.fail("reject", `${name} went out after its message was rejected`);
   const earlyMs = nack === undefined ? 0 : nack.sentAtMs + nack.leastDelayMs - judge.nowMs;
   if (earlyMs > 1) judge.fail("retry delay", `${name} went out ${earlyMs} ms before its retry was due`);
+  if (mayHaveForgotten) return;
 
   // A lease that runs out while its partition has no owner says nothing about its message.
   const endMs = message.mayHaveUnseenLeases ? judge.nowMs : previous.maybeUntilMs;

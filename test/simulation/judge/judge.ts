@@ -105,6 +105,15 @@ export class Judge {
     for (const { policies } of this.queues.values()) policies.written(records, endOffset);
   }
 
+  /** A server says that it could not restore a partition's state. */
+  stateLost({ queue, partition: name }: { queue: string; partition: string }) {
+    const partition = this.queue(queue).partitions.get(name);
+    if (!this.stage.kafka.state.wasDamaged) this.fail("state", `the state of ${name} is called lost, with no damage`);
+    if (partition === undefined) return;
+    partition.hasLostState = true;
+    partition.upset(0);
+  }
+
   /** A server has been given the answer to a read. */
   handedOut(
     server: SimulatedServer,

@@ -9,6 +9,9 @@ export interface Nack {
   readonly sentAtMs: number;
   /** The shortest wait that may follow it. */
   readonly leastDelayMs: number;
+  readonly answeredAtMs: number;
+  /** Whether Kafka has had a commit that must hold it. */
+  isStored?: boolean;
 }
 
 /** What the judge knows of one lease that a worker was given. */

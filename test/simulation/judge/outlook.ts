@@ -6,6 +6,7 @@ import type { StreamRecord } from "./stream-record.js";
 
 /** A server's bookkeeping, and the part of a queue's share of the budget that it may take. */
 const MESSAGE_BYTES = 320;
+const ROW_BYTES = 64;
 const KEY_BYTES = 256;
 const BOOKKEEPING_SHARE = 5 / 8;
 /** A claim of a full budget is believed once the judge's own count reaches this part of it. */
@@ -66,14 +67,21 @@ export class Outlook {
       const waiting = this.of(partition).filter(
         ({ message, isReady }) => isHeldBack || !isReady || !rooms.some(({ takes }) => takes(message)),
       );
-      const lines = new Set(waiting.map(({ message }) => message.line(ordering)));
-      bytes += waiting.length * MESSAGE_BYTES + (lines.size - Number(lines.has(null))) * KEY_BYTES;
+      // A message that waits for its key or its time is a row, and a key with only rows needs no line of its own.
+      const whole = waiting.filter(
+        ({ mayBeLeased, mayBeDoomed, mayBeReady }) => mayBeLeased || mayBeDoomed || mayBeReady,
+      );
+      const lines = new Set(whole.map(({ message }) => message.line(ordering)));
+      bytes += (waiting.length - whole.length) * ROW_BYTES + whole.length * MESSAGE_BYTES;
+      bytes += (lines.size - Number(lines.has(null))) * KEY_BYTES;
     }
     return bytes >= (maxBufferBytes / queues.length) * BOOKKEEPING_SHARE * BELIEVED_SHARE;
   }
 
-  /** Whether enough messages are open, below the last one that has started, to fill the checkpoint. */
+  /** Whether the partition may be unable to spill, with enough messages open below the last that has started to fill the checkpoint. */
   mayFillCheckpoint({ open, checkpoint }: PartitionRecord) {
+    const { judge } = this.queue;
+    if (!judge.stage.kafka.state.hadTrouble(judge.nowMs - LIMIT_MS)) return false;
     const top = checkpoint?.edges.at(-1) ?? 0;
     const started = 1 + open.findLastIndex((each) => each.offset < top || each.deliveries > 0 || each.mayBeDoomed);
     const usedChars = CHECKPOINT_FRAME_CHARS + (started + 1) * CHECKPOINT_CHARS_EACH;

@@ -15,6 +15,10 @@ export class PartitionRecord {
   checkpoint: ReturnType<typeof readCheckpoint>;
   /** Whether the last checkpoint may have had no room for some attempts, retry times or leases. */
   isCheckpointCrowded = false;
+  /** Whether its next commit may lack finishes, because its state records were damaged. */
+  hasLostState = false;
+  /** Whether its last commit may lack some, because it had spilled and an older replica then joined. */
+  mayLackFinishes = false;
   /** The server that committed last. */
   owner: SimulatedServer | undefined;
   /** The times from a last checkpoint to the first of the next term, in which it may have had no owner. */
@@ -81,6 +85,12 @@ export class PartitionRecord {
     }
     this.startedAfreshAtMs = this.queue.judge.nowMs;
     this.seekUntilMs = Math.max(this.seekUntilMs, this.startedAfreshAtMs);
+  }
+
+  /** The messages from `offset` on whose finish Kafka has had. */
+  storedFrom(offset: number) {
+    const open = new Set(this.open);
+    return [...this.messages.values()].filter((message) => message.offset >= offset && !open.has(message));
   }
 
   /** Its owner has died or lost it without a last commit, or will have within `forMs`. */

@@ -98,7 +98,7 @@ function nacking(lease: LeaseRecord, nack: Extract<Settlement, { verb: "retry" |
     const mostDelayMs = asked ?? Math.max(...backoffs.map(({ maxMs }) => maxMs));
     const leastDelayMs = asked ?? Math.floor(Math.min(...centres) * (1 - JITTER));
     if (!isRepeat) message.dueByMs = Math.max(message.dueByMs, judge.nowMs + mostDelayMs);
-    if (answer === "ok" && isOnly) lease.nack = { verb, sentAtMs, leastDelayMs };
+    if (answer === "ok" && isOnly) lease.nack = { verb, sentAtMs, leastDelayMs, answeredAtMs: judge.nowMs };
   };
 }
 

@@ -1,0 +1,150 @@
+import { type Entry, PatchWriter } from "../checkpoint/patch.js";
+import type { Patch, Rewrite } from "../checkpoint/state-chain.js";
+import { type Run, upperBound } from "../collections/offset-set.js";
+import type { Moment } from "../moment.js";
+import type { Ordering } from "../policy.js";
+import type { Changes } from "./changes.js";
+import type { OpenMessages } from "./open-messages.js";
+import type { Progress } from "./progress.js";
+import type { Rows } from "./rows/rows.js";
+import { entryOfMessage, entryOfRow } from "./snapshot.js";
+
+/** A patch, and the way to count its changes as unwritten again if it is not stored. */
+export interface TakenPatch extends Patch {
+  putBack(): void;
+}
+
+/**
+ * Describes what has changed in a ledger, as patches. They reach up to the highest finish or note. What is open above
+ * that is no more than a backlog, which the next owner reads again.
+ */
+export class Journal {
+  private listsLeases = false;
+
+  constructor(
+    private readonly term: number,
+    private readonly ordering: Ordering,
+    private readonly messages: OpenMessages,
+    private readonly rows: Rows,
+    private readonly progress: Progress,
+    private readonly changes: Changes,
+    private readonly position: () => number,
+  ) {}
+
+  /** About what a patch of everything would weigh. */
+  get openCount(): number {
+    const { finished } = this.progress;
+    const below = finished.countMissing(0, Math.max(finished.ceiling, this.changes.notableBelow));
+    return Math.max(finished.runCount, Math.min(below, this.messages.size + this.rows.size));
+  }
+
+  /** The same for a patch of what has changed. */
+  get changeCount(): number {
+    const { changes } = this;
+    return changes.offsets.runCount + this.progress.finished.countMissing(changes.writtenBelow, this.top);
+  }
+
+  /** Forgets what has been written, so that the next patches hold everything. */
+  startOver(): void {
+    this.changes.startFrom(0);
+  }
+
+  /** For a hand-over. */
+  listLeases(): void {
+    this.listsLeases = true;
+    for (const { offset } of this.messages.leased.list()) this.changes.addNotable(offset);
+  }
+
+  /** All changes, if they fit in `maxBytes`. They still count as unwritten. */
+  peek(moment: Moment, maxBytes: number): Uint8Array | undefined {
+    this.changes.extendTo(this.top);
+    const { writer, stoppedAt } = this.describe(
+      this.changes.offsets.runsBetween(this.progress.floor, Infinity),
+      moment,
+      maxBytes,
+    );
+    const bytes = stoppedAt === Infinity ? writer.end() : undefined;
+    return bytes !== undefined && bytes.length <= maxBytes ? bytes : undefined;
+  }
+
+  /** The lowest changes, up to about `maxBytes`. They count as written from now on. */
+  take(moment: Moment, maxBytes: number, rewrite?: Rewrite): TakenPatch {
+    const { changes, progress } = this;
+    changes.extendTo(this.top);
+    let rewrittenBelow = 0;
+    if (rewrite !== undefined) {
+      const from = Math.max(rewrite.from, progress.floor);
+      rewrittenBelow = Math.min(rewrite.to, progress.finished.pastMissing(from, rewrite.count));
+      changes.add(from, rewrittenBelow);
+    }
+    const taken = changes.take();
+    const { writer, stoppedAt } = this.describe(taken.runsBetween(progress.floor, Infinity), moment, maxBytes);
+    const putBackFrom = (offset: number): void => {
+      for (const [from, to] of taken.runsBetween(offset, Infinity)) changes.add(from, to);
+    };
+    putBackFrom(stoppedAt);
+    const bytes = writer.end();
+    const { writtenBelow } = changes;
+    const isComplete = stoppedAt === Infinity;
+    return { bytes, weight: writer.weight, isComplete, writtenBelow, rewrittenBelow, putBack: () => putBackFrom(0) };
+  }
+
+  /** Everything, in one patch. */
+  describeAll(moment: Moment): Uint8Array {
+    return this.describe([[this.progress.floor, this.top]], moment, Infinity).writer.end();
+  }
+
+  private get top(): number {
+    return Math.max(this.progress.finished.ceiling, this.changes.notableBelow);
+  }
+
+  /** `stoppedAt` is the first offset that found no room, or Infinity. */
+  private describe(
+    runs: Iterable<Run>,
+    { nowMs, wallMs }: Moment,
+    maxBytes: number,
+  ): { writer: PatchWriter; stoppedAt: number } {
+    const { messages, rows, progress, term, ordering } = this;
+    const writer = new PatchWriter({ term, ordering, writtenAtMs: Math.round(wallMs) });
+    const entryAt = (offset: number): Entry | undefined => {
+      const message = messages.get(offset);
+      if (message !== undefined) return entryOfMessage(message, messages.isUnread(message), nowMs, this.listsLeases);
+      const row = rows.get(offset);
+      return row && entryOfRow(row, nowMs);
+    };
+    const nextKnown = this.finder();
+    for (const [from, to] of runs) {
+      let offset = from;
+      for (const [start, end] of withEnd(progress.finished.runsBetween(from, to), to)) {
+        while (offset < start) {
+          if (writer.byteCount >= maxBytes) return { writer, stoppedAt: offset };
+          const entry = entryAt(offset);
+          if (entry !== undefined) writer.entry(entry);
+          offset = entry === undefined ? nextKnown(offset) : offset + 1;
+        }
+        if (end === start) break;
+        if (writer.byteCount >= maxBytes) return { writer, stoppedAt: start };
+        writer.finished(start, end);
+        offset = end;
+      }
+    }
+    return { writer, stoppedAt: Infinity };
+  }
+
+  /** For an open offset that has no message: the next one that may have. */
+  private finder(): (offset: number) => number {
+    const position = this.position();
+    let unread: number[] | undefined;
+    return (offset) => {
+      if (offset < position) return this.progress.gapEnd(offset) ?? offset + 1;
+      unread ??= Array.from(this.messages.unread, (message) => message.offset).sort((a, b) => a - b);
+      return Math.min(this.rows.next(offset + 1), unread[upperBound(unread, offset)] ?? Infinity);
+    };
+  }
+}
+
+/** The runs, and then an empty one at `end`. */
+function* withEnd(runs: Iterable<Run>, end: number): Generator<Run> {
+  yield* runs;
+  yield [end, end];
+}

@@ -1,0 +1,74 @@
+import type { PartitionId } from "../partition-id.js";
+import { type Description, describe, type MessageState, stateOf } from "./description.js";
+import type { Inheritance } from "./inheritance.js";
+import type { KeyOrder } from "./key-order.js";
+import type { OpenMessages } from "./open-messages.js";
+import type { Progress } from "./progress.js";
+import type { Row, RowState } from "./rows/row.js";
+import type { Rows } from "./rows/rows.js";
+import type { Shrinker } from "./shrinker.js";
+
+/** The lowest unfinished message of a partition. */
+export interface Oldest extends Description {
+  readonly timestampMs: number;
+  /** How many messages of its key wait behind it. */
+  readonly behind: number;
+  readonly refusedWrites: number;
+}
+
+const ROWS_BY_STATE: Readonly<Record<MessageState, readonly RowState[]>> = {
+  ready: ["due"],
+  delayed: ["delayed"],
+  parked: ["parked"],
+  leased: [],
+  "dead-lettering": [],
+};
+
+/** One partition's open messages as operators see them. Nothing here changes one. */
+export class Listing {
+  constructor(
+    private readonly id: PartitionId,
+    private readonly messages: OpenMessages,
+    private readonly rows: Rows,
+    private readonly shrinker: Shrinker,
+    private readonly keys: KeyOrder,
+    private readonly progress: Progress,
+    private readonly inheritance: Inheritance,
+  ) {}
+
+  oldest(nowMs: number): Oldest | undefined {
+    const { floor } = this.progress;
+    const row = this.rows.get(floor);
+    if (row !== undefined && row.state !== "unread") {
+      const behind = Math.max(0, this.keys.peek(row.keyHash).length - 1);
+      return { ...this.describeRow(row, nowMs), timestampMs: row.timestampMs, refusedWrites: 0, behind };
+    }
+    const message = this.messages.get(floor) ?? this.inheritance.preview(floor, nowMs);
+    if (message === undefined) return undefined;
+    const { timestampMs, line, fate } = message;
+    const refusedWrites = fate.kind === "dead-letter" ? fate.refusedWrites : 0;
+    const behind = (line?.length ?? 1) - 1;
+    return { ...describe(this.id, this.keys.ordering, message, nowMs), timestampMs, refusedWrites, behind };
+  }
+
+  /** The first open messages above an offset. */
+  list(aboveOffset: number, state: MessageState | undefined, most: number, nowMs: number): Description[] {
+    const found = [...this.messages.values()]
+      .filter((message) => message.offset > aboveOffset && (state === undefined || stateOf(message) === state))
+      .sort((a, b) => a.offset - b.offset)
+      .slice(0, most)
+      .map((message) => describe(this.id, this.keys.ordering, message, nowMs));
+    const states = state === undefined ? Object.values(ROWS_BY_STATE).flat() : ROWS_BY_STATE[state];
+    let left = most;
+    for (const row of this.rows.inStates(states, aboveOffset + 1)) {
+      if (left-- === 0) break;
+      found.push(this.describeRow(row, nowMs));
+    }
+    return found.sort((a, b) => a.offset - b.offset).slice(0, most);
+  }
+
+  private describeRow(row: Row, nowMs: number): Description {
+    const { keys } = this;
+    return describe(this.id, keys.ordering, this.shrinker.preview(row), nowMs, keys.peek(row.keyHash).key);
+  }
+}

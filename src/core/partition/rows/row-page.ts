@@ -1,0 +1,165 @@
+import { secondsOf, timestampOf } from "../../checkpoint/patch.js";
+import type { Ranked } from "../../collections/heap.js";
+import { ROW_STATES, type Row, type RowState } from "./row.js";
+
+// A row is 32 bytes: two doubles, then four 32-bit words.
+const DOUBLES = 4;
+const DUE_AT = 0;
+const KEY_HASH = 1;
+const WORDS = 8;
+const OFFSET = 4;
+const SECONDS = 5;
+/** 16 times the attempts, the two flags below, and the state in two bits. */
+const PACKED = 6;
+/** 65,536 times the serial, plus the error's id. */
+const SERIAL_AND_ERROR = 7;
+const HAS_EXPIRED = 4;
+const WAS_NACKED = 8;
+
+const DELAYED = ROW_STATES.indexOf("delayed");
+const DUE = ROW_STATES.indexOf("due");
+/** A page has room for at most twice this many rows more than it holds. */
+const STEP_ROWS = 16;
+const BLOCK_OFFSETS = 2 ** 32;
+
+/** Offsets of one page share this, so that each takes 32 bits. */
+export function baseOf(offset: number): number {
+  return offset - (offset % BLOCK_OFFSETS);
+}
+
+/** Neighbouring rows in one buffer, in offset order. Its `rank` is no later than the first retry time among them. */
+export class RowPage implements Ranked {
+  count = 0;
+  dueCount = 0;
+  /** How many have had an attempt. */
+  triedCount = 0;
+  rank = 0;
+  heapIndex = -1;
+  before: this | undefined = undefined;
+  after: this | undefined = undefined;
+  private words = new Uint32Array(0);
+  private doubles = new Float64Array(0);
+
+  constructor(readonly base: number) {}
+
+  offsetAt(index: number): number {
+    return this.base + this.word(index, OFFSET);
+  }
+
+  stateAt(index: number): RowState {
+    return ROW_STATES[this.word(index, PACKED) & 3] as RowState;
+  }
+
+  dueAtMsAt(index: number): number {
+    return this.doubles[index * DOUBLES + DUE_AT] as number;
+  }
+
+  keyHashAt(index: number): number {
+    return this.doubles[index * DOUBLES + KEY_HASH] as number;
+  }
+
+  attemptsAt(index: number): number {
+    return this.word(index, PACKED) >>> 4;
+  }
+
+  errorIdAt(index: number): number {
+    return this.word(index, SERIAL_AND_ERROR) & 0xffff;
+  }
+
+  rowAt(index: number, error: string): Row {
+    const packed = this.word(index, PACKED);
+    return {
+      offset: this.offsetAt(index),
+      state: this.stateAt(index),
+      dueAtMs: this.dueAtMsAt(index),
+      keyHash: this.keyHashAt(index),
+      attempts: packed >>> 4,
+      hasExpired: (packed & HAS_EXPIRED) !== 0,
+      serial: this.word(index, SERIAL_AND_ERROR) >>> 16,
+      wasNacked: (packed & WAS_NACKED) !== 0,
+      timestampMs: timestampOf(this.word(index, SECONDS)),
+      error,
+    };
+  }
+
+  /** The index of the first row at or above the offset, or `count`. */
+  search(offset: number): number {
+    let low = 0;
+    for (let high = this.count; low < high; ) {
+      const middle = (low + high) >>> 1;
+      if (this.offsetAt(middle) < offset) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+
+  insert(index: number, row: Row, errorId: number): void {
+    if (this.count * WORDS === this.words.length) this.resize(this.count + STEP_ROWS);
+    const { words, doubles } = this;
+    const at = index * WORDS;
+    if (index < this.count) words.copyWithin(at + WORDS, at, this.count * WORDS);
+    doubles[index * DOUBLES + DUE_AT] = row.dueAtMs;
+    doubles[index * DOUBLES + KEY_HASH] = row.keyHash;
+    words[at + OFFSET] = row.offset - this.base;
+    words[at + SECONDS] = secondsOf(row.timestampMs);
+    const flags = (row.hasExpired ? HAS_EXPIRED : 0) | (row.wasNacked ? WAS_NACKED : 0);
+    words[at + PACKED] = row.attempts * 16 + flags + ROW_STATES.indexOf(row.state);
+    words[at + SERIAL_AND_ERROR] = row.serial * 0x10000 + errorId;
+    this.tally(index, 1);
+  }
+
+  remove(index: number): void {
+    this.tally(index, -1);
+    this.words.copyWithin(index * WORDS, (index + 1) * WORDS, (this.count + 1) * WORDS);
+    if ((this.count + 2 * STEP_ROWS) * WORDS < this.words.length) this.resize(this.count + STEP_ROWS);
+  }
+
+  setState(index: number, state: RowState): void {
+    this.tally(index, -1);
+    this.words[index * WORDS + PACKED] = (this.word(index, PACKED) & ~3) | ROW_STATES.indexOf(state);
+    this.tally(index, 1);
+  }
+
+  /** Makes due the delayed rows whose time has come. Returns the next retry time. */
+  advance(nowMs: number): number {
+    let nextMs = Infinity;
+    for (let index = 0; index < this.count; index++) {
+      if ((this.word(index, PACKED) & 3) !== DELAYED) continue;
+      const dueAtMs = this.dueAtMsAt(index);
+      if (dueAtMs <= nowMs) this.setState(index, "due");
+      else if (dueAtMs < nextMs) nextMs = dueAtMs;
+    }
+    return nextMs;
+  }
+
+  /** Moves its rows from `index` on to the end of another page, which has the same base. */
+  moveTo(other: RowPage, index: number): void {
+    const first = other.count;
+    const moved = this.count - index;
+    other.resize(first + moved);
+    other.words.set(this.words.subarray(index * WORDS, this.count * WORDS), first * WORDS);
+    for (let each = 0; each < moved; each++) {
+      this.tally(index + each, -1);
+      other.tally(first + each, 1);
+    }
+    this.resize(index);
+  }
+
+  private word(index: number, field: number): number {
+    return this.words[index * WORDS + field] as number;
+  }
+
+  private tally(index: number, change: 1 | -1): void {
+    const packed = this.word(index, PACKED);
+    this.count += change;
+    if ((packed & 3) === DUE) this.dueCount += change;
+    if (packed >>> 4 > 0) this.triedCount += change;
+  }
+
+  private resize(rows: number): void {
+    const words = new Uint32Array(rows * WORDS);
+    words.set(this.words.subarray(0, this.count * WORDS));
+    this.words = words;
+    this.doubles = new Float64Array(words.buffer);
+  }
+}
