@@ -25,6 +25,11 @@ function anyPartition({ chance, setup, kafka }: Stage) {
   return { topic, partition, log: kafka.log.partition({ topic, partition }) };
 }
 
+/** Only a new owner reads the state topic. */
+function mayRestart(stage: Stage, server: SimulatedServer) {
+  if (stage.chance.happens(0.6)) void stage.chance.pick<Fault>([FAULTS.crash, FAULTS.stop])(stage, server);
+}
+
 function impairState({ chance, judge, kafka, time }: Stage, mode: "denied" | "slow") {
   const forMs = chance.between(200, 6000);
   kafka.state.setMode(mode);
@@ -74,9 +79,26 @@ export const FAULTS = {
     stage.kafka.deleteBefore(topic, partition, Math.min(endOffset, startOffset + stage.chance.between(1, 15)));
   },
   stateCompaction: ({ kafka }) => kafka.state.compact(),
-  stateDeleted: ({ kafka }) => kafka.state.delete(),
-  stateCorrupt: ({ kafka }) => kafka.state.corrupt(),
-  stateDenied: (stage) => impairState(stage, "denied"),
+  stateDeleted(stage, server) {
+    stage.kafka.state.delete();
+    mayRestart(stage, server);
+  },
+  stateCorrupt(stage, server) {
+    stage.kafka.state.corrupt();
+    mayRestart(stage, server);
+  },
+  /** It dies just after one of its next state records or tombstones has been stored. */
+  crashAtWrite(stage, server) {
+    let left = stage.chance.between(1, 4);
+    stage.kafka.state.afterWrite.set(server, () => {
+      if (--left === 0 && stage.phase === "storm" && server.clock.isRunning && !server.isStopping)
+        FAULTS.crash(stage, server);
+    });
+  },
+  stateDenied(stage, server) {
+    impairState(stage, "denied");
+    mayRestart(stage, server);
+  },
   stateSlow: (stage) => impairState(stage, "slow"),
   oldMember: ({ kafka: { state } }) => state.setOldMember(!state.hasOldMember),
 } satisfies Partial<Record<Feature, Fault>>;

@@ -87,7 +87,11 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
     const write = async () => {
       if (kafka.denied.has(topic)) throw denial(topic);
       const results = await log.append(topic, drafts, options);
-      results.forEach(({ offset }, index) => void state.written(drafts[index], offset as number));
+      results.forEach(({ offset }, index) => {
+        if (typeof offset === "number") state.written(drafts[index], offset);
+        else state.noteTrouble();
+      });
+      state.afterWrite.get(server)?.();
       return results;
     };
     return send(write, state.mode === "slow" ? MAX_SLOW_STATE_MS : 10).catch(failedOn(topic));
@@ -111,7 +115,7 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
       ).catch((error) => partitions.map(() => error)),
     readCommits: (group, partitions) => send(() => log.readCommits(group, partitions)),
     listCommits: (group) => send(() => log.listCommits(group)),
-    createTopic: (spec) => send(() => log.createTopic(spec)).catch(failedCreation),
+    createTopic: (spec) => send(() => log.createTopic(kafka.state.limit(spec))).catch(failedCreation),
     readSettings: (topics, keys) => send(() => log.readSettings(topics, keys)).catch(failedCreation),
     changeSettings: (topic, settings) => send(() => log.changeSettings(topic, settings)),
     openGroup: (name, identity, listener) => faultyGroup(stage, server, send, name, identity, listener),

@@ -17,6 +17,7 @@ const FEATURES = {
   smallMetadata: 0.12,
   deniedControl: 0.08,
   deniedState: 0.08,
+  smallRecords: 0.25,
   // Policies.
   ordering: 0.45,
   rateLimit: 0.12,
@@ -63,6 +64,7 @@ const FEATURES = {
   stateDenied: 0.03,
   stateSlow: 0.03,
   oldMember: 0.03,
+  crashAtWrite: 0.1,
   // Operators.
   pause: 0.08,
   seek: 0.07,
@@ -89,9 +91,9 @@ const MIXES: readonly (readonly Feature[])[] = [
   ["rejects", "badDeadLetters", "stop", "join"],
   ["crowd", "tinyBudget", "smallMetadata", "repeats", "receive", "stop", "join"],
   ["crowd", "tinyBudget", "smallMetadata", "repeats", "receive", "stop", "join", "deniedState"],
-  ["scatter", "smallMetadata", "ordering", "tinyBudget", "stop", "crash", "stateCompaction"],
+  ["scatter", "smallMetadata", "ordering", "tinyBudget", "stop", "crash", "crashAtWrite", "stateCompaction"],
   ["scatter", "smallMetadata", "replicas", "freeze", "expire", "stateSlow", "stateCompaction"],
-  ["scatter", "smallMetadata", "stop", "crash", "stateDeleted", "stateCorrupt", "stateDenied", "oldMember"],
+  ["scatter", "smallMetadata", "crashAtWrite", "stateDeleted", "stateCorrupt", "stateDenied", "oldMember"],
   ["scatter", "smallMetadata", "ordering", "tinyBudget", "seek", "resolve", "retention", "compaction", "stop"],
   ["update", "hanging", "maxLease"],
   ["replicas", "create", "conflict"],

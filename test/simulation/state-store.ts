@@ -1,5 +1,5 @@
 import type { Stage } from "./stage.js";
-import { checksumOf, type Draft, type RecordRef, STATE_TOPIC } from "./sublet.js";
+import { checksumOf, type Draft, type Log, type RecordRef, STATE_TOPIC } from "./sublet.js";
 
 /** The longest wait before a server tries the state topic again, and then some. */
 const RETRY_MS = 5000;
@@ -16,11 +16,15 @@ export class StateStore {
   /** Whether a member of the groups cannot read spilled checkpoints. */
   hasOldMember = false;
   hadOldMember = false;
+  /** Its `max.message.bytes`. */
+  maxRecordBytes = 1024 * 1024;
   /** Whether it has ever lost a record that it should have kept. */
   wasDamaged = false;
   /** The keys that have a value. */
   readonly live = new Map<string, Written>();
   writtenBytes = 0;
+  /** What is to happen after each write of a server. */
+  readonly afterWrite = new Map<object, () => void>();
   private readonly all = new Map<string, Written>();
   private troubleUntilMs = -Infinity;
 
@@ -64,6 +68,11 @@ export class StateStore {
       coordinator.checkpointFormat = hasOldMember ? 1 : 2;
       void coordinator.rebalance();
     }
+  }
+
+  limit(spec: Parameters<Log["createTopic"]>[0]) {
+    const settings = { ...spec.settings, "max.message.bytes": `${this.maxRecordBytes}` };
+    return spec.name === STATE_TOPIC ? { ...spec, settings } : spec;
   }
 
   /** As it was written, whatever has become of it. */

@@ -33,13 +33,18 @@ async function storm(stage: Stage, plan: Plan, producer: Producer, operators: re
   const { chance, time, kafka, judge } = stage;
   const { features, stormMs } = plan;
   const during = (count: number, action: () => unknown) => {
-    for (const _ of range(count)) time.after(chance.between(0, stormMs - 1), action);
+    for (const _ of range(count))
+      time.after(
+        chance.between(0, Math.floor(stormMs * (features.has("scatter") ? chance.pick([0.15, 1]) : 1)) - 1),
+        action,
+      );
   };
   const faults = (Object.keys(FAULTS) as (keyof typeof FAULTS)[]).filter((name) => features.has(name));
   const operations = OPERATIONS.filter((name) => features.has(name));
 
   stage.phase = "storm";
   if (features.has("deniedControl")) kafka.denied.add(CONTROL_TOPIC);
+  if (features.has("smallRecords")) kafka.state.maxRecordBytes = 700;
   if (features.has("deniedState")) kafka.state.setMode("denied");
   if (features.has("badDeadLetters")) kafka.deadLetters = chance.pick(["slow", "refused"] as const);
   if (features.has("flakyKafka")) {

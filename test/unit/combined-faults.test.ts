@@ -181,6 +181,7 @@ describe("a broker that wrongly calls a topic missing", () => {
 test("with no topic ids, a topic that is made again with fewer partitions is served, and nothing is left wrong", async () => {
   const { world, servers } = await drained(10, 2, (each) => Object.assign(each, { hasTopicIds: false }));
   world.deleteTopic();
+  await world.time.run(100);
   expect(await world.countAcks(() => world.topicWith(20))).toBe(20);
   expect(servers.map(({ replica }) => replica.health())).toEqual(servers.map(() => ({ ready: true, problems: [] })));
 });

@@ -2,10 +2,10 @@ import { checksumOf, encodeStateRecord, type Lap, type RecordRef } from "./state
 
 /** A lap takes at most this many writes, which bounds the number of records. */
 const WRITES_PER_LAP = 128;
-const MIN_REWRITE = 1000;
+/** About what one change takes. No write repeats less than a checkpoint holds, and that much is the slack below. */
+const CHANGE_BYTES = 3;
 /** Records that weigh more than this many times what is open, and the slack, are rewritten even if nothing changes. */
 const MAX_WEIGHT_EACH = 4;
-const SLACK_WEIGHT = 1000;
 
 /** A record that has been written. */
 export interface Link extends RecordRef {
@@ -48,13 +48,15 @@ export class StateChain {
     return this.records;
   }
 
-  isOverweight(openCount: number): boolean {
-    return this.records.reduce((sum, { weight }) => sum + weight, 0) > openCount * MAX_WEIGHT_EACH + SLACK_WEIGHT;
+  isOverweight(openCount: number, checkpointBytes: number): boolean {
+    const stored = this.records.reduce((sum, { weight }) => sum + weight, 0);
+    return stored > openCount * MAX_WEIGHT_EACH + checkpointBytes / CHANGE_BYTES;
   }
 
-  nextRewrite(openCount: number, changeCount: number): Rewrite {
-    const share = this.isOverweight(openCount) ? openCount / 4 : openCount / WRITES_PER_LAP;
-    return { from: this.lap.next, to: this.lap.end, count: Math.ceil(Math.max(MIN_REWRITE, share, changeCount)) };
+  nextRewrite(openCount: number, changeCount: number, checkpointBytes: number): Rewrite {
+    const share = openCount / (this.isOverweight(openCount, checkpointBytes) ? 4 : WRITES_PER_LAP);
+    const count = Math.ceil(Math.max(checkpointBytes / CHANGE_BYTES, share, changeCount));
+    return { from: this.lap.next, to: this.lap.end, count };
   }
 
   /** The value of the next record. Once Kafka has it, `written` adds it and gives the records that it replaces. */

@@ -35,12 +35,12 @@ export class Records {
     return this.chain.links[0];
   }
 
-  get isOverweight(): boolean {
-    return this.chain.isOverweight(this.owned.ledger.journal.openCount);
-  }
-
   get allKeys(): string[] {
     return [...this.unused, ...this.replaced, ...this.chain.links.map(({ key }) => key)];
+  }
+
+  isOverweight(checkpointBytes: number): boolean {
+    return this.chain.isOverweight(this.owned.ledger.journal.openCount, checkpointBytes);
   }
 
   /** For a commit that is being prepared. The function is to be called once Kafka has confirmed that commit. */
@@ -50,14 +50,19 @@ export class Records {
   }
 
   /** The ledger's next changes. The first patch after a complete one repeats some old state too. */
-  take(moment: Moment, maxBytes: number, isFirst = this.isComplete): TakenPatch {
+  take(moment: Moment, maxBytes: number, checkpointBytes: number, isFirst = this.isComplete): TakenPatch {
     const { journal } = this.owned.ledger;
-    const rewrite = isFirst ? this.chain.nextRewrite(journal.openCount, journal.changeCount) : undefined;
+    const rewrite = isFirst
+      ? this.chain.nextRewrite(journal.openCount, journal.changeCount, checkpointBytes)
+      : undefined;
     return journal.take(moment, maxBytes, rewrite);
   }
 
-  /** One at a time. It gives "overtaken" if the records were started over or given up meanwhile, or have to be. */
-  async write(patch: TakenPatch): Promise<"written" | "overtaken" | LogError> {
+  /**
+   * One at a time. It gives "overtaken" if the records were started over or given up meanwhile, and "lost" if the
+   * earlier ones turn out to be gone.
+   */
+  async write(patch: TakenPatch): Promise<"written" | "overtaken" | "lost" | LogError> {
     const { chain, owned, group, isComplete } = this;
     const { topic, partition, source, ledger } = owned;
     const key = encodeStateKey({
@@ -71,23 +76,23 @@ export class Records {
     const { value, written } = chain.extend(patch);
     this.isComplete = false;
     const offset = await this.topic.write(key, value).catch(asLogError);
-    const isCurrent = chain === this.chain;
+    if (typeof offset === "number" ? chain !== this.chain : offset.inDoubt) this.topic.remove([key]);
+    if (chain !== this.chain) return "overtaken";
     if (typeof offset !== "number") {
-      if (offset.inDoubt) this.topic.remove([key]);
-      if (isCurrent) patch.putBack();
-      this.isComplete = isCurrent && isComplete;
+      patch.putBack();
+      this.isComplete = isComplete;
       return offset;
     }
     // An offset that is not above the last shows that the topic has been made again, or cut.
-    if (isCurrent && offset > (chain.links.at(-1)?.offset ?? -1)) {
-      this.unused.push(...written(offset, key).map((link) => link.key));
-      if (patch.isComplete) this.unused.push(...this.replaced.splice(0));
-      this.isComplete = patch.isComplete;
-      return "written";
+    if (offset <= (chain.links.at(-1)?.offset ?? -1)) {
+      this.topic.remove([key]);
+      this.startOver();
+      return "lost";
     }
-    this.topic.remove([key]);
-    if (isCurrent) this.startOver();
-    return "overtaken";
+    this.unused.push(...written(offset, key).map((link) => link.key));
+    if (patch.isComplete) this.unused.push(...this.replaced.splice(0));
+    this.isComplete = patch.isComplete;
+    return "written";
   }
 
   /** Has the next patches hold everything. */

@@ -155,13 +155,14 @@ export class Spill {
   }
 
   /** Writes one record. It wants another write until it has caught up. */
-  async write(): Promise<LogError | undefined> {
+  async write(): Promise<"written" | "overtaken" | "lost" | LogError> {
     const { records, last } = this;
-    const patch = last?.patches.shift() ?? records.take(momentOf(this.context), this.rules.recordBytes);
+    const patch = last?.patches.shift() ?? this.takePatch(momentOf(this.context));
     const snapshot = last?.snapshot ?? ++this.snapshots;
     this.writing = true;
     const outcome = await records.write(patch);
     this.writing = false;
+    if (outcome === "overtaken") return outcome;
     const head = outcome === "written" ? records.head : undefined;
     if (head !== undefined) this.stored = { head, patch: NO_PATCH, snapshot };
     // The last patches build on this one, and cannot be taken again.
@@ -169,12 +170,12 @@ export class Spill {
       this.last?.patches.unshift(last === undefined ? { ...patch, isComplete: false } : patch);
     else if (outcome !== "written") this.last?.patches.splice(0);
     if (this.last === undefined ? head !== undefined : this.last.patches.length === 0) this.behindSinceMs = undefined;
-    return outcome instanceof LogError ? outcome : undefined;
+    return outcome;
   }
 
   /** Takes the last snapshot, live leases included. The ledger may then be closed. */
   handOver(moment: Moment): void {
-    const { records, rules } = this;
+    const { rules } = this;
     const { ledger } = this.owned;
     const checkpoint = ledger.snapshot(moment, true);
     const patches: TakenPatch[] = [];
@@ -182,8 +183,8 @@ export class Spill {
     else {
       ledger.journal.listLeases();
       if (!this.catchUp(moment)) {
-        patches.push(records.take(moment, rules.recordBytes));
-        while (!patches.at(-1)?.isComplete) patches.push(records.take(moment, rules.recordBytes, false));
+        patches.push(this.takePatch(moment));
+        while (!patches.at(-1)?.isComplete) patches.push(this.takePatch(moment, false));
         this.snapshots++;
       }
     }
@@ -233,6 +234,10 @@ export class Spill {
     if (head === undefined || patch === undefined) return false;
     this.stored = { head, patch, snapshot: ++this.snapshots };
     return true;
+  }
+
+  private takePatch(moment: Moment, isFirst?: boolean): TakenPatch {
+    return this.records.take(moment, this.rules.recordBytes, this.rules.finishedRoomBytes, isFirst);
   }
 
   private stopSpilling(): void {

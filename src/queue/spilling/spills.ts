@@ -14,7 +14,7 @@ import type { StateTopic } from "./state-topic.js";
 
 /** A record has about this much. Under a low `max.message.bytes`, that is halved until it fits. */
 const RECORD_BYTES = 256 * 1024;
-const MIN_RECORD_BYTES = 1024;
+const MIN_RECORD_BYTES = 256;
 const WRITES_AT_ONCE = 16;
 const WRITE_BACKOFF: Backoff = { initialMs: 100, maxMs: 4000, multiplier: 2 };
 const REVIEW_MS = 1000;
@@ -170,10 +170,16 @@ export class Spills implements SpillRules {
   private async write(spill: Spill): Promise<void> {
     const { owned } = spill;
     this.writes++;
-    const error = await spill.write();
+    const outcome = await spill.write();
+    const error = outcome instanceof LogError ? outcome : undefined;
     this.writes--;
     if (error?.kind === "too-large" && this.recordBytes > MIN_RECORD_BYTES) this.recordBytes /= 2;
-    else this.noteOutcome(error);
+    else if (outcome !== "overtaken") this.noteOutcome(error);
+    if (outcome === "lost")
+      this.context.logger.warn(
+        { partition: owned.name },
+        `its state is written again, because topic "${this.topic.name}" has lost records`,
+      );
     this.context.wake();
     if (!this.all.has(owned.ledger)) return;
     // It goes to the back, so that a large state holds up no other.
@@ -209,7 +215,7 @@ export class Spills implements SpillRules {
     }
     for (const spill of spilled) {
       if (spill.isHeldUp) spill.owned.ledger.progress.holdNewOffsets();
-      if (spill.records.isOverweight) this.want(spill, nowMs);
+      if (spill.records.isOverweight(this.finishedRoomBytes)) this.want(spill, nowMs);
     }
     if (nowMs >= this.auditAtMs && spilled.length > 0) spawn(this.context, this.audit(spilled));
   }
