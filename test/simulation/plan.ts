@@ -166,8 +166,8 @@ function drawQueue(chance: Chance, has: (feature: Feature) => boolean, index: nu
     outageBrake: `${chance.happens(0.5)}`,
     "backoff.initial": `${chance.pick([0, 20, 20, 300])}ms`,
     "backoff.max": `${chance.pick([300, 400, 1500])}ms`,
-    rateLimit: `${uses("rateLimit") ? chance.pick(has("crowd") ? [200, 1000] : [1, 1, 5, 20, 100]) : 0}`,
-    maxInFlight: `${uses("maxInFlight") ? chance.pick(has("crowd") ? [30, 200] : [1, 1, 2, 5]) : 0}`,
+    rateLimit: `${uses("rateLimit") ? chance.pick(has("crowd") || has("scatter") ? [200, 1000] : [1, 1, 5, 20, 100]) : 0}`,
+    maxInFlight: `${uses("maxInFlight") ? chance.pick(has("crowd") || has("scatter") ? [30, 200] : [1, 1, 2, 5]) : 0}`,
     ...(uses("filter") && { filter: FILTER }),
   };
   const partitions = uses("partitions") ? chance.between(5, 24) : chance.pick([1, 2, 3, 3, 4]);

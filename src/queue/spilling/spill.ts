@@ -115,8 +115,8 @@ export class Spill {
 
   /** Its term must be committed first, or two servers could write under the same keys. */
   get mayWrite(): boolean {
-    const { phase, committedOffset, isSuspect } = this.owned;
-    const isOwned = phase !== "unverified" && committedOffset !== undefined && !isSuspect;
+    const { phase, isSuspect } = this.owned;
+    const isOwned = phase !== "unverified" && this.isTermCommitted && !isSuspect;
     return this.behindSinceMs !== undefined && !this.writing && isOwned && this.rules.maySpill;
   }
 
@@ -140,7 +140,7 @@ export class Spill {
     const spilled = (from: Stored, isBehind: boolean): Prepared =>
       this.prepareSpilled(ledger.frame(moment), ledger.progress.finished.countAboveFloor, from, isBehind);
     if (isCurrent && !this.isNamed) this.behindSinceMs = undefined;
-    if (stored !== undefined && (isCurrent || stored.snapshot > this.sent)) return spilled(stored, !isCurrent);
+    if (stored !== undefined && (isCurrent || stored.snapshot > this.sent || !this.isTermCommitted)) return spilled(stored, !isCurrent);
 
     const checkpoint = this.isNamed ? undefined : ledger.snapshot(moment, false);
     const inline = checkpoint && this.encode(checkpoint);
@@ -218,18 +218,22 @@ export class Spill {
     if (this.last === undefined) this.records.startOver();
   }
 
+  private get isTermCommitted(): boolean {
+    return this.owned.committedOffset !== undefined;
+  }
+
   private get isLastStored(): boolean {
     return this.stored !== undefined && this.stored.snapshot === this.last?.snapshot;
   }
 
   private isHeld(nowMs: number): boolean {
-    const isCommitted = this.owned.committedOffset !== undefined;
-    return isCommitted && !this.rules.isFailing && nowMs < (this.behindSinceMs ?? -Infinity) + MAX_HOLD_MS;
+    return this.isTermCommitted && !this.rules.isFailing && nowMs < (this.behindSinceMs ?? -Infinity) + MAX_HOLD_MS;
   }
 
   /** Brings `stored` up to date, if the checkpoint has room for what has changed since the last record. */
   private catchUp(moment: Moment): boolean {
-    const { head } = this.records;
+    // The first commit may go to a broker whose limit is not known yet, and what was inherited is known to fit.
+    const head = this.isTermCommitted ? this.records.head : undefined;
     const patch = head && this.owned.ledger.journal.peek(moment, patchRoomBytes(this.rules.checkpointChars));
     if (head === undefined || patch === undefined) return false;
     this.stored = { head, patch, snapshot: ++this.snapshots };
