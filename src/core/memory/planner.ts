@@ -133,6 +133,13 @@ export class MemoryPlanner {
     return bookkeepingBytes - Math.max(0, rowBytes - mostRowBytes) < this.shareBytes * REOPENING_SHARE;
   }
 
+  /** How much bookkeeping the rows that are opened ahead of their turn may take together. 0 while there is no room. */
+  aheadBytes(account: Account): number {
+    if (!this.hasSpareRoom() || !this.mayReopen(account)) return 0;
+    const { shareBytes } = this;
+    return shareBytes * REOPENING_SHARE - Math.min(account.usage.rowBytes, shareBytes * BOOKKEEPING_SHARE);
+  }
+
   /** Whether payloads that are not needed yet may be taken from a result. */
   hasSpareRoom(): boolean {
     return this.total() - this.largestResult() < this.limitBytes * READ_SHARE;

@@ -65,6 +65,11 @@ export class KeyOrder {
     return line;
   }
 
+  /** A key's line, if that has an object. */
+  find(keyHash: number): KeyLine | undefined {
+    return this.lines.get(keyHash);
+  }
+
   /** The key, if it is known, and about how many messages its line has. It makes no object. */
   peek(keyHash: number): { readonly key: string | undefined; readonly length: number } {
     return this.lines.get(keyHash) ?? { key: undefined, length: this.short.countOf(keyHash) };

@@ -3,6 +3,7 @@ import { RISKS } from "../lease/hold.js";
 import { COST_BYTES } from "../memory/usage.js";
 import type { Batch, Message } from "../message.js";
 import type { Flow } from "./flow.js";
+import type { KeyOrder } from "./key-order.js";
 import type { Lane } from "./lane.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
@@ -20,6 +21,7 @@ export type Tier = "leased" | "waiting" | "ready";
 const DETACH_BYTES = 256;
 /** Parked messages that have been fetched again ahead of their turn are not shrunk for this long. */
 const SPARED_MS = 1000;
+const SPARED_GROWTH = 1.25;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
@@ -28,6 +30,7 @@ const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
 export class Payloads {
   /** How many waiting messages could not be shrunk the last time. */
   private unshrunk = 0;
+  private hasSpared = false;
   private reopenedAtMs = -Infinity;
   /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
   private sweptBelow = 0;
@@ -37,6 +40,7 @@ export class Payloads {
     private readonly messages: OpenMessages,
     private readonly rows: Rows,
     private readonly shrinker: Shrinker,
+    private readonly keys: Pick<KeyOrder, "find">,
     private readonly flow: Flow,
     private readonly ready: ReadyMessages,
     private readonly counters: Counters,
@@ -106,7 +110,7 @@ export class Payloads {
     return this.messages.firstUnread !== undefined && this.findDeadLetter("unread") !== undefined;
   }
 
-  /** Until then `shrinkWaiting` leaves parked messages alone. */
+  /** Until then `shrinkWaiting` leaves alone the parked messages that have been rows before. */
   get sparedUntilMs(): number {
     return this.reopenedAtMs + SPARED_MS;
   }
@@ -129,12 +133,16 @@ export class Payloads {
   /** Shrinks to rows the messages that wait for a key, a time or their payload. Returns whether there was any. */
   shrinkWaiting(nowMs: number): boolean {
     const { parked, delayed, loading } = this.messages;
-    const lanes = nowMs < this.sparedUntilMs ? [delayed, loading] : [parked, delayed, loading];
+    const lanes = [parked, delayed, loading];
     const count = (): number => lanes.reduce((sum, { size }) => sum + size, 0);
     const before = count();
-    if (before !== this.unshrunk)
-      for (const message of lanes.flatMap((lane) => lane.list()).sort((a, b) => a.offset - b.offset))
-        this.shrinker.shrink(message);
+    const spares = nowMs < this.sparedUntilMs;
+    // Visiting many that are spared is worth it only once there are many more.
+    if (spares ? before <= this.unshrunk * SPARED_GROWTH : before === this.unshrunk && !this.hasSpared) return false;
+    const isShrunk = ({ state, sinceMs }: OpenMessage): boolean => !spares || sinceMs >= 0 || state.kind !== "parked";
+    const waiting = lanes.flatMap((lane) => lane.list()).filter(isShrunk);
+    for (const message of waiting.sort((a, b) => a.offset - b.offset)) this.shrinker.shrink(message);
+    this.hasSpared = spares;
     this.unshrunk = count();
     return this.unshrunk < before;
   }
@@ -151,13 +159,15 @@ export class Payloads {
   }
 
   /**
-   * Takes in a batch that was read again from `fromOffset`. With `ahead`, messages that will need their payloads
-   * later get them too.
+   * Takes in a batch that was read again from `fromOffset`. With `aheadBytes`, messages that will need their payloads
+   * soon get them too. The lines that move share that much among them.
    *
    * @returns how many messages turned out to be gone from the log. They are finished.
    */
-  reload({ messages: payloads, nextOffset }: Batch, fromOffset: number, ahead: boolean, nowMs: number): number {
+  reload({ messages: payloads, nextOffset }: Batch, fromOffset: number, aheadBytes: number, nowMs: number): number {
     const { messages, rows, flow } = this;
+    const ahead = aheadBytes > 0;
+    const places = aheadBytes / LOADED_BYTES / Math.max(1, messages.leased.size + this.ready.count);
     const isInRange = ({ offset }: OpenMessage): boolean => offset >= fromOffset && offset < nextOffset;
     if (flow.upcomingOffset !== undefined && flow.upcomingOffset >= fromOffset && flow.upcomingOffset < nextOffset)
       flow.upcomingOffset = undefined;
@@ -167,7 +177,7 @@ export class Payloads {
       if (offset < fromOffset || offset >= this.position()) continue;
       if (nextRow < offset) nextRow = rows.next(offset);
       const message = nextRow === offset ? undefined : messages.get(offset);
-      if (nextRow === offset) this.reopen(payload, ahead, nowMs);
+      if (nextRow === offset) this.reopen(payload, places, nowMs);
       else if (message !== undefined && message.payload === undefined) {
         const isDue = message.state.kind === "loading" || message === this.missingAwaited;
         if (isDue || (ahead && !message.isLeased)) this.restore(message, payload, nowMs);
@@ -234,11 +244,20 @@ export class Payloads {
     if (message.state.kind === "loading" || message.state.kind === "unread") this.flow.offer(message, nowMs);
   }
 
-  private reopen(payload: Message, ahead: boolean, nowMs: number): void {
+  /** Whether a parked row stands within `places` of a head that does not wait for a time. */
+  private isNear(offset: number, places: number): boolean {
+    const line = this.keys.find(this.rows.keyHashOf(offset) as number);
+    if (line === undefined || offset > (line.at(Math.ceil(places)) ?? Infinity)) return false;
+    const head = line.head as number;
+    return (this.messages.get(head)?.state.kind ?? this.rows.stateOf(head)) !== "delayed";
+  }
+
+  private reopen(payload: Message, places: number, nowMs: number): void {
     const { offset } = payload;
     const state = this.rows.stateOf(offset);
-    const isSoon = (): boolean => state === "parked" || (this.rows.dueAtMsOf(offset) as number) < nowMs + SOON_MS;
-    if (state !== "due" && !(ahead && isSoon())) return;
+    if (state !== "due" && places === 0) return;
+    if (state === "parked" && !this.isNear(offset, places)) return;
+    if (state === "delayed" && (this.rows.dueAtMsOf(offset) as number) > nowMs + SOON_MS) return;
     if (state === "parked") this.reopenedAtMs = nowMs;
     this.restore(this.flow.find(offset, nowMs) as OpenMessage, payload, nowMs);
   }

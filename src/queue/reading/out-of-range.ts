@@ -48,7 +48,7 @@ export async function recoverRange(
     return;
   }
   // Messages that are still in memory are delivered, although Kafka no longer has them.
-  let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, false, clock.nowMs());
+  let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, 0, clock.nowMs());
   if (ledger.intake.position < startOffset) {
     const before = ledger.progress.backlog(target);
     ledger.intake.skipTo(target, clock.nowMs());

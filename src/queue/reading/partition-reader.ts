@@ -274,12 +274,12 @@ export class PartitionReader {
     let nextOffset = offset;
     try {
       for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
-        const ahead = planner.hasSpareRoom() && planner.mayReopen(this.feed);
-        gone += ledger.payloads.reload(piece, nextOffset, ahead, nowMs);
+        const aheadBytes = planner.aheadBytes(this.feed) / this.feed.partitionCount;
+        gone += ledger.payloads.reload(piece, nextOffset, aheadBytes, nowMs);
         nextOffset = Math.max(nextOffset, piece.nextOffset);
         // Kafka would send all of a batch again for the rest of it.
         const hasEnough = piece.restBytes === undefined && usage.payloadBytes > enoughBytes;
-        if (nextOffset > offset && (hasEnough || !planner.hasSpareRoom() || !planner.mayReopen(this.feed))) break;
+        if (nextOffset > offset && (hasEnough || planner.aheadBytes(this.feed) === 0)) break;
       }
     } finally {
       fetched.release();

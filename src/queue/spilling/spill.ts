@@ -140,7 +140,8 @@ export class Spill {
     const spilled = (from: Stored, isBehind: boolean): Prepared =>
       this.prepareSpilled(ledger.frame(moment), ledger.progress.finished.countAboveFloor, from, isBehind);
     if (isCurrent && !this.isNamed) this.behindSinceMs = undefined;
-    if (stored !== undefined && (isCurrent || stored.snapshot > this.sent || !this.isTermCommitted)) return spilled(stored, !isCurrent);
+    if (stored !== undefined && (isCurrent || stored.snapshot > this.sent || !this.isTermCommitted))
+      return spilled(stored, !isCurrent);
 
     const checkpoint = this.isNamed ? undefined : ledger.snapshot(moment, false);
     const inline = checkpoint && this.encode(checkpoint);
