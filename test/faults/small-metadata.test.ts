@@ -1,12 +1,11 @@
 import { expect, onTestFinished, test } from "vitest";
-import { IdleReason } from "../../gen/sublet/v1/dispatch_pb.js";
 import { JavaClient, startJavaClient } from "../support/java-client.js";
 import { singleBroker } from "../support/local-kafka.js";
-import { acker, idleBecause, ids, offsets, Puller } from "../support/puller.js";
+import { acker, ids, offsets, Puller } from "../support/puller.js";
 import { restart, serveOn } from "../support/serve.js";
 import { range, sorted, until } from "../support/until.js";
 
-test("on a broker with a low limit on metadata, checkpoints shrink and a restart repeats nothing", async () => {
+test("on a broker with a low limit on metadata, a partition spills sooner and a restart repeats nothing", async () => {
   const { node, brokers } = await singleBroker({ properties: { "offset.metadata.max.bytes": 700 } });
   const [java] = await Promise.all([startJavaClient(), node.start()]);
   onTestFinished(() => Promise.all([java.stop(), node.destroy()]).then(() => {}));
@@ -16,10 +15,10 @@ test("on a broker with a low limit on metadata, checkpoints shrink and a restart
   await server.logged(/lower than usual/);
 
   const worker = new Puller(server, { queue, maxMessages: 10_000 });
-  await worker.got(1);
-  await idleBecause(server, queue, IdleReason.CHECKPOINT_FULL);
+  await worker.got(10_000);
   const odd = worker.leases.filter(({ offset }) => offset % 2n === 1n);
   expect((await server.dispatch.ack({ leaseIds: ids(odd), waitForCommit: true })).failures).toEqual([]);
+  expect((await kafka.commits(`sublet.${queue}`))[`${queue}-0`].metadata).toMatch(/^sublet2:/);
 
   const after = acker(await restart(server, "SIGKILL"), { queue });
   await until(async () => (await kafka.committed(queue))[0] === 10_000);

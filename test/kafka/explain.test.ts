@@ -104,14 +104,19 @@ test("a pause", async () => {
   await cured(server, queue);
 });
 
-test("a full checkpoint", async () => {
-  const queue = await kafka.topicWith(25_000);
-  const server = await serve(queue, { lease: "10m" });
-  let holding = true;
-  const worker = acker(server, { queue, maxMessages: 25_000 }, ({ offset }) => holding && offset % 2n === 0n);
-  expect((await explained(server, queue, Cause.CHECKPOINT_FULL)).advice).toMatch(/offset 0 .*finish, retry or skip/);
-  holding = false;
-  await server.dispatch.ack({ leaseIds: ids(worker.leases) });
+test("a full checkpoint, with a state topic that refuses every record", async () => {
+  const [queue, namespace] = [await kafka.topicWith(25_000), uniqueName()];
+  const settings = { "cleanup.policy": "compact", "max.message.bytes": 64 };
+  const topic = await kafka.createTopic({ topic: `_${namespace}.state`, settings });
+  const server = await serve(queue, { lease: "10m" }, { namespace });
+  const worker = acker(server, { queue, maxMessages: 25_000 }, ({ offset }) => offset % 2n === 0n);
+  await eventually(async () =>
+    expect((await explained(server, queue, Cause.CHECKPOINT_FULL)).advice).toMatch(
+      /offset 0 .*max\.message\.bytes.*finish, retry or skip/,
+    ),
+  );
+  await kafka.call("configure", { topic, settings: { "max.message.bytes": 1_000_000 } });
+  await server.dispatch.ack({ leaseIds: ids(await worker.got(25_000)) });
   await cured(server, queue);
 });
 

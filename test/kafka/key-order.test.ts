@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { IdleReason, type Lease, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { acker, idleBecause, ids, ms, numberOf, offsets, Puller, text } from "../support/puller.js";
+import { type Lease, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { acker, ids, ms, numberOf, offsets, Puller, text } from "../support/puller.js";
 import { restart } from "../support/serve.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { eventually, range, seeded, until } from "../support/until.js";
@@ -93,7 +93,7 @@ test("ten budgets of one key pile up behind its head while other keys flow, then
   expect(most).toBeLessThanOrEqual(4 * MIB);
 });
 
-test("with keys finely interleaved the checkpoint fills, the server says so, and it goes on afterwards", async () => {
+test("with keys finely interleaved a held one holds up no other, and goes on in order afterwards", async () => {
   const queue = await kafka.createTopic();
   const total = 30_000;
   await kafka.produce(
@@ -102,13 +102,12 @@ test("with keys finely interleaved the checkpoint fills, the server says so, and
   );
   const server = await serve(queue, { ordering: "key", lease: "10m" });
   const worker = acker(server, { queue }, ({ offset }) => offset === 0n);
-  await worker.got(1);
-  await idleBecause(server, queue, IdleReason.CHECKPOINT_FULL);
   await eventually(async () =>
     expect((await server.lag(queue)).partitions[0]).toMatchObject({
       committedOffset: 0,
       leased: 1,
-      waitingFor: expect.stringContaining("checkpoint"),
+      backlog: total / 20,
+      parked: total / 20 - 1,
     }),
   );
 

@@ -1,7 +1,7 @@
 import { Code } from "@connectrpc/connect";
 import { expect, test } from "vitest";
 import { IdleReason, LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { acker, idleBecause, ids, ms, numberOf, offsets, Puller } from "../support/puller.js";
+import { acker, ids, ms, numberOf, offsets, Puller } from "../support/puller.js";
 import { restart } from "../support/serve.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { eventually, range, sorted, until } from "../support/until.js";
@@ -176,14 +176,10 @@ test("scattered acks that would outgrow the checkpoint fail no commit, and a res
       failures.push(...answer.failures);
     }
     for (const offset of offsets(some)) acked.add(offset);
-    const [{ leased, waitingFor }] = (await server.lag(queue)).partitions;
-    return failures.length > 0 || (waitingFor.includes("checkpoint") && leased === seen - acked.size);
+    return failures.length > 0 || seen === total;
   });
   expect(failures).toEqual([]);
-  expect(await idleBecause(server, queue, IdleReason.CHECKPOINT_FULL)).toContain("starting with 0");
-  // More scattered finishes than a checkpoint has characters.
-  expect(acked.size).toBeGreaterThan(4096);
-  expect(worker.leases.length).toBeLessThan(total);
+  expect((await kafka.commits(`sublet.${queue}`))[`${queue}-0`].metadata).toMatch(/^sublet2:/);
   expect(server.logs.filter(({ level }) => level !== "info")).toMatchObject([
     { msg: expect.stringContaining("has no committed offset"), skipped: 0, replayed: total },
   ]);
