@@ -2,12 +2,13 @@ import { Code } from "@connectrpc/connect";
 import { describe, expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { ackDurably, drain, isOpen, metricOf, OPEN, scatter, scattered, TOTAL } from "../kafka/spilling.js";
 import { Api } from "../support/kafka-proxy.js";
 import { acker, idleBecause, ids, offsets, Puller, text } from "../support/puller.js";
 import { failureOf, type User, useSecuredBroker } from "../support/secured-broker.js";
 import { restart } from "../support/serve.js";
 import type { ServerProcess } from "../support/server-process.js";
-import { eventually, range, until } from "../support/until.js";
+import { eventually, range, sorted, until } from "../support/until.js";
 
 const newUser = useSecuredBroker();
 
@@ -147,6 +148,66 @@ describe("losing access to the control topic does not undo a pause", () => {
     const { user, server } = await paused();
     await onOwnTopics(user, "revoke");
     await expectPauseToHold(user, server, 200);
+  });
+});
+
+describe("a partition that outgrows its checkpoint", () => {
+  async function start() {
+    const user = newUser();
+    await Promise.all([user.fillQueue(TOTAL), user.allowReading()]);
+    return { user, queue: user.queue, server: await user.serve() };
+  }
+
+  const stoppedFor = (server: ServerProcess, { queue, stateTopic }: User, operation: string) =>
+    eventually(async () =>
+      expect(await server.admin.explain({ queue })).toMatchObject({
+        cause: Cause.CHECKPOINT_FULL,
+        advice: expect.stringMatching(acl(operation, stateTopic)),
+      }),
+    );
+
+  test("stops at what fits while the state topic is denied, and a crash repeats nothing", async () => {
+    const { user, queue, server } = await start();
+    const worker = scatter(server, queue);
+    await stoppedFor(server, user, "Write");
+    // Offsets that have started may still be on their way, so the worker is done when only its open ones are leased.
+    const acked = await until(async () => {
+      const leases = worker.leases.slice();
+      const done = leases.filter((lease) => !isOpen(lease));
+      await ackDurably(server, done);
+      const [{ leased, backlog }] = (await server.lag(queue)).partitions;
+      return leased === leases.length - done.length && backlog === TOTAL - done.length && offsets(done);
+    });
+    expect(await idleBecause(server, queue, IdleReason.CHECKPOINT_FULL)).toContain("starting with 0");
+    expect(worker.leases.length).toBeLessThan(TOTAL);
+    await server.ready();
+    expect(sorted([...acked, ...(await drain(await restart(server, "SIGKILL"), queue))])).toEqual(range(TOTAL));
+  });
+
+  test("goes on once Write and Read are both granted, and a new owner that may not read waits and says why", async () => {
+    const { user, queue, server } = await start();
+    await user.allow("Topic", user.stateTopic, "Create", "Write");
+    const worker = scatter(server, queue);
+    await stoppedFor(server, user, "Read");
+    expect(worker.leases.length).toBeLessThan(TOTAL);
+    await user.allow("Topic", user.stateTopic, "Read");
+    await scattered(server, worker);
+    expect(sorted(offsets(worker.leases))).toEqual(range(TOTAL));
+    await eventually(async () => expect((await server.admin.listQueues({})).queues).toMatchObject([{ problems: [] }]));
+
+    await server.signal("SIGKILL");
+    await user.revoke("Topic", user.stateTopic, "Read");
+    const next = await user.launch();
+    await eventually(async () =>
+      expect(await next.admin.explain({ queue })).toMatchObject({
+        cause: Cause.BLOCKED,
+        advice: expect.stringMatching(acl("Read", user.stateTopic)),
+      }),
+    );
+    expect(await idleBecause(next, queue, IdleReason.BLOCKED)).toContain("waits for its state");
+    await user.allow("Topic", user.stateTopic, "Read");
+    expect(await drain(next, queue)).toEqual([...OPEN]);
+    expect(await metricOf(next, "sublet_states_lost_total")).toBe(0);
   });
 });
 

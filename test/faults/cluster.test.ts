@@ -3,6 +3,7 @@ import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { runChaos } from "../chaos/run-chaos.js";
 import { parseSeed } from "../chaos/setup.js";
+import { StoredState, scatter, scattered, TOTAL } from "../kafka/spilling.js";
 import { acker, idleBecause, ids, numberOf, offsets, Puller, text } from "../support/puller.js";
 import { restart, serveOn } from "../support/serve.js";
 import { startThreeBrokers } from "../support/three-brokers.js";
@@ -240,6 +241,18 @@ test("a batch that fails its CRC stops its own partition, and goes on once it re
   );
   await cluster.heal();
   expect((await worker.got(4)).map(({ value }) => text(value))).toEqual(["fine", "fine", "fine", "fragile"]);
+});
+
+test("the state topic gets the copies and the min.insync.replicas of its source, not the cluster's", async () => {
+  const queue = await kafka.createTopic({ placement: [[0, 1]], settings: { "min.insync.replicas": 1 } });
+  await kafka.fill(queue, TOTAL);
+  const { namespace, topic } = new StoredState(kafka, "durable", queue);
+  const server = await serveOn(cluster.addresses, queue, { lease: "10m" }, { namespace });
+  await scattered(server, scatter(server, queue));
+  await eventually(async () => {
+    expect(await kafka.call("describe", { topic })).toMatchObject([{ inSync: 2 }]);
+    expect(await kafka.call("settings", { topic })).toMatchObject({ "min.insync.replicas": "1" });
+  });
 });
 
 test("a short chaos run breaks no promise", { timeout: 400_000 }, async () => {

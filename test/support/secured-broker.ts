@@ -25,6 +25,7 @@ export class User {
   readonly group: string;
   readonly deadLetterTopic: string;
   readonly controlTopic: string;
+  readonly stateTopic: string;
 
   constructor(
     readonly name: string,
@@ -35,6 +36,7 @@ export class User {
     this.group = `${name}.${this.queue}`;
     this.deadLetterTopic = `${this.queue}.dlq`;
     this.controlTopic = `_${name}.control`;
+    this.stateTopic = `_${name}.state`;
   }
 
   /** Makes the queue's topic, with `count` messages as `fill` writes them. */
