@@ -89,7 +89,9 @@ function readGeneration(value: RecordReader) {
 
 /** Every commit and generation of a group, from Kafka's own log of them. Polling the group would miss most. */
 export async function historyOf(group: string) {
-  const commits: ReturnType<typeof readCommit>[] = [];
+  /** `sides` is who was in the group when the commit was made. */
+  const commits: (ReturnType<typeof readCommit> & { sides: Set<Side> })[] = [];
+  let present = new Set<Side>();
   const mixedLeaders: (Side | undefined)[] = [];
   for (const record of await kafka.consume("__consumer_offsets")) {
     if (record.key === null || record.value === null) continue;
@@ -97,9 +99,10 @@ export async function historyOf(group: string) {
     if (key.version > 2 || key.text() !== group) continue;
     const value = new RecordReader(record.value, 4);
     expect([3, 4], "the version of a record in __consumer_offsets").toContain(value.version);
-    if (key.version < 2) commits.push(readCommit(key, value));
+    if (key.version < 2) commits.push({ ...readCommit(key, value), sides: present });
     else {
       const { leader, sides } = readGeneration(value);
+      present = sides;
       if (sides.size > 1 && leader !== mixedLeaders.at(-1)) mixedLeaders.push(leader);
     }
   }

@@ -5,7 +5,8 @@ import { IdleReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { uniqueName } from "../support/java-client.js";
 import { acker, idleBecause, ids, ms, numberOf, offsets, Puller, text } from "../support/puller.js";
 import { type Build, built, CURRENT, RELEASES } from "../support/release.js";
-import { restart } from "../support/serve.js";
+import { balanced } from "../support/replicas.js";
+import { launch, restart } from "../support/serve.js";
 import type { ServerProcess } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { eventually, range, seeded, sorted, until } from "../support/until.js";
@@ -30,6 +31,14 @@ describe.each(RELEASES)("what is stored in Kafka, with $version", (named) => {
       );
     const open = (writer: ServerProcess, signal: NodeJS.Signals = "SIGTERM") =>
       restart(writer, signal, { cli: builds()[1].cli });
+    /** The reader joins the group before the writer leaves it. */
+    const roll = async (writer: ServerProcess, queue: string) => {
+      const reader = await launch({ ...writer.options, cli: builds()[1].cli });
+      await balanced([writer, reader], queue);
+      await writer.signal("SIGTERM");
+      await balanced([reader], queue);
+      return reader;
+    };
     const drained = (server: ServerProcess, queue: string) =>
       eventually(async () => expect(await server.lag(queue)).toMatchObject({ totalLag: 0 }));
 
@@ -100,7 +109,8 @@ describe.each(RELEASES)("what is stored in Kafka, with $version", (named) => {
       const writer = await write(queue);
       const leases = await new Puller(writer, { queue, maxMessages: 3000, limit: 3000n }).got(3000);
 
-      const reader = await open(writer);
+      // By itself, the new build would put them in the state topic, which the release cannot read.
+      const reader = await (direction === "a rollback" ? roll(writer, queue) : open(writer));
       const worker = acker(reader, { queue });
       await worker.got(1);
       expect((await reader.dispatch.ack({ leaseIds: ids(leases) })).failures).toEqual([]);
