@@ -17,10 +17,14 @@ groups:
         annotations:
           summary: "{{ $labels.queue }} has a message that is over an hour old. Run: sublet explain {{ $labels.queue }}"
       - alert: SubletCheckpointFilling
-        expr: max by (queue) (sublet_checkpoint_use_ratio) > 0.8
+        expr: max by (queue) (sublet_checkpoint_use_ratio) > 0.9
         for: 10m
         annotations:
-          summary: "A partition of {{ $labels.queue }} will soon stop starting new messages"
+          summary: "A partition of {{ $labels.queue }} has a full checkpoint and cannot spill to the state topic, so new messages stop starting"
+      - alert: SubletStateLost
+        expr: sum by (queue) (increase(sublet_states_lost_total[15m])) > 0
+        annotations:
+          summary: "A partition of {{ $labels.queue }} lost its records in the state topic, and repeats finished messages"
       - alert: SubletOutageBrake
         expr: max by (queue) (sublet_outage_brake) == 1
         for: 5m

@@ -60,6 +60,7 @@ export class StateSweeper {
   }
 
   private async sweep(): Promise<void> {
+    const { log } = this.surroundings;
     await this.catchUp();
     const groups = new Map<string, Map<string, [string, Found][]>>();
     for (const [text, found] of this.records) {
@@ -73,10 +74,12 @@ export class StateSweeper {
     for (const [group, partitions] of groups) {
       const lists = [...partitions.values()];
       const ids = lists.map((list) => (list[0] as [string, Found])[1].key);
-      const commits = await this.surroundings.log.readCommits(group, ids).catch(asLogError);
+      const commits = await log.readCommits(group, ids).catch(asLogError);
+      const topics = await log.describeTopics([...new Set(ids.map(({ topic }) => topic))]);
       for (const [index, list] of lists.entries()) {
         const answer = commits instanceof LogError ? commits : commits[index];
-        const commit = answer instanceof LogError && answer.kind === "missing" ? undefined : answer;
+        // A commit that was on its way can outlive its topic.
+        const commit = [answer, topics.get((ids[index] as StateKey).topic)].some(isMissing) ? undefined : answer;
         if (commit instanceof LogError || this.isStopped) continue;
         const isOrphan = await this.judgeBy(commit, before);
         this.topic.remove(list.flatMap(([text, found]) => (isOrphan(found) ? [text] : [])));
@@ -150,4 +153,8 @@ export class StateSweeper {
     this.named.set(name, named);
     return named;
   }
+}
+
+function isMissing(answer: unknown): boolean {
+  return answer instanceof LogError && answer.kind === "missing";
 }

@@ -17,6 +17,7 @@ export class ByHand {
 
   private constructor(maxBufferBytes: number, queues: QueuePlan[]) {
     this.stage = new Stage(1, { maxBufferBytes, metadataChars: 4096, queues });
+    this.stage.judge.readsCommits = false;
     this.stage.judge.fail = (kind, text) => void (kind === "bug" && this.bugs.push(text));
   }
 

@@ -69,7 +69,8 @@ export function faultyGroup(
         commits.forEach((commit, index) => {
           if (results[index] !== undefined) return;
           kafka.committedOn(commit.topic);
-          if (queue !== undefined) checkCommit(queue.partition(commit.topic, commit.partition), commit, server);
+          if (queue !== undefined && judge.readsCommits)
+            checkCommit(queue.partition(commit.topic, commit.partition), commit, server);
         });
         return results;
       };

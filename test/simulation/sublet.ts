@@ -15,6 +15,7 @@ import { Replica } from "../../src/server/replica.js";
 
 export type { Wire, WireListener } from "../../src/cluster/links/link.js";
 export { checksumOf } from "../../src/core/checkpoint/state-record.js";
+export { upperBound } from "../../src/core/collections/offset-set.js";
 export type { Content, Message } from "../../src/core/message.js";
 export type { Clock } from "../../src/log/clock.js";
 export type { Commit, Draft, Group, GroupListener, Log, Piece, ReadResult, Topic } from "../../src/log/log.js";

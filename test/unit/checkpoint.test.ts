@@ -4,7 +4,6 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import {
   type Checkpoint,
-  cutCheckpoint,
   decodeCheckpoint,
   encodeCheckpoint,
   finishedRoomBytes,
@@ -13,6 +12,7 @@ import {
 import { decodeFinished, encodeFinished } from "../../src/core/checkpoint/finished-codec.js";
 import { OffsetSet } from "../../src/core/collections/offset-set.js";
 import { Usage } from "../../src/core/memory/usage.js";
+import { Changes } from "../../src/core/partition/changes.js";
 import { Progress } from "../../src/core/partition/progress.js";
 import { Bench } from "../support/core-bench.js";
 import { range, seeded } from "../support/until.js";
@@ -125,7 +125,7 @@ test.each(range(40))("whichever admitted offsets finish, the finished set fits (
   const random = seeded(seed);
   const pick = (choices: number[]) => choices[Math.floor(random() * choices.length)];
   const roomBytes = finishedRoomBytes(pick([200, 1000, 4096]));
-  const progress = new Progress([pick([0, 2 ** 40])], new Usage());
+  const progress = new Progress(new OffsetSet([pick([0, 2 ** 40])]), new Changes(), new Usage());
   const [admitted, parked]: number[][] = [[], []];
   let position = progress.floor;
   let refusals = 0;
@@ -247,15 +247,18 @@ test("dead letters that are due are kept as far as they fit, with as much of the
   fc.assert(property, { seed: 7, numRuns: 500 });
 });
 
-test("a cut checkpoint keeps what is finished below the cut, and nothing above it", () => {
+test("a cut partition keeps what is finished below the cut, and nothing above it", () => {
   const property = fc.property(checkpoint, fc.nat(), fc.integer({ min: -1, max: 1 }), (written, pick, shift) => {
     const at = Math.max(0, written.edges[pick % written.edges.length] + shift);
-    const { edges, notes } = cutCheckpoint(written, at);
-    const [before, after] = [new OffsetSet(written.edges), new OffsetSet(edges)];
-    expect(edges.length % 2).toBe(1);
+    const bench = new Bench({}, { kind: "checkpoint", checkpoint: written });
+    const frame = { ...bench.ledger.frame(bench.moment), edges: [Math.min(written.edges[0], at)] };
+    const kept = bench.ledgers.recover(bench.ledger, frame, bench.moment, at);
+    kept.apply(bench.ledger.journal.describeAll(bench.moment));
+    const { finished, rows } = kept;
+    const before = new OffsetSet(written.edges);
     for (const offset of [at - 1, at, ...written.edges.flatMap((edge) => [edge - 1, edge])].filter((each) => each >= 0))
-      expect(after.has(offset)).toBe(offset < at && before.has(offset));
-    expect(notes).toEqual(written.notes.filter(({ offset }) => offset < at));
+      expect(finished.has(offset)).toBe(offset < at && before.has(offset));
+    expect(rows.size).toBe(written.notes.filter(({ offset }) => offset < at).length);
   });
   fc.assert(property, { seed: 6, numRuns: 200 });
 });

@@ -54,15 +54,19 @@ test("small messages pass large ones although another partition keeps the stream
   expect(seen.filter(({ partition }) => partition === 0)).toHaveLength(51);
 });
 
-test("a reject under a lease range is written at once, after any number of clean restarts", async () => {
-  const hand = await ByHand.start(16 * MIB, [queue()]);
-  hand.stage.kafka.produce("jobs", 0, jobs(1000));
-  const held = await hand.receive("jobs");
-  for (const _ of range(3)) await hand.restart();
-  await hand.call("nack", { leaseIds: ids(held.slice(0, 10)), action: NackAction.REJECT });
-  await hand.stage.pass(1000);
-  expect((await hand.call("getLag", { queue: "jobs" })).outcomes?.deadLettered).toBe(10n);
-});
+test.each(["works", "denied"] as const)(
+  "a reject of one of many leases is written at once, after clean restarts (state topic: %s)",
+  async (mode) => {
+    const hand = await ByHand.start(16 * MIB, [queue()]);
+    hand.stage.kafka.state.setMode(mode);
+    hand.stage.kafka.produce("jobs", 0, jobs(1000));
+    const held = await hand.receive("jobs");
+    for (const _ of range(3)) await hand.restart();
+    await hand.call("nack", { leaseIds: ids(held.slice(0, 10)), action: NackAction.REJECT });
+    await hand.stage.pass(1000);
+    expect((await hand.call("getLag", { queue: "jobs" })).outcomes?.deadLettered).toBe(10n);
+  },
+);
 
 test("a change of ordering holds up only the leased key, although the keys do not fit the budget", async () => {
   const hand = await ByHand.start(4 * MIB, [queue()]);

@@ -1,15 +1,19 @@
 import { afterEach, expect, test, vi } from "vitest";
 import { MemoryPlanner } from "../../src/core/memory/planner.js";
+import { Changes } from "../../src/core/partition/changes.js";
 import { KeyLine } from "../../src/core/partition/key-line.js";
 import { Ledger } from "../../src/core/partition/ledger.js";
 import { Credit } from "../../src/core/scheduling/credit.js";
 import { PermitPool } from "../../src/core/scheduling/permit-pool.js";
 import { Scheduler } from "../../src/core/scheduling/scheduler.js";
+import { Records } from "../../src/queue/spilling/records.js";
+import { StateSweeper } from "../../src/server/state-sweeper.js";
 import { planOf, runSeed } from "../simulation/world.js";
 
 // The judge is only worth something if it can fail. Each test breaks the real code in one way.
 
 const { snapshot } = Ledger.prototype;
+const { planRemoval } = Records.prototype;
 
 function alterCheckpoints(alter) {
   vi.spyOn(Ledger.prototype, "snapshot").mockImplementation(function (this: Ledger, ...args) {
@@ -38,6 +42,28 @@ test.each([
     fault: "a forgotten reject",
     plant: () => alterCheckpoints(() => ({ deadLetters: [] })),
     broken: /^reject: /,
+  },
+  {
+    fault: "state records that miss later changes",
+    plant: () => vi.spyOn(Changes.prototype, "add").mockReturnValue(),
+    broken: /^(P2|retry delay|attempts): /,
+    needs: ["scatter"],
+  },
+  {
+    fault: "tombstones that come before the commit",
+    plant: () =>
+      vi.spyOn(Records.prototype, "planRemoval").mockImplementation(function (this: Records) {
+        planRemoval.call(this)();
+        return () => {};
+      }),
+    broken: /^state: .* removed/,
+    needs: ["scatter"],
+  },
+  {
+    fault: "a sweeper that never runs",
+    plant: () => vi.spyOn(StateSweeper.prototype, "run").mockResolvedValue(),
+    broken: /^state: .* stays/,
+    needs: ["scatter", "crashAtWrite"],
   },
   {
     fault: "a key that is always free",

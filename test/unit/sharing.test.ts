@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { hashKey } from "../../src/core/partition/key-hash.js";
 import { KeyLine } from "../../src/core/partition/key-line.js";
 import { LineTable } from "../../src/core/partition/line-table.js";
 import { systemClock } from "../../src/log/clock.js";
@@ -89,10 +90,10 @@ test("the table of key lines agrees with a Map, as it grows and shrinks", () => 
       const model = new Map<string, KeyLine>();
       for (const step of [...steps, ...steps.slice(3)]) {
         const key = `k${step}`;
-        const hash = crowded ? step % 3 : table.hash(key);
-        const line = table.get(key, hash);
+        const hash = crowded ? step * 2 ** 32 : hashKey(key);
+        const line = table.get(hash);
         expect(line).toBe(model.get(key));
-        if (line === undefined) table.add(model.set(key, new KeyLine(key, hash, 0)).get(key) as KeyLine);
+        if (line === undefined) table.add(model.set(key, new KeyLine(hash, key, [0])).get(key) as KeyLine);
         else if (model.delete(key)) table.delete(line);
       }
       expect(

@@ -151,6 +151,7 @@ describe.each(["delayed", "leased"])("a first message that is %s, and unread sin
 
 test("an unread message under a lease range is named as held, and can be retried", async () => {
   const hand = await ByHand.start(2 * MIB, [queue]);
+  hand.stage.kafka.state.setMode("denied");
   hand.stage.kafka.produce("jobs", 0, jobs(2000, { bytes: 1100 }));
   expect(await hand.receive("jobs")).toHaveLength(2000);
   await hand.restart();

@@ -1982,7 +1982,7 @@ export enum Cause {
   BUFFER_FULL = 11,
 
   /**
-   * The checkpoint has no room for more scattered finishes.
+   * The checkpoint has no room for more scattered finishes, and the state topic cannot take them.
    *
    * @generated from enum value: CAUSE_CHECKPOINT_FULL = 12;
    */

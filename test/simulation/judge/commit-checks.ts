@@ -1,6 +1,6 @@
 import { START_WALL_MS } from "../fake-time.js";
 import type { SimulatedServer } from "../simulated-server.js";
-import { type Commit, readCheckpoint } from "../sublet.js";
+import { type Commit, readCheckpoint, upperBound } from "../sublet.js";
 import type { MessageRecord } from "./message-record.js";
 import type { PartitionRecord } from "./partition-record.js";
 
@@ -80,7 +80,7 @@ function checkTakeOver(partition: PartitionRecord, last: Checkpoint) {
 function checkFinishesKept(partition: PartitionRecord, { edges, records }: Checkpoint, before: Checkpoint) {
   const { judge } = partition.queue;
   if (before.records.length + records.length === 0 && !partition.mayLackFinishes) return;
-  const isOpen = ({ offset }: MessageRecord) => edges.filter((edge) => edge <= offset).length % 2 === 1;
+  const isOpen = ({ offset }: MessageRecord) => upperBound(edges, offset) % 2 === 1;
   const [first, ...rest] = partition.storedFrom(edges[0]).filter(isOpen);
   const mayBeOld = judge.stage.kafka.state.hadOldMember && records.length === 0;
   partition.mayLackFinishes = mayBeOld;

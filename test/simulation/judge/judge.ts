@@ -22,6 +22,8 @@ export class Judge {
   readonly queues = new Map<string, QueueRecord>();
   readonly work = new WorkMeter(this);
   readonly trace: ((text: string) => void) | undefined;
+  /** False where a test checks everything itself, with too many messages to follow. */
+  readsCommits = true;
   /** Until when Kafka, a link or a server has been out of order. */
   disturbedUntilMs = 0;
   /** Until when a server has been frozen. */

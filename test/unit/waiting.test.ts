@@ -1,0 +1,199 @@
+import { describe, expect, test, vi } from "vitest";
+import { Cause, MessageState, Resolution } from "../../gen/sublet/v1/admin_pb.js";
+import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
+import { ByHand, MIB } from "../simulation/by-hand.js";
+import { ids, ms, offsets } from "../support/puller.js";
+import { range, seeded } from "../support/until.js";
+
+// Partitions with far more scattered open messages than a checkpoint holds.
+
+const HOUR_MS = 3_600_000;
+const queue = (texts = {}) => ({ name: "jobs", partitions: 1, texts: { lease: "30m", ...texts } });
+const isOdd = ({ offset }: Lease) => offset % 2n === 1n;
+
+function produce(hand: ByHand, count: number, keyOf: (number: number) => string | null = () => null) {
+  for (let from = 0; from < count; from += 100)
+    hand.stage.kafka.produce(
+      "jobs",
+      0,
+      range(100, from).map((number) => ({ bytes: 10, key: keyOf(number) })),
+    );
+}
+
+/** Works until nothing more comes, and gives every lease. It acks those that are not to wait. */
+async function work(hand: ByHand, waits: (lease: Lease) => boolean | "held" = () => false, delayMs = HOUR_MS) {
+  const all: Lease[] = [];
+  for (;;) {
+    const { leases } = await hand.call("receive", { queue: "jobs", maxMessages: 500, wait: { seconds: 2n } });
+    if (leases.length === 0) return all;
+    all.push(...leases);
+    const verdicts = leases.map(waits);
+    const [nacked, acked] = [true, false].map((verdict) => leases.filter((_, at) => verdicts[at] === verdict));
+    const error = "the mail server said 451";
+    if (nacked.length > 0) await hand.call("nack", { leaseIds: ids(nacked), delay: ms(delayMs), error });
+    if (acked.length > 0) await hand.call("ack", { leaseIds: ids(acked) });
+  }
+}
+
+async function crash(hand: ByHand) {
+  hand.server.crash();
+  hand.server = hand.stage.startServer();
+  await hand.stage.pass(3000);
+}
+
+/** Every other one of `count` messages waits for an hour. */
+async function spilled(count = 40_000, texts = {}, maxBufferBytes = 16 * MIB) {
+  const hand = await ByHand.start(maxBufferBytes, [queue(texts)]);
+  produce(hand, count, (number) => `k${number}`);
+  expect(await work(hand, isOdd)).toHaveLength(count);
+  expect(hand.stage.kafka.state.live.size).toBeGreaterThan(0);
+  return hand;
+}
+
+/** Counts from now on the reads of what has been produced so far. */
+function watchReads({ stage: { kafka } }: ByHand) {
+  const source = kafka.log.partition({ topic: "jobs", partition: 0 });
+  const { endOffset } = source.marks;
+  const { mock } = vi.spyOn(kafka.batches, "read");
+  return () => mock.calls.filter(([partition, offset]) => partition === source && offset < endOffset).length;
+}
+
+const explain = async (hand: ByHand) => (await hand.call("explain", { queue: "jobs" })).partitions[0];
+const lagOf = async (hand: ByHand) => (await hand.call("getLag", { queue: "jobs" })).partitions[0];
+
+test("at the memory bound, Explain says so, and the queue goes on once retries end", async () => {
+  const hand = await ByHand.start(2 * MIB, [queue({ ordering: "key" })]);
+  produce(hand, 60_000, (number) => `k${number}`);
+  const first = await work(hand, isOdd);
+  expect((await explain(hand)).cause).toBe(Cause.BUFFER_FULL);
+  // Five eighths of the budget, at 64 bytes each.
+  expect(first.filter(isOdd).length).toBeGreaterThan(20_000);
+  await hand.stage.pass(HOUR_MS);
+  const rest = await work(hand);
+  expect(rest).toHaveLength(60_000 - first.length / 2);
+  await hand.stage.pass(2000);
+  expect([(await explain(hand)).cause, hand.stage.kafka.state.live.size, hand.bugs]).toEqual([Cause.CAUGHT_UP, 0, []]);
+});
+
+test("after a crash, a new owner knows every retry and key, and reads only what is new", async () => {
+  const hand = await spilled(40_000, { ordering: "key" });
+  const countReads = watchReads(hand);
+  await crash(hand);
+  hand.stage.kafka.produce("jobs", 0, [{ key: "k39999" }, { key: "k2" }]);
+  expect(offsets(await work(hand))).toEqual([40_001]);
+  expect(countReads()).toBe(0);
+  expect(await lagOf(hand)).toMatchObject({ delayed: 20_000n, parked: 1n, backlog: 20_001n });
+  const { messages } = await hand.call("listMessages", { queue: "jobs", state: MessageState.DELAYED, pageSize: 2 });
+  expect(messages).toMatchObject(
+    [1n, 3n].map((offset) => ({ offset, attempts: 1, lastError: "the mail server said 451" })),
+  );
+  await hand.call("resolveMessage", { queue: "jobs", partition: 0, offset: 39_999n, action: Resolution.RETRY });
+  expect(await work(hand)).toMatchObject([
+    { offset: 39_999n, attempt: 2 },
+    { offset: 40_000n, attempt: 1 },
+  ]);
+});
+
+test("an error survives a crash in a partition that has not spilled", async () => {
+  const hand = await ByHand.start(16 * MIB, [queue()]);
+  produce(hand, 100);
+  await work(hand, isOdd);
+  await crash(hand);
+  expect((await explain(hand)).blocker).toMatchObject({ offset: 1n, lastError: "the mail server said 451" });
+  expect(hand.stage.kafka.state.exists).toBe(false);
+});
+
+test("writes follow what changes, and what is stored follows what is open", async () => {
+  const hand = await spilled();
+  const { state } = hand.stage.kafka;
+  const bytesEach = state.liveBytes / 20_000;
+  expect(bytesEach).toBeLessThan(25);
+
+  const random = seeded(1);
+  const before = state.writtenBytes;
+  const skipped = new Set(range(300).map(() => 1 + 2 * Math.floor(random() * 20_000)));
+  for (const offset of skipped)
+    await hand.call("resolveMessage", { queue: "jobs", partition: 0, offset: BigInt(offset), action: Resolution.SKIP });
+  expect(state.writtenBytes).toBe(before);
+
+  // Every message fails twice more, and then all but a tenth succeed.
+  for (const waits of [() => true, () => true, ({ offset }: Lease) => offset % 20n === 1n]) {
+    await hand.stage.pass(HOUR_MS);
+    expect(await work(hand, waits)).toHaveLength(20_000 - skipped.size);
+    await crash(hand);
+    await hand.stage.pass(20_000);
+    expect(state.liveBytes / Number((await lagOf(hand)).delayed)).toBeLessThan(50);
+  }
+  expect(hand.bugs).toEqual([]);
+});
+
+test("a freed key's messages go out in order, many to a read", async () => {
+  const hand = await ByHand.start(2 * MIB, [queue({ ordering: "key" })]);
+  const random = seeded(2);
+  produce(hand, 30_000, (number) => (number === 0 || random() < 0.1 ? "held" : `k${number}`));
+  const [held, ...others] = await work(hand, ({ offset }) => offset === 0n && "held");
+  await hand.restart();
+  const countReads = watchReads(hand);
+  await hand.call("ack", { leaseIds: [held.id] });
+  const done = new Set(offsets(others));
+  const rest = range(29_999, 1).filter((offset) => !done.has(offset));
+  expect(rest.length).toBeLessThan(3200);
+  expect(offsets(await work(hand))).toEqual(rest);
+  expect(countReads()).toBeLessThan(5);
+});
+
+test("a change of ordering keeps the retries of a spilled partition, and learns their keys", async () => {
+  const hand = await spilled(20_000);
+  await hand.call("updateQueue", { queue: "jobs", config: { ordering: "key" }, updateMask: { paths: ["ordering"] } });
+  await hand.stage.pass(2000);
+  hand.stage.kafka.produce("jobs", 0, [{ key: "k19999" }, { key: "k2" }]);
+  expect(offsets(await work(hand))).toEqual([20_001]);
+  await crash(hand);
+  expect(await lagOf(hand)).toMatchObject({ delayed: 10_000n, parked: 1n });
+});
+
+test("an unclean election keeps the state below the cut, and none above it", async () => {
+  const hand = await spilled();
+  hand.stage.kafka.log.partition({ topic: "jobs", partition: 0 }).elect(30_000);
+  hand.stage.kafka.produce("jobs", 0, [{}, {}]);
+  expect(await work(hand)).toMatchObject([30_000n, 30_001n].map((offset) => ({ offset, attempt: 1 })));
+  await crash(hand);
+  expect([await work(hand), (await lagOf(hand)).delayed]).toEqual([[], 15_000n]);
+});
+
+test("retention takes waiting messages as missed, and their state goes too", async () => {
+  const hand = await spilled();
+  hand.stage.kafka.deleteBefore("jobs", 0, 39_000);
+  await crash(hand);
+  await hand.stage.pass(HOUR_MS);
+  expect(await work(hand)).toHaveLength(500);
+  await hand.stage.pass(2000);
+  expect((await hand.call("getLag", { queue: "jobs" })).outcomes?.missed).toBe(19_500n);
+  expect(hand.stage.kafka.state.live.size).toBe(0);
+});
+
+describe("no record is left", () => {
+  test("of a topic that has been deleted", async () => {
+    const hand = await spilled(20_000);
+    hand.stage.kafka.log.deleteTopic("jobs");
+    await hand.stage.pass(120_000);
+    expect(hand.stage.kafka.state.live.size).toBe(0);
+  });
+
+  test("after the group's offsets have been reset while no server ran", async () => {
+    const hand = await spilled(20_000);
+    await hand.stage.through(hand.server.stop(0));
+    hand.stage.kafka.log.coordinator("sublet.jobs").commits.set("jobs-0", { offset: 20_000, metadata: "" });
+    hand.server = hand.stage.startServer();
+    await hand.stage.pass(20_000);
+    expect(hand.stage.kafka.state.live.size).toBe(0);
+  });
+});
+
+test("an owner with nothing to do writes its state again when the topic is deleted", async () => {
+  const hand = await spilled(20_000);
+  hand.stage.kafka.state.delete();
+  await hand.stage.pass(15_000);
+  await crash(hand);
+  expect([await work(hand), (await lagOf(hand)).delayed]).toEqual([[], 10_000n]);
+});
