@@ -1,12 +1,12 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { ackDurably, drain, isOpen, OPEN, StoredState, scatter, scattered, TOTAL } from "../kafka/spilling.js";
 import { uniqueName } from "../support/java-client.js";
 import { ids, offsets } from "../support/puller.js";
 import { type Build, built, CURRENT, RELEASES } from "../support/release.js";
 import { balanced } from "../support/replicas.js";
 import { kafka, serve } from "../support/shared-kafka.js";
+import { ackDurably, drain, isOpen, OPEN, StoredState, scatter, scattered, TOTAL } from "../support/spilling.js";
 import { eventually, range, sorted, until } from "../support/until.js";
 import { expectUsableBy, historyOf, SESSION_MS, type Side } from "./group-history.js";
 

@@ -2,12 +2,12 @@ import { Code } from "@connectrpc/connect";
 import { describe, expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { ackDurably, drain, isOpen, metricOf, OPEN, scatter, scattered, TOTAL } from "../kafka/spilling.js";
 import { Api } from "../support/kafka-proxy.js";
 import { acker, idleBecause, ids, offsets, Puller, text } from "../support/puller.js";
 import { failureOf, type User, useSecuredBroker } from "../support/secured-broker.js";
 import { restart } from "../support/serve.js";
 import type { ServerProcess } from "../support/server-process.js";
+import { ackDurably, drain, isOpen, metricOf, OPEN, scatter, scattered, TOTAL } from "../support/spilling.js";
 import { eventually, range, sorted, until } from "../support/until.js";
 
 const newUser = useSecuredBroker();

@@ -3,9 +3,9 @@ import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { runChaos } from "../chaos/run-chaos.js";
 import { parseSeed } from "../chaos/setup.js";
-import { StoredState, scatter, scattered, TOTAL } from "../kafka/spilling.js";
 import { acker, idleBecause, ids, numberOf, offsets, Puller, text } from "../support/puller.js";
 import { restart, serveOn } from "../support/serve.js";
+import { StoredState, scatter, scattered, TOTAL } from "../support/spilling.js";
 import { startThreeBrokers } from "../support/three-brokers.js";
 import { eventually, range, sorted, until } from "../support/until.js";
 

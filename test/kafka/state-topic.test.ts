@@ -3,8 +3,8 @@ import { uniqueName } from "../support/java-client.js";
 import { acker, offsets } from "../support/puller.js";
 import { launch, restart } from "../support/serve.js";
 import { kafka, serve } from "../support/shared-kafka.js";
+import { ackDurably, drain, metricOf, OPEN, StoredState, scatter, scattered, TOTAL } from "../support/spilling.js";
 import { eventually, range, until } from "../support/until.js";
-import { ackDurably, drain, metricOf, OPEN, StoredState, scatter, scattered, TOTAL } from "./spilling.js";
 
 async function start() {
   const queue = await kafka.topicWith(TOTAL);

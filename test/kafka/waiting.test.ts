@@ -8,8 +8,8 @@ import { takeOver } from "../support/replicas.js";
 import { restart } from "../support/serve.js";
 import type { ServerProcess } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
+import { ackDurably, drain, metricOf, OPEN, pickOffsets, StoredState, TOTAL } from "../support/spilling.js";
 import { eventually, range, seeded, sorted, until } from "../support/until.js";
-import { ackDurably, drain, metricOf, OPEN, pickOffsets, StoredState, TOTAL } from "./spilling.js";
 
 const HOUR_MS = 3_600_000;
 

@@ -1,9 +1,9 @@
 import { expect } from "vitest";
 import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { JavaClient } from "../support/java-client.js";
-import { acker, ids, offsets, text } from "../support/puller.js";
-import type { ServerProcess } from "../support/server-process.js";
-import { eventually, range, seeded, sorted, until } from "../support/until.js";
+import type { JavaClient } from "./java-client.js";
+import { acker, ids, offsets, text } from "./puller.js";
+import type { ServerProcess } from "./server-process.js";
+import { eventually, range, seeded, sorted, until } from "./until.js";
 
 /** With a tenth of these open, neither runs nor a bitmap of the finishes fit in a checkpoint. */
 export const TOTAL = 40_000;
