@@ -2,6 +2,7 @@ import type { Case } from "./cases.js";
 import type { Contender } from "./contenders.js";
 import { type HoldingLoad, type HoldingOptions, heldKey, holding, takeover } from "./holding.js";
 import type { Rig } from "./rig.js";
+import { rowMemory } from "./row-memory.js";
 
 const KEYS = 50;
 const WARM_UP_MESSAGES = 400_000;
@@ -73,6 +74,17 @@ export const HOLDING_CASES: Readonly<Record<string, Case>> = {
         "among 50 keys": holding(rig, freed(mixed), options),
       };
     },
+  },
+  "row-memory": {
+    title: "Memory of a waiting message",
+    once: true,
+    contenders: async () => ({
+      unordered: rowMemory(undefined),
+      "each with its own key": rowMemory(Infinity),
+      "200,000 keys": rowMemory(200_000),
+      "4,000 keys": rowMemory(4000),
+      "50 keys": rowMemory(50),
+    }),
   },
   million: {
     title: "One partition, 1,000,000 delayed",

@@ -50,6 +50,7 @@ function row({ title, limit, bases, samples }: CaseResult, label: string, index:
       show("pauseMs", " ms longest pause"),
       show("takeoverMs", " ms to the first lease"),
       show("bufferMiB", " MiB of the budget at the end"),
+      show("bytesEach", " bytes"),
       show("corePercent", "% of a core"),
       of("lateHeapMiB") === undefined
         ? ""

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { OffsetSet } from "../../src/core/collections/offset-set.js";
 import { Usage } from "../../src/core/memory/usage.js";
 import { hashKey } from "../../src/core/partition/key-hash.js";
-import { KeyOrder } from "../../src/core/partition/key-order.js";
+import { KeyOrder, LONG_LINE } from "../../src/core/partition/key-order.js";
 import { ROW_STATES, type Row } from "../../src/core/partition/rows/row.js";
 import { Rows } from "../../src/core/partition/rows/rows.js";
 import { range, seeded } from "../support/until.js";
@@ -124,7 +124,7 @@ test.each(STARTS)("each key's rows are found in order, from offset %i", (start) 
       const line = keys.lineOf(keyHash);
       expect(range(line.length).map((place) => line.at(place))).toEqual(offsets);
       if (shrinksAgain) keys.shrink(line, () => false);
-      expect(keys.find(keyHash) === undefined).toBe(shrinksAgain && offsets.length < 48);
+      expect(keys.find(keyHash) === undefined).toBe(shrinksAgain && offsets.length < LONG_LINE);
     }
   }
 });

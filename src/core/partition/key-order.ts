@@ -9,7 +9,7 @@ import type { Rows } from "./rows/rows.js";
 import { ShortLines } from "./rows/short-lines.js";
 
 /** A line of this many keeps its object, which then adds little to each of its messages. */
-export const LONG_LINE = 48;
+export const LONG_LINE = 96;
 
 /**
  * The lines of one partition: one for each key with open messages, or one for all, or none. A line is known by its

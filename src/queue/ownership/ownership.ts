@@ -1,13 +1,12 @@
 import type { Checkpoint, Spilled } from "../../core/checkpoint/checkpoint.js";
-import type { Hold } from "../../core/lease/hold.js";
-import { emptyCheckpoint, type Ledger } from "../../core/partition/ledger.js";
+import { emptyCheckpoint } from "../../core/partition/ledger.js";
 import type { Ledgers } from "../../core/partition/ledgers.js";
 import type { Recovery } from "../../core/partition/recovery.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
 import { Bell, sleep, within } from "../../log/clock.js";
 import { isSameTopic, NO_TOPIC_ID, type TopicIdentity } from "../../log/log.js";
-import { asLogError, type LogError } from "../../log/log-error.js";
+import { asLogError, LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
 import { momentOf, type QueueContext, spawn } from "../queue-context.js";
 import type { Restorer } from "../spilling/restorer.js";
@@ -15,25 +14,13 @@ import type { Inherited, Spills } from "../spilling/spills.js";
 import { CommitReview } from "./commit-review.js";
 import type { Committer } from "./committer.js";
 import type { KnownCommits } from "./known-commits.js";
+import { type HandOver, LastCommit } from "./last-commit.js";
 import { findOpenings, newEpoch, type Opening, type Taken, VANISHED } from "./opening.js";
 import { OwnedPartition } from "./owned-partition.js";
 import { Suspects } from "./suspects.js";
 import type { TopicWatch } from "./topic-watch.js";
 
-/** Of a hand-over's time, the most that goes to dead letters. The rest is for the last commit. */
-const FLUSH_SHARE = 0.7;
-/** Of what is then left, the same for the state topic. */
-const SPILL_SHARE = 0.7;
-const SPILL_POLL_MS = 5;
 const RESTORE_RETRY_MS = 500;
-
-/** What has to be done with a partition's work in progress when it is handed over. */
-export interface HandOver {
-  /** Lets the dead letters that are due be written, for at most `maxMs`. Undefined if there are none. */
-  flushDeadLetters(ledger: Ledger, maxMs: number): Promise<void> | undefined;
-  /** Goes on counting a live lease, whose next owner is not known yet. */
-  follow(hold: Hold): void;
-}
 
 /**
  * Turns the group's assignments into owned partitions. A partition that stays put is untouched. After a
@@ -44,6 +31,7 @@ export interface HandOver {
 export class Ownership {
   private readonly owned = new Map<string, OwnedPartition>();
   private readonly suspects: Suspects;
+  private readonly lastCommit: LastCommit;
   private readonly review: CommitReview;
   private readonly handOvers = new Map<OwnedPartition, Promise<boolean>>();
   /** The partitions whose state is being read from the state topic. */
@@ -63,8 +51,9 @@ export class Ownership {
     private readonly committer: Committer,
     private readonly spills: Spills,
     private readonly restorer: Restorer,
-    private readonly work: HandOver,
+    work: HandOver,
   ) {
+    this.lastCommit = new LastCommit(context, ledgers, committer, spills, work);
     this.bell = new Bell(context.clock);
     const takeAfresh = (owned: OwnedPartition): void => {
       this.drop(owned);
@@ -281,17 +270,9 @@ export class Ownership {
     this.restoring.add(name);
     const found = await this.restorer.restore(taken, checkpoint, spilled, isWanted);
     if (isWanted()) {
-      context.problems.set(name, found.kind === "failed" ? found.error : undefined);
-      if (found.kind === "failed") await sleep(context.clock, RESTORE_RETRY_MS);
-      else if (found.kind === "restored") this.hold(taken, taken.source, found.recovery, found);
-      else {
-        context.counters.statesLost++;
-        context.logger.warn(
-          { partition: name, offset: checkpoint.edges[0], replayed: spilled.finishedCount },
-          `starting from the committed offset, so what was finished above it runs again, because ${found.why}`,
-        );
-        this.hold(taken, taken.source, this.recover(taken, checkpoint));
-      }
+      context.problems.set(name, found instanceof LogError ? found : undefined);
+      if (found instanceof LogError) await sleep(context.clock, RESTORE_RETRY_MS);
+      else this.hold(taken, taken.source, found.recovery, found);
     }
     this.restoring.delete(name);
     this.bell.ring();
@@ -310,7 +291,7 @@ export class Ownership {
   private handOver(owned: OwnedPartition, maxMs: number): Promise<boolean> {
     const done =
       this.handOvers.get(owned) ??
-      this.commitLast(owned, maxMs).finally(() => {
+      this.lastCommit.make(owned, maxMs).finally(() => {
         this.handOvers.delete(owned);
         this.drop(owned);
         this.bell.ring();
@@ -319,29 +300,6 @@ export class Ownership {
     this.handOvers.set(owned, done);
     // A hand-over that began earlier may have been given more time than there is now.
     return within(this.context.clock, maxMs, done).then(Boolean);
-  }
-
-  private async commitLast(owned: OwnedPartition, maxMs: number): Promise<boolean> {
-    const { clock } = this.context;
-    const untilMs = clock.nowMs() + maxMs;
-    if (owned.phase === "unverified") return false;
-    owned.enter("closing");
-    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
-    if (flushing !== undefined) await flushing;
-    if (owned.phase !== "closing") return false;
-    const spill = this.spills.of(owned);
-    this.spills.handOver(owned);
-    owned.enter("leaving");
-    for (const hold of this.ledgers.close(owned.ledger)) this.work.follow(hold);
-    // A commit that names no new record goes first if the write is slow, or if the term has not been committed.
-    this.committer.storeAgain(owned);
-    this.context.wake();
-    const writeByMs = clock.nowMs() + (untilMs - clock.nowMs()) * SPILL_SHARE;
-    const isWriting = (): boolean => spill.waitsSinceMs !== undefined && owned.phase === "leaving";
-    while (isWriting() && clock.nowMs() < writeByMs) await sleep(clock, SPILL_POLL_MS);
-    spill.stopWriting();
-    const { hasAllFinishes } = spill;
-    return (await this.committer.confirm(owned, -1, untilMs - clock.nowMs())) && hasAllFinishes;
   }
 
   private drop(owned: OwnedPartition): void {

@@ -13,12 +13,12 @@ const MIN_ABSENCE_MS = 5000;
 /** Other work gets a turn after this many messages. */
 const STEP_MESSAGES = 20_000;
 
-/** What a spilled partition is opened from. */
-export type Restored =
-  | { readonly kind: "restored"; readonly recovery: Recovery; readonly chain: StateChain; readonly spilled: Spilled }
-  /** Its records are gone or damaged. */
-  | { readonly kind: "lost"; readonly why: string }
-  | { readonly kind: "failed"; readonly error: LogError };
+/** What a spilled partition is opened from. It has no chain if its records were gone or damaged. */
+export interface Restored {
+  readonly recovery: Recovery;
+  readonly chain?: StateChain | undefined;
+  readonly spilled?: Spilled | undefined;
+}
 
 /** Reads the state of spilled partitions back from the state topic. */
 export class Restorer {
@@ -30,23 +30,34 @@ export class Restorer {
     private readonly ledgers: Pick<Ledgers, "recover">,
   ) {}
 
-  /** It gives up early once the result is no longer wanted. */
-  async restore(id: PartitionId, checkpoint: Checkpoint, spilled: Spilled, isWanted: () => boolean): Promise<Restored> {
-    try {
-      const restored = await this.read(id, checkpoint, spilled, isWanted);
-      this.absentSinceMs = undefined;
-      return restored;
-    } catch (thrown) {
-      if (thrown instanceof RangeError) return { kind: "lost", why: `a record is damaged: ${thrown.message}` };
-      const { kind, message, acl } = asLogError(thrown);
-      const nowMs = this.context.clock.nowMs();
-      this.absentSinceMs = kind === "missing" ? (this.absentSinceMs ?? nowMs) : undefined;
-      if (kind === "corrupt" || nowMs >= (this.absentSinceMs ?? Infinity) + MIN_ABSENCE_MS)
-        return { kind: "lost", why: message };
+  /** It gives an error if it should be tried again, and gives up early once the result is no longer wanted. */
+  async restore(
+    id: PartitionId,
+    checkpoint: Checkpoint,
+    spilled: Spilled,
+    isWanted: () => boolean,
+  ): Promise<Restored | LogError> {
+    const { context } = this;
+    const found = await this.read(id, checkpoint, spilled, isWanted).catch((thrown: unknown) =>
+      thrown instanceof RangeError
+        ? new LogError("corrupt", `a record is damaged: ${thrown.message}`)
+        : asLogError(thrown),
+    );
+    const nowMs = context.clock.nowMs();
+    const isAbsent = found instanceof LogError && found.kind === "missing";
+    this.absentSinceMs = isAbsent ? (this.absentSinceMs ?? nowMs) : undefined;
+    if (!(found instanceof LogError) || !isWanted()) return found;
+    const { kind, message, acl } = found;
+    if (kind !== "corrupt" && nowMs < (this.absentSinceMs ?? Infinity) + MIN_ABSENCE_MS) {
       const why = `${partitionName(id)} waits for its state, which is in topic "${this.topic.name}": ${message}`;
-      const passes = kind === "missing" || kind === "out-of-range";
-      return { kind: "failed", error: new LogError(passes ? "unreachable" : kind, why, { acl }) };
+      return new LogError(isAbsent || kind === "out-of-range" ? "unreachable" : kind, why, { acl });
     }
+    context.counters.statesLost++;
+    context.logger.warn(
+      { partition: partitionName(id), offset: checkpoint.edges[0], replayed: spilled.finishedCount },
+      `starting from the committed offset, so what was finished above it runs again, because ${message}`,
+    );
+    return { recovery: this.ledgers.recover(id, checkpoint, momentOf(context)) };
   }
 
   private async read(
@@ -78,6 +89,6 @@ export class Restorer {
       await new Promise<void>((resolve) => context.clock.soon(resolve));
       checkWanted();
     }
-    return { kind: "restored", recovery, chain: new StateChain(links, lap), spilled };
+    return { recovery, chain: new StateChain(links, lap), spilled };
   }
 }

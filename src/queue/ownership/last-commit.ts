@@ -1,0 +1,57 @@
+import type { Hold } from "../../core/lease/hold.js";
+import type { Ledger } from "../../core/partition/ledger.js";
+import type { Ledgers } from "../../core/partition/ledgers.js";
+import { sleep } from "../../log/clock.js";
+import type { QueueContext } from "../queue-context.js";
+import type { Spills } from "../spilling/spills.js";
+import type { Committer } from "./committer.js";
+import type { OwnedPartition } from "./owned-partition.js";
+
+/** Of a hand-over's time, the most that goes to dead letters. */
+const FLUSH_SHARE = 0.7;
+/** Of what is then left, the same for the state topic. The rest is for the last commit. */
+const SPILL_SHARE = 0.7;
+const SPILL_POLL_MS = 5;
+
+/** What has to be done with a partition's work in progress when it is handed over. */
+export interface HandOver {
+  /** Lets the dead letters that are due be written, for at most `maxMs`. Undefined if there are none. */
+  flushDeadLetters(ledger: Ledger, maxMs: number): Promise<void> | undefined;
+  /** Goes on counting a live lease, whose next owner is not known yet. */
+  follow(hold: Hold): void;
+}
+
+/** Ends a partition's term: its dead letters are written, then its state records, and then its last commit. */
+export class LastCommit {
+  constructor(
+    private readonly context: QueueContext,
+    private readonly ledgers: Pick<Ledgers, "close">,
+    private readonly committer: Pick<Committer, "storeAgain" | "confirm">,
+    private readonly spills: Pick<Spills, "of" | "handOver">,
+    private readonly work: HandOver,
+  ) {}
+
+  /** Resolves to whether Kafka confirmed every finish within `maxMs`. */
+  async make(owned: OwnedPartition, maxMs: number): Promise<boolean> {
+    const { clock } = this.context;
+    const untilMs = clock.nowMs() + maxMs;
+    if (owned.phase === "unverified") return false;
+    owned.enter("closing");
+    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
+    if (flushing !== undefined) await flushing;
+    if (owned.phase !== "closing") return false;
+    const spill = this.spills.of(owned);
+    this.spills.handOver(owned);
+    owned.enter("leaving");
+    for (const hold of this.ledgers.close(owned.ledger)) this.work.follow(hold);
+    // A commit that names no new record goes first if the write is slow, or if the term has not been committed.
+    this.committer.storeAgain(owned);
+    this.context.wake();
+    const writeByMs = clock.nowMs() + (untilMs - clock.nowMs()) * SPILL_SHARE;
+    const isWriting = (): boolean => spill.waitsSinceMs !== undefined && owned.phase === "leaving";
+    while (isWriting() && clock.nowMs() < writeByMs) await sleep(clock, SPILL_POLL_MS);
+    spill.stopWriting();
+    const { hasAllFinishes } = spill;
+    return (await this.committer.confirm(owned, -1, untilMs - clock.nowMs())) && hasAllFinishes;
+  }
+}
