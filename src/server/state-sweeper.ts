@@ -21,6 +21,15 @@ interface Found {
   uncommittedSinceMs?: number | undefined;
 }
 
+/** What a commit's newest record says. */
+interface Head {
+  readonly key: StateKey | undefined;
+  /** Its own, and those that it names. */
+  readonly offsets: ReadonlySet<number>;
+}
+
+const NO_HEAD: Head = { key: undefined, offsets: new Set() };
+
 /**
  * Removes the state records that no commit names or ever will: those of a server that crashed or was deposed, and of
  * groups and topics that are gone. Every server runs one, and they need not agree.
@@ -33,8 +42,8 @@ export class StateSweeper {
   private readonly bell: Bell;
   private topicId = "";
   private position = 0;
-  /** By its checksum and offset, the offsets that a commit's newest record names. */
-  private named = new Map<string, ReadonlySet<number>>();
+  /** By checksum and offset. */
+  private heads = new Map<string, Head>();
   private isStopped = false;
 
   constructor(
@@ -69,8 +78,8 @@ export class StateSweeper {
       if (partitions.get(partitionName(found.key))?.push([text, found]) === undefined)
         partitions.set(partitionName(found.key), [[text, found]]);
     }
-    const before = this.named;
-    this.named = new Map();
+    const before = this.heads;
+    this.heads = new Map();
     for (const [group, partitions] of groups) {
       const lists = [...partitions.values()];
       const ids = lists.map((list) => (list[0] as [string, Found])[1].key);
@@ -96,6 +105,7 @@ export class StateSweeper {
     if (typeof start !== "number" || typeof end !== "number") throw typeof start === "number" ? end : start;
     if (topic.id !== this.topicId || this.position < start || this.position > end) {
       this.records.clear();
+      this.heads.clear();
       this.topicId = topic.id;
       this.position = start;
     }
@@ -115,7 +125,7 @@ export class StateSweeper {
   /** Tells the orphans among the records of the partition that has this commit. */
   private async judgeBy(
     commit: Commit | undefined,
-    known: ReadonlyMap<string, ReadonlySet<number>>,
+    known: ReadonlyMap<string, Head>,
   ): Promise<(found: Found) => boolean> {
     const nowMs = this.surroundings.clock.nowMs();
     if (commit === undefined)
@@ -126,32 +136,32 @@ export class StateSweeper {
     const decoded = decodeCheckpoint(commit.metadata);
     if (decoded.kind === "unusable") return () => !isOfNewerFormat(commit.metadata);
     const { epoch, term, spilled } = decoded.checkpoint;
-    const named = spilled === undefined ? new Set<number>() : await this.namedBy(spilled.head, known);
+    const head = spilled === undefined ? NO_HEAD : await this.readHead(spilled.head, known);
     return (found) => {
       const { key, offset } = found;
       found.uncommittedSinceMs = undefined;
-      const mayYetBeNamed = key.epoch === epoch && key.term >= term && offset > (spilled?.head.offset ?? -1);
-      return named !== undefined && !named.has(offset) && !mayYetBeNamed;
+      if (head === undefined || head.offsets.has(offset)) return false;
+      const isPassed = key.term === head.key?.term && key.serial < head.key.serial;
+      return key.epoch !== epoch || key.term < term || isPassed;
     };
   }
 
   /** Undefined if that cannot be told. */
-  private async namedBy(
-    head: RecordRef,
-    known: ReadonlyMap<string, ReadonlySet<number>>,
-  ): Promise<ReadonlySet<number> | undefined> {
+  private async readHead(head: RecordRef, known: ReadonlyMap<string, Head>): Promise<Head | undefined> {
     const name = `${head.checksum} ${head.offset}`;
-    let named = known.get(name);
+    let found = known.get(name);
     try {
-      named ??= new Set(
-        [head, ...decodeStateRecord((await this.topic.find(head)).value).earlier].map(({ offset }) => offset),
-      );
+      if (found === undefined) {
+        const { key, value } = await this.topic.find(head);
+        const offsets = [head, ...decodeStateRecord(value).earlier].map(({ offset }) => offset);
+        found = { key: decodeStateKey(key), offsets: new Set(offsets) };
+      }
     } catch (error) {
       if (error instanceof LogError || error instanceof RangeError) return undefined;
       throw error;
     }
-    this.named.set(name, named);
-    return named;
+    this.heads.set(name, found);
+    return found;
   }
 }
 

@@ -1,6 +1,7 @@
 import { describe, expect, test, vi } from "vitest";
 import { Cause, MessageState, Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
+import { LogError } from "../../src/log/log-error.js";
 import { ByHand, MIB } from "../simulation/by-hand.js";
 import { ids, ms, offsets } from "../support/puller.js";
 import { range, seeded } from "../support/until.js";
@@ -190,10 +191,73 @@ describe("no record is left", () => {
   });
 });
 
-test("an owner with nothing to do writes its state again when the topic is deleted", async () => {
-  const hand = await spilled(20_000);
-  hand.stage.kafka.state.delete();
-  await hand.stage.pass(15_000);
-  await crash(hand);
-  expect([await work(hand), (await lagOf(hand)).delayed]).toEqual([[], 10_000n]);
+describe("when the state topic is deleted", () => {
+  const expectKept = async (hand: ByHand) =>
+    expect([await work(hand), (await lagOf(hand)).delayed]).toEqual([[], 10_000n]);
+
+  test("an owner with nothing to do writes its state again", async () => {
+    const hand = await spilled(20_000);
+    hand.stage.kafka.state.delete();
+    await hand.stage.pass(15_000);
+    await crash(hand);
+    await expectKept(hand);
+  });
+
+  test("so does one that stops at once", async () => {
+    const hand = await spilled(20_000);
+    hand.stage.kafka.state.delete();
+    await hand.restart();
+    await expectKept(hand);
+  });
+
+  test("the sweeper spares the new records while the commit still names the old ones", async () => {
+    const hand = await spilled(20_000);
+    const { log, state } = hand.stage.kafka;
+    await hand.stage.pass(16_000);
+    const commit = vi.spyOn([...log.coordinator("sublet.jobs").members][0], "commit");
+    commit.mockImplementation(async (all) => all.map(() => new LogError("unreachable", "no coordinator")));
+    state.delete();
+    await hand.stage.pass(45_000);
+    commit.mockRestore();
+    await hand.stage.pass(3000);
+    state.compact();
+    await crash(hand);
+    await expectKept(hand);
+  });
+});
+
+describe("with only retries in a spilled partition, and a state topic that fails", () => {
+  async function failing() {
+    const hand = await ByHand.start(16 * MIB, [queue()]);
+    produce(hand, 5000);
+    await work(hand, () => true);
+    produce(hand, 3000);
+    const leases = await hand.receive("jobs");
+    hand.stage.kafka.state.setMode("denied");
+    return { hand, leases };
+  }
+
+  test.each([crash, (hand: ByHand) => hand.restart()])(
+    "what was committed outlasts a short fault (%#)",
+    async (end) => {
+      const { hand, leases } = await failing();
+      await hand.call("nack", { leaseIds: ids(leases.slice(0, 1500)), delay: ms(HOUR_MS) });
+      await hand.stage.pass(5000);
+      await end(hand);
+      hand.stage.kafka.state.setMode("works");
+      await hand.stage.pass(5000);
+      expect((await work(hand)).filter(({ offset }) => offset < 5000n)).toEqual([]);
+    },
+  );
+
+  test("new messages go on under the checkpoint's limit after a long one", async () => {
+    const { hand, leases } = await failing();
+    await hand.call("nack", { leaseIds: ids(leases), delay: ms(HOUR_MS) });
+    await hand.stage.pass(1000);
+    produce(hand, 100);
+    expect([await work(hand), (await explain(hand)).cause]).toEqual([[], Cause.CHECKPOINT_FULL]);
+    await hand.stage.pass(30_000);
+    expect(await work(hand)).toHaveLength(100);
+    expect(hand.stage.warnings.join()).toContain("forgets the retries");
+  });
 });

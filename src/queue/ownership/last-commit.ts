@@ -1,7 +1,7 @@
 import type { Hold } from "../../core/lease/hold.js";
 import type { Ledger } from "../../core/partition/ledger.js";
 import type { Ledgers } from "../../core/partition/ledgers.js";
-import { sleep } from "../../log/clock.js";
+import { sleep, within } from "../../log/clock.js";
 import type { QueueContext } from "../queue-context.js";
 import type { Spills } from "../spilling/spills.js";
 import type { Committer } from "./committer.js";
@@ -12,6 +12,8 @@ const FLUSH_SHARE = 0.7;
 /** Of what is then left, the same for the state topic. The rest is for the last commit. */
 const SPILL_SHARE = 0.7;
 const SPILL_POLL_MS = 5;
+/** For the look at whether the state topic still has what it was given. */
+const AUDIT_SHARE = 0.1;
 
 /** What has to be done with a partition's work in progress when it is handed over. */
 export interface HandOver {
@@ -27,7 +29,7 @@ export class LastCommit {
     private readonly context: QueueContext,
     private readonly ledgers: Pick<Ledgers, "close">,
     private readonly committer: Pick<Committer, "storeAgain" | "confirm">,
-    private readonly spills: Pick<Spills, "of" | "handOver">,
+    private readonly spills: Pick<Spills, "of" | "audit" | "handOver">,
     private readonly work: HandOver,
   ) {}
 
@@ -37,10 +39,11 @@ export class LastCommit {
     const untilMs = clock.nowMs() + maxMs;
     if (owned.phase === "unverified") return false;
     owned.enter("closing");
-    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
-    if (flushing !== undefined) await flushing;
-    if (owned.phase !== "closing") return false;
     const spill = this.spills.of(owned);
+    const auditing = spill.isSpilled ? within(clock, maxMs * AUDIT_SHARE, this.spills.audit()) : undefined;
+    const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
+    if (flushing !== undefined || auditing !== undefined) await Promise.all([flushing, auditing]);
+    if (owned.phase !== "closing") return false;
     this.spills.handOver(owned);
     owned.enter("leaving");
     for (const hold of this.ledgers.close(owned.ledger)) this.work.follow(hold);

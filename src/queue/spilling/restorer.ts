@@ -22,7 +22,8 @@ export interface Restored {
 
 /** Reads the state of spilled partitions back from the state topic. */
 export class Restorer {
-  private absentSinceMs: number | undefined;
+  /** By partition: the commit whose records were last looked for in a topic that was called missing, and since when. */
+  private readonly absences = new Map<string, { readonly writtenAtMs: number; readonly sinceMs: number }>();
 
   constructor(
     private readonly context: QueueContext,
@@ -45,10 +46,14 @@ export class Restorer {
     );
     const nowMs = context.clock.nowMs();
     const isAbsent = found instanceof LogError && found.kind === "missing";
-    this.absentSinceMs = isAbsent ? (this.absentSinceMs ?? nowMs) : undefined;
+    const { writtenAtMs } = checkpoint;
+    const before = this.absences.get(partitionName(id));
+    const sinceMs = before?.writtenAtMs === writtenAtMs ? before.sinceMs : nowMs;
+    if (isAbsent && isWanted()) this.absences.set(partitionName(id), { writtenAtMs, sinceMs });
+    else this.absences.delete(partitionName(id));
     if (!(found instanceof LogError) || !isWanted()) return found;
     const { kind, message, acl } = found;
-    if (kind !== "corrupt" && nowMs < (this.absentSinceMs ?? Infinity) + MIN_ABSENCE_MS) {
+    if (kind !== "corrupt" && (!isAbsent || nowMs < sinceMs + MIN_ABSENCE_MS)) {
       const why = `${partitionName(id)} waits for its state, which is in topic "${this.topic.name}": ${message}`;
       return new LogError(isAbsent || kind === "out-of-range" ? "unreachable" : kind, why, { acl });
     }

@@ -23,6 +23,8 @@ const FITTING_SHARE = 1 / 2;
 const FRAME_CHARS = 256;
 /** When the state topic has lagged for this long, no new offset starts, since its finish could not be committed. */
 const MAX_LAG_MS = 2000;
+/** After this long, work matters more than the attempts and times that the state topic has. */
+const MAX_FAILING_MS = 30_000;
 const NO_PATCH = new Uint8Array(0);
 
 /** What a partition's spill needs of its queue. */
@@ -32,6 +34,8 @@ export interface SpillRules extends Pick<Rules, "checkpointChars" | "finishedRoo
   /** Whether the last write to the state topic failed. */
   readonly isFailing: boolean;
   readonly recordBytes: number;
+  /** Why it may not spill, or fails to. */
+  readonly obstacle: string;
 }
 
 /** One partition's next commit. */
@@ -56,6 +60,8 @@ interface Last {
   readonly checkpoint: Checkpoint;
   readonly finishedCount: number;
   readonly snapshot: number;
+  /** The first snapshot that has all of its finishes. */
+  readonly finishesAt: number;
   readonly patches: TakenPatch[];
 }
 
@@ -123,7 +129,9 @@ export class Spill {
   /** Whether its last commit, as it would be prepared now, has every finish. */
   get hasAllFinishes(): boolean {
     const { last } = this;
-    return last !== undefined && (this.isLastStored || this.encode(last.checkpoint).completeBelow === Infinity);
+    if (last === undefined) return false;
+    if (this.isNamed || this.isLastStored) return (this.stored as Stored).snapshot >= last.finishesAt;
+    return this.encode(last.checkpoint).completeBelow === Infinity;
   }
 
   wantWrite(nowMs: number): void {
@@ -132,7 +140,7 @@ export class Spill {
 
   /** Undefined while it waits for the state topic. */
   prepare(moment: Moment): Prepared | undefined {
-    if (!this.rules.maySpill && (this.isNamed || this.behindSinceMs !== undefined)) this.stopSpilling();
+    if (!this.rules.maySpill && (this.isNamed || this.behindSinceMs !== undefined)) this.dropState(this.rules.obstacle);
     if (this.last !== undefined) return this.prepareLast(this.last, moment);
     const { ledger } = this.owned;
     const isCurrent = this.catchUp(moment);
@@ -149,9 +157,9 @@ export class Spill {
     else this.wantWrite(moment.nowMs);
     if (this.isHeld(moment.nowMs) && !inline?.isWhole) return undefined;
     if (inline !== undefined) return this.prepareInline(inline, ledger.progress.floor, ++this.snapshots);
-    // Finishes matter more than attempts and times, so a checkpoint that has room for all of them comes first.
-    if (!this.rules.isFailing || !ledger.fitInto(this.rules.finishedRoomBytes)) return spilled(stored as Stored, false);
-    this.stopSpilling();
+    const hasFailedLong = this.rules.isFailing && moment.nowMs >= (this.behindSinceMs ?? Infinity) + MAX_FAILING_MS;
+    if (!hasFailedLong || !ledger.fitInto(this.rules.finishedRoomBytes)) return spilled(stored as Stored, false);
+    this.dropState("the state topic has taken nothing for 30 s");
     return this.prepare(moment);
   }
 
@@ -180,8 +188,13 @@ export class Spill {
     const { ledger } = this.owned;
     const checkpoint = ledger.snapshot(moment, true);
     const patches: TakenPatch[] = [];
-    if (!rules.maySpill || this.encode(checkpoint).isWhole) this.stopSpilling();
+    const inline = this.encode(checkpoint);
+    let finishesAt = Infinity;
+    if (inline.isWhole) this.stopSpilling();
+    else if (!rules.maySpill) this.dropState(rules.obstacle);
     else {
+      // This is what is committed, with a range for the leases, if no record can be written.
+      if (this.catchUp(moment)) finishesAt = this.snapshots;
       ledger.journal.listLeases();
       if (!this.catchUp(moment)) {
         patches.push(this.takePatch(moment));
@@ -192,7 +205,13 @@ export class Spill {
     if (this.stored === undefined) this.snapshots++;
     this.behindSinceMs = patches.length > 0 ? moment.nowMs : undefined;
     const finishedCount = ledger.progress.finished.countAboveFloor;
-    this.last = { checkpoint, finishedCount, patches, snapshot: this.snapshots };
+    this.last = {
+      checkpoint,
+      finishedCount,
+      patches,
+      snapshot: this.snapshots,
+      finishesAt: Math.min(finishesAt, this.snapshots),
+    };
   }
 
   /** There is no time left for the last patches. */
@@ -245,6 +264,14 @@ export class Spill {
     return this.records.take(moment, this.rules.recordBytes, this.rules.finishedRoomBytes, isFirst);
   }
 
+  /** Stops spilling although it may not fit. */
+  private dropState(why: string): void {
+    const warning =
+      "a restart or a move now repeats the finishes, and forgets the retries, that a checkpoint has no room for";
+    if (this.isNamed) this.context.logger.warn({ partition: this.owned.name }, `${warning}, because ${why}`);
+    this.stopSpilling();
+  }
+
   private stopSpilling(): void {
     if (this.isNamed) this.owned.ledger.progress.holdNewOffsets();
     this.records.giveUp();
@@ -257,12 +284,9 @@ export class Spill {
   private prepareLast({ checkpoint, finishedCount, snapshot }: Last, { nowMs }: Moment): Prepared | undefined {
     if (this.isLastStored) return this.prepareSpilled(checkpoint, finishedCount, this.stored as Stored, false);
     if (this.isHeld(nowMs)) return undefined;
-    const inline = this.encode(checkpoint);
-    // Records of earlier terms must stay named for as long as they may be needed, or they are swept.
-    const isFinal = this.behindSinceMs === undefined;
-    if (!this.isNamed || (isFinal && inline.completeBelow === Infinity)) {
-      if (isFinal) this.stopSpilling();
-      return this.prepareInline(inline, checkpoint.edges[0] as number, snapshot);
+    if (!this.isNamed) {
+      if (this.behindSinceMs === undefined) this.stopSpilling();
+      return this.prepareInline(this.encode(checkpoint), checkpoint.edges[0] as number, snapshot);
     }
     const leaseRange = coverLeases(checkpoint.leaseRange, checkpoint.notes);
     return this.prepareSpilled({ ...checkpoint, leaseRange }, finishedCount, this.stored as Stored, false);

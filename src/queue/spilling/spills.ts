@@ -41,6 +41,7 @@ export class Spills implements SpillRules {
   /** Those that want a write or have one out, the longest first, and whether their commit is held for it. */
   private readonly behind = new Map<Spill, boolean>();
   private readonly audited = new Set<Spill>();
+  private auditing: Promise<void> | undefined;
   private format = 1;
   private isRetiring = false;
   private writes = 0;
@@ -80,6 +81,7 @@ export class Spills implements SpillRules {
 
   /** Why a partition whose checkpoint is full does not go on in the state topic. */
   get obstacle(): string {
+    if (this.isRetiring) return "the queue has been deleted";
     if (!this.maySpill) return "a replica of an earlier release is in the group, and could not read its state";
     return this.problems.all[0]?.message ?? `a write to topic "${this.topic.name}" has not been confirmed yet`;
   }
@@ -122,6 +124,16 @@ export class Spills implements SpillRules {
     if (spill.waitsSinceMs !== undefined) this.behind.set(spill, prepared === undefined);
     if (spill.isSpilled) this.reviewSoon();
     return prepared;
+  }
+
+  /** Reads back the oldest record of a few partitions, each in its turn. Calls that overlap share one audit. */
+  audit(count = 1): Promise<void> {
+    this.auditAtMs = Infinity;
+    this.auditing ??= this.readBack(count).finally(() => {
+      this.auditing = undefined;
+      this.auditAtMs = this.context.clock.nowMs() + AUDIT_MS;
+    });
+    return this.auditing;
   }
 
   handOver(owned: OwnedPartition): void {
@@ -175,11 +187,7 @@ export class Spills implements SpillRules {
     this.writes--;
     if (error?.kind === "too-large" && this.recordBytes > MIN_RECORD_BYTES) this.recordBytes /= 2;
     else if (outcome !== "overtaken") this.noteOutcome(error);
-    if (outcome === "lost")
-      this.context.logger.warn(
-        { partition: owned.name },
-        `its state is written again, because topic "${this.topic.name}" has lost records`,
-      );
+    if (outcome === "lost") this.writeAllAgain(`topic "${this.topic.name}" has lost records`);
     this.context.wake();
     if (!this.all.has(owned.ledger)) return;
     // It goes to the back, so that a large state holds up no other.
@@ -215,28 +223,37 @@ export class Spills implements SpillRules {
     }
     for (const spill of spilled) {
       if (spill.isHeldUp) spill.owned.ledger.progress.holdNewOffsets();
+      // Its next commit may give up on the state topic.
+      if (spill.isHeldUp && this.isFailing) this.ledgers.markChanged(spill.owned.ledger, true);
       if (spill.records.isOverweight(this.finishedRoomBytes)) this.want(spill, nowMs);
     }
-    if (nowMs >= this.auditAtMs && spilled.length > 0) spawn(this.context, this.audit(spilled));
+    if (nowMs >= this.auditAtMs) spawn(this.context, this.audit(AUDITS_AT_ONCE));
   }
 
-  private async audit(spilled: readonly Spill[]): Promise<void> {
-    const { clock, logger } = this.context;
-    this.auditAtMs = Infinity;
+  private async readBack(count: number): Promise<void> {
+    const spilled = [...this.all.values()].filter(({ records }) => records.oldest !== undefined);
     if (spilled.every((spill) => this.audited.has(spill))) this.audited.clear();
-    for (const spill of spilled.filter((each) => !this.audited.has(each)).slice(0, AUDITS_AT_ONCE)) {
-      const { records, owned } = spill;
-      const { oldest } = records;
-      if (oldest === undefined || !this.all.has(owned.ledger)) continue;
+    for (const spill of spilled.filter((each) => !this.audited.has(each)).slice(0, count)) {
+      const { oldest } = spill.records;
+      if (oldest === undefined || !this.all.has(spill.owned.ledger)) continue;
       this.audited.add(spill);
       const error = await this.topic.find(oldest).then(() => undefined, asLogError);
       const isLost = error?.kind === "corrupt" || error?.kind === "missing";
-      if (!isLost || records.oldest !== oldest || !this.all.has(owned.ledger)) continue;
-      logger.warn({ partition: owned.name }, `its state is written again, because ${error.message}`);
+      if (!isLost || spill.records.oldest !== oldest || !this.all.has(spill.owned.ledger)) continue;
+      this.writeAllAgain(error.message);
+      return;
+    }
+  }
+
+  /** What has taken one partition's records has most likely taken the others' too. */
+  private writeAllAgain(why: string): void {
+    const { clock, logger } = this.context;
+    logger.warn(`the state of every spilled partition is written again, because ${why}`);
+    for (const spill of this.all.values()) {
+      if (!spill.hasStored) continue;
       spill.startOver();
       this.want(spill, clock.nowMs());
-      this.context.wake();
     }
-    this.auditAtMs = clock.nowMs() + AUDIT_MS;
+    this.context.wake();
   }
 }
