@@ -35,7 +35,7 @@ export function rowMemory(keys: number | undefined): Contender {
         if (message.offset % 2 === 0) bench.ack(id);
         else bench.nack(id, { action: "retry", error: `order ${message.offset} failed`, delayMs: 3_600_000 });
       }
-      bench.ledger.payloads.shrinkWaiting(bench.nowMs);
+      bench.ledger.payloads.shrinkWaiting(0);
     }
     const bytes = usedBytes() - before;
     const { delayed, parked } = bench.ledger.counts;

@@ -92,7 +92,8 @@ test.each(range(6))("rows agree with a Map, and give all their memory back (seed
     expect(JSON.stringify([...rows.inStates(ROW_STATES)])).toBe(JSON.stringify(all));
     expect([...rows.withAttempts()]).toHaveLength(all.filter(({ attempts }) => attempts > 0).length);
     expect(Object.values(rows.counts)).toEqual(ROW_STATES.map((state) => inState(state).length));
-    expect([rows.next(offset), rows.nextDue(offset)]).toEqual([first(all), first(inState("due"))]);
+    expect([rows.next(offset), rows.nextDue(offset, true)]).toEqual([first(all), first(inState("due"))]);
+    expect(rows.nextDue(offset, false)).toBe(first(inState("due").filter(({ hasExpired }) => !hasExpired)));
     expect(rows.nextDueMs).toBeLessThanOrEqual(Math.min(...inState("delayed").map(({ dueAtMs }) => dueAtMs)));
   }
   for (const offset of model.keys()) rows.delete(offset);

@@ -1,8 +1,9 @@
 import { describe, expect, test, vi } from "vitest";
 import { Cause, MessageState, Resolution } from "../../gen/sublet/v1/admin_pb.js";
-import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
+import { type Lease, LeaseFailureReason } from "../../gen/sublet/v1/dispatch_pb.js";
 import { LogError } from "../../src/log/log-error.js";
 import { ByHand, MIB } from "../simulation/by-hand.js";
+import { FILTER } from "../simulation/kafka.js";
 import { ids, ms, offsets } from "../support/puller.js";
 import { range, seeded } from "../support/until.js";
 
@@ -260,4 +261,63 @@ describe("with only retries in a spilled partition, and a state topic that fails
     expect(await work(hand)).toHaveLength(100);
     expect(hand.stage.warnings.join()).toContain("forgets the retries");
   });
+});
+
+test.each(["none", "key"])("new messages take turns with a flood of retries (ordering: %s)", async (ordering) => {
+  const hand = await spilled(20_000, { ordering }, 128 * MIB);
+  await hand.stage.pass(HOUR_MS);
+  produce(hand, 1000, (number) => `new${number}`);
+  const isNew = (await work(hand)).map(({ attempt }) => attempt === 1);
+  expect([isNew.length, isNew.lastIndexOf(true) < 5000]).toEqual([11_000, true]);
+});
+
+test("a change of ordering at the memory bound strands no retry", async () => {
+  const hand = await ByHand.start(MIB, [queue()]);
+  produce(hand, 12_000, (number) => `k${number}`);
+  const leases = await hand.receive("jobs", 1500);
+  await hand.call("nack", { leaseIds: ids(leases), delay: ms(10 * HOUR_MS) });
+  const later = await work(hand, () => true);
+  expect((await explain(hand)).cause).toBe(Cause.BUFFER_FULL);
+  await hand.call("updateQueue", { queue: "jobs", config: { ordering: "key" }, updateMask: { paths: ["ordering"] } });
+  await hand.stage.pass(HOUR_MS);
+  expect((await work(hand)).filter(({ attempt }) => attempt === 2)).toHaveLength(later.length);
+});
+
+test("filtered messages among parked ones take no memory of their own", async () => {
+  const hand = await ByHand.start(MIB, [queue({ ordering: "key", filter: FILTER })]);
+  for (const _ of range(160))
+    hand.stage.kafka.produce(
+      "jobs",
+      0,
+      range(100).map((number) => ({ bytes: 10, key: "held", mark: number % 2 === 0 ? undefined : "unwanted" })),
+    );
+  hand.stage.kafka.produce("jobs", 0, [{ key: "other" }]);
+  expect(offsets(await work(hand, ({ offset }) => offset === 0n && "held"))).toEqual([0, 16_000]);
+});
+
+test("suspects that must go one at a time stay rows, and new messages pass them", async () => {
+  const hand = await ByHand.start(2 * MIB, [queue({ maxAttempts: "3" })]);
+  for (const _ of range(5)) {
+    produce(hand, 1000);
+    await hand.receive("jobs", 1000, { leaseDuration: ms(3000) });
+    await hand.stage.pass(4000);
+    await work(hand, () => true);
+  }
+  await hand.stage.pass(HOUR_MS);
+  produce(hand, 100);
+  const leases: Lease[] = [];
+  for (const _ of range(5)) leases.push(...(await hand.receive("jobs", 50)));
+  expect(leases.filter(({ attempt }) => attempt === 1)).toHaveLength(100);
+});
+
+test("a late ack is refused after an inherited lease has been nacked among many", async () => {
+  const hand = await spilled(10_000);
+  hand.stage.kafka.produce("jobs", 0, [{}]);
+  const [first] = await hand.receive("jobs", 1, { leaseDuration: ms(200) });
+  await hand.stage.pass(1000);
+  const [second] = await hand.receive("jobs", 1);
+  await hand.restart();
+  await hand.call("nack", { leaseIds: [second.id], delay: ms(HOUR_MS) });
+  const { failures } = await hand.call("ack", { leaseIds: [first.id] });
+  expect(failures).toMatchObject([{ reason: LeaseFailureReason.LEASED_AGAIN }]);
 });

@@ -140,6 +140,11 @@ export class MemoryPlanner {
     return shareBytes * REOPENING_SHARE - Math.min(account.usage.rowBytes, shareBytes * BOOKKEEPING_SHARE);
   }
 
+  /** The least that `aheadBytes` gives while there is room. That much is not shrunk again. */
+  get sparedBytes(): number {
+    return this.shareBytes * (REOPENING_SHARE - BOOKKEEPING_SHARE);
+  }
+
   /** Whether payloads that are not needed yet may be taken from a result. */
   hasSpareRoom(): boolean {
     return this.total() - this.largestResult() < this.limitBytes * READ_SHARE;

@@ -89,8 +89,9 @@ export class ReadAhead {
     if (this.mustReadOn(ledger, nowMs)) return "needed";
     if (ready.isCheckpointFull) return undefined;
     if (payloads.missingOffset === undefined && this.isStarving(ledger, false, nowMs)) return "needed";
+    if (ready.owesNewMessages && ledger.ordering !== "partition") return "ahead";
     // Suspects do not count, since they may go only one at a time while streams have room for all else.
-    // Nor do rows, or a million retries would keep all new messages waiting.
+    // Nor do rows, which are not at hand.
     const count = ready.count - ready.dueRowCount - ready.setAsideCount + ready.large.count;
     const readyBytes = payloads.readyBytes + (count - ready.plainCount) * COST_BYTES.openMessage;
     if (readyBytes + payloads.passedOverBytes < this.bytes) return "ahead";
@@ -100,8 +101,8 @@ export class ReadAhead {
 
   /** Whether more should be decoded now, for a partition that is to have `count` messages at hand. */
   wantsPiece(ledger: Ledger, count: number, nowMs: number): boolean {
-    const { plainCount } = ledger.ready;
-    if (plainCount >= Math.max(count, this.readyEach)) return this.mustReadOn(ledger, nowMs);
+    const { plainCount, owesNewMessages } = ledger.ready;
+    if (plainCount >= Math.max(count, this.readyEach) && !owesNewMessages) return this.mustReadOn(ledger, nowMs);
     // What is about to be leased is no read-ahead, unless it may turn out to wait behind a key.
     return (plainCount < count && ledger.counts.parked === 0) || this.forward(ledger, nowMs) !== undefined;
   }

@@ -24,7 +24,7 @@ import type { Shrinker } from "./shrinker.js";
 /** With this many waiting for a retry, a message that is to wait this long is shrunk at once, payload and all. */
 const MANY_DELAYED = 4096;
 const LONG_DELAY_MS = 60_000;
-/** The payloads of a moving line are fetched again once a row is this close to its head. */
+/** The payloads of a moving line are fetched again once a row is this close to its head, at most. */
 const AHEAD_PLACES = 32;
 
 /** How a ledger tells its queue that it needs attention, so that no turn has to visit every partition. */
@@ -45,6 +45,7 @@ export interface LedgerEvents {
 export class Flow {
   /** A parked row whose turn is near. Whoever starts to fetch it clears this. */
   upcomingOffset: number | undefined = undefined;
+  private aheadPlaces = AHEAD_PLACES;
   private tickets = 0;
 
   constructor(
@@ -60,6 +61,11 @@ export class Flow {
 
   canAdmit(offset: number): boolean {
     return this.progress.canAdmit(offset, this.rules.finishedRoomBytes);
+  }
+
+  /** A read has given each line this many payloads at most. The next waits until most of those have gone. */
+  noteReadAhead(places: number): void {
+    this.aheadPlaces = Math.min(AHEAD_PLACES, Math.ceil(places / 4));
   }
 
   /** Puts a message that waits for no time and no worker where it belongs. It must not be leased. */
@@ -214,7 +220,7 @@ export class Flow {
 
   private lookAhead(line: KeyLine): void {
     const isRow = (place: number): boolean => this.rows.stateOf(line.at(place) as number) === "parked";
-    let place = Math.min(AHEAD_PLACES, line.length - 1);
+    let place = Math.min(this.aheadPlaces, line.length - 1);
     if (place === 0 || this.messages.get(line.at(place) as number) !== undefined || !isRow(place)) return;
     while (place > 1 && isRow(place - 1)) place--;
     this.upcomingOffset = Math.min(this.upcomingOffset ?? Infinity, line.at(place) as number);

@@ -31,6 +31,7 @@ export class Inheritance {
     const { checkpoint, ordering, rows } = from;
     const { leaseRange, leaseOrdering = ordering, writtenAtMs } = checkpoint;
     this.rows = rows;
+    rows.inheritUnread();
     this.range = leaseRange && { ...leaseRange, untilMs: from.steadyMs(writtenAtMs) + leaseRange.waitMs };
     this.looserOrdering = ORDERINGS.indexOf(leaseOrdering) < ORDERINGS.indexOf(ordering) ? leaseOrdering : undefined;
     if (!progress.hasOverflowed) for (const { offset } of rows.inStates(["unread"])) progress.admit(offset);

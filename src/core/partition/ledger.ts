@@ -27,6 +27,9 @@ import type { Rules } from "./rules.js";
 import { Shrinker } from "./shrinker.js";
 import { MAX_RETRY_NOTES, snapshot } from "./snapshot.js";
 
+/** Each gap after a parked message takes as much memory as that message. */
+const MANY_GAPS = 1024;
+
 export type Resolution = "retry" | "skip" | "dead-letter";
 
 /**
@@ -178,6 +181,13 @@ export class Ledger implements PartitionId {
     const fits = this.own.progress.fitInto(roomBytes, this.startedOffsets());
     if (fits) this.events.mayLease();
     return fits;
+  }
+
+  /** Whether it should spill although its state may fit: to start more offsets, or to take less memory. */
+  get needsOverflow(): boolean {
+    const { progress } = this.own;
+    const hasManyGaps = Math.min(progress.gapCount, this.counts.parked) >= MANY_GAPS;
+    return progress.hasOverflowed || this.ready.isCheckpointFull || hasManyGaps;
   }
 
   /** False if it surely has more notes than a checkpoint has room for. */

@@ -3,11 +3,13 @@ import { RISKS } from "../lease/hold.js";
 import { COST_BYTES } from "../memory/usage.js";
 import type { Batch, Message } from "../message.js";
 import type { Flow } from "./flow.js";
+import type { KeyLine } from "./key-line.js";
 import type { KeyOrder } from "./key-order.js";
 import type { Lane } from "./lane.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { ReadyMessages } from "./ready-messages.js";
+import type { Row } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
 import type { Shrinker } from "./shrinker.js";
 
@@ -19,19 +21,28 @@ export type Tier = "leased" | "waiting" | "ready";
 
 /** What a slab of its own costs a message, beyond its bytes. */
 const DETACH_BYTES = 256;
-/** Parked messages that have been fetched again ahead of their turn are not shrunk for this long. */
-const SPARED_MS = 1000;
-const SPARED_GROWTH = 1.25;
+/** Waiting messages are visited again only once there are this many times as many as could not be shrunk. */
+const UNSHRUNK_GROWTH = 1.25;
+/** Suspects may have to go one at a time, so no read is made for those that are rows while this many are set aside. */
+const FEW_SUSPECTS = 64;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
+
+/** What a batch that is read again may take. */
+export interface Room {
+  /** Whether rows that are due may become messages. */
+  readonly forDueRows: boolean;
+  /** Whether messages that will need their payloads later get them too. */
+  readonly forPayloads: boolean;
+  /** For rows that will be due soon. The lines that move share it among them. */
+  readonly aheadBytes: number;
+}
 
 /** Drops the payloads of one partition's open messages, and takes them back when they have been fetched again. */
 export class Payloads {
   /** How many waiting messages could not be shrunk the last time. */
   private unshrunk = 0;
-  private hasSpared = false;
-  private reopenedAtMs = -Infinity;
   /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
   private sweptBelow = 0;
   private sweepEnd = 0;
@@ -70,11 +81,13 @@ export class Payloads {
     const { rows } = this;
     const loading = this.messages.loading.first?.offset;
     if (rows.counts.due === 0) return loading;
-    if (rows.nextDue(this.sweptBelow) >= this.sweepEnd) {
+    const withSuspects = this.suspectCount < FEW_SUSPECTS;
+    if (rows.nextDue(this.sweptBelow, withSuspects) >= this.sweepEnd) {
       this.sweptBelow = 0;
       this.sweepEnd = rows.ceiling;
     }
-    return Math.min(loading ?? Infinity, rows.nextDue(this.sweptBelow));
+    const offset = Math.min(loading ?? Infinity, rows.nextDue(this.sweptBelow, withSuspects));
+    return offset === Infinity ? undefined : offset;
   }
 
   /** The same, but not a row. */
@@ -110,11 +123,6 @@ export class Payloads {
     return this.messages.firstUnread !== undefined && this.findDeadLetter("unread") !== undefined;
   }
 
-  /** Until then `shrinkWaiting` leaves alone the parked messages that have been rows before. */
-  get sparedUntilMs(): number {
-    return this.reopenedAtMs + SPARED_MS;
-  }
-
   /** How far above an offset the next message lies that may want its payload back. */
   distanceToNext(offset: number): number {
     return this.messages.loading.size > 1 ? 1 : this.rows.next(offset + 1) - offset;
@@ -130,19 +138,22 @@ export class Payloads {
     this.flow.tidy(nowMs);
   }
 
-  /** Shrinks to rows the messages that wait for a key, a time or their payload. Returns whether there was any. */
-  shrinkWaiting(nowMs: number): boolean {
+  /**
+   * Shrinks to rows the messages that wait for a key, a time or their payload. It spares `aheadBytes` of those whose
+   * turn is near. Returns whether there was any.
+   */
+  shrinkWaiting(aheadBytes: number): boolean {
     const { parked, delayed, loading } = this.messages;
     const lanes = [parked, delayed, loading];
     const count = (): number => lanes.reduce((sum, { size }) => sum + size, 0);
     const before = count();
-    const spares = nowMs < this.sparedUntilMs;
-    // Visiting many that are spared is worth it only once there are many more.
-    if (spares ? before <= this.unshrunk * SPARED_GROWTH : before === this.unshrunk && !this.hasSpared) return false;
-    const isShrunk = ({ state, sinceMs }: OpenMessage): boolean => !spares || sinceMs >= 0 || state.kind !== "parked";
-    const waiting = lanes.flatMap((lane) => lane.list()).filter(isShrunk);
+    this.unshrunk = Math.min(this.unshrunk, before);
+    if (before <= this.unshrunk * UNSHRUNK_GROWTH) return false;
+    const places = Math.floor(this.placesFor(aheadBytes));
+    const isSpared = ({ state, line, offset }: OpenMessage): boolean =>
+      state.kind === "parked" && this.isNear(line, offset, places);
+    const waiting = lanes.flatMap((lane) => lane.list()).filter((message) => !isSpared(message));
     for (const message of waiting.sort((a, b) => a.offset - b.offset)) this.shrinker.shrink(message);
-    this.hasSpared = spares;
     this.unshrunk = count();
     return this.unshrunk < before;
   }
@@ -159,15 +170,17 @@ export class Payloads {
   }
 
   /**
-   * Takes in a batch that was read again from `fromOffset`. With `aheadBytes`, messages that will need their payloads
-   * soon get them too. The lines that move share that much among them.
+   * Takes in a batch that was read again from `fromOffset`.
    *
    * @returns how many messages turned out to be gone from the log. They are finished.
    */
-  reload({ messages: payloads, nextOffset }: Batch, fromOffset: number, aheadBytes: number, nowMs: number): number {
+  reload({ messages: payloads, nextOffset }: Batch, fromOffset: number, room: Room, nowMs: number): number {
     const { messages, rows, flow } = this;
-    const ahead = aheadBytes > 0;
-    const places = aheadBytes / LOADED_BYTES / Math.max(1, messages.leased.size + this.ready.count);
+    const places = Math.ceil(this.placesFor(room.aheadBytes));
+    flow.noteReadAhead(places);
+    const mostSuspects = Math.max(FEW_SUSPECTS, room.aheadBytes / LOADED_BYTES / 4);
+    const nextDue = (from: number): number =>
+      room.forDueRows ? rows.nextDue(from, this.suspectCount < mostSuspects) : Infinity;
     const isInRange = ({ offset }: OpenMessage): boolean => offset >= fromOffset && offset < nextOffset;
     if (flow.upcomingOffset !== undefined && flow.upcomingOffset >= fromOffset && flow.upcomingOffset < nextOffset)
       flow.upcomingOffset = undefined;
@@ -177,10 +190,12 @@ export class Payloads {
       if (offset < fromOffset || offset >= this.position()) continue;
       if (nextRow < offset) nextRow = rows.next(offset);
       const message = nextRow === offset ? undefined : messages.get(offset);
-      if (nextRow === offset) this.reopen(payload, places, nowMs);
-      else if (message !== undefined && message.payload === undefined) {
+      if (nextRow === offset) {
+        if (this.isWanted(rows.get(offset) as Row, room, places, mostSuspects, nowMs))
+          this.restore(flow.find(offset, nowMs) as OpenMessage, payload, nowMs);
+      } else if (message !== undefined && message.payload === undefined) {
         const isDue = message.state.kind === "loading" || message === this.missingAwaited;
-        if (isDue || (ahead && !message.isLeased)) this.restore(message, payload, nowMs);
+        if (isDue || (room.forPayloads && !message.isLeased)) this.restore(message, payload, nowMs);
       }
     }
     const payloadAt = (offset: number): Message | undefined => payloads.find((payload) => payload.offset === offset);
@@ -200,14 +215,15 @@ export class Payloads {
     // Finishing one may bring forward the next of its key, which may be gone as well.
     for (;;) {
       const loading = messages.loading.first;
-      const offset = loading !== undefined && isInRange(loading) ? loading.offset : rows.nextDue(fromOffset);
+      const offset = loading !== undefined && isInRange(loading) ? loading.offset : nextDue(fromOffset);
       if (offset >= nextOffset) break;
       const message = flow.find(offset, nowMs) as OpenMessage;
       const payload = payloadAt(offset);
       if (payload !== undefined) this.restore(message, payload, nowMs);
       else if (message.state.kind === "loading") count += gone(message);
     }
-    if (this.sweptBelow <= nextOffset && rows.nextDue(this.sweptBelow) >= nextOffset) this.sweptBelow = nextOffset;
+    if (room.forDueRows && this.sweptBelow <= nextOffset && nextDue(this.sweptBelow) >= nextOffset)
+      this.sweptBelow = nextOffset;
     return count;
   }
 
@@ -244,22 +260,29 @@ export class Payloads {
     if (message.state.kind === "loading" || message.state.kind === "unread") this.flow.offer(message, nowMs);
   }
 
-  /** Whether a parked row stands within `places` of a head that does not wait for a time. */
-  private isNear(offset: number, places: number): boolean {
-    const line = this.keys.find(this.rows.keyHashOf(offset) as number);
-    if (line === undefined || offset > (line.at(Math.ceil(places)) ?? Infinity)) return false;
+  private get suspectCount(): number {
+    const { setAside } = this.messages;
+    return setAside.suspect.size + setAside["last-attempt"].size;
+  }
+
+  /** How many messages of each line that moves fit in these bytes. */
+  private placesFor(bytes: number): number {
+    return bytes / LOADED_BYTES / Math.max(1, this.messages.leased.size + this.ready.count);
+  }
+
+  /** Whether an offset stands within `places` of a head that does not wait for a time. */
+  private isNear(line: KeyLine | undefined, offset: number, places: number): boolean {
+    if (line === undefined || offset > (line.at(places) ?? Infinity)) return false;
     const head = line.head as number;
     return (this.messages.get(head)?.state.kind ?? this.rows.stateOf(head)) !== "delayed";
   }
 
-  private reopen(payload: Message, places: number, nowMs: number): void {
-    const { offset } = payload;
-    const state = this.rows.stateOf(offset);
-    if (state !== "due" && places === 0) return;
-    if (state === "parked" && !this.isNear(offset, places)) return;
-    if (state === "delayed" && (this.rows.dueAtMsOf(offset) as number) > nowMs + SOON_MS) return;
-    if (state === "parked") this.reopenedAtMs = nowMs;
-    this.restore(this.flow.find(offset, nowMs) as OpenMessage, payload, nowMs);
+  private isWanted(row: Row, room: Room, places: number, mostSuspects: number, nowMs: number): boolean {
+    if (row.hasExpired && this.suspectCount >= mostSuspects) return false;
+    if (row.state === "due") return room.forDueRows;
+    if (room.aheadBytes === 0) return false;
+    if (row.state === "parked") return this.isNear(this.keys.find(row.keyHash), row.offset, places);
+    return row.dueAtMs <= nowMs + SOON_MS && !row.hasExpired;
   }
 }
 

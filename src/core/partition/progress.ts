@@ -45,6 +45,11 @@ export class Progress {
     return this.done.floor;
   }
 
+  /** How many stretches with nothing to do take memory of their own, which ends with an overflow. */
+  get gapCount(): number {
+    return this.gaps.size;
+  }
+
   get hasOverflowed(): boolean {
     return this.admission === undefined;
   }

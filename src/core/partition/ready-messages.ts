@@ -10,6 +10,10 @@ import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
 
+/** As many as are decoded at a time. */
+const RETRIES_PER_READ = 64;
+const MOST_OWED = 1024;
+
 /** A message that is set aside, as the scheduler sees it. */
 export interface Candidate {
   readonly offset: number;
@@ -29,6 +33,7 @@ export class ReadyMessages {
   private readonly ids: LeaseIdWriter;
   private largeLeasedAtMs = -Infinity;
   private returnedLast = false;
+  private retriesSinceRead = 0;
   private awaited: OpenMessage | undefined = undefined;
 
   constructor(
@@ -70,10 +75,19 @@ export class ReadyMessages {
     return next !== undefined && !this.flow.canAdmit(next.offset);
   }
 
+  /** Whether retries have gone for a while with few new messages at hand, which must then be read to get their turn. */
+  get owesNewMessages(): boolean {
+    return this.retriesSinceRead >= RETRIES_PER_READ && this.messages.fresh.size < MOST_OWED;
+  }
+
   /** The set-aside message that a stream is waiting for. Its payload is fetched, and kept. */
   get awaitedOffset(): number | undefined {
     if (this.awaited?.state.kind !== "set-aside") this.awaited = undefined;
     return this.awaited?.offset;
+  }
+
+  noteRead(): void {
+    this.retriesSinceRead = Math.max(0, Math.min(this.retriesSinceRead, MOST_OWED) - RETRIES_PER_READ);
   }
 
   countSetAside(risk: Risk): number {
@@ -182,7 +196,7 @@ export class ReadyMessages {
     const hold = new Hold(taker, message.bytes, risk, nowMs, ids, message.offset, serial);
     message.term = scope.term;
     message.serial = serial;
-    message.attempts++;
+    if (message.attempts++ > 0) this.retriesSinceRead++;
     message.wasNacked = false;
     message.sinceMs = hold.sinceMs;
     this.flow.lease(message, { kind: "leased", hold }, nowMs + leaseMs);

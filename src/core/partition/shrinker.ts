@@ -25,8 +25,9 @@ export class Shrinker {
   shrink(message: OpenMessage): boolean {
     const { offset, attempts, line, state: now } = message;
     const state = rowStateOf(now);
-    const serial = message.term === this.term ? message.serial : 0;
-    const fits = attempts <= MAX_ROW_ATTEMPTS && serial <= MAX_ROW_SERIAL;
+    const { term, serial } = message;
+    // A row knows only leases of this term, and a late ack has to be held against the last.
+    const fits = (term === 0 || term === this.term) && attempts <= MAX_ROW_ATTEMPTS && serial <= MAX_ROW_SERIAL;
     if (state === undefined || message.fate.kind !== "worker" || !fits || this.messages.isUnread(message)) return false;
     const { hasExpired, wasNacked, timestampMs, lastError: error } = message;
     const dueAtMs = state === "delayed" ? message.rank : -Infinity;

@@ -142,9 +142,10 @@ export class Feeder implements Feed, Undecoded {
     if (this.usedBytes < beforeBytes) this.wake();
   }
 
-  shrinkWaiting(nowMs: number): boolean {
+  shrinkWaiting(): boolean {
     if (this.isShrunk) return false;
-    this.isShrunk = [...this.readers.keys()].filter(({ payloads }) => payloads.shrinkWaiting(nowMs)).length === 0;
+    const sparedBytes = this.budget.planner.sparedBytes / this.readers.size;
+    this.isShrunk = [...this.readers.keys()].filter(({ payloads }) => payloads.shrinkWaiting(sparedBytes)).length === 0;
     return !this.isShrunk;
   }
 

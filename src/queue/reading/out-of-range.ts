@@ -47,8 +47,9 @@ export async function recoverRange(
     ownership.restart(owned, target);
     return;
   }
+  const room = { forDueRows: true, forPayloads: false, aheadBytes: 0 };
   // Messages that are still in memory are delivered, although Kafka no longer has them.
-  let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, 0, clock.nowMs());
+  let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, room, clock.nowMs());
   if (ledger.intake.position < startOffset) {
     const before = ledger.progress.backlog(target);
     ledger.intake.skipTo(target, clock.nowMs());

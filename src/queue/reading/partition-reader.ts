@@ -17,7 +17,7 @@ export interface Feed extends MemoryUser {
   /** How many plain leases the queue has given. */
   readonly leases: number;
   /** Shrinks the waiting messages of all partitions to rows. Returns whether there was any. */
-  shrinkWaiting(nowMs: number): boolean;
+  shrinkWaiting(): boolean;
   /** A read has ended. */
   answered(reader: PartitionReader): void;
 }
@@ -78,7 +78,7 @@ export class PartitionReader {
     const { forward, again, feed } = this;
     const { ledger } = this.owned;
     ledger.ready.tidy(nowMs);
-    if (!this.budget.planner.mayReopen(feed)) feed.shrinkWaiting(nowMs);
+    if (!this.budget.planner.mayReopen(feed)) feed.shrinkWaiting();
     const missing = feed.readAhead.again(ledger, this.mayReopen, nowMs);
     if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();
     const againMs = this.startIfDue(
@@ -91,12 +91,7 @@ export class PartitionReader {
     const urgency = this.fetched === undefined ? feed.readAhead.forward(ledger, nowMs) : undefined;
     // With no room to open more, the end of the log is still watched, so that `Explain` knows when messages wait there.
     const mayRead = urgency !== undefined && (!this.owned.hasUnread || this.makeRoomToOpen(nowMs));
-    const { sparedUntilMs } = ledger.payloads;
-    return Math.min(
-      sparedUntilMs > nowMs ? sparedUntilMs : Infinity,
-      againMs,
-      this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs),
-    );
+    return Math.min(againMs, this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs));
   }
 
   /** For a partition that is to have `count` messages at hand. Returns whether it decoded any. */
@@ -118,6 +113,7 @@ export class PartitionReader {
         // Only decoding shows whether a read has got past a fault.
         forward.succeed();
         if (piece !== undefined) this.reportGone(ledger.intake.receive(piece, moment));
+        ledger.ready.noteRead();
         mustTakeNext = piece !== undefined && fetched.isMostly(piece);
         if (!mustTakeNext) this.trim(forward, fetched, nowMs);
       }
@@ -163,7 +159,7 @@ export class PartitionReader {
   }
 
   private makeRoomToOpen(nowMs: number): boolean {
-    return !this.isCrowded(nowMs) || (this.feed.shrinkWaiting(nowMs) && !this.isCrowded(nowMs));
+    return !this.isCrowded(nowMs) || (this.feed.shrinkWaiting() && !this.isCrowded(nowMs));
   }
 
   private reportGone(missed: number): void {
@@ -274,12 +270,16 @@ export class PartitionReader {
     let nextOffset = offset;
     try {
       for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
-        const aheadBytes = planner.aheadBytes(this.feed) / this.feed.partitionCount;
-        gone += ledger.payloads.reload(piece, nextOffset, aheadBytes, nowMs);
+        const room = {
+          forDueRows: nextOffset === offset ? this.mayReopen : planner.mayReopen(this.feed),
+          forPayloads: planner.hasSpareRoom(),
+          aheadBytes: planner.aheadBytes(this.feed) / this.feed.partitionCount,
+        };
+        gone += ledger.payloads.reload(piece, nextOffset, room, nowMs);
         nextOffset = Math.max(nextOffset, piece.nextOffset);
         // Kafka would send all of a batch again for the rest of it.
         const hasEnough = piece.restBytes === undefined && usage.payloadBytes > enoughBytes;
-        if (nextOffset > offset && (hasEnough || planner.aheadBytes(this.feed) === 0)) break;
+        if (nextOffset > offset && (hasEnough || !planner.hasSpareRoom())) break;
       }
     } finally {
       fetched.release();

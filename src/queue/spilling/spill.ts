@@ -153,7 +153,7 @@ export class Spill {
 
     const checkpoint = this.isNamed ? undefined : ledger.snapshot(moment, false);
     const inline = checkpoint && this.encode(checkpoint);
-    if (inline?.isWhole && !ledger.progress.hasOverflowed && !ledger.ready.isCheckpointFull) this.stopSpilling();
+    if (inline?.isWhole && !ledger.needsOverflow) this.stopSpilling();
     else this.wantWrite(moment.nowMs);
     if (this.isHeld(moment.nowMs) && !inline?.isWhole) return undefined;
     if (inline !== undefined) return this.prepareInline(inline, ledger.progress.floor, ++this.snapshots);

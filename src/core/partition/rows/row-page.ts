@@ -31,6 +31,8 @@ export function baseOf(offset: number): number {
 export class RowPage implements Ranked {
   count = 0;
   dueCount = 0;
+  /** How many of those are suspects. */
+  dueSuspectCount = 0;
   /** How many have had an attempt. */
   triedCount = 0;
   rank = 0;
@@ -60,6 +62,10 @@ export class RowPage implements Ranked {
 
   attemptsAt(index: number): number {
     return this.word(index, PACKED) >>> 4;
+  }
+
+  hasExpiredAt(index: number): boolean {
+    return (this.word(index, PACKED) & HAS_EXPIRED) !== 0;
   }
 
   errorIdAt(index: number): number {
@@ -153,6 +159,7 @@ export class RowPage implements Ranked {
     const packed = this.word(index, PACKED);
     this.count += change;
     if ((packed & 3) === DUE) this.dueCount += change;
+    if ((packed & (3 | HAS_EXPIRED)) === (DUE | HAS_EXPIRED)) this.dueSuspectCount += change;
     if (packed >>> 4 > 0) this.triedCount += change;
   }
 

@@ -20,11 +20,13 @@ export class Rows {
   private readonly errors: ErrorList;
   private total = 0;
   private tried = 0;
+  private inheritedBytes = 0;
   // Where the last search ended: a page's place in `pages`, and an index in it.
   private at = 0;
   private index = 0;
   /** The last answer of `nextDue`, until another row becomes due or stops being so. */
-  private due: { readonly from: number; readonly offset: number } | undefined = undefined;
+  private due: { readonly from: number; readonly withSuspects: boolean; readonly offset: number } | undefined =
+    undefined;
 
   constructor(private readonly usage: Usage) {
     this.errors = new ErrorList(usage);
@@ -79,12 +81,15 @@ export class Rows {
   }
 
   /** The same for the rows that are due. */
-  nextDue(from: number): number {
+  nextDue(from: number, withSuspects: boolean): number {
     if (this.tallies.due === 0) return Infinity;
-    if (this.due === undefined || from < this.due.from || from > this.due.offset) {
-      const isDue = (page: RowPage, index: number): boolean => page.stateAt(index) === "due";
-      const [row] = this.select(from, ({ dueCount }) => dueCount > 0, isDue);
-      this.due = { from, offset: row?.offset ?? Infinity };
+    if (this.due?.withSuspects !== withSuspects || from < this.due.from || from > this.due.offset) {
+      const [row] = this.select(
+        from,
+        ({ dueCount, dueSuspectCount }) => dueCount > (withSuspects ? 0 : dueSuspectCount),
+        (page, index) => page.stateAt(index) === "due" && (withSuspects || !page.hasExpiredAt(index)),
+      );
+      this.due = { from, withSuspects, offset: row?.offset ?? Infinity };
     }
     return this.due.offset;
   }
@@ -106,6 +111,12 @@ export class Rows {
       ({ triedCount }) => triedCount > 0,
       (page, index) => page.attemptsAt(index) > 0,
     );
+  }
+
+  /** Counts the unread rows as inherited until the last has been read, so that none keeps another from being read. */
+  inheritUnread(): void {
+    this.inheritedBytes = this.tallies.unread * COST_BYTES.row;
+    this.usage.inherit(this.inheritedBytes);
   }
 
   /** Its offset must have no row. */
@@ -186,7 +197,9 @@ export class Rows {
   private tally(state: RowState, change: number): void {
     this.tallies[state] += change;
     if (state === "due") this.due = undefined;
-    if (state === "unread") this.usage.inherit(change * COST_BYTES.row);
+    if (this.inheritedBytes === 0 || this.tallies.unread > 0) return;
+    this.usage.inherit(-this.inheritedBytes);
+    this.inheritedBytes = 0;
   }
 
   private wakeBy(page: RowPage, dueAtMs: number): void {
