@@ -10,7 +10,7 @@ import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
 
-/** As many as are decoded at a time. */
+/** One new message is read for each retry that goes, once this many have. No more than the second number are owed. */
 const RETRIES_PER_READ = 64;
 const MOST_OWED = 1024;
 
@@ -86,8 +86,8 @@ export class ReadyMessages {
     return this.awaited?.offset;
   }
 
-  noteRead(): void {
-    this.retriesSinceRead = Math.max(0, Math.min(this.retriesSinceRead, MOST_OWED) - RETRIES_PER_READ);
+  noteRead(count: number): void {
+    this.retriesSinceRead = Math.max(0, Math.min(this.retriesSinceRead, MOST_OWED) - count);
   }
 
   countSetAside(risk: Risk): number {

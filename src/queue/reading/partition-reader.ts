@@ -113,7 +113,7 @@ export class PartitionReader {
         // Only decoding shows whether a read has got past a fault.
         forward.succeed();
         if (piece !== undefined) this.reportGone(ledger.intake.receive(piece, moment));
-        ledger.ready.noteRead();
+        ledger.ready.noteRead(piece?.messages.length ?? 0);
         mustTakeNext = piece !== undefined && fetched.isMostly(piece);
         if (!mustTakeNext) this.trim(forward, fetched, nowMs);
       }

@@ -2,7 +2,7 @@ import { Cause } from "../../../gen/sublet/v1/admin_pb.js";
 import { causeName } from "./causes.js";
 import { mayInFlightBind, mayRateBind } from "./limit-checks.js";
 import type { MessageRecord } from "./message-record.js";
-import { Outlook } from "./outlook.js";
+import { Outlook, type Standing } from "./outlook.js";
 import type { QueueRecord } from "./queue-record.js";
 import type { StreamRecord } from "./stream-record.js";
 
@@ -12,6 +12,7 @@ const LAST_ATTEMPT_MS = 2000;
 /** A limited queue may stand still for 5 s after a rebalance. The wait for a lease counts from this far into that. */
 const REBALANCE_MS = 1000;
 const MAX_COMMIT_MS = 5000;
+const MANY_BUSY = 64;
 
 /** P5: if a stream has room for a message that is free to go, then soon one of the two is served. To be called often. */
 export function checkProgress(queue: QueueRecord) {
@@ -72,8 +73,13 @@ function fullPartitions(outlook: Outlook) {
       (isSaid(Cause.BUFFER_FULL, /fill maxBufferBytes/) && outlook.mayFillBudget(partition))
     );
   });
+  // So does a full budget with one that has shrunk to a row, while many others are leased or cannot be written.
+  const isBusy = ({ mayBeLeased, mayBeDoomed }: Standing) => mayBeLeased || mayBeDoomed;
+  const busy = full.filter(
+    (each) => outlook.mayFillBudget(each) && outlook.of(each).filter(isBusy).length >= MANY_BUSY,
+  );
   return ({ partition, lastLease }: MessageRecord) =>
-    full.includes(partition) && lastLease?.term !== partition.checkpoint?.term;
+    busy.includes(partition) || (full.includes(partition) && lastLease?.term !== partition.checkpoint?.term);
 }
 
 /** A stream whose leases have expired gets more only when no other has room. */
