@@ -321,3 +321,15 @@ test("a late ack is refused after an inherited lease has been nacked among many"
   const { failures } = await hand.call("ack", { leaseIds: [first.id] });
   expect(failures).toMatchObject([{ reason: LeaseFailureReason.LEASED_AGAIN }]);
 });
+
+test("retries that are rows take turns with new messages, although many suspects are set aside", async () => {
+  const hand = await spilled(3000, { maxAttempts: "2" }, 2 * MIB);
+  await crash(hand);
+  produce(hand, 200);
+  await hand.receive("jobs", 200, { leaseDuration: ms(2000) });
+  produce(hand, 4000);
+  await hand.stage.pass(HOUR_MS);
+  const leases: Lease[] = [];
+  for (const _ of range(10)) leases.push(...(await hand.receive("jobs", 50)));
+  expect(leases.filter(({ offset }) => offset < 3000n).length).toBeGreaterThan(100);
+});

@@ -74,7 +74,11 @@ export class ReadAhead {
       return upcoming === undefined ? undefined : { offset: upcoming, urgency: "ahead" };
     }
     if (urgent !== undefined || this.isStarving(ledger, true, nowMs)) return { offset, urgency: "needed" };
-    const hasFew = payloads.returnedBytes < this.bytes && ready.setAsideCount < FEW_SET_ASIDE;
+    // What is set aside must not hold back the rows, since most of those could go to any stream.
+    const hasFew =
+      ready.dueRowCount > 0
+        ? payloads.returnedPlainBytes < this.bytes && ready.large.count < MAX_LARGE.count
+        : payloads.returnedBytes < this.bytes && ready.setAsideCount < FEW_SET_ASIDE;
     return hasFew ? { offset, urgency: "ahead" } : undefined;
   }
 

@@ -65,9 +65,13 @@ export class Payloads {
   }
 
   /** The same for those that have come back from a wait. */
+  get returnedPlainBytes(): number {
+    return weigh(this.messages.ready) + weigh(this.messages.awaitingDeadLetter);
+  }
+
+  /** That, and the payloads that are set aside. */
   get returnedBytes(): number {
-    const { ready, awaitingDeadLetter, setAside } = this.messages;
-    return RISKS.reduce((sum, risk) => sum + setAside[risk].loadedBytes, weigh(ready) + weigh(awaitingDeadLetter));
+    return RISKS.reduce((sum, risk) => sum + this.messages.setAside[risk].loadedBytes, this.returnedPlainBytes);
   }
 
   /** And for those that were read and turned out to wait for a key or a stream. Dropping them does not lower all of it. */

@@ -72,6 +72,8 @@ interface Last {
  * Snapshots are numbered, and no commit has an older one than the commit before it. So a finish that was stored stays stored.
  */
 export class Spill {
+  /** When its oldest record was last known to be in the state topic. */
+  soundAtMs: number;
   /** Since when it has wanted a write, or has had one out. */
   private behindSinceMs: number | undefined;
   private stored: Stored | undefined;
@@ -91,6 +93,7 @@ export class Spill {
   ) {
     this.stored = inherited && { ...inherited, snapshot: 0 };
     this.isNamed = inherited !== undefined;
+    this.soundAtMs = context.clock.nowMs();
     if (!this.isNamed) owned.ledger.fitInto(rules.finishedRoomBytes);
   }
 
@@ -168,6 +171,7 @@ export class Spill {
     const { records, last } = this;
     const patch = last?.patches.shift() ?? this.takePatch(momentOf(this.context));
     const snapshot = last?.snapshot ?? ++this.snapshots;
+    if (records.oldest === undefined) this.soundAtMs = this.context.clock.nowMs();
     this.writing = true;
     const outcome = await records.write(patch);
     this.writing = false;

@@ -40,7 +40,6 @@ export class Spills implements SpillRules {
   private readonly all = new Map<Ledger, Spill>();
   /** Those that want a write or have one out, the longest first, and whether their commit is held for it. */
   private readonly behind = new Map<Spill, boolean>();
-  private readonly audited = new Set<Spill>();
   private auditing: Promise<void> | undefined;
   private format = 1;
   private isRetiring = false;
@@ -100,7 +99,6 @@ export class Spills implements SpillRules {
     const spill = this.of(owned);
     this.all.delete(owned.ledger);
     this.behind.delete(spill);
-    this.audited.delete(spill);
     this.released.delete(owned);
   }
 
@@ -126,7 +124,7 @@ export class Spills implements SpillRules {
     return prepared;
   }
 
-  /** Reads back the oldest record of a few partitions, each in its turn. Calls that overlap share one audit. */
+  /** Reads back the oldest record of the partitions that have gone longest without that. Calls that overlap share one audit. */
   audit(count = 1): Promise<void> {
     this.auditAtMs = Infinity;
     this.auditing ??= this.readBack(count).finally(() => {
@@ -232,11 +230,10 @@ export class Spills implements SpillRules {
 
   private async readBack(count: number): Promise<void> {
     const spilled = [...this.all.values()].filter(({ records }) => records.oldest !== undefined);
-    if (spilled.every((spill) => this.audited.has(spill))) this.audited.clear();
-    for (const spill of spilled.filter((each) => !this.audited.has(each)).slice(0, count)) {
+    for (const spill of spilled.sort((a, b) => a.soundAtMs - b.soundAtMs).slice(0, count)) {
       const { oldest } = spill.records;
       if (oldest === undefined || !this.all.has(spill.owned.ledger)) continue;
-      this.audited.add(spill);
+      spill.soundAtMs = this.context.clock.nowMs();
       const error = await this.topic.find(oldest).then(() => undefined, asLogError);
       const isLost = error?.kind === "corrupt" || error?.kind === "missing";
       if (!isLost || spill.records.oldest !== oldest || !this.all.has(spill.owned.ledger)) continue;
@@ -250,7 +247,7 @@ export class Spills implements SpillRules {
     const { clock, logger } = this.context;
     logger.warn(`the state of every spilled partition is written again, because ${why}`);
     for (const spill of this.all.values()) {
-      if (!spill.hasStored) continue;
+      if (!spill.hasStored && spill.records.oldest === undefined) continue;
       spill.startOver();
       this.want(spill, clock.nowMs());
     }
