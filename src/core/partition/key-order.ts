@@ -16,6 +16,8 @@ export const LONG_LINE = 96;
  * key's hash. A short one whose messages are all rows has no object until it is asked for.
  */
 export class KeyOrder {
+  /** How often a line has moved up, and how many messages have been parked since one was free or a line ran out. */
+  readonly moves = { count: 0, joinedInARow: 0 };
   private readonly lines: LineTable;
   private readonly short: ShortLines;
 
@@ -34,9 +36,9 @@ export class KeyOrder {
   join(message: Message): KeyLine | undefined {
     if (this.ordering === "none") return undefined;
     const key = this.ordering === "key" ? message.keyText() : "";
-    if (key === null) return undefined;
-    const line = this.lineOf(hashKey(key), key);
-    line.push(message.offset);
+    const line = key === null ? undefined : this.lineOf(hashKey(key), key);
+    this.moves.joinedInARow = line?.head === undefined ? 0 : this.moves.joinedInARow + 1;
+    line?.push(message.offset);
     return line;
   }
 
@@ -78,7 +80,11 @@ export class KeyOrder {
   /** Drops a line's head and gives the next, if there is one. */
   advance(line: KeyLine): number | undefined {
     const next = line.shift();
-    if (next === undefined) this.dropIfUnused(line);
+    if (next !== undefined) this.moves.count++;
+    else {
+      this.moves.joinedInARow = 0;
+      this.dropIfUnused(line);
+    }
     return next;
   }
 

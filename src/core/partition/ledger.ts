@@ -51,6 +51,7 @@ export class Ledger implements PartitionId {
   readonly deadLetters: DueDeadLetters;
   readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
   readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "useOf" | "hasOverflowed" | "holdNewOffsets">;
+  readonly lineMoves: Readonly<KeyOrder["moves"]>;
   readonly journal: Journal;
   readonly listing: Listing;
   readonly usage: Pick<Usage, "addedBytes">;
@@ -123,6 +124,7 @@ export class Ledger implements PartitionId {
     this.heldKeys = heldKeys;
     this.progress = progress;
     this.usage = usage;
+    this.lineMoves = keys.moves;
     this.messages = messages;
     this.rows = rows;
     this.keys = keys;

@@ -27,6 +27,7 @@ const UNSHRUNK_GROWTH = 1.25;
 const FEW_SUSPECTS = 64;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
+const NEAR_OFFSETS = 4096;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
 
 /** What a batch that is read again may take. */
@@ -46,6 +47,7 @@ export class Payloads {
   /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
   private sweptBelow = 0;
   private sweepEnd = 0;
+  private reloadedBelow = 0;
 
   constructor(
     private readonly messages: OpenMessages,
@@ -99,12 +101,15 @@ export class Payloads {
     return this.messages.loading.first?.offset;
   }
 
-  /** A parked row whose turn is near. */
+  /** Where to read for a parked row whose turn is near. */
   get upcomingOffset(): number | undefined {
     const { flow } = this;
     if (flow.upcomingOffset !== undefined && this.rows.stateOf(flow.upcomingOffset) !== "parked")
       flow.upcomingOffset = undefined;
-    return flow.upcomingOffset;
+    if (flow.upcomingOffset === undefined) return undefined;
+    // A read that started at this row would leave out other keys' rows just before it, and each would need its own.
+    const gap = flow.upcomingOffset - this.reloadedBelow;
+    return gap > 0 && gap <= NEAR_OFFSETS ? this.rows.next(this.reloadedBelow) : flow.upcomingOffset;
   }
 
   /** How many messages have left the rows, and cannot be shrunk again until a worker or Kafka has dealt with them. */
@@ -182,6 +187,7 @@ export class Payloads {
     const { messages, rows, flow } = this;
     const places = Math.ceil(this.placesFor(room.aheadBytes));
     flow.noteReadAhead(places);
+    this.reloadedBelow = Math.max(this.reloadedBelow, nextOffset);
     const mostSuspects = Math.max(FEW_SUSPECTS, room.aheadBytes / LOADED_BYTES / 4);
     const nextDue = (from: number): number =>
       room.forDueRows ? rows.nextDue(from, this.suspectCount < mostSuspects) : Infinity;

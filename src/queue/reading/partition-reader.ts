@@ -1,4 +1,5 @@
 import type { ReadAhead, Urgency } from "../../core/memory/read-ahead.js";
+import { SearchPace } from "../../core/memory/search-pace.js";
 import type { Reader, ReadResult } from "../../log/log.js";
 import { asLogError, LogError, NewLeader } from "../../log/log-error.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
@@ -37,6 +38,7 @@ const FEW_BUSY = 64;
 export class PartitionReader {
   private readonly forward: Track;
   private readonly again: Track;
+  private readonly pace = new SearchPace();
   /** It follows on from the ledger's position. */
   private fetched: Fetched | undefined = undefined;
 
@@ -88,6 +90,8 @@ export class PartitionReader {
       nowMs,
     );
     if (this.decode(0, nowMs)) this.context.wake();
+    const restsUntilMs = this.pace.restsUntilMs(ledger, this.budget.planner.shareBytes, nowMs);
+    if (restsUntilMs > nowMs && !forward.isFailing) return Math.min(againMs, restsUntilMs);
     const urgency = this.fetched === undefined ? feed.readAhead.forward(ledger, nowMs) : undefined;
     // With no room to open more, the end of the log is still watched, so that `Explain` knows when messages wait there.
     const mayRead = urgency !== undefined && (!this.owned.hasUnread || this.makeRoomToOpen(nowMs));
