@@ -89,7 +89,7 @@ test("records that a deposed owner writes late are swept, and those in use are n
 test("when the topic is deleted under a running owner, it writes its state again, and a crash repeats nothing", async () => {
   const { queue, state, server, held } = await startSpilled();
   await kafka.call("deleteTopic", { topic: state.topic });
-  await server.logged(/its state is written again/);
+  await server.logged(/is written again, because/);
   await ackDurably(server, held.slice(-1));
   expect(await kafka.call("settings", { topic: state.topic })).toMatchObject({ "cleanup.policy": "compact" });
 

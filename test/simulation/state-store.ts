@@ -15,7 +15,8 @@ export class StateStore {
   mode: "works" | "slow" | "denied" = "works";
   /** Whether a member of the groups cannot read spilled checkpoints. */
   hasOldMember = false;
-  hadOldMember = false;
+  /** Whether an old member, or the deletion of a queue, may have made a partition give its records up. */
+  mayBeDropped = false;
   /** Its `max.message.bytes`. */
   maxRecordBytes = 1024 * 1024;
   /** Whether it has ever lost a record that it should have kept. */
@@ -61,7 +62,7 @@ export class StateStore {
     const { judge, kafka } = this.stage;
     judge.trace?.(`a replica of the first release ${hasOldMember ? "joins" : "leaves"}`);
     this.hasOldMember = hasOldMember;
-    this.hadOldMember = true;
+    this.mayBeDropped = true;
     this.noteTrouble();
     for (const { group } of judge.queues.values()) {
       const coordinator = kafka.log.coordinator(group);

@@ -82,10 +82,10 @@ function checkFinishesKept(partition: PartitionRecord, { edges, records }: Check
   if (before.records.length + records.length === 0 && !partition.mayLackFinishes) return;
   const isOpen = ({ offset }: MessageRecord) => upperBound(edges, offset) % 2 === 1;
   const [first, ...rest] = partition.storedFrom(edges[0]).filter(isOpen);
-  const mayBeOld = judge.stage.kafka.state.hadOldMember && records.length === 0;
-  partition.mayLackFinishes = mayBeOld;
+  const mayBeCut = judge.stage.kafka.state.mayBeDropped && records.length === 0;
+  partition.mayLackFinishes = mayBeCut;
   if (first === undefined) return;
-  if (!partition.hasLostState && !mayBeOld)
+  if (!partition.hasLostState && !mayBeCut)
     return judge.fail("P2", `a commit has taken back the finish of ${first.name}`);
   for (const message of [first, ...rest]) message.storedAtMs = Infinity;
   partition.open = [...partition.open, first, ...rest].sort((a, b) => a.offset - b.offset);

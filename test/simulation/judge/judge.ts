@@ -105,6 +105,10 @@ export class Judge {
     );
     this.trace?.(`the control topic gets ${records.map(([key, value]) => `${key}=${value}`).join(" ")}`);
     for (const { policies } of this.queues.values()) policies.written(records, endOffset);
+    if (!records.some(([key, value]) => key.startsWith("queue/") && value === undefined)) return;
+    const { state } = this.stage.kafka;
+    state.mayBeDropped = true;
+    state.noteTrouble();
   }
 
   /** A server says that it could not restore a partition's state. */

@@ -17,7 +17,7 @@ export class PartitionRecord {
   isCheckpointCrowded = false;
   /** Whether its next commit may lack finishes, because its state records were damaged. */
   hasLostState = false;
-  /** Whether its last commit may lack some, because it had spilled and an older replica then joined. */
+  /** Whether its last commit may lack some, because it had spilled and then gave its records up. */
   mayLackFinishes = false;
   /** The server that committed last. */
   owner: SimulatedServer | undefined;
