@@ -52,8 +52,13 @@ function objectTo(cause: number, partition: PartitionRecord, outlook: Outlook): 
       return firstOpen >= 0 && `${standings[firstOpen].message.name} is open`;
     case Cause.FETCHING:
       return !(nowMs <= queue.deadLettersLateUntilMs && nowMs > queue.deadLettersRefusedUntilMs) && "Kafka answers";
-    case Cause.MESSAGE_HELD:
-      return !lowest.some(({ mayBeLeased }) => mayBeLeased) && "the lowest message is not leased";
+    case Cause.MESSAGE_HELD: {
+      // After `ordering` has become stricter, a later message of its line may have the lease.
+      const { ordering } = queue.policies.latest.policy;
+      const lines = new Set(lowest.map(({ message }) => message.line(ordering) ?? message));
+      const holds = ({ message, mayBeLeased }: Standing) => mayBeLeased && lines.has(message.line(ordering) ?? message);
+      return !standings.some(holds) && "neither the lowest message nor its key is leased";
+    }
     case Cause.BACKOFF:
       return !lowest.some(({ mayBeDelayed }) => mayBeDelayed) && "the lowest message has no retry time";
     case Cause.HOT_KEY:
