@@ -16,3 +16,6 @@ export interface Surroundings {
 
 /** Between tries of anything that Kafka failed to do. */
 export const KAFKA_BACKOFF: Backoff = { initialMs: 50, maxMs: 2000, multiplier: 2 };
+
+/** A broker that has just started says for a moment that no topic exists. */
+export const MIN_ABSENCE_MS = 5000;

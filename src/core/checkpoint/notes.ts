@@ -1,5 +1,6 @@
 import { VarintReader, writeText, writeVarint } from "../collections/varint.js";
 import { gistOf, longFormOf } from "./error-gist.js";
+import { readShared, writeShared } from "./shared-values.js";
 
 // The formats are in docs/stored-formats.md.
 
@@ -73,10 +74,7 @@ export function encodeErrors(listed: readonly Note[], roomBytes: number): number
       const error = errors[from] as string;
       while (errors[to] === error) to++;
       writeVarint(out, to - from);
-      writeVarint(out, known.get(error) ?? 0);
-      if (known.has(error)) continue;
-      writeText(out, error);
-      known.set(error, known.size + 1);
+      if (writeShared(out, known, error)) writeText(out, error);
     }
     if (out.length <= roomBytes) return out;
   }
@@ -90,8 +88,8 @@ export function withErrors(notes: readonly Note[], bytes: Uint8Array): Note[] {
   const result = [...notes];
   for (let at = 0; !reader.done; ) {
     const end = at + reader.varint();
-    const error = known[(reader.varint() || known.push(reader.text())) - 1];
-    if (error === undefined || end > notes.length) throw new RangeError("its errors do not match its notes");
+    const error = readShared(reader, known, () => reader.text());
+    if (end > notes.length) throw new RangeError("its errors do not match its notes");
     for (; at < end; at++) if (error !== "") result[at] = { ...(notes[at] as Note), error };
   }
   return result;

@@ -2,6 +2,7 @@ import { VarintReader, writeText, writeVarint } from "../collections/varint.js";
 import { ORDERINGS, type Ordering } from "../policy.js";
 import { formFor } from "./error-gist.js";
 import type { Note } from "./notes.js";
+import { readShared, writeShared } from "./shared-values.js";
 
 // A patch says of some offsets that they are finished, and describes some open messages. A spilled partition's state
 // is its patches, laid over each other in order. The format is in docs/stored-formats.md.
@@ -114,11 +115,11 @@ export class PatchWriter {
     if (waitMs > 0) writeVarint(out, waitMs);
     if (lease)
       for (const value of [this.header.term - lease.term, lease.serial, lease.ageMs, bytes]) writeVarint(out, value);
-    if (flags & HAS_KEY && this.isNew(this.keys, keyHash)) writeVarint(out, keyHash);
+    if (flags & HAS_KEY && writeShared(out, this.keys, keyHash)) writeVarint(out, keyHash);
     if (flags & HAS_ERROR) {
       // A dead letter's error is what an operator will read, so it stays whole.
       const text = isDeadLetter ? error : formFor(error, this.errors);
-      if (this.isNew(this.errors, text)) writeText(out, text);
+      if (writeShared(out, this.errors, text)) writeText(out, text);
     }
   }
 
@@ -126,14 +127,6 @@ export class PatchWriter {
   end(): Uint8Array {
     this.writeRun();
     return Uint8Array.from(this.tokens === 0 ? [] : this.out);
-  }
-
-  /** Writes the number of a value that has been written before, or else 0, which the value must follow. */
-  private isNew<T>(known: Map<T, number>, value: T): boolean {
-    const number = known.get(value);
-    writeVarint(this.out, number ?? 0);
-    if (number === undefined) known.set(value, known.size + 1);
-    return number === undefined;
   }
 
   private writeRun(): void {
@@ -170,11 +163,6 @@ export function readPatch(bytes: Uint8Array, visit: (item: PatchItem, header: Pa
   const header = { term, writtenAtMs, ordering };
   const keys: number[] = [];
   const errors: string[] = [];
-  const lookUp = <T>(known: T[], read: () => T): T => {
-    const value = known[(reader.varint() || known.push(read())) - 1];
-    if (value === undefined) throw new RangeError("it refers to a key or an error that it does not have");
-    return value;
-  };
   let weight = 0;
   for (let at = 0, seconds = 0; !reader.done; weight++) {
     const token = reader.varint();
@@ -197,8 +185,8 @@ export function readPatch(bytes: Uint8Array, visit: (item: PatchItem, header: Pa
       flags & HAS_LEASE ? { term: term - reader.varint(), serial: reader.varint(), ageMs: reader.varint() } : undefined;
     const size = lease ? reader.varint() : 0;
     const noHash = flags & IS_KEY_UNKNOWN ? UNKNOWN_KEY : NO_KEY;
-    const keyHash = flags & HAS_KEY ? lookUp(keys, () => reader.varint()) : noHash;
-    const error = flags & HAS_ERROR ? lookUp(errors, () => reader.text()) : "";
+    const keyHash = flags & HAS_KEY ? readShared(reader, keys, () => reader.varint()) : noHash;
+    const error = flags & HAS_ERROR ? readShared(reader, errors, () => reader.text()) : "";
     visit(
       {
         offset,

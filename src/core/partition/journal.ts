@@ -34,7 +34,7 @@ export class Journal {
   /** About what a patch of everything would weigh. */
   get openCount(): number {
     const { finished } = this.progress;
-    const below = finished.countMissing(0, Math.max(finished.ceiling, this.changes.notableBelow));
+    const below = finished.countMissing(0, this.top);
     return Math.max(finished.runCount, Math.min(below, this.messages.size + this.rows.size));
   }
 

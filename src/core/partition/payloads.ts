@@ -85,7 +85,7 @@ export class Payloads {
   /** The next offset that cannot go on until its payload has been fetched again. */
   get missingOffset(): number | undefined {
     const { rows } = this;
-    const loading = this.messages.loading.first?.offset;
+    const loading = this.missingOpenOffset;
     if (rows.counts.due === 0) return loading;
     const withSuspects = this.suspectCount < FEW_SUSPECTS;
     if (rows.nextDue(this.sweptBelow, withSuspects) >= this.sweepEnd) {

@@ -1,10 +1,8 @@
 import { decodeCheckpoint } from "../../core/checkpoint/checkpoint.js";
 import type { Commit } from "../../log/log.js";
 import { LogError } from "../../log/log-error.js";
+import { MIN_ABSENCE_MS } from "../../log/surroundings.js";
 import type { QueueContext } from "../queue-context.js";
-
-/** A broker that has just started says for a moment that no topic exists. */
-const MIN_ABSENCE_MS = 5000;
 
 /**
  * Keeps a queue from serving while it may be paused in a control topic that has not been read. Kafka tells a user

@@ -5,11 +5,10 @@ import type { Ledgers } from "../../core/partition/ledgers.js";
 import type { Recovery } from "../../core/partition/recovery.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { asLogError, LogError } from "../../log/log-error.js";
+import { MIN_ABSENCE_MS } from "../../log/surroundings.js";
 import { momentOf, type QueueContext } from "../queue-context.js";
 import type { StateTopic, StoredRecord } from "./state-topic.js";
 
-/** A broker that has just started says for a moment that no topic exists. */
-const MIN_ABSENCE_MS = 5000;
 /** Other work gets a turn after this many messages. */
 const STEP_MESSAGES = 20_000;
 
