@@ -10,7 +10,7 @@ import { singleBroker } from "../test/support/local-kafka.js";
 import { ServerProcess } from "../test/support/server-process.js";
 import type { Task, TaskResult } from "./task.js";
 
-const RUN_TIMEOUT_MS = 300_000;
+const RUN_TIMEOUT_MS = 900_000;
 const WARM_UP_MESSAGES = 400_000;
 /** Messages of a latency run. A few come between the warm-up and the measured ones, so that it has drained. */
 export const LATENCY = { count: 6400, rushed: 4000, measured: 2000, perSecond: 200 } as const;
