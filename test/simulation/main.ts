@@ -33,6 +33,8 @@ const seeds = range(count, from).filter((seed) => !values.with || planOf(seed).f
 for (const [index, seed] of seeds.entries()) {
   const violations = await runSeed(seed, { trace: values.trace ? console.log : undefined, keepGoing: values.all });
   if (violations.length > 0) failed++;
+  // A sweep can take an hour, and may be cut short.
+  if (violations.length > 0 && seeds.length > 1) console.error(`seed ${seed}: ${kindOf(violations[0])}`);
   for (const example of values.all ? violations : violations.slice(0, 1)) {
     const kind = kinds.get(kindOf(example)) ?? { example, seeds: [] };
     kinds.set(kindOf(example), kind);
