@@ -79,7 +79,7 @@ export const HOLDING_CASES: Readonly<Record<string, Case>> = {
     title: "Memory of a waiting message",
     once: true,
     contenders: async () => ({
-      unordered: rowMemory(undefined),
+      unordered: rowMemory(0),
       "each with its own key": rowMemory(Infinity),
       "200,000 keys": rowMemory(200_000),
       "4,000 keys": rowMemory(4000),
