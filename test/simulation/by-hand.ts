@@ -15,17 +15,17 @@ export class ByHand {
   /** What has been thrown and not caught, or logged as a fault in Sublet. */
   readonly bugs: string[] = [];
 
-  private constructor(maxBufferBytes: number, queues: QueuePlan[]) {
-    this.stage = new Stage(1, { maxBufferBytes, metadataChars: 4096, queues });
+  private constructor(maxBufferBytes: number, queues: QueuePlan[], metadataChars: number) {
+    this.stage = new Stage(1, { maxBufferBytes, metadataChars, queues });
     this.stage.judge.readsCommits = false;
     this.stage.judge.fail = (kind, text) => void (kind === "bug" && this.bugs.push(text));
   }
 
-  static async start(maxBufferBytes: number, queues: QueuePlan[]) {
-    const hand = new ByHand(maxBufferBytes, queues);
+  static async start(maxBufferBytes: number, queues: QueuePlan[], metadataChars = 4096) {
+    const hand = new ByHand(maxBufferBytes, queues, metadataChars);
     for (const plan of queues) {
       await hand.stage.kafka.createTopic(plan.name, plan.partitions);
-      hand.stage.judge.follow(plan);
+      hand.stage.kafka.log.coordinator(hand.stage.judge.follow(plan).group).maxMetadataChars = metadataChars;
     }
     hand.server = hand.stage.startServer();
     await hand.stage.pass(1000);

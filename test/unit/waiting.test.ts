@@ -77,6 +77,22 @@ test("at the memory bound, Explain says so, and the queue goes on once retries e
   expect([(await explain(hand)).cause, hand.stage.kafka.state.live.size, hand.bugs]).toEqual([Cause.CAUGHT_UP, 0, []]);
 });
 
+test("a server that is stopped before it has learnt the broker's low limit on metadata hands everything over", async () => {
+  const hand = await ByHand.start(16 * MIB, [queue()], 200);
+  produce(hand, 200);
+  const all = await work(hand, (lease) => (lease.offset % 3n === 0n ? "held" : isOdd(lease)));
+  for (const afterMs of range(15).map((step) => step * 10)) {
+    await hand.stage.through(hand.server.stop(0));
+    hand.server = hand.stage.startServer();
+    await hand.stage.pass(afterMs);
+  }
+  await hand.restart();
+  expect(offsets(await work(hand))).toEqual([]);
+  const held = all.filter(({ offset }) => offset % 3n === 0n);
+  expect(await lagOf(hand)).toMatchObject({ leased: BigInt(held.length), delayed: 67n, backlog: 134n });
+  expect(hand.bugs).toEqual([]);
+});
+
 test("after a crash, a new owner knows every retry and key, and reads only what is new", async () => {
   const hand = await spilled(40_000, { ordering: "key" });
   const countReads = watchReads(hand);

@@ -50,6 +50,11 @@ export class Committer {
     private readonly spills: Pick<Spills, "of" | "prepare" | "released">,
   ) {}
 
+  /** Until it is, no one can tell what fits in a checkpoint. */
+  get isLimitKnown(): boolean {
+    return this.limitKnown;
+  }
+
   add(owned: OwnedPartition): void {
     this.partitions.set(owned.ledger, owned);
     this.ledgers.markChanged(owned.ledger, true);

@@ -7,7 +7,7 @@ import type { Spills } from "../spilling/spills.js";
 import type { Committer } from "./committer.js";
 import type { OwnedPartition } from "./owned-partition.js";
 
-/** Of a hand-over's time, the most that goes to dead letters. */
+/** Of a hand-over's time, the most that goes to dead letters, and to learning how long a checkpoint may be. */
 const FLUSH_SHARE = 0.7;
 /** Of what is then left, the same for the state topic. The rest is for the last commit. */
 const SPILL_SHARE = 0.7;
@@ -28,7 +28,7 @@ export class LastCommit {
   constructor(
     private readonly context: QueueContext,
     private readonly ledgers: Pick<Ledgers, "close">,
-    private readonly committer: Pick<Committer, "storeAgain" | "confirm">,
+    private readonly committer: Pick<Committer, "storeAgain" | "confirm" | "isLimitKnown">,
     private readonly spills: Pick<Spills, "of" | "audit" | "handOver">,
     private readonly work: HandOver,
   ) {}
@@ -42,7 +42,8 @@ export class LastCommit {
     const spill = this.spills.of(owned);
     const auditing = spill.isSpilled ? within(clock, maxMs * AUDIT_SHARE, this.spills.audit()) : undefined;
     const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
-    if (flushing !== undefined || auditing !== undefined) await Promise.all([flushing, auditing]);
+    const probing = this.committer.isLimitKnown ? undefined : this.committer.confirm(owned, -1, maxMs * FLUSH_SHARE);
+    if (flushing ?? auditing ?? probing) await Promise.all([flushing, auditing, probing]);
     if (owned.phase !== "closing") return false;
     this.spills.handOver(owned);
     owned.enter("leaving");
