@@ -3,7 +3,7 @@ import { OffsetSet } from "../../src/core/collections/offset-set.js";
 import { Usage } from "../../src/core/memory/usage.js";
 import { hashKey } from "../../src/core/partition/key-hash.js";
 import { KeyOrder, LONG_LINE } from "../../src/core/partition/key-order.js";
-import { ROW_STATES, type Row } from "../../src/core/partition/rows/row.js";
+import { MAX_ROW_ATTEMPTS, MAX_ROW_TERMS_AGO, ROW_STATES, type Row } from "../../src/core/partition/rows/row.js";
 import { Rows } from "../../src/core/partition/rows/rows.js";
 import { range, seeded } from "../support/until.js";
 
@@ -20,6 +20,7 @@ const rowAt = (offset: number, changes: Partial<Row> = {}): Row => ({
   attempts: 0,
   hasExpired: false,
   serial: 0,
+  termsAgo: 0,
   wasNacked: false,
   timestampMs: -1,
   error: "",
@@ -72,9 +73,10 @@ test.each(range(6))("rows agree with a Map, and give all their memory back (seed
         state: ROW_STATES[below(4)],
         dueAtMs: nowMs + below(5000),
         keyHash: hashKey(`${offset}`),
-        attempts: [0, 1, 2 ** 28 - 1][below(3)],
+        attempts: [0, 1, 2, MAX_ROW_ATTEMPTS][below(4)],
         hasExpired: random() < 0.5,
         serial: [0, 65_535][below(2)],
+        termsAgo: [0, 1, MAX_ROW_TERMS_AGO][below(3)],
         wasNacked: random() < 0.5,
         timestampMs: [-1, 0, 1_800_000_000_000][below(3)],
         error: ["", "no", `error ${below(50)}`][below(3)],
@@ -92,8 +94,11 @@ test.each(range(6))("rows agree with a Map, and give all their memory back (seed
     expect(JSON.stringify([...rows.inStates(ROW_STATES)])).toBe(JSON.stringify(all));
     expect([...rows.withAttempts()]).toHaveLength(all.filter(({ attempts }) => attempts > 0).length);
     expect(Object.values(rows.counts)).toEqual(ROW_STATES.map((state) => inState(state).length));
-    expect([rows.next(offset), rows.nextDue(offset, true)]).toEqual([first(all), first(inState("due"))]);
-    expect(rows.nextDue(offset, false)).toBe(first(inState("due").filter(({ hasExpired }) => !hasExpired)));
+    expect(rows.next(offset)).toBe(first(all));
+    for (const limit of [0, 1, 2, Infinity]) {
+      const wanted = inState("due").filter(({ hasExpired, attempts }) => !hasExpired || attempts < limit);
+      expect(rows.nextDue(offset, limit)).toBe(first(wanted));
+    }
     expect(rows.nextDueMs).toBeLessThanOrEqual(Math.min(...inState("delayed").map(({ dueAtMs }) => dueAtMs)));
   }
   for (const offset of model.keys()) rows.delete(offset);

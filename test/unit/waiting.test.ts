@@ -4,38 +4,13 @@ import { type Lease, LeaseFailureReason } from "../../gen/sublet/v1/dispatch_pb.
 import { LogError } from "../../src/log/log-error.js";
 import { ByHand, MIB } from "../simulation/by-hand.js";
 import { FILTER } from "../simulation/kafka.js";
+import { explain, HOUR_MS, lagOf, produce, queue, watchReads, work } from "../simulation/one-partition.js";
 import { ids, ms, offsets } from "../support/puller.js";
 import { range, seeded } from "../support/until.js";
 
 // Partitions with far more scattered open messages than a checkpoint holds.
 
-const HOUR_MS = 3_600_000;
-const queue = (texts = {}) => ({ name: "jobs", partitions: 1, texts: { lease: "30m", ...texts } });
 const isOdd = ({ offset }: Lease) => offset % 2n === 1n;
-
-function produce(hand: ByHand, count: number, keyOf: (number: number) => string | null = () => null) {
-  for (let from = 0; from < count; from += 100)
-    hand.stage.kafka.produce(
-      "jobs",
-      0,
-      range(100, from).map((number) => ({ bytes: 10, key: keyOf(number) })),
-    );
-}
-
-/** Works until nothing more comes, and gives every lease. It acks those that are not to wait. */
-async function work(hand: ByHand, waits: (lease: Lease) => boolean | "held" = () => false, delayMs = HOUR_MS) {
-  const all: Lease[] = [];
-  for (;;) {
-    const { leases } = await hand.call("receive", { queue: "jobs", maxMessages: 500, wait: { seconds: 2n } });
-    if (leases.length === 0) return all;
-    all.push(...leases);
-    const verdicts = leases.map(waits);
-    const [nacked, acked] = [true, false].map((verdict) => leases.filter((_, at) => verdicts[at] === verdict));
-    const error = "the mail server said 451";
-    if (nacked.length > 0) await hand.call("nack", { leaseIds: ids(nacked), delay: ms(delayMs), error });
-    if (acked.length > 0) await hand.call("ack", { leaseIds: ids(acked) });
-  }
-}
 
 async function crash(hand: ByHand) {
   hand.server.crash();
@@ -51,17 +26,6 @@ async function spilled(count = 40_000, texts = {}, maxBufferBytes = 16 * MIB) {
   expect(hand.stage.kafka.state.live.size).toBeGreaterThan(0);
   return hand;
 }
-
-/** Counts from now on the reads of what has been produced so far. */
-function watchReads({ stage: { kafka } }: ByHand) {
-  const source = kafka.log.partition({ topic: "jobs", partition: 0 });
-  const { endOffset } = source.marks;
-  const { mock } = vi.spyOn(kafka.batches, "read");
-  return () => mock.calls.filter(([partition, offset]) => partition === source && offset < endOffset).length;
-}
-
-const explain = async (hand: ByHand) => (await hand.call("explain", { queue: "jobs" })).partitions[0];
-const lagOf = async (hand: ByHand) => (await hand.call("getLag", { queue: "jobs" })).partitions[0];
 
 test("at the memory bound, Explain says so, and the queue goes on once retries end", async () => {
   const hand = await ByHand.start(2 * MIB, [queue({ ordering: "key" })]);
@@ -95,11 +59,11 @@ test("a server that is stopped before it has learnt the broker's low limit on me
 
 test("after a crash, a new owner knows every retry and key, and reads only what is new", async () => {
   const hand = await spilled(40_000, { ordering: "key" });
-  const countReads = watchReads(hand);
+  const reads = watchReads(hand);
   await crash(hand);
   hand.stage.kafka.produce("jobs", 0, [{ key: "k39999" }, { key: "k2" }]);
   expect(offsets(await work(hand))).toEqual([40_001]);
-  expect(countReads()).toBe(0);
+  expect(reads.count).toBe(0);
   expect(await lagOf(hand)).toMatchObject({ delayed: 20_000n, parked: 1n, backlog: 20_001n });
   const { messages } = await hand.call("listMessages", { queue: "jobs", state: MessageState.DELAYED, pageSize: 2 });
   expect(messages).toMatchObject(
@@ -151,13 +115,13 @@ test("a freed key's messages go out in order, many to a read", async () => {
   produce(hand, 30_000, (number) => (number === 0 || random() < 0.1 ? "held" : `k${number}`));
   const [held, ...others] = await work(hand, ({ offset }) => offset === 0n && "held");
   await hand.restart();
-  const countReads = watchReads(hand);
+  const reads = watchReads(hand);
   await hand.call("ack", { leaseIds: [held.id] });
   const done = new Set(offsets(others));
   const rest = range(29_999, 1).filter((offset) => !done.has(offset));
   expect(rest.length).toBeLessThan(3200);
   expect(offsets(await work(hand))).toEqual(rest);
-  expect(countReads()).toBeLessThan(5);
+  expect(reads.count).toBeLessThan(5);
 });
 
 test("a change of ordering keeps the retries of a spilled partition, and learns their keys", async () => {

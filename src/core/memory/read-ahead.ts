@@ -65,21 +65,16 @@ export class ReadAhead {
     mayReopen: boolean,
     nowMs: number,
   ): { readonly offset: number; readonly urgency: Urgency } | undefined {
-    const { payloads, ready } = ledger;
+    const { payloads } = ledger;
     const urgent =
       payloads.missingAwaitedOffset ?? (this.demand.wantsDeadLetter ? payloads.missingDeadLetterOffset : undefined);
     const offset = urgent ?? (mayReopen ? payloads.missingOffset : payloads.missingOpenOffset);
     if (offset === undefined) {
-      const upcoming = mayReopen ? payloads.upcomingOffset : undefined;
+      const upcoming = mayReopen ? payloads.upcomingOffset(this.fetchBytes) : undefined;
       return upcoming === undefined ? undefined : { offset: upcoming, urgency: "ahead" };
     }
     if (urgent !== undefined || this.isStarving(ledger, true, nowMs)) return { offset, urgency: "needed" };
-    // What is set aside must not hold back the rows, since most of those could go to any stream.
-    const hasFew =
-      ready.dueRowCount > 0
-        ? payloads.returnedPlainBytes < this.bytes && ready.large.count < MAX_LARGE.count
-        : payloads.returnedBytes < this.bytes && ready.setAsideCount < FEW_SET_ASIDE;
-    return hasFew ? { offset, urgency: "ahead" } : undefined;
+    return this.hasFewReturned(ledger) ? { offset, urgency: "ahead" } : undefined;
   }
 
   /** How much to ask for when an offset is read again. What lies between scattered messages is of no use. */
@@ -93,7 +88,7 @@ export class ReadAhead {
     if (this.mustReadOn(ledger, nowMs)) return "needed";
     if (ready.isCheckpointFull) return undefined;
     if (payloads.missingOffset === undefined && this.isStarving(ledger, false, nowMs)) return "needed";
-    if (ready.owesNewMessages && ledger.ordering !== "partition") return "ahead";
+    if (ready.owesNewMessages && ledger.ordering !== "partition") return ready.owesMostNewMessages ? "needed" : "ahead";
     // Suspects do not count, since they may go only one at a time while streams have room for all else.
     // Nor do rows, which are not at hand.
     const count = ready.count - ready.dueRowCount - ready.setAsideCount + ready.large.count;
@@ -109,6 +104,12 @@ export class ReadAhead {
     if (plainCount >= Math.max(count, this.readyEach) && !owesNewMessages) return this.mustReadOn(ledger, nowMs);
     // What is about to be leased is no read-ahead, unless it may turn out to wait behind a key.
     return (plainCount < count && ledger.counts.parked === 0) || this.forward(ledger, nowMs) !== undefined;
+  }
+
+  /** What is set aside must not hold back the rows, since most of those could go to any stream. */
+  private hasFewReturned({ payloads, ready }: Ledger): boolean {
+    if (ready.dueRowCount > 0) return payloads.returnedPlainBytes < this.bytes && ready.large.count < MAX_LARGE.count;
+    return payloads.returnedBytes < this.bytes && ready.setAsideCount < FEW_SET_ASIDE;
   }
 
   /** Whether a stream has room, and only reading this partition further can tell if it has anything for it. */

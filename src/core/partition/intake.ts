@@ -23,6 +23,7 @@ const FIRST_PARKED: Row = {
   attempts: 0,
   hasExpired: false,
   serial: 0,
+  termsAgo: 0,
   wasNacked: false,
   timestampMs: -1,
   error: "",

@@ -4,6 +4,9 @@ export class KeyLine {
   private first = 0;
   /** Live leases on the key. Other than the head's, they are from before a Seek or a change of `ordering`. */
   leases = 0;
+  /** Kept by `KeyOrder`: the number of its last move among those of all lines, and how far apart its moves are. 0 for unknown. */
+  lastMove = 0;
+  movesApart = 0;
   /** Kept by `LineTable`. */
   mixed = 0;
   nextInBucket: KeyLine | undefined = undefined;

@@ -10,14 +10,22 @@ import { ShortLines } from "./rows/short-lines.js";
 
 /** A line of this many keeps its object, which then adds little to each of its messages. */
 export const LONG_LINE = 96;
+/** A line that has stood still for longer than this many moves of others counts as if it had been no longer. */
+const MOST_APART = 65_536;
 
 /**
  * The lines of one partition: one for each key with open messages, or one for all, or none. A line is known by its
  * key's hash. A short one whose messages are all rows has no object until it is asked for.
  */
 export class KeyOrder {
-  /** How often a line has moved up, and how many messages have been parked since one was free or a line ran out. */
-  readonly moves = { count: 0, joinedInARow: 0 };
+  readonly moves = {
+    /** How often a line has moved up. */
+    count: 0,
+    /** Over any stretch, its growth for each move is about the length of all the lines that moved, together. */
+    lengthSum: 0,
+    /** How many messages have been parked since one was free or a line ran out. */
+    joinedInARow: 0,
+  };
   private readonly lines: LineTable;
   private readonly short: ShortLines;
 
@@ -80,12 +88,17 @@ export class KeyOrder {
   /** Drops a line's head and gives the next, if there is one. */
   advance(line: KeyLine): number | undefined {
     const next = line.shift();
-    if (next !== undefined) this.moves.count++;
+    if (next !== undefined) this.noteMove(line);
     else {
       this.moves.joinedInARow = 0;
       this.dropIfUnused(line);
     }
     return next;
+  }
+
+  /** For each move of this line, how many all lines have lately made. Infinity until it has moved twice. */
+  movesApart({ lastMove, movesApart }: KeyLine): number {
+    return movesApart === 0 ? Infinity : Math.max(movesApart, this.moves.count - lastMove);
   }
 
   dropIfUnused(line: KeyLine): void {
@@ -109,6 +122,16 @@ export class KeyOrder {
   close(): void {
     for (const line of this.lines.takeAll()) this.usage.keep(-bytesOf(line));
     this.short.clear();
+  }
+
+  private noteMove(line: KeyLine): void {
+    const { moves } = this;
+    const apart = Math.min(MOST_APART, ++moves.count - line.lastMove);
+    if (line.lastMove > 0) {
+      line.movesApart = line.movesApart === 0 ? apart : Math.floor((line.movesApart + apart) / 2);
+      moves.lengthSum += line.length * apart;
+    }
+    line.lastMove = moves.count;
   }
 
   private drop(line: KeyLine): void {

@@ -116,7 +116,7 @@ export class Ledger implements PartitionId {
     this.ordering = ordering;
     this.intake = intake;
     this.ready = new ReadyMessages(scope, messages, rows, progress, flow, rules, counters, events, isHeldBack);
-    this.payloads = new Payloads(messages, rows, shrinker, keys, flow, this.ready, counters, position);
+    this.payloads = new Payloads(messages, rows, shrinker, keys, flow, this.ready, rules, counters, position);
     this.journal = new Journal(term, ordering, messages, rows, progress, changes, position);
     this.listing = new Listing({ topic, partition }, messages, rows, shrinker, keys, progress, inheritance);
     this.leases = leases;

@@ -3,14 +3,15 @@ import { RISKS } from "../lease/hold.js";
 import { COST_BYTES } from "../memory/usage.js";
 import type { Batch, Message } from "../message.js";
 import type { Flow } from "./flow.js";
-import type { KeyLine } from "./key-line.js";
 import type { KeyOrder } from "./key-order.js";
 import type { Lane } from "./lane.js";
+import { LinePlaces } from "./line-places.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { ReadyMessages } from "./ready-messages.js";
 import type { Row } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
+import type { Rules } from "./rules.js";
 import type { Shrinker } from "./shrinker.js";
 
 /**
@@ -23,7 +24,7 @@ export type Tier = "leased" | "waiting" | "ready";
 const DETACH_BYTES = 256;
 /** Waiting messages are visited again only once there are this many times as many as could not be shrunk. */
 const UNSHRUNK_GROWTH = 1.25;
-/** Suspects may have to go one at a time, so no read is made for those that are rows while this many are set aside. */
+/** Suspects may have to go one at a time, so no read is made for those that are rows while this many of their risk are set aside. */
 const FEW_SUSPECTS = 64;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
@@ -47,18 +48,24 @@ export class Payloads {
   /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
   private sweptBelow = 0;
   private sweepEnd = 0;
+  /** Where the highest read for dropped payloads has ended, and about how large the messages of the last were. */
   private reloadedBelow = 0;
+  private messageBytes = 0;
+  private readonly places: LinePlaces;
 
   constructor(
     private readonly messages: OpenMessages,
     private readonly rows: Rows,
     private readonly shrinker: Shrinker,
-    private readonly keys: Pick<KeyOrder, "find">,
+    private readonly keys: Pick<KeyOrder, "find" | "movesApart">,
     private readonly flow: Flow,
     private readonly ready: ReadyMessages,
+    private readonly rules: Pick<Rules, "lastAttempt">,
     private readonly counters: Counters,
     private readonly position: () => number,
-  ) {}
+  ) {
+    this.places = new LinePlaces(messages, rows, keys, ready);
+  }
 
   /** Roughly the memory of the messages that can go to any worker, or to the dead-letter topic. */
   get readyBytes(): number {
@@ -87,12 +94,12 @@ export class Payloads {
     const { rows } = this;
     const loading = this.missingOpenOffset;
     if (rows.counts.due === 0) return loading;
-    const withSuspects = this.suspectCount < FEW_SUSPECTS;
-    if (rows.nextDue(this.sweptBelow, withSuspects) >= this.sweepEnd) {
+    const suspectsBelow = this.suspectsBelow(FEW_SUSPECTS);
+    if (rows.nextDue(this.sweptBelow, suspectsBelow) >= this.sweepEnd) {
       this.sweptBelow = 0;
       this.sweepEnd = rows.ceiling;
     }
-    const offset = Math.min(loading ?? Infinity, rows.nextDue(this.sweptBelow, withSuspects));
+    const offset = Math.min(loading ?? Infinity, rows.nextDue(this.sweptBelow, suspectsBelow));
     return offset === Infinity ? undefined : offset;
   }
 
@@ -101,15 +108,16 @@ export class Payloads {
     return this.messages.loading.first?.offset;
   }
 
-  /** Where to read for a parked row whose turn is near. */
-  get upcomingOffset(): number | undefined {
+  /** Where to read for a parked row whose turn is near, with a read of `fetchBytes`. */
+  upcomingOffset(fetchBytes: number): number | undefined {
     const { flow } = this;
     if (flow.upcomingOffset !== undefined && this.rows.stateOf(flow.upcomingOffset) !== "parked")
       flow.upcomingOffset = undefined;
     if (flow.upcomingOffset === undefined) return undefined;
     // A read that started at this row would leave out other keys' rows just before it, and each would need its own.
     const gap = flow.upcomingOffset - this.reloadedBelow;
-    return gap > 0 && gap <= NEAR_OFFSETS ? this.rows.next(this.reloadedBelow) : flow.upcomingOffset;
+    const isNear = gap > 0 && gap <= NEAR_OFFSETS && gap * this.messageBytes <= fetchBytes;
+    return isNear ? this.rows.next(this.reloadedBelow) : flow.upcomingOffset;
   }
 
   /** How many messages have left the rows, and cannot be shrunk again until a worker or Kafka has dealt with them. */
@@ -158,11 +166,15 @@ export class Payloads {
     const before = count();
     this.unshrunk = Math.min(this.unshrunk, before);
     if (before <= this.unshrunk * UNSHRUNK_GROWTH) return false;
-    const places = Math.floor(this.placesFor(aheadBytes));
-    const isSpared = ({ state, line, offset }: OpenMessage): boolean =>
-      state.kind === "parked" && this.isNear(line, offset, places);
-    const waiting = lanes.flatMap((lane) => lane.list()).filter((message) => !isSpared(message));
-    for (const message of waiting.sort((a, b) => a.offset - b.offset)) this.shrinker.shrink(message);
+    const total = aheadBytes / LOADED_BYTES;
+    const least = Math.floor(this.places.equalPart(total));
+    let left = total;
+    const waiting = lanes.flatMap((lane) => lane.list()).sort((a, b) => a.offset - b.offset);
+    for (const message of waiting) {
+      const { state, line, offset } = message;
+      if (left >= 1 && state.kind === "parked" && this.places.isNear(line, offset, total, least)) left--;
+      else this.shrinker.shrink(message);
+    }
     this.unshrunk = count();
     return this.unshrunk < before;
   }
@@ -185,12 +197,14 @@ export class Payloads {
    */
   reload({ messages: payloads, nextOffset }: Batch, fromOffset: number, room: Room, nowMs: number): number {
     const { messages, rows, flow } = this;
-    const places = Math.ceil(this.placesFor(room.aheadBytes));
+    const total = room.aheadBytes / LOADED_BYTES;
+    const places = Math.ceil(this.places.equalPart(total));
     flow.noteReadAhead(places);
     this.reloadedBelow = Math.max(this.reloadedBelow, nextOffset);
-    const mostSuspects = Math.max(FEW_SUSPECTS, room.aheadBytes / LOADED_BYTES / 4);
+    if (payloads.length > 0) this.messageBytes = payloads.reduce((sum, { bytes }) => sum + bytes, 0) / payloads.length;
+    const mostSuspects = Math.max(FEW_SUSPECTS, total / 4);
     const nextDue = (from: number): number =>
-      room.forDueRows ? rows.nextDue(from, this.suspectCount < mostSuspects) : Infinity;
+      room.forDueRows ? rows.nextDue(from, this.suspectsBelow(mostSuspects)) : Infinity;
     const isInRange = ({ offset }: OpenMessage): boolean => offset >= fromOffset && offset < nextOffset;
     if (flow.upcomingOffset !== undefined && flow.upcomingOffset >= fromOffset && flow.upcomingOffset < nextOffset)
       flow.upcomingOffset = undefined;
@@ -270,28 +284,19 @@ export class Payloads {
     if (message.state.kind === "loading" || message.state.kind === "unread") this.flow.offer(message, nowMs);
   }
 
-  private get suspectCount(): number {
+  /** Suspects with fewer attempts than this may leave the rows, if no more than `most` of a risk are to be set aside. */
+  private suspectsBelow(most: number): number {
     const { setAside } = this.messages;
-    return setAside.suspect.size + setAside["last-attempt"].size;
-  }
-
-  /** How many messages of each line that moves fit in these bytes. */
-  private placesFor(bytes: number): number {
-    return bytes / LOADED_BYTES / Math.max(1, this.messages.leased.size + this.ready.count);
-  }
-
-  /** Whether an offset stands within `places` of a head that does not wait for a time. */
-  private isNear(line: KeyLine | undefined, offset: number, places: number): boolean {
-    if (line === undefined || offset > (line.at(places) ?? Infinity)) return false;
-    const head = line.head as number;
-    return (this.messages.get(head)?.state.kind ?? this.rows.stateOf(head)) !== "delayed";
+    if (setAside.suspect.size >= most) return 0;
+    return setAside["last-attempt"].size >= most ? this.rules.lastAttempt - 1 : Infinity;
   }
 
   private isWanted(row: Row, room: Room, places: number, mostSuspects: number, nowMs: number): boolean {
-    if (row.hasExpired && this.suspectCount >= mostSuspects) return false;
+    if (row.hasExpired && row.attempts >= this.suspectsBelow(mostSuspects)) return false;
     if (row.state === "due") return room.forDueRows;
     if (room.aheadBytes === 0) return false;
-    if (row.state === "parked") return this.isNear(this.keys.find(row.keyHash), row.offset, places);
+    if (row.state === "parked")
+      return this.places.isNear(this.keys.find(row.keyHash), row.offset, room.aheadBytes / LOADED_BYTES, places);
     return row.dueAtMs <= nowMs + SOON_MS && !row.hasExpired;
   }
 }

@@ -80,6 +80,11 @@ export class ReadyMessages {
     return this.retriesSinceRead >= RETRIES_PER_READ && this.messages.fresh.size < MOST_OWED;
   }
 
+  /** Whether that has gone on for so long that other payloads must make way. */
+  get owesMostNewMessages(): boolean {
+    return this.retriesSinceRead >= MOST_OWED && this.owesNewMessages;
+  }
+
   /** The set-aside message that a stream is waiting for. Its payload is fetched, and kept. */
   get awaitedOffset(): number | undefined {
     if (this.awaited?.state.kind !== "set-aside") this.awaited = undefined;

@@ -139,6 +139,7 @@ export class Recovery {
         attempts,
         hasExpired,
         serial: 0,
+        termsAgo: 0,
         wasNacked: false,
         timestampMs,
         error,

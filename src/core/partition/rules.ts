@@ -62,9 +62,14 @@ export class Rules {
     return topic === this.redriveTopic ? undefined : this.current.filter;
   }
 
+  /** From this attempt on, a suspect shares no stream with another. */
+  get lastAttempt(): number {
+    return this.current.maxAttempts || LAST_ATTEMPT_WITHOUT_LIMIT;
+  }
+
   riskOf(attempt: number, hasExpired: boolean): Risk {
     if (!hasExpired) return "none";
-    return attempt >= (this.current.maxAttempts || LAST_ATTEMPT_WITHOUT_LIMIT) ? "last-attempt" : "suspect";
+    return attempt >= this.lastAttempt ? "last-attempt" : "suspect";
   }
 
   retryDelayMs(attempts: number): number {

@@ -4,7 +4,7 @@ import type { KeyOrder } from "./key-order.js";
 import { DELAYED, LOADING, OpenMessage, PARKED, type State, UNREAD } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
-import { MAX_ROW_ATTEMPTS, MAX_ROW_SERIAL, type Row, type RowState } from "./rows/row.js";
+import { MAX_ROW_ATTEMPTS, MAX_ROW_SERIAL, MAX_ROW_TERMS_AGO, type Row, type RowState } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
 
 const STATES: Readonly<Record<RowState, State>> = { unread: UNREAD, parked: PARKED, delayed: DELAYED, due: LOADING };
@@ -26,14 +26,27 @@ export class Shrinker {
     const { offset, attempts, line, state: now } = message;
     const state = rowStateOf(now);
     const { term, serial } = message;
-    // A row knows only leases of this term, and a late ack has to be held against the last.
-    const fits = (term === 0 || term === this.term) && attempts <= MAX_ROW_ATTEMPTS && serial <= MAX_ROW_SERIAL;
+    // A late ack has to be held against the last lease.
+    const termsAgo = term === 0 ? 0 : this.term - term;
+    const fits = termsAgo <= MAX_ROW_TERMS_AGO && serial <= MAX_ROW_SERIAL && attempts <= MAX_ROW_ATTEMPTS;
     if (state === undefined || message.fate.kind !== "worker" || !fits || this.messages.isUnread(message)) return false;
     const { hasExpired, wasNacked, timestampMs, lastError: error } = message;
     const dueAtMs = state === "delayed" ? message.rank : -Infinity;
     const keyHash = line?.hash ?? NO_KEY;
     this.messages.forget(message);
-    this.rows.add({ offset, state, dueAtMs, keyHash, attempts, hasExpired, serial, wasNacked, timestampMs, error });
+    this.rows.add({
+      offset,
+      state,
+      dueAtMs,
+      keyHash,
+      attempts,
+      hasExpired,
+      serial,
+      termsAgo,
+      wasNacked,
+      timestampMs,
+      error,
+    });
     if (line !== undefined) this.shrinkLine(line);
     return true;
   }
@@ -64,7 +77,7 @@ export class Shrinker {
   private fill(message: OpenMessage, row: Row): OpenMessage {
     message.attempts = row.attempts;
     message.hasExpired = row.hasExpired;
-    message.term = row.serial > 0 ? this.term : 0;
+    message.term = row.serial > 0 ? this.term - row.termsAgo : 0;
     message.serial = row.serial;
     message.wasNacked = row.wasNacked;
     message.timestampMs = row.timestampMs;

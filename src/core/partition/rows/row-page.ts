@@ -1,6 +1,6 @@
 import { secondsOf, timestampOf } from "../../checkpoint/patch.js";
 import type { Ranked } from "../../collections/heap.js";
-import { ROW_STATES, type Row, type RowState } from "./row.js";
+import { MAX_ROW_ATTEMPTS, MAX_ROW_TERMS_AGO, ROW_STATES, type Row, type RowState } from "./row.js";
 
 // A row is 32 bytes: two doubles, then four 32-bit words.
 const DOUBLES = 4;
@@ -9,12 +9,14 @@ const KEY_HASH = 1;
 const WORDS = 8;
 const OFFSET = 4;
 const SECONDS = 5;
-/** 16 times the attempts, the two flags below, and the state in two bits. */
+/** From the top: the attempts, the terms since its last lease, the two flags below, and the state in two bits. */
 const PACKED = 6;
 /** 65,536 times the serial, plus the error's id. */
 const SERIAL_AND_ERROR = 7;
 const HAS_EXPIRED = 4;
 const WAS_NACKED = 8;
+const TERMS_SHIFT = 4;
+const ATTEMPTS_SHIFT = 10;
 
 const DELAYED = ROW_STATES.indexOf("delayed");
 const DUE = ROW_STATES.indexOf("due");
@@ -31,14 +33,15 @@ export function baseOf(offset: number): number {
 export class RowPage implements Ranked {
   count = 0;
   dueCount = 0;
-  /** How many of those are suspects. */
-  dueSuspectCount = 0;
   /** How many have had an attempt. */
   triedCount = 0;
   rank = 0;
   heapIndex = -1;
   before: this | undefined = undefined;
   after: this | undefined = undefined;
+  /** How many of the due rows are suspects, and the fewest attempts among those, once that has been asked for. */
+  private dueSuspectCount = 0;
+  private fewestAttempts: number | undefined = undefined;
   private words = new Uint32Array(0);
   private doubles = new Float64Array(0);
 
@@ -61,11 +64,25 @@ export class RowPage implements Ranked {
   }
 
   attemptsAt(index: number): number {
-    return this.word(index, PACKED) >>> 4;
+    return this.word(index, PACKED) >>> ATTEMPTS_SHIFT;
   }
 
-  hasExpiredAt(index: number): boolean {
-    return (this.word(index, PACKED) & HAS_EXPIRED) !== 0;
+  /** Whether a row is due, and either is no suspect or has had fewer attempts than `suspectsBelow`. */
+  isDueAt(index: number, suspectsBelow: number): boolean {
+    const packed = this.word(index, PACKED);
+    return (packed & 3) === DUE && ((packed & HAS_EXPIRED) === 0 || packed >>> ATTEMPTS_SHIFT < suspectsBelow);
+  }
+
+  /** Whether that is so for any row. */
+  hasDue(suspectsBelow: number): boolean {
+    if (this.dueCount === 0) return false;
+    if (this.dueCount > this.dueSuspectCount || suspectsBelow === Infinity) return true;
+    if (this.fewestAttempts === undefined) {
+      let fewest = MAX_ROW_ATTEMPTS;
+      for (let index = 0; index < this.count; index++) if (this.isDueAt(index, fewest)) fewest = this.attemptsAt(index);
+      this.fewestAttempts = fewest;
+    }
+    return this.fewestAttempts < suspectsBelow;
   }
 
   errorIdAt(index: number): number {
@@ -79,9 +96,10 @@ export class RowPage implements Ranked {
       state: this.stateAt(index),
       dueAtMs: this.dueAtMsAt(index),
       keyHash: this.keyHashAt(index),
-      attempts: packed >>> 4,
+      attempts: packed >>> ATTEMPTS_SHIFT,
       hasExpired: (packed & HAS_EXPIRED) !== 0,
       serial: this.word(index, SERIAL_AND_ERROR) >>> 16,
+      termsAgo: (packed >>> TERMS_SHIFT) & MAX_ROW_TERMS_AGO,
       wasNacked: (packed & WAS_NACKED) !== 0,
       timestampMs: timestampOf(this.word(index, SECONDS)),
       error,
@@ -109,7 +127,8 @@ export class RowPage implements Ranked {
     words[at + OFFSET] = row.offset - this.base;
     words[at + SECONDS] = secondsOf(row.timestampMs);
     const flags = (row.hasExpired ? HAS_EXPIRED : 0) | (row.wasNacked ? WAS_NACKED : 0);
-    words[at + PACKED] = row.attempts * 16 + flags + ROW_STATES.indexOf(row.state);
+    words[at + PACKED] =
+      (row.attempts << ATTEMPTS_SHIFT) | (row.termsAgo << TERMS_SHIFT) | flags | ROW_STATES.indexOf(row.state);
     words[at + SERIAL_AND_ERROR] = row.serial * 0x10000 + errorId;
     this.tally(index, 1);
   }
@@ -159,8 +178,11 @@ export class RowPage implements Ranked {
     const packed = this.word(index, PACKED);
     this.count += change;
     if ((packed & 3) === DUE) this.dueCount += change;
-    if ((packed & (3 | HAS_EXPIRED)) === (DUE | HAS_EXPIRED)) this.dueSuspectCount += change;
-    if (packed >>> 4 > 0) this.triedCount += change;
+    if ((packed & (3 | HAS_EXPIRED)) === (DUE | HAS_EXPIRED)) {
+      this.dueSuspectCount += change;
+      this.fewestAttempts = undefined;
+    }
+    if (packed >>> ATTEMPTS_SHIFT > 0) this.triedCount += change;
   }
 
   private resize(rows: number): void {

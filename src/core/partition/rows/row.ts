@@ -6,7 +6,8 @@ export const ROW_STATES = ["unread", "parked", "delayed", "due"] as const;
 
 export type RowState = (typeof ROW_STATES)[number];
 
-export const MAX_ROW_ATTEMPTS = 2 ** 28 - 1;
+export const MAX_ROW_ATTEMPTS = 2 ** 22 - 1;
+export const MAX_ROW_TERMS_AGO = 2 ** 6 - 1;
 export const MAX_ROW_SERIAL = 2 ** 16 - 1;
 
 /** An open message that has no payload and no lease, and is bound for a worker. This is a copy of what `Rows` holds. */
@@ -18,8 +19,9 @@ export interface Row {
   readonly keyHash: number;
   readonly attempts: number;
   readonly hasExpired: boolean;
-  /** Of its last lease, if that was given in this term. Otherwise 0. */
+  /** Its last lease. A serial of 0 means that none is known. */
   readonly serial: number;
+  readonly termsAgo: number;
   readonly wasNacked: boolean;
   /** Kept to the second. */
   readonly timestampMs: number;

@@ -25,7 +25,7 @@ export class Rows {
   private at = 0;
   private index = 0;
   /** The last answer of `nextDue`, until another row becomes due or stops being so. */
-  private due: { readonly from: number; readonly withSuspects: boolean; readonly offset: number } | undefined =
+  private due: { readonly from: number; readonly suspectsBelow: number; readonly offset: number } | undefined =
     undefined;
 
   constructor(private readonly usage: Usage) {
@@ -80,16 +80,16 @@ export class Rows {
     return this.index < page.count ? page.offsetAt(this.index) : (this.pages[this.at + 1]?.offsetAt(0) ?? Infinity);
   }
 
-  /** The same for the rows that are due. */
-  nextDue(from: number, withSuspects: boolean): number {
+  /** The same for the rows that are due. Of suspects, only those count that have had fewer attempts than `suspectsBelow`. */
+  nextDue(from: number, suspectsBelow: number): number {
     if (this.tallies.due === 0) return Infinity;
-    if (this.due?.withSuspects !== withSuspects || from < this.due.from || from > this.due.offset) {
+    if (this.due?.suspectsBelow !== suspectsBelow || from < this.due.from || from > this.due.offset) {
       const [row] = this.select(
         from,
-        ({ dueCount, dueSuspectCount }) => dueCount > (withSuspects ? 0 : dueSuspectCount),
-        (page, index) => page.stateAt(index) === "due" && (withSuspects || !page.hasExpiredAt(index)),
+        (page) => page.hasDue(suspectsBelow),
+        (page, index) => page.isDueAt(index, suspectsBelow),
       );
-      this.due = { from, withSuspects, offset: row?.offset ?? Infinity };
+      this.due = { from, suspectsBelow, offset: row?.offset ?? Infinity };
     }
     return this.due.offset;
   }

@@ -1,0 +1,147 @@
+import { expect, test } from "vitest";
+import { Cause } from "../../gen/sublet/v1/admin_pb.js";
+import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { ByHand, MIB } from "../simulation/by-hand.js";
+import { explain, HOUR_MS, lagOf, produce, pull, queue, watchReads, work } from "../simulation/one-partition.js";
+import { ids, ms } from "../support/puller.js";
+import { range } from "../support/until.js";
+
+// Messages that wait for different things in one partition, and must not get in each other's way.
+// Where a test has several cases, the first is a control that passes.
+
+test.each([50, 100])("retries that once expired pass %i last attempts that wait", async (lastAttempts) => {
+  const hand = await ByHand.start(128 * MIB, [queue({ maxAttempts: "4" })]);
+  produce(hand, 5000);
+  await work(hand, () => true, 10 * HOUR_MS);
+  // These expire once and fail once, so their third attempt of four may go to any stream.
+  produce(hand, 200);
+  await hand.receive("jobs", 200, { leaseDuration: ms(2000) });
+  await hand.stage.pass(3000);
+  expect(await work(hand, () => true, 600_000)).toHaveLength(200);
+  produce(hand, lastAttempts);
+  for (const _ of range(2)) {
+    expect(await hand.receive("jobs", lastAttempts, { leaseDuration: ms(2000) })).toHaveLength(lastAttempts);
+    await hand.stage.pass(3000);
+  }
+  expect(await work(hand, () => true, 60_000)).toHaveLength(lastAttempts);
+  // The only stream runs one long job that has expired before, so no last attempt may join it.
+  produce(hand, 1);
+  const [long] = await hand.receive("jobs", 1, { leaseDuration: ms(2000) });
+  await hand.stage.pass(3000);
+  const seen = pull(hand, 1000, ({ offset }) => offset === long.offset);
+  await hand.stage.pass(900_000);
+  expect(seen.filter(({ attempt }) => attempt === 3)).toHaveLength(200);
+});
+
+test.each([false, true])("nacked leases take 64 bytes each (a restart comes first: %s)", async (restarts) => {
+  const hand = await ByHand.start(2 * MIB, [queue()]);
+  produce(hand, 15_000);
+  const leases = await hand.receive("jobs");
+  if (restarts) await hand.restart();
+  await hand.call("nack", { leaseIds: ids(leases), delay: ms(HOUR_MS) });
+  const rest = await work(hand, () => true);
+  expect([leases.length + rest.length, Cause[(await explain(hand)).cause]]).toEqual([15_000, "BACKOFF"]);
+});
+
+test.each([
+  ["lease", 0],
+  ["dead letter", 0],
+  ["dead letter", 20],
+  ["dead letter", 200],
+])("messages behind a %s become rows (%i bytes each)", async (head, bytes) => {
+  const hand = await ByHand.start(4 * MIB, [queue({ ordering: "key" })]);
+  hand.stage.kafka.deadLetters = "refused";
+  produce(hand, 50, (n) => `k${n}`);
+  const heads = await hand.receive("jobs");
+  if (head !== "lease") await hand.call("nack", { leaseIds: ids(heads), action: NackAction.REJECT });
+  produce(hand, 30_000, (n) => `k${n % 50}`, bytes);
+  produce(hand, 1, () => "other");
+  const seen = pull(hand);
+  await hand.stage.pass(60_000);
+  expect([seen.length, (await lagOf(hand)).parked]).toEqual([1, 30_000n]);
+});
+
+test.each([0, 3000])("a freed key's messages come many to a read beside %i long jobs", async (others) => {
+  const hand = await ByHand.start(4 * MIB, [queue({ ordering: "key" })]);
+  produce(hand, others);
+  await hand.receive("jobs");
+  produce(hand, 6000, () => "held", 1000);
+  const [held] = await hand.receive("jobs");
+  await hand.restart();
+  const reads = watchReads(hand);
+  const seen = pull(hand);
+  await hand.call("ack", { leaseIds: [held.id] });
+  await hand.stage.pass(600_000, () => seen.length >= 5999);
+  expect(seen).toHaveLength(5999);
+  expect(reads.count, `${reads.bytes} bytes were read`).toBeLessThan(100);
+});
+
+test("a freed key's messages come many to a read beside 20,000 last attempts that wait", async () => {
+  const hand = await ByHand.start(16 * MIB, [
+    queue({ ordering: "key", maxAttempts: "3", lease: "10h", maxLease: "20h" }),
+  ]);
+  for (const _ of range(20)) {
+    produce(hand, 1000);
+    await hand.receive("jobs", 1000, { leaseDuration: ms(20_000) });
+    await hand.stage.pass(21_000);
+    await work(hand, () => true);
+  }
+  produce(hand, 6000, () => "held", 1000);
+  const [held] = await hand.receive("jobs");
+  await hand.restart();
+  await hand.stage.pass(HOUR_MS + 60_000);
+  const reads = watchReads(hand);
+  const seen = pull(hand, 100, ({ attempt }) => attempt > 1);
+  await hand.call("ack", { leaseIds: [held.id] });
+  await hand.stage.pass(600_000, () => seen.length >= 6000);
+  expect(seen).toHaveLength(6000);
+  expect(reads.count, `${reads.bytes} bytes were read`).toBeLessThan(100);
+});
+
+test("a freed key is read without the messages of a held one that lie between", async () => {
+  const hand = await ByHand.start(16 * MIB, [queue({ ordering: "key" })]);
+  produce(hand, 20_000, (n) => (n % 2000 < 4 ? "freed" : "held"), 10_000, 4);
+  // Retries at the end make the partition spill, so the next owner starts with rows.
+  produce(hand, 3000);
+  const [freed] = await work(hand, ({ offset }) => offset >= 20_000n || "held");
+  await hand.restart();
+  expect(await work(hand)).toEqual([]);
+  await hand.stage.pass(10_000);
+  const reads = watchReads(hand);
+  await hand.call("ack", { leaseIds: [freed.id] });
+  expect(await work(hand, () => false, 0, 1000)).toHaveLength(39);
+  expect(reads.bytes).toBeLessThan(30 * MIB);
+});
+
+test.each([0, 70_000])("a new key is found within 5 s, with %i messages behind a held key", async (heldCount) => {
+  const hand = await ByHand.start(16 * MIB, [queue({ ordering: "key" })]);
+  produce(hand, heldCount, () => "held");
+  await hand.receive("jobs");
+  await hand.stage.pass(10_000);
+  // What waits behind the keys that move stays under a quarter of the share, which is 65,536 rows.
+  produce(hand, 10_000, (n) => `k${n % 14}`);
+  const offset = BigInt(heldCount + 60_000);
+  let foundAtMs = Infinity;
+  pull(hand, 100, (lease) => {
+    if (lease.offset === offset) foundAtMs = hand.stage.time.nowMs;
+    return false;
+  });
+  await hand.stage.pass(600);
+  const fromMs = hand.stage.time.nowMs;
+  produce(hand, 50_000, (n) => `k${n % 14}`);
+  produce(hand, 1, () => "new");
+  await hand.stage.pass(20_000);
+  expect(foundAtMs - fromMs).toBeLessThan(5000);
+});
+
+test.each([4, 2])("new messages take turns with retries in batches of 1.5 MB, with %i MiB", async (mib) => {
+  const hand = await ByHand.start(mib * MIB, [queue()]);
+  produce(hand, 2000, undefined, 15_000);
+  await work(hand, () => true);
+  await hand.restart();
+  await hand.stage.pass(HOUR_MS + 10_000);
+  produce(hand, 2000, undefined, 15_000);
+  const seen = pull(hand, 20, undefined, 1000);
+  await hand.stage.pass(600_000, () => seen.length >= 2000);
+  expect(seen.slice(0, 2000).filter(({ attempt }) => attempt === 1).length).toBeGreaterThan(200);
+});
