@@ -64,9 +64,15 @@ export function watchReads({ stage: { kafka } }: ByHand) {
 }
 
 /** A stream that acks each lease after a few simulated milliseconds, unless it is to be kept. */
-export function pull(hand: ByHand, maxMessages = 100, keeps: (lease: Lease) => boolean = () => false, jobMs = 2) {
+export function pull(
+  hand: ByHand,
+  maxMessages = 100,
+  keeps: (lease: Lease) => boolean = () => false,
+  jobMs = 2,
+  request = {},
+) {
   const { server, stage } = hand;
-  const stream = server.stream("pull", { queue: "jobs", maxMessages });
+  const stream = server.stream("pull", { queue: "jobs", maxMessages, ...request });
   const seen: Lease[] = [];
   void (async () => {
     for (let next = await stream.next(); next && "leases" in next; next = await stream.next()) {

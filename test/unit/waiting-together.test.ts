@@ -145,3 +145,53 @@ test.each([4, 2])("new messages take turns with retries in batches of 1.5 MB, wi
   await hand.stage.pass(600_000, () => seen.length >= 2000);
   expect(seen.slice(0, 2000).filter(({ attempt }) => attempt === 1).length).toBeGreaterThan(200);
 });
+
+test.each([63, 64, 900])("small retries that once expired pass %i large suspects", async (large) => {
+  const hand = await ByHand.start(128 * MIB, [queue({ maxAttempts: "10" })]);
+  produce(hand, 5000);
+  await work(hand, () => true, 10 * HOUR_MS);
+  produce(hand, 200);
+  await hand.receive("jobs", 200, { leaseDuration: ms(2000) });
+  await hand.stage.pass(3000);
+  expect(await work(hand, () => true, 120_000)).toHaveLength(200);
+  produce(hand, large, undefined, 20_000, 10);
+  expect(await hand.receive("jobs", large, { leaseDuration: ms(20_000) })).toHaveLength(large);
+  // The only stream holds this one throughout, so no large message fits it.
+  produce(hand, 1);
+  const seen = pull(hand, 1000, ({ attempt }) => attempt === 1, 2, { maxBytes: 10_000n });
+  await hand.stage.pass(300_000);
+  expect(seen.filter(({ attempt }) => attempt === 3)).toHaveLength(200);
+});
+
+test("three queues at the bound of one small budget all drain", async () => {
+  const names = ["jobs", "b", "c"];
+  const hand = await ByHand.start(
+    2 * MIB,
+    names.map((name) => ({ ...queue({ ordering: "key" }), name })),
+  );
+  for (const name of names) {
+    for (const b of range(90))
+      hand.stage.kafka.produce(
+        name,
+        0,
+        range(100, b * 100).map((n) => ({ bytes: 300, key: `k${n % 1000}` })),
+      );
+    const leases = await hand.receive(name, 1000);
+    await hand.call("nack", { leaseIds: ids(leases), delay: ms(60_000) });
+  }
+  await hand.restart();
+  await hand.stage.pass(60_000);
+  const reads = watchReads(hand);
+  const counts = names.map(() => 0);
+  names.forEach(async (name, at) => {
+    const stream = hand.server.stream("pull", { queue: name, maxMessages: 100 });
+    for (let next = await stream.next(); next && "leases" in next; next = await stream.next()) {
+      counts[at] += next.leases.length;
+      const leaseIds = ids(next.leases);
+      if (leaseIds.length > 0) hand.stage.time.after(20, () => void hand.server.call("ack", { leaseIds }));
+    }
+  });
+  await hand.stage.pass(60_000, () => counts.every((n) => n >= 9000));
+  expect(counts).toEqual([9000, 9000, 9000]);
+  expect(reads.bytes).toBeLessThan(30 * MIB);
+});

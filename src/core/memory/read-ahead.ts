@@ -1,4 +1,5 @@
 import type { Ledger } from "../partition/ledger.js";
+import { MAX_LARGE } from "../partition/ready-messages.js";
 import type { Hunger } from "../scheduling/scheduler.js";
 import { COST_BYTES } from "./usage.js";
 
@@ -15,8 +16,7 @@ const READY_SHARE = 1 / 32;
 const MIN_READY_EACH = 8;
 /** With fewer keys than this free to go, a partition is read on in search of others. */
 const FEW_READY = 8;
-/** How far a queue reads past large messages in search of one that fits, and how far each partition may anyway. */
-const MAX_LARGE = { count: 1000, bytes: 64 * KIB * KIB };
+/** Each partition may read past this many large messages, whatever the others have set aside. */
 const MIN_LARGE_EACH = 2;
 /** A partition's large messages count as stuck when none has gone for this long. */
 const STUCK_MS = 1000;

@@ -286,9 +286,8 @@ export class Payloads {
 
   /** Suspects with fewer attempts than this may leave the rows, if no more than `most` of a risk are to be set aside. */
   private suspectsBelow(most: number): number {
-    const { setAside } = this.messages;
-    if (setAside.suspect.size >= most) return 0;
-    return setAside["last-attempt"].size >= most ? this.rules.lastAttempt - 1 : Infinity;
+    if (this.ready.countFitting("suspect") >= most) return 0;
+    return this.ready.countFitting("last-attempt") >= most ? this.rules.lastAttempt - 1 : Infinity;
   }
 
   private isWanted(row: Row, room: Room, places: number, mostSuspects: number, nowMs: number): boolean {
