@@ -310,9 +310,9 @@ export class QueueRunner<P extends Peering = Peering> {
       offer: (most, nowMs) => (this.mayLease ? scheduler.offer(most, nowMs) : { ready: 0, candidates: [] }),
       isSettled: () => ownership.isSettled,
       owns: (name) => {
-        const phase = ownership.partitions.get(name)?.phase;
-        if (phase === undefined || phase === "leaving") return "no";
-        return this.group.isLive && phase !== "unverified" ? "yes" : "unsure";
+        const owned = ownership.partitions.get(name);
+        if (owned === undefined || owned.isLetGo) return "no";
+        return this.group.isLive && owned.phase !== "unverified" ? "yes" : "unsure";
       },
       settle: (refs, settlement) => this.actions.settle(refs, settlement),
       claim: (hold) => this.claims.add(hold),

@@ -44,6 +44,11 @@ export class OwnedPartition implements PartitionId {
     return this.current;
   }
 
+  /** Whether it answers for no message any more. One that closes before its term is committed may be another server's by now. */
+  get isLetGo(): boolean {
+    return this.current === "leaving" || (this.current === "closing" && this.committedOffset === undefined);
+  }
+
   /** Whether the log may have more than has been read. */
   get hasUnread(): boolean {
     return this.marks === undefined || this.ledger.intake.position < this.marks.stableOffset;

@@ -32,9 +32,7 @@ export class OwnerActions {
           owned = byScope.get(ref.scope) ?? this.partitions.get(partitionName(ref.scope));
           byScope.set(ref.scope, owned);
         }
-        return owned === undefined || owned.phase === "leaving"
-          ? "not-owner"
-          : owned.ledger.settle(ref, settlement, nowMs);
+        return owned === undefined || owned.isLetGo ? "not-owner" : owned.ledger.settle(ref, settlement, nowMs);
       });
     } catch (error) {
       this.context.fail(error);
@@ -50,7 +48,7 @@ export class OwnerActions {
   async resolve({ action, who, ...place }: ResolveRequest): Promise<void> {
     const name = partitionName(place);
     const owned = this.partitions.get(name);
-    if (owned === undefined || owned.phase === "leaving")
+    if (owned === undefined || owned.isLetGo)
       throw new LogError("unreachable", `${name} has no owner for now: try again`);
     const why = owned.ledger.resolve(place.offset, action, who, this.context.clock.nowMs());
     if (why !== undefined)

@@ -50,7 +50,8 @@ export class Claims {
     this.open = this.open.filter(({ hold, ref, untilMs }) => {
       if (!hold.isLive || !hold.holder.isFollowed) return false;
       const owned = partitions.get(partitionName(ref.scope));
-      if (owned?.phase === "active" || owned?.phase === "closing") owned.ledger.leases.adopt(ref, hold, nowMs);
+      if (owned?.phase === "active" || (owned?.phase === "closing" && !owned.isLetGo))
+        owned.ledger.leases.adopt(ref, hold, nowMs);
       else if (placeElsewhere(hold, ref)) return false;
       else if (nowMs >= untilMs) hold.end("lost", nowMs);
       else return true;
