@@ -78,3 +78,12 @@ test("room that is reserved for a read is not given again, until the reservation
   const answers = [499, 500].map((nowMs) => steps(planner, start(other, 20_000, "ahead"), nowMs).answer);
   expect(answers).toEqual(["wait", "go"]);
 });
+
+test("a small result that is needed is kept beside another queue's batch that has passed the budget", () => {
+  const planner = new MemoryPlanner(100_000);
+  const [large, small] = [join(planner, 50_000), join(planner)];
+  planner.decide({ account: large, kind: "keep", bytes: 60_000, urgency: "needed" }, [], 0);
+  large.usage.hold(message({ bytes: 60_000 }));
+  const keep = (bytes: number) => steps(planner, { account: small, kind: "keep", bytes, urgency: "needed" }, 10).answer;
+  expect([keep(55_000), keep(2000)]).toEqual(["wait", "go"]);
+});

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
-import { ByHand, MIB } from "../simulation/by-hand.js";
+import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
 import { explain, HOUR_MS, lagOf, produce, pull, queue, watchReads, work } from "../simulation/one-partition.js";
 import { ids, ms } from "../support/puller.js";
 import { range } from "../support/until.js";
@@ -194,4 +194,22 @@ test("three queues at the bound of one small budget all drain", async () => {
   await hand.stage.pass(60_000, () => counts.every((n) => n >= 9000));
   expect(counts).toEqual([9000, 9000, 9000]);
   expect(reads.bytes).toBeLessThan(30 * MIB);
+});
+
+test("Explain names the budget while a queue's read waits long for room that other queues hold", async () => {
+  const names = range(8).map((number) => `q${number}`);
+  const hand = await ByHand.start(
+    MIB,
+    names.map((name) => ({ ...queue({ rateLimit: "1" }), name })),
+  );
+  for (const name of names) {
+    for (const _ of range(30)) hand.stage.kafka.produce(name, 0, jobs(10, { bytes: 90_000 }));
+    pull(hand, 10, undefined, 2, { queue: name });
+  }
+  const causes = new Set<Cause>();
+  for (const _ of range(20)) {
+    await hand.stage.pass(500);
+    for (const name of names) causes.add((await hand.call("explain", { queue: name })).partitions[0].cause);
+  }
+  expect(causes).toContain(Cause.BUFFER_FULL);
 });

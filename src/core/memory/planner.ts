@@ -46,6 +46,8 @@ interface Standing {
   reservations: number;
   /** Until then its ready payloads stay, so that what it needed can be used before another queue pushes it out. */
   keepsReadyUntilMs: number;
+  /** The size of the last result that it keeps in that way. */
+  keptBytes: number;
   /** Until then it is not asked for idle payloads, as it had few the last time. */
   restsUntilMs: number;
 }
@@ -98,6 +100,7 @@ export class MemoryPlanner {
       fetchedBytes: 0,
       reservations: 0,
       keepsReadyUntilMs: -Infinity,
+      keptBytes: 0,
       restsUntilMs: -Infinity,
     });
   }
@@ -197,10 +200,10 @@ export class MemoryPlanner {
       const step = this.decide({ ...question, urgency: "ahead" }, made, nowMs);
       return step.kind === "wait" ? { kind: "wait", untilMs: nowMs + RETRY_MS } : step;
     }
-    const excess = kind === "start" ? this.excessOfStart(question) : this.excessOfResult(question);
+    const excess = kind === "start" ? this.excessOfStart(question) : this.excessOfResult(question, nowMs);
     if (excess <= 0) {
       if (kind === "start" && urgency === "needed") this.waiting.delete(account);
-      if (kind === "keep" && urgency === "needed") this.standing(account).keepsReadyUntilMs = nowMs + KEEP_READY_MS;
+      if (kind === "keep" && urgency === "needed") this.keepReady(account, question.bytes, nowMs);
       return GO;
     }
     const drop = this.chooseDrop(question, excess, made, nowMs);
@@ -216,10 +219,21 @@ export class MemoryPlanner {
       this.standing(account).restsUntilMs = nowMs + REST_MS;
   }
 
+  private keepReady(account: Account, bytes: number, nowMs: number): void {
+    const standing = this.standing(account);
+    standing.keptBytes = bytes;
+    standing.keepsReadyUntilMs = nowMs + KEEP_READY_MS;
+  }
+
   /** How far a result of this size would put the budget over. A read ahead gets no allowance for one batch. */
-  private excessOfResult({ kind, bytes, urgency }: Question): number {
+  private excessOfResult({ kind, bytes, urgency }: Question, nowMs: number): number {
     const excess = this.total() + (kind === "keep" ? bytes : 0) - this.limitBytes;
-    return excess <= 0 || urgency === "ahead" ? excess : excess - Math.max(bytes, this.largestResult());
+    if (excess <= 0 || urgency === "ahead") return excess;
+    // A batch that has been decoded and cannot be dropped yet is still the one batch. Reads that started beside it need their room.
+    let batchBytes = Math.max(bytes, this.largestResult());
+    for (const { keptBytes, keepsReadyUntilMs } of this.accounts.values())
+      if (nowMs < keepsReadyUntilMs) batchBytes = Math.max(batchBytes, keptBytes);
+    return excess - batchBytes;
   }
 
   /** The same for a read that is to start, with the reads that are out and those that have waited longer. */

@@ -24,7 +24,7 @@ export interface Feed extends MemoryUser {
 }
 
 /**
- * Why a partition that has more to read is not being read. `buffer-full`: open messages fill the budget.
+ * Why a partition that has more to read is not being read. `buffer-full`: open messages, of any queue, fill the budget.
  * `not-needed`: there is no free room, and no stream waits for it. `waiting`: nothing in the rest could go yet.
  */
 export type ReadHoldUp = "buffer-full" | "not-needed" | "waiting";
@@ -55,12 +55,13 @@ export class PartitionReader {
   }
 
   get holdUp(): ReadHoldUp | undefined {
-    if (this.owned.hasUnread && this.isCrowded(this.context.clock.nowMs())) return "buffer-full";
+    const nowMs = this.context.clock.nowMs();
+    const isStarved = ({ refusal }: Track): boolean =>
+      refusal?.isNeeded === true && nowMs >= refusal.sinceMs + MAX_REFUSED_MS;
+    if (isStarved(this.again) || isStarved(this.forward)) return "buffer-full";
+    if (this.owned.hasUnread && this.isCrowded(nowMs)) return "buffer-full";
     if (this.owned.ledger.ready.dueRowCount > 0 && !this.mayReopen) return "buffer-full";
-    const mayBeFree = this.owned.ledger.mayUnreadBeFree(
-      this.owned.marks?.stableOffset ?? 0,
-      this.context.clock.nowMs(),
-    );
+    const mayBeFree = this.owned.ledger.mayUnreadBeFree(this.owned.marks?.stableOffset ?? 0, nowMs);
     if (this.again.refusal || (this.forward.refusal && mayBeFree)) return "not-needed";
     return !mayBeFree && this.owned.hasUnread && this.forward.freeAtMs < Infinity ? "waiting" : undefined;
   }
@@ -197,7 +198,8 @@ export class PartitionReader {
     const bytes = Math.max(feed.readAhead.fetchBytes, track.lastBytes);
     const step = budget.ask({ account: feed, kind: "start", bytes, urgency }, nowMs);
     if (step.kind === "wait") {
-      track.refusal ??= { sinceMs: nowMs, leases: feed.leases };
+      track.refusal ??= { sinceMs: nowMs, leases: feed.leases, isNeeded: false };
+      track.refusal.isNeeded = wanted === "needed";
       return step.untilMs;
     }
     const signal = track.start(budget.planner.reserve(feed, bytes, nowMs));

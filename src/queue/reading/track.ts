@@ -10,8 +10,8 @@ const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2
 export class Track {
   /** What the last result took, which is the best guess at the next. */
   lastBytes = 0;
-  /** Set while the planner has no room for its read: since when, and how many leases the queue had given by then. */
-  refusal: { readonly sinceMs: number; readonly leases: number } | undefined = undefined;
+  /** Set while the planner has no room for its read: since when, how many leases the queue had given by then, and whether anything waits for it. */
+  refusal: { readonly sinceMs: number; readonly leases: number; isNeeded: boolean } | undefined = undefined;
   private out: { readonly abort: AbortController; readonly reservation: Allotment | undefined } | undefined = undefined;
   private failures = 0;
   private lastError: LogError | undefined = undefined;
