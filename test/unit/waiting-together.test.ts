@@ -7,31 +7,6 @@ import { ids, ms } from "../support/puller.js";
 import { range } from "../support/until.js";
 
 // Messages that wait for different things in one partition, and must not get in each other's way.
-// Where a test has several cases, the first is a control that passes.
-
-test.each([50, 100])("retries that once expired pass %i last attempts that wait", async (lastAttempts) => {
-  const hand = await ByHand.start(128 * MIB, [queue({ maxAttempts: "4" })]);
-  produce(hand, 5000);
-  await work(hand, () => true, 10 * HOUR_MS);
-  // These expire once and fail once, so their third attempt of four may go to any stream.
-  produce(hand, 200);
-  await hand.receive("jobs", 200, { leaseDuration: ms(2000) });
-  await hand.stage.pass(3000);
-  expect(await work(hand, () => true, 600_000)).toHaveLength(200);
-  produce(hand, lastAttempts);
-  for (const _ of range(2)) {
-    expect(await hand.receive("jobs", lastAttempts, { leaseDuration: ms(2000) })).toHaveLength(lastAttempts);
-    await hand.stage.pass(3000);
-  }
-  expect(await work(hand, () => true, 60_000)).toHaveLength(lastAttempts);
-  // The only stream runs one long job that has expired before, so no last attempt may join it.
-  produce(hand, 1);
-  const [long] = await hand.receive("jobs", 1, { leaseDuration: ms(2000) });
-  await hand.stage.pass(3000);
-  const seen = pull(hand, 1000, ({ offset }) => offset === long.offset);
-  await hand.stage.pass(900_000);
-  expect(seen.filter(({ attempt }) => attempt === 3)).toHaveLength(200);
-});
 
 test.each([false, true])("nacked leases take 64 bytes each (a restart comes first: %s)", async (restarts) => {
   const hand = await ByHand.start(2 * MIB, [queue()]);
@@ -144,23 +119,6 @@ test.each([4, 2])("new messages take turns with retries in batches of 1.5 MB, wi
   const seen = pull(hand, 20, undefined, 1000);
   await hand.stage.pass(600_000, () => seen.length >= 2000);
   expect(seen.slice(0, 2000).filter(({ attempt }) => attempt === 1).length).toBeGreaterThan(200);
-});
-
-test.each([63, 64, 900])("small retries that once expired pass %i large suspects", async (large) => {
-  const hand = await ByHand.start(128 * MIB, [queue({ maxAttempts: "10" })]);
-  produce(hand, 5000);
-  await work(hand, () => true, 10 * HOUR_MS);
-  produce(hand, 200);
-  await hand.receive("jobs", 200, { leaseDuration: ms(2000) });
-  await hand.stage.pass(3000);
-  expect(await work(hand, () => true, 120_000)).toHaveLength(200);
-  produce(hand, large, undefined, 20_000, 10);
-  expect(await hand.receive("jobs", large, { leaseDuration: ms(20_000) })).toHaveLength(large);
-  // The only stream holds this one throughout, so no large message fits it.
-  produce(hand, 1);
-  const seen = pull(hand, 1000, ({ attempt }) => attempt === 1, 2, { maxBytes: 10_000n });
-  await hand.stage.pass(300_000);
-  expect(seen.filter(({ attempt }) => attempt === 3)).toHaveLength(200);
 });
 
 test("three queues at the bound of one small budget all drain", async () => {

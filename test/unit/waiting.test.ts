@@ -313,3 +313,33 @@ test("retries that are rows take turns with new messages, although many suspects
   for (const _ of range(10)) leases.push(...(await hand.receive("jobs", 50)));
   expect(leases.filter(({ offset }) => offset < 3000n).length).toBeGreaterThan(100);
 });
+
+// A stop has 16 s for its commits, so two of 6 s fit.
+test.each([4000, 6000])("a stop during the first commit keeps live leases (commits take %i ms)", async (commitMs) => {
+  const hand = await ByHand.start(16 * MIB, [queue()]);
+  const { stage } = hand;
+  produce(hand, 10);
+  expect(await hand.receive("jobs")).toHaveLength(10);
+  await stage.through(hand.server.stop(0));
+  const { log } = stage.kafka;
+  const openGroup = log.openGroup.bind(log);
+  let sent = 0;
+  log.openGroup = (...all) => {
+    const member = openGroup(...all);
+    const commit = member.commit.bind(member);
+    member.commit = async (commits) => {
+      sent++;
+      await new Promise<void>((resolve) => stage.time.after(commitMs, resolve));
+      return commit(commits);
+    };
+    return member;
+  };
+  hand.server = stage.startServer();
+  await stage.pass(5000, () => sent > 0);
+  await stage.through(hand.server.stop(0));
+  log.openGroup = openGroup;
+  hand.server = stage.startServer();
+  await stage.pass(10_000);
+  const repeated = await hand.receive("jobs");
+  expect(repeated.length, `${sent} commits; ${stage.warnings.join("; ")}`).toBe(0);
+});

@@ -1,5 +1,5 @@
 import type { Ledger } from "../partition/ledger.js";
-import { MAX_LARGE } from "../partition/ready-messages.js";
+import type { SuspectLimit } from "../partition/payloads.js";
 import type { Hunger } from "../scheduling/scheduler.js";
 import { COST_BYTES } from "./usage.js";
 
@@ -16,8 +16,11 @@ const READY_SHARE = 1 / 32;
 const MIN_READY_EACH = 8;
 /** With fewer keys than this free to go, a partition is read on in search of others. */
 const FEW_READY = 8;
-/** Each partition may read past this many large messages, whatever the others have set aside. */
+/** How far a queue reads past large messages in search of one that fits, and how far each partition may anyway. */
+const MAX_LARGE = { count: 1000, bytes: 64 * KIB * KIB };
 const MIN_LARGE_EACH = 2;
+/** Suspects stay rows while this much of a queue's share is set aside with their risk. */
+const SUSPECT_SHARE = 1 / 32;
 /** A partition's large messages count as stuck when none has gone for this long. */
 const STUCK_MS = 1000;
 /** Payloads are fetched again ahead of need only while a partition has fewer set aside than this. */
@@ -46,6 +49,8 @@ export interface Demand {
 export class ReadAhead {
   readonly bytes: number;
   readonly fetchBytes: number;
+  /** How many suspects of one risk each partition reads past, in search of one that can go. */
+  readonly suspects: SuspectLimit;
   private readonly readyEach: number;
 
   constructor(
@@ -57,6 +62,8 @@ export class ReadAhead {
     this.fetchBytes = Math.floor(Math.max(MIN_FETCH_BYTES, this.bytes));
     const ready = Math.min(READY_MESSAGES, (shareBytes * READY_SHARE) / COST_BYTES.openMessage);
     this.readyEach = Math.max(MIN_READY_EACH, ready / Math.max(1, partitions));
+    const suspects = (shareBytes * SUSPECT_SHARE) / COST_BYTES.openMessage / Math.max(1, partitions);
+    this.suspects = { count: Math.min(MAX_LARGE.count, suspects), bytes: MAX_LARGE.bytes / Math.max(1, partitions) };
   }
 
   /** For payloads that were dropped. Without `mayReopen`, none is fetched for a row. */

@@ -4,7 +4,7 @@ import { COST_BYTES } from "../memory/usage.js";
 import type { Batch, Message } from "../message.js";
 import type { Flow } from "./flow.js";
 import type { KeyOrder } from "./key-order.js";
-import type { Lane } from "./lane.js";
+import type { Lane, SizedLane } from "./lane.js";
 import { LinePlaces } from "./line-places.js";
 import type { OpenMessage } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
@@ -24,12 +24,18 @@ export type Tier = "leased" | "waiting" | "ready";
 const DETACH_BYTES = 256;
 /** Waiting messages are visited again only once there are this many times as many as could not be shrunk. */
 const UNSHRUNK_GROWTH = 1.25;
-/** Suspects may have to go one at a time, so no read is made for those that are rows while this many of their risk are set aside. */
+/** This many suspects of each risk may leave the rows, whatever the limit. */
 const FEW_SUSPECTS = 64;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
 const NEAR_OFFSETS = 4096;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
+
+/** Suspects may have to go one at a time, so no read is made for those that are rows while this much of their risk is set aside. */
+export interface SuspectLimit {
+  readonly count: number;
+  readonly bytes: number;
+}
 
 /** What a batch that is read again may take. */
 export interface Room {
@@ -43,6 +49,8 @@ export interface Room {
 
 /** Drops the payloads of one partition's open messages, and takes them back when they have been fetched again. */
 export class Payloads {
+  /** Set by the reader, as it follows from the queue's share. */
+  suspectLimit: SuspectLimit = { count: 0, bytes: 0 };
   /** How many waiting messages could not be shrunk the last time. */
   private unshrunk = 0;
   /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
@@ -284,10 +292,14 @@ export class Payloads {
     if (message.state.kind === "loading" || message.state.kind === "unread") this.flow.offer(message, nowMs);
   }
 
-  /** Suspects with fewer attempts than this may leave the rows, if no more than `most` of a risk are to be set aside. */
-  private suspectsBelow(most: number): number {
-    if (this.ready.countFitting("suspect") >= most) return 0;
-    return this.ready.countFitting("last-attempt") >= most ? this.rules.lastAttempt - 1 : Infinity;
+  /** Suspects with fewer attempts than this may leave the rows. Whatever the limit, `least` of each risk may be set aside. */
+  private suspectsBelow(least: number): number {
+    const { setAside } = this.messages;
+    const { count, bytes } = this.suspectLimit;
+    const isFull = ({ size, totalBytes }: SizedLane): boolean =>
+      size >= least && (size >= count || totalBytes >= bytes);
+    if (isFull(setAside.suspect)) return 0;
+    return isFull(setAside["last-attempt"]) ? this.rules.lastAttempt - 1 : Infinity;
   }
 
   private isWanted(row: Row, room: Room, places: number, mostSuspects: number, nowMs: number): boolean {

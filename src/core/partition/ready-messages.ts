@@ -13,8 +13,6 @@ import type { Rules } from "./rules.js";
 /** One new message is read for each retry that goes, once this many have. No more than the second number are owed. */
 const RETRIES_PER_READ = 64;
 const MOST_OWED = 1024;
-/** How far a queue reads past large messages in search of one that fits. */
-export const MAX_LARGE = { count: 1000, bytes: 64 * 1024 * 1024 };
 
 /** A message that is set aside, as the scheduler sees it. */
 export interface Candidate {
@@ -36,8 +34,6 @@ export class ReadyMessages {
   private largeLeasedAtMs = -Infinity;
   private returnedLast = false;
   private retriesSinceRead = 0;
-  /** Of each risk, how many were too large the last time that a stream had room. */
-  private readonly tooLarge: Record<Risk, number> = { none: 0, suspect: 0, "last-attempt": 0 };
   private awaited: OpenMessage | undefined = undefined;
 
   constructor(
@@ -101,20 +97,6 @@ export class ReadyMessages {
 
   countSetAside(risk: Risk): number {
     return this.messages.setAside[risk].size;
-  }
-
-  /** The same without those that wait for their size, as far as those may be read past. */
-  countFitting(risk: Risk): number {
-    return Math.max(0, this.countSetAside(risk) - this.tooLarge[risk]);
-  }
-
-  /** A turn has ended in which streams were left with room for a message of this size. */
-  noteRoom(bytes: number): void {
-    for (const risk of RISKS) {
-      const { size, totalBytes } = this.messages.setAside[risk];
-      const mayPass = this.smallestBytes(risk) > bytes && totalBytes < MAX_LARGE.bytes;
-      this.tooLarge[risk] = mayPass ? Math.min(size, MAX_LARGE.count) : 0;
-    }
   }
 
   /** When the oldest of a risk was set aside. Infinity if there is none. */

@@ -150,8 +150,6 @@ export class Scheduler {
       lacksPermits: turn.permitsWanted > 0 || limit !== undefined,
       room: mayLease && turn.permitsWanted === 0 ? joinRooms(room, remoteRoom) : NO_ROOM,
     };
-    const { hunger, bytes = Infinity } = this.last.room;
-    if (hunger !== "none") for (const { ready } of ledgers.withSetAside()) ready.noteRoom(bytes);
     const { granted, asks, permitsWanted, promised } = turn;
     return { granted, asks, permitsWanted, promised, room, nextMs: isDone ? turn.nextMs : nowMs };
   }

@@ -35,6 +35,7 @@ interface Waiter {
 export class Committer {
   private readonly partitions = new Map<Ledger, OwnedPartition>();
   private readonly waiters = new Map<OwnedPartition, Set<Waiter>>();
+  private readonly limitWaiters = new Map<OwnedPartition, () => void>();
   private limitKnown = false;
   private round = 0;
   private busy = false;
@@ -50,11 +51,6 @@ export class Committer {
     private readonly spills: Pick<Spills, "of" | "prepare" | "released">,
   ) {}
 
-  /** Until it is, no one can tell what fits in a checkpoint. */
-  get isLimitKnown(): boolean {
-    return this.limitKnown;
-  }
-
   add(owned: OwnedPartition): void {
     this.partitions.set(owned.ledger, owned);
     this.ledgers.markChanged(owned.ledger, true);
@@ -66,6 +62,13 @@ export class Committer {
     // With nothing left to commit, no later round would clear it.
     if (this.ledgers.changed.size === 0) this.context.problems.set("commit", undefined);
     for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
+    this.limitWaiters.get(owned)?.();
+    this.limitWaiters.delete(owned);
+  }
+
+  /** Resolves once it is known what fits in a checkpoint, or the partition is removed. Undefined if that is known now. */
+  learnLimit(owned: OwnedPartition): Promise<void> | undefined {
+    return this.limitKnown ? undefined : new Promise((resolve) => this.limitWaiters.set(owned, resolve));
   }
 
   /** Something that is stored beside the ledger's own state has changed. */
@@ -158,6 +161,7 @@ export class Committer {
       // A deleted topic takes no more commits, so there is nothing to wait for.
       if (error?.kind === "missing") for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
     });
+    if (probing && this.limitKnown) for (const resolve of this.limitWaiters.values()) resolve();
     // A rebalance fences commits for a moment as a matter of course.
     problems.set("commit", problem?.kind === "fenced" ? undefined : problem);
     this.failures = problem === undefined ? 0 : this.failures + 1;

@@ -28,7 +28,7 @@ export class LastCommit {
   constructor(
     private readonly context: QueueContext,
     private readonly ledgers: Pick<Ledgers, "close">,
-    private readonly committer: Pick<Committer, "storeAgain" | "confirm" | "isLimitKnown">,
+    private readonly committer: Pick<Committer, "storeAgain" | "confirm" | "learnLimit">,
     private readonly spills: Pick<Spills, "of" | "audit" | "handOver">,
     private readonly work: HandOver,
   ) {}
@@ -42,7 +42,8 @@ export class LastCommit {
     const spill = this.spills.of(owned);
     const auditing = spill.isSpilled ? within(clock, maxMs * AUDIT_SHARE, this.spills.audit()) : undefined;
     const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
-    const probing = this.committer.isLimitKnown ? undefined : this.committer.confirm(owned, -1, maxMs * FLUSH_SHARE);
+    const learning = this.committer.learnLimit(owned);
+    const probing = learning && within(clock, maxMs * FLUSH_SHARE, learning);
     if (flushing ?? auditing ?? probing) await Promise.all([flushing, auditing, probing]);
     if (owned.phase !== "closing") return false;
     this.spills.handOver(owned);

@@ -81,6 +81,7 @@ export class PartitionReader {
     const { forward, again, feed } = this;
     const { ledger } = this.owned;
     ledger.ready.tidy(nowMs);
+    ledger.payloads.suspectLimit = feed.readAhead.suspects;
     if (!this.budget.planner.mayReopen(feed)) feed.shrinkWaiting();
     const missing = feed.readAhead.again(ledger, this.mayReopen, nowMs);
     if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();

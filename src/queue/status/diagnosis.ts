@@ -153,7 +153,7 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
   if (idle?.cause === "buffer-full") {
     return {
       cause: idle.cause,
-      advice: `Open messages fill the memory budget, so ${name} is not read; finish or skip some, or raise maxBufferBytes.`,
+      advice: `Open messages of this queue or of others fill the memory budget, so ${name} is not read; finish or skip some, or raise maxBufferBytes.`,
     };
   }
   if (holdUp !== undefined && idle !== undefined) return findingOf(idle);
