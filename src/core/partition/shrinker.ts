@@ -28,7 +28,8 @@ export class Shrinker {
     const { term, serial } = message;
     // A late ack has to be held against the last lease.
     const termsAgo = term === 0 ? 0 : this.term - term;
-    const fits = termsAgo <= MAX_ROW_TERMS_AGO && serial <= MAX_ROW_SERIAL && attempts <= MAX_ROW_ATTEMPTS;
+    const fitsTerm = termsAgo >= 0 && termsAgo <= MAX_ROW_TERMS_AGO;
+    const fits = fitsTerm && serial <= MAX_ROW_SERIAL && attempts <= MAX_ROW_ATTEMPTS;
     if (state === undefined || message.fate.kind !== "worker" || !fits || this.messages.isUnread(message)) return false;
     const { hasExpired, wasNacked, timestampMs, lastError: error } = message;
     const dueAtMs = state === "delayed" ? message.rank : -Infinity;

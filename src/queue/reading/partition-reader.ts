@@ -56,8 +56,9 @@ export class PartitionReader {
 
   get holdUp(): ReadHoldUp | undefined {
     const nowMs = this.context.clock.nowMs();
+    // While other partitions give leases, the queue is not short of room, and this one only waits its turn.
     const isStarved = ({ refusal }: Track): boolean =>
-      refusal?.isNeeded === true && nowMs >= refusal.sinceMs + MAX_REFUSED_MS;
+      refusal?.isNeeded === true && refusal.leases === this.feed.leases && nowMs >= refusal.sinceMs + MAX_REFUSED_MS;
     if (isStarved(this.again) || isStarved(this.forward)) return "buffer-full";
     if (this.owned.hasUnread && this.isCrowded(nowMs)) return "buffer-full";
     if (this.owned.ledger.ready.dueRowCount > 0 && !this.mayReopen) return "buffer-full";
