@@ -123,10 +123,12 @@ export class OffsetSet {
   /** Adds `end - 1` if it is the next above the highest, without a word to `onEdge`. */
   growTo(end: number): boolean {
     if (this.high !== end - 1) return false;
-    const last = this.chunks[this.chunks.length - 1];
+    const { chunks } = this;
     this.high = end;
-    if (last === undefined) this.low = end;
+    // This runs for every message, and V8 is slow to find that an empty array has no index -1.
+    if (chunks.length === 0) this.low = end;
     else {
+      const last = chunks[chunks.length - 1] as number[];
       last[last.length - 1] = end;
       this.members++;
     }
