@@ -127,3 +127,62 @@ test.each([
     });
   },
 );
+
+test.each([
+  [4, 400, 10],
+  [1, 100, 10],
+  [1, 100, 500],
+])(
+  "at the bound, retries and a freed key pass suspects (%i MiB, %i of each risk, keys of %i)",
+  async (mib, each, chars) => {
+    const hand = await ByHand.start(mib * MIB, [
+      queue({ ordering: "key", maxAttempts: "4", lease: "10h", maxLease: "20h" }),
+    ]);
+    const { time } = hand.stage;
+    let keys = 0;
+    const key = () => `${keys++}`.padStart(chars, "k");
+    const fail = async (count: number, expiries: number, dueMs: number) => {
+      produce(hand, count, key);
+      for (const _ of range(expiries)) {
+        expect(await hand.receive("jobs", count, { leaseDuration: ms(2000) })).toHaveLength(count);
+        await hand.stage.pass(3000);
+      }
+      const leaseIds = ids(await hand.receive("jobs", count));
+      await hand.call("nack", { leaseIds, delay: ms(Math.round(dueMs - time.nowMs)) });
+    };
+    await fail(1, 2, HOUR_MS - 60_000);
+    await fail(each, 2, HOUR_MS);
+    await fail(each, 1, HOUR_MS + 60_000);
+    await fail(200, 0, HOUR_MS + 120_000);
+    produce(hand, 201, () => "held");
+    const [held] = await hand.receive("jobs");
+    produce(hand, mib * 12_500, key);
+    await work(hand, () => true, 9 * HOUR_MS);
+    expect(Cause[(await explain(hand)).cause]).toBe("BUFFER_FULL");
+    await hand.stage.pass(HOUR_MS - 30_000 - time.nowMs);
+    // The only stream runs one long last attempt, so it can take no suspect.
+    const seen = pull(hand, 100, ({ offset }) => offset === 0n);
+    await hand.stage.pass(300_000);
+    expect(seen.filter(({ attempt }) => attempt === 2)).toHaveLength(200);
+    await hand.call("ack", { leaseIds: [held.id] });
+    await hand.stage.pass(300_000);
+    expect(seen.filter(({ offset }) => offset > held.offset && offset <= held.offset + 200n)).toHaveLength(200);
+  },
+);
+
+test("large suspects that are rows are read once", async () => {
+  const hand = await ByHand.start(4 * MIB, [queue({ maxAttempts: "4" })]);
+  for (const _ of range(20)) {
+    produce(hand, 100, undefined, 10_000, 50);
+    expect(await hand.receive("jobs", 100, { leaseDuration: ms(5000) })).toHaveLength(100);
+    await hand.stage.pass(6000);
+    await work(hand, () => true);
+  }
+  await hand.restart();
+  const reads = watchReads(hand);
+  await hand.stage.pass(HOUR_MS + 60_000);
+  const seen = pull(hand, 10, undefined, 50);
+  await hand.stage.pass(HOUR_MS, () => seen.length >= 2000);
+  expect(seen).toHaveLength(2000);
+  expect(reads.bytes / (2000 * 10_000)).toBeLessThan(1.2);
+});

@@ -19,8 +19,11 @@ const FEW_READY = 8;
 /** How far a queue reads past large messages in search of one that fits, and how far each partition may anyway. */
 const MAX_LARGE = { count: 1000, bytes: 64 * KIB * KIB };
 const MIN_LARGE_EACH = 2;
-/** Suspects stay rows while this much of a queue's share is set aside with their risk. */
-const SUSPECT_SHARE = 1 / 32;
+/**
+ * Suspects stay rows while this much of a queue's share is set aside with their risk. At the bound, all rows that
+ * become messages again have a sixteenth between them, and suspects that cannot go must leave most of it to the rest.
+ */
+const SUSPECT_SHARE = 1 / 128;
 /** A partition's large messages count as stuck when none has gone for this long. */
 const STUCK_MS = 1000;
 /** Payloads are fetched again ahead of need only while a partition has fewer set aside than this. */

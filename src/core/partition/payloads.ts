@@ -128,10 +128,16 @@ export class Payloads {
     return isNear ? this.rows.next(this.reloadedBelow) : flow.upcomingOffset;
   }
 
-  /** How many messages have left the rows, and cannot be shrunk again until a worker or Kafka has dealt with them. */
+  /**
+   * How many messages have left the rows, and cannot be shrunk again until a worker or Kafka has dealt with them.
+   * The suspects that a partition looks past have a limit of their own, and do not count.
+   */
   get busyCount(): number {
-    const { leased, setAsideCount, deadLetters } = this.messages;
-    return leased.size + setAsideCount + deadLetters.size;
+    const { leased, setAside, deadLetters } = this.messages;
+    const passed = Math.max(FEW_SUSPECTS, Math.ceil(this.suspectLimit.count));
+    const beyond = ({ size }: SizedLane): number => Math.max(0, size - passed);
+    const suspects = beyond(setAside.suspect) + beyond(setAside["last-attempt"]);
+    return leased.size + setAside.none.size + suspects + deadLetters.size;
   }
 
   /** Like `missingOffset`, for the set-aside message that a stream waits for. */
