@@ -154,20 +154,25 @@ test("three queues at the bound of one small budget all drain", async () => {
   expect(reads.bytes).toBeLessThan(30 * MIB);
 });
 
-test("Explain names the budget while a queue's read waits long for room that other queues hold", async () => {
+test.each([1, 3])("Explain names the budget while other queues hold the room (%i partitions)", async (partitions) => {
   const names = range(8).map((number) => `q${number}`);
   const hand = await ByHand.start(
     MIB,
-    names.map((name) => ({ ...queue({ rateLimit: "1" }), name })),
+    names.map((name) => ({ ...queue({ rateLimit: "1" }), name, partitions })),
   );
-  for (const name of names) {
-    for (const _ of range(30)) hand.stage.kafka.produce(name, 0, jobs(10, { bytes: 90_000 }));
-    pull(hand, 10, undefined, 2, { queue: name });
+  const { kafka, time } = hand.stage;
+  const queues = names.map((name) => {
+    for (const n of range(60)) kafka.produce(name, n % partitions, jobs(10, { bytes: 90_000 }));
+    return { name, seen: pull(hand, 2, undefined, 2, { queue: name }), count: 0, movedMs: time.nowMs };
+  });
+  const causes = new Set<string>();
+  for (const _ of range(150)) {
+    await hand.stage.pass(200);
+    for (const each of queues) {
+      const found = (await hand.call("explain", { queue: each.name })).partitions;
+      if (each.seen.length > each.count) Object.assign(each, { count: each.seen.length, movedMs: time.nowMs });
+      if (time.nowMs - each.movedMs >= 1500) for (const { cause } of found) causes.add(Cause[cause]);
+    }
   }
-  const causes = new Set<Cause>();
-  for (const _ of range(20)) {
-    await hand.stage.pass(500);
-    for (const name of names) causes.add((await hand.call("explain", { queue: name })).partitions[0].cause);
-  }
-  expect(causes).toContain(Cause.BUFFER_FULL);
+  expect([...causes]).toEqual(["BUFFER_FULL"]);
 });

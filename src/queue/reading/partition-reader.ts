@@ -56,9 +56,7 @@ export class PartitionReader {
 
   get holdUp(): ReadHoldUp | undefined {
     const nowMs = this.context.clock.nowMs();
-    // While other partitions give leases, the queue is not short of room, and this one only waits its turn.
-    const isStarved = ({ refusal }: Track): boolean =>
-      refusal?.isNeeded === true && refusal.leases === this.feed.leases && nowMs >= refusal.sinceMs + MAX_REFUSED_MS;
+    const isStarved = ({ shortage }: Track): boolean => shortage.isLong(this.feed.leases, nowMs);
     if (isStarved(this.again) || isStarved(this.forward)) return "buffer-full";
     if (this.owned.hasUnread && this.isCrowded(nowMs)) return "buffer-full";
     if (this.owned.ledger.ready.dueRowCount > 0 && !this.mayReopen) return "buffer-full";
@@ -183,6 +181,7 @@ export class PartitionReader {
     const { budget, feed, owned } = this;
     // Only a read can show that a fault has passed, so one that fails is repeated even if nothing wants it now.
     const wanted = asked ?? (track.isFailing ? "ahead" : undefined);
+    if (wanted !== "needed") track.shortage.end();
     if (wanted === undefined) {
       track.refusal = undefined;
       return Infinity;
@@ -200,8 +199,8 @@ export class PartitionReader {
     const bytes = Math.max(feed.readAhead.fetchBytes, track.lastBytes);
     const step = budget.ask({ account: feed, kind: "start", bytes, urgency }, nowMs);
     if (step.kind === "wait") {
-      track.refusal ??= { sinceMs: nowMs, leases: feed.leases, isNeeded: false };
-      track.refusal.isNeeded = wanted === "needed";
+      track.refusal ??= { sinceMs: nowMs, leases: feed.leases };
+      if (wanted === "needed") track.shortage.note(feed.leases, nowMs);
       return step.untilMs;
     }
     const signal = track.start(budget.planner.reserve(feed, bytes, nowMs));
@@ -255,9 +254,11 @@ export class PartitionReader {
       result.bytes > 0 &&
       budget.ask({ account: feed, kind: "keep", bytes: result.bytes, urgency }, nowMs).kind === "wait"
     ) {
+      if (wasNeeded) track.shortage.note(feed.leases, nowMs);
       track.discard();
       return;
     }
+    track.shortage.end();
     // With no room to open more, nothing may be decoded, which is otherwise what shows that a fault has passed.
     if (track === this.forward && this.isCrowded(nowMs)) track.succeed();
     const fetched = new Fetched(result, budget.planner, feed);

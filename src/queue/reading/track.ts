@@ -3,6 +3,7 @@ import { type Backoff, backoffMs } from "../../core/policy.js";
 import type { LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
 import type { QueueContext } from "../queue-context.js";
+import { Shortage } from "./shortage.js";
 
 const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2 };
 
@@ -10,8 +11,9 @@ const CORRUPT_BACKOFF: Backoff = { initialMs: 1000, maxMs: 30_000, multiplier: 2
 export class Track {
   /** What the last result took, which is the best guess at the next. */
   lastBytes = 0;
-  /** Set while the planner has no room for its read: since when, how many leases the queue had given by then, and whether anything waits for it. */
-  refusal: { readonly sinceMs: number; readonly leases: number; isNeeded: boolean } | undefined = undefined;
+  /** Set while the planner has no room for its read: since when, and how many leases the queue had given by then. */
+  refusal: { readonly sinceMs: number; readonly leases: number } | undefined = undefined;
+  readonly shortage = new Shortage();
   private out: { readonly abort: AbortController; readonly reservation: Allotment | undefined } | undefined = undefined;
   private failures = 0;
   private lastError: LogError | undefined = undefined;
