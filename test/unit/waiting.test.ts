@@ -314,12 +314,9 @@ test("retries that are rows take turns with new messages, although many suspects
   expect(leases.filter(({ offset }) => offset < 3000n).length).toBeGreaterThan(100);
 });
 
-// A stop has 16 s for its commits, so two of 6 s fit.
-test.each([4000, 6000])("a stop during the first commit keeps live leases (commits take %i ms)", async (commitMs) => {
-  const hand = await ByHand.start(16 * MIB, [queue()]);
+/** Starts a server whose commits are slow, and stops it during the first. Resolves to how long the stop took. */
+async function stopDuringFirstCommit(hand: ByHand, commitMs: number, error?: LogError) {
   const { stage } = hand;
-  produce(hand, 10);
-  expect(await hand.receive("jobs")).toHaveLength(10);
   await stage.through(hand.server.stop(0));
   const { log } = stage.kafka;
   const openGroup = log.openGroup.bind(log);
@@ -330,16 +327,30 @@ test.each([4000, 6000])("a stop during the first commit keeps live leases (commi
     member.commit = async (commits) => {
       sent++;
       await new Promise<void>((resolve) => stage.time.after(commitMs, resolve));
-      return commit(commits);
+      return error ? commits.map(() => error) : commit(commits);
     };
     return member;
   };
   hand.server = stage.startServer();
   await stage.pass(5000, () => sent > 0);
+  const fromMs = stage.time.nowMs;
   await stage.through(hand.server.stop(0));
   log.openGroup = openGroup;
-  hand.server = stage.startServer();
-  await stage.pass(10_000);
-  const repeated = await hand.receive("jobs");
-  expect(repeated.length, `${sent} commits; ${stage.warnings.join("; ")}`).toBe(0);
+  return stage.time.nowMs - fromMs;
+}
+
+// A stop has 16 s for its commits, so two of 6 s fit.
+test.each([4000, 6000])("a stop during the first commit keeps live leases (commits take %i ms)", async (commitMs) => {
+  const hand = await ByHand.start(16 * MIB, [queue()]);
+  produce(hand, 10);
+  expect(await hand.receive("jobs")).toHaveLength(10);
+  await stopDuringFirstCommit(hand, commitMs);
+  hand.server = hand.stage.startServer();
+  await hand.stage.pass(10_000);
+  expect(await hand.receive("jobs"), hand.stage.warnings.join("; ")).toHaveLength(0);
+});
+
+test.each([1, 8])("a stop does not wait to learn the limit from a deleted topic of %i", async (partitions) => {
+  const hand = await ByHand.start(16 * MIB, [{ ...queue(), partitions }]);
+  expect(await stopDuringFirstCommit(hand, 20, new LogError("missing", "no such topic"))).toBeLessThan(3000);
 });

@@ -61,12 +61,10 @@ export class Committer {
     this.ledgers.markChanged(owned.ledger, false);
     // With nothing left to commit, no later round would clear it.
     if (this.ledgers.changed.size === 0) this.context.problems.set("commit", undefined);
-    for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
-    this.limitWaiters.get(owned)?.();
-    this.limitWaiters.delete(owned);
+    this.endWaits(owned);
   }
 
-  /** Resolves once it is known what fits in a checkpoint, or the partition is removed. Undefined if that is known now. */
+  /** Resolves once it is known what fits in a checkpoint, or the partition is gone. Undefined if that is known now. */
   learnLimit(owned: OwnedPartition): Promise<void> | undefined {
     return this.limitKnown ? undefined : new Promise((resolve) => this.limitWaiters.set(owned, resolve));
   }
@@ -158,8 +156,10 @@ export class Committer {
         this.confirmed(owned, round, prepared);
       } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
       else problem = error;
-      // A deleted topic takes no more commits, so there is nothing to wait for.
-      if (error?.kind === "missing") for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
+      // A deleted topic takes no more commits, so there is nothing to wait for. A probe goes alone, and speaks for its topic.
+      if (error?.kind === "missing")
+        for (const each of probing ? this.partitions.values() : [owned])
+          if (each.topic === owned.topic) this.endWaits(each);
     });
     if (probing && this.limitKnown) for (const resolve of this.limitWaiters.values()) resolve();
     // A rebalance fences commits for a moment as a matter of course.
@@ -174,6 +174,12 @@ export class Committer {
   retryNow(): void {
     this.failures = 0;
     this.notBeforeMs = -Infinity;
+  }
+
+  private endWaits(owned: OwnedPartition): void {
+    for (const waiter of this.waiters.get(owned) ?? []) waiter.resolve(false);
+    this.limitWaiters.get(owned)?.();
+    this.limitWaiters.delete(owned);
   }
 
   private confirmed(owned: OwnedPartition, round: number, prepared: Prepared): void {
