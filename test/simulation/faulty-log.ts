@@ -82,8 +82,10 @@ export function faultyLog(stage: Stage, server: SimulatedServer): Log {
   };
 
   // A slow write lands late, perhaps after its server has been deposed.
-  const writeState: Log["append"] = (topic, drafts, options) => {
+  const writeState: Log["append"] = (topic, sent, options) => {
     const { state } = kafka;
+    // Damage to what is stored must not reach the bytes that the server still holds.
+    const drafts = sent.map((draft) => ({ ...draft, value: draft.value && Buffer.from(draft.value) }));
     const write = async () => {
       if (kafka.denied.has(topic)) throw denial(topic);
       const results = await log.append(topic, drafts, options);
