@@ -186,3 +186,28 @@ test("large suspects that are rows are read once", async () => {
   expect(seen).toHaveLength(2000);
   expect(reads.bytes / (2000 * 10_000)).toBeLessThan(1.2);
 });
+
+test.each([16, 32])("new messages pass suspects in each of %i partitions, on a small budget", async (partitions) => {
+  const hand = await ByHand.start(MIB, [{ ...queue({ maxAttempts: "4", lease: "10h", maxLease: "20h" }), partitions }]);
+  const { kafka, time } = hand.stage;
+  const fail = async (partition: number, count: number, expiries: number, dueMs: number) => {
+    kafka.produce("jobs", partition, jobs(count, { bytes: 10 }));
+    for (const _ of range(expiries)) {
+      await hand.receive("jobs", count, { leaseDuration: ms(2000) });
+      await hand.stage.pass(3000);
+    }
+    const leaseIds = ids(await hand.receive("jobs", count));
+    await hand.call("nack", { leaseIds, delay: ms(Math.round(dueMs - time.nowMs)) });
+  };
+  await fail(0, 1, 2, HOUR_MS - 60_000);
+  for (const partition of range(partitions)) await fail(partition, 63, 2, HOUR_MS);
+  for (const partition of range(partitions)) await fail(partition, 63, 1, HOUR_MS + 60_000);
+  await hand.restart();
+  await hand.stage.pass(HOUR_MS - 30_000 - time.nowMs);
+  // The only stream runs one long last attempt, so it can take no suspect.
+  const seen = pull(hand, 100, ({ offset, partition }) => offset === 0n && partition === 0);
+  await hand.stage.pass(200_000);
+  for (const partition of range(partitions)) kafka.produce("jobs", partition, jobs(10, { bytes: 10 }));
+  await hand.stage.pass(60_000);
+  expect(seen.filter(({ attempt }) => attempt === 1)).toHaveLength(partitions * 10);
+});

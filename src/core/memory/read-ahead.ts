@@ -24,6 +24,9 @@ const MIN_LARGE_EACH = 2;
  * become messages again have a sixteenth between them, and suspects that cannot go must leave most of it to the rest.
  */
 const SUSPECT_SHARE = 1 / 128;
+const MIN_SUSPECTS_EACH = 4;
+/** Up to this many suspects, only their number counts, and not their size. */
+const FEW_SUSPECTS = 64;
 /** A partition's large messages count as stuck when none has gone for this long. */
 const STUCK_MS = 1000;
 /** Payloads are fetched again ahead of need only while a partition has fewer set aside than this. */
@@ -66,7 +69,8 @@ export class ReadAhead {
     const ready = Math.min(READY_MESSAGES, (shareBytes * READY_SHARE) / COST_BYTES.openMessage);
     this.readyEach = Math.max(MIN_READY_EACH, ready / Math.max(1, partitions));
     const suspects = (shareBytes * SUSPECT_SHARE) / COST_BYTES.openMessage / Math.max(1, partitions);
-    this.suspects = { count: Math.min(MAX_LARGE.count, suspects), bytes: MAX_LARGE.bytes / Math.max(1, partitions) };
+    const count = Math.min(MAX_LARGE.count, Math.max(MIN_SUSPECTS_EACH, Math.floor(suspects)));
+    this.suspects = { count, bytes: MAX_LARGE.bytes / Math.max(1, partitions), least: Math.min(FEW_SUSPECTS, count) };
   }
 
   /** For payloads that were dropped. Without `mayReopen`, none is fetched for a row. */

@@ -24,8 +24,6 @@ export type Tier = "leased" | "waiting" | "ready";
 const DETACH_BYTES = 256;
 /** Waiting messages are visited again only once there are this many times as many as could not be shrunk. */
 const UNSHRUNK_GROWTH = 1.25;
-/** This many suspects of each risk may leave the rows, whatever the limit. */
-const FEW_SUSPECTS = 64;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
 const NEAR_OFFSETS = 4096;
@@ -35,6 +33,8 @@ const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
 export interface SuspectLimit {
   readonly count: number;
   readonly bytes: number;
+  /** This many may leave the rows, whatever their size. It is never above `count`. */
+  readonly least: number;
 }
 
 /** What a batch that is read again may take. */
@@ -50,7 +50,7 @@ export interface Room {
 /** Drops the payloads of one partition's open messages, and takes them back when they have been fetched again. */
 export class Payloads {
   /** Set by the reader, as it follows from the queue's share. */
-  suspectLimit: SuspectLimit = { count: 0, bytes: 0 };
+  suspectLimit: SuspectLimit = { count: 1, bytes: 0, least: 1 };
   /** How many waiting messages could not be shrunk the last time. */
   private unshrunk = 0;
   /** Due rows are fetched from the first of these up to the second, and then from the bottom, so each gets its turn. */
@@ -102,7 +102,7 @@ export class Payloads {
     const { rows } = this;
     const loading = this.missingOpenOffset;
     if (rows.counts.due === 0) return loading;
-    const suspectsBelow = this.suspectsBelow(FEW_SUSPECTS);
+    const suspectsBelow = this.suspectsBelow(this.suspectLimit.least);
     if (rows.nextDue(this.sweptBelow, suspectsBelow) >= this.sweepEnd) {
       this.sweptBelow = 0;
       this.sweepEnd = rows.ceiling;
@@ -134,8 +134,7 @@ export class Payloads {
    */
   get busyCount(): number {
     const { leased, setAside, deadLetters } = this.messages;
-    const passed = Math.max(FEW_SUSPECTS, Math.ceil(this.suspectLimit.count));
-    const beyond = ({ size }: SizedLane): number => Math.max(0, size - passed);
+    const beyond = ({ size }: SizedLane): number => Math.max(0, size - this.suspectLimit.count);
     const suspects = beyond(setAside.suspect) + beyond(setAside["last-attempt"]);
     return leased.size + setAside.none.size + suspects + deadLetters.size;
   }
@@ -216,7 +215,7 @@ export class Payloads {
     flow.noteReadAhead(places);
     this.reloadedBelow = Math.max(this.reloadedBelow, nextOffset);
     if (payloads.length > 0) this.messageBytes = payloads.reduce((sum, { bytes }) => sum + bytes, 0) / payloads.length;
-    const mostSuspects = Math.max(FEW_SUSPECTS, total / 4);
+    const mostSuspects = Math.max(this.suspectLimit.least, total / 4);
     const nextDue = (from: number): number =>
       room.forDueRows ? rows.nextDue(from, this.suspectsBelow(mostSuspects)) : Infinity;
     const isInRange = ({ offset }: OpenMessage): boolean => offset >= fromOffset && offset < nextOffset;
