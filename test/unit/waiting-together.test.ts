@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
-import { NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { type Lease, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
 import { explain, HOUR_MS, lagOf, produce, pull, queue, watchReads, work } from "../simulation/one-partition.js";
 import { ids, ms } from "../support/puller.js";
@@ -154,7 +154,25 @@ test("three queues at the bound of one small budget all drain", async () => {
   expect(reads.bytes).toBeLessThan(30 * MIB);
 });
 
-test.each([1, 3])("Explain names the budget while other queues hold the room (%i partitions)", async (partitions) => {
+/** A worker that calls `Receive` over and over, and waits for less than a second each time. */
+function poll({ server, stage }: ByHand, name: string) {
+  const seen: Lease[] = [];
+  void (async () => {
+    for (;;) {
+      const { leases } = await server.call("receive", { queue: name, maxMessages: 2, wait: ms(900) });
+      seen.push(...leases);
+      await new Promise((resolve) => stage.time.after(5, resolve));
+      if (leases.length > 0) await server.call("ack", { leaseIds: ids(leases) });
+    }
+  })();
+  return seen;
+}
+
+test.each([
+  [1, "Pull"],
+  [3, "Pull"],
+  [1, "Receive"],
+])("Explain names the budget while other queues hold the room (%i partitions, %s)", async (partitions, call) => {
   const names = range(8).map((number) => `q${number}`);
   const hand = await ByHand.start(
     MIB,
@@ -163,7 +181,8 @@ test.each([1, 3])("Explain names the budget while other queues hold the room (%i
   const { kafka, time } = hand.stage;
   const queues = names.map((name) => {
     for (const n of range(60)) kafka.produce(name, n % partitions, jobs(10, { bytes: 90_000 }));
-    return { name, seen: pull(hand, 2, undefined, 2, { queue: name }), count: 0, movedMs: time.nowMs };
+    const seen = call === "Pull" ? pull(hand, 2, undefined, 2, { queue: name }) : poll(hand, name);
+    return { name, seen, count: 0, movedMs: time.nowMs };
   });
   const causes = new Set<string>();
   for (const _ of range(150)) {
@@ -171,7 +190,8 @@ test.each([1, 3])("Explain names the budget while other queues hold the room (%i
     for (const each of queues) {
       const found = (await hand.call("explain", { queue: each.name })).partitions;
       if (each.seen.length > each.count) Object.assign(each, { count: each.seen.length, movedMs: time.nowMs });
-      if (time.nowMs - each.movedMs >= 1500) for (const { cause } of found) causes.add(Cause[cause]);
+      // The rate limit accounts for one second, and a shortage is named after another.
+      if (time.nowMs - each.movedMs >= 2000) for (const { cause } of found) causes.add(Cause[cause]);
     }
   }
   expect([...causes]).toEqual(["BUFFER_FULL"]);

@@ -181,7 +181,7 @@ export class PartitionReader {
     const { budget, feed, owned } = this;
     // Only a read can show that a fault has passed, so one that fails is repeated even if nothing wants it now.
     const wanted = asked ?? (track.isFailing ? "ahead" : undefined);
-    if (wanted !== "needed") track.shortage.end();
+    track.shortage.isNeeded = wanted === "needed";
     if (wanted === undefined) {
       track.refusal = undefined;
       return Infinity;

@@ -6,6 +6,8 @@ const LONG_MS = 1000;
  * `leases` is how many the queue has given. While that grows, the partition only waits its turn.
  */
 export class Shortage {
+  /** Whether anything waits for the read now. A shortage outlasts the moment between a worker's calls. */
+  isNeeded = false;
   private sinceMs = Infinity;
   private lastMs = -Infinity;
   private leases = 0;
@@ -21,7 +23,7 @@ export class Shortage {
   }
 
   isLong(leases: number, nowMs: number): boolean {
-    return this.goesOn(leases, nowMs) && nowMs >= this.sinceMs + LONG_MS;
+    return this.isNeeded && this.goesOn(leases, nowMs) && nowMs >= this.sinceMs + LONG_MS;
   }
 
   /** A read that was let go long ago waits for Kafka, not for room. */
