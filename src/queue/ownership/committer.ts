@@ -156,10 +156,8 @@ export class Committer {
         this.confirmed(owned, round, prepared);
       } else if (error.kind === "too-large") problem = this.lowerLimit(metadata.length) ?? problem;
       else problem = error;
-      // A deleted topic takes no more commits, so there is nothing to wait for. A probe goes alone, and speaks for its topic.
-      if (error?.kind === "missing")
-        for (const each of probing ? this.partitions.values() : [owned])
-          if (each.topic === owned.topic) this.endWaits(each);
+      // A deleted partition takes no more commits, so there is nothing to wait for. Its topic's others may still be there.
+      if (error?.kind === "missing") this.endWaits(owned);
     });
     if (probing && this.limitKnown) for (const resolve of this.limitWaiters.values()) resolve();
     // A rebalance fences commits for a moment as a matter of course.
