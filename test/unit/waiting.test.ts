@@ -313,3 +313,38 @@ test("retries that are rows take turns with new messages, although many suspects
   for (const _ of range(10)) leases.push(...(await hand.receive("jobs", 50)));
   expect(leases.filter(({ offset }) => offset < 3000n).length).toBeGreaterThan(100);
 });
+
+test("a dead letter that comes due while a stop checks the state topic is written once", async () => {
+  const hand = await spilled(10_000, { maxAttempts: "2", outageBrake: "false" });
+  const { kafka, time } = hand.stage;
+  const pause = (delayMs: number) => new Promise<void>((resolve) => time.after(delayMs, resolve));
+  const openReader = kafka.log.openReader.bind(kafka.log);
+  vi.spyOn(kafka.log, "openReader").mockImplementation((...all) => {
+    const reader = openReader(...all);
+    const read = reader.read.bind(reader);
+    reader.read = async (request, signal) => {
+      if (request.topic === "_sublet.state") await pause(1000);
+      return read(request, signal);
+    };
+    return reader;
+  });
+  await hand.restart();
+  await hand.stage.pass(8000);
+  const append = kafka.log.append.bind(kafka.log);
+  let written = 0;
+  vi.spyOn(kafka.log, "append").mockImplementation(async (topic, drafts, options) => {
+    const results = await append(topic, drafts, options);
+    if (topic !== "jobs.dlq") return results;
+    written += drafts.length;
+    await pause(1000);
+    return results;
+  });
+  produce(hand, 1);
+  await hand.call("nack", { leaseIds: ids(await hand.receive("jobs", 1)), delay: ms(10) });
+  await hand.stage.pass(100);
+  const { leases } = await hand.call("receive", { queue: "jobs", maxMessages: 1, leaseDuration: ms(500) });
+  expect(leases.map(({ attempt }) => attempt)).toEqual([2]);
+  await hand.restart();
+  await hand.stage.pass(20_000);
+  expect(written).toBe(1);
+});

@@ -37,6 +37,7 @@ export class LastCommit {
   async make(owned: OwnedPartition, maxMs: number): Promise<boolean> {
     const { clock } = this.context;
     const untilMs = clock.nowMs() + maxMs;
+    const flushByMs = clock.nowMs() + maxMs * FLUSH_SHARE;
     if (owned.phase === "unverified") return false;
     owned.enter("closing");
     const spill = this.spills.of(owned);
@@ -45,6 +46,9 @@ export class LastCommit {
     const learning = this.committer.learnLimit(owned);
     const probing = learning && within(clock, maxMs * FLUSH_SHARE, learning);
     if (flushing ?? auditing ?? probing) await Promise.all([flushing, auditing, probing]);
+    // A dead letter may have come due during the other two waits.
+    const late = this.work.flushDeadLetters(owned.ledger, flushByMs - clock.nowMs());
+    if (late !== undefined) await late;
     if (owned.phase !== "closing") return false;
     this.spills.handOver(owned);
     owned.enter("leaving");
