@@ -30,7 +30,8 @@ export function checkDeadLetter(queue: QueueRecord, draft: Draft, isInDoubt: boo
   if (
     first !== undefined &&
     !first.isInDoubt &&
-    !partition.wasUpset(first.sentAtMs) &&
+    // The write of a server that has gone may land after its successor's.
+    !partition.wasUpset(Math.min(first.sentAtMs, sentAtMs)) &&
     partition.seekUntilMs < first.sentAtMs
   )
     judge.fail("dead letter", `${message.name} has a second dead letter`);
