@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
+import { sleep } from "../../src/log/clock.js";
 import { LogError } from "../../src/log/log-error.js";
 import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
 import { HOUR_MS, produce, queue } from "../simulation/one-partition.js";
@@ -18,7 +19,7 @@ async function stopDuringFirstCommit(hand: ByHand, commitMs: number, missing: nu
     const commit = member.commit.bind(member);
     member.commit = async (commits) => {
       sent++;
-      await new Promise<void>((resolve) => stage.time.after(commitMs, resolve));
+      await sleep(stage.time, commitMs);
       const results = [...(await commit(commits.filter(({ partition }) => !missing.includes(partition))))];
       return commits.map(({ partition }) =>
         missing.includes(partition) ? new LogError("missing", "no such partition") : results.shift(),

@@ -7,6 +7,16 @@ import { range } from "../support/until.js";
 
 // Suspects that are rows, beside others that cannot go yet.
 
+/** Lets the leases of the next `count` messages expire so many times, and then nacks them until `dueMs`. */
+async function expireThenNack(hand: ByHand, count: number, expiries: number, dueMs: number) {
+  for (const _ of range(expiries)) {
+    expect(await hand.receive("jobs", count, { leaseDuration: ms(2000) })).toHaveLength(count);
+    await hand.stage.pass(3000);
+  }
+  const leaseIds = ids(await hand.receive("jobs", count));
+  await hand.call("nack", { leaseIds, delay: ms(Math.round(dueMs - hand.stage.time.nowMs)) });
+}
+
 test.each([50, 100])("retries that once expired pass %i last attempts that wait", async (lastAttempts) => {
   const hand = await ByHand.start(128 * MIB, [queue({ maxAttempts: "4" })]);
   produce(hand, 5000);
@@ -143,12 +153,7 @@ test.each([
     const key = () => `${keys++}`.padStart(chars, "k");
     const fail = async (count: number, expiries: number, dueMs: number) => {
       produce(hand, count, key);
-      for (const _ of range(expiries)) {
-        expect(await hand.receive("jobs", count, { leaseDuration: ms(2000) })).toHaveLength(count);
-        await hand.stage.pass(3000);
-      }
-      const leaseIds = ids(await hand.receive("jobs", count));
-      await hand.call("nack", { leaseIds, delay: ms(Math.round(dueMs - time.nowMs)) });
+      await expireThenNack(hand, count, expiries, dueMs);
     };
     await fail(1, 2, HOUR_MS - 60_000);
     await fail(each, 2, HOUR_MS);
@@ -192,12 +197,7 @@ test.each([16, 32])("new messages pass suspects in each of %i partitions, on a s
   const { kafka, time } = hand.stage;
   const fail = async (partition: number, count: number, expiries: number, dueMs: number) => {
     kafka.produce("jobs", partition, jobs(count, { bytes: 10 }));
-    for (const _ of range(expiries)) {
-      await hand.receive("jobs", count, { leaseDuration: ms(2000) });
-      await hand.stage.pass(3000);
-    }
-    const leaseIds = ids(await hand.receive("jobs", count));
-    await hand.call("nack", { leaseIds, delay: ms(Math.round(dueMs - time.nowMs)) });
+    await expireThenNack(hand, count, expiries, dueMs);
   };
   await fail(0, 1, 2, HOUR_MS - 60_000);
   for (const partition of range(partitions)) await fail(partition, 63, 2, HOUR_MS);

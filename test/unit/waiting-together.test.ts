@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { Cause } from "../../gen/sublet/v1/admin_pb.js";
 import { type Lease, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
+import { sleep } from "../../src/log/clock.js";
 import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
 import { explain, HOUR_MS, lagOf, produce, pull, queue, watchReads, work } from "../simulation/one-partition.js";
 import { ids, ms } from "../support/puller.js";
@@ -161,7 +162,7 @@ function poll({ server, stage }: ByHand, name: string) {
     for (;;) {
       const { leases } = await server.call("receive", { queue: name, maxMessages: 2, wait: ms(900) });
       seen.push(...leases);
-      await new Promise((resolve) => stage.time.after(5, resolve));
+      await sleep(stage.time, 5);
       if (leases.length > 0) await server.call("ack", { leaseIds: ids(leases) });
     }
   })();

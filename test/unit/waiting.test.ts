@@ -1,6 +1,7 @@
 import { describe, expect, test, vi } from "vitest";
 import { Cause, MessageState, Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import { type Lease, LeaseFailureReason } from "../../gen/sublet/v1/dispatch_pb.js";
+import { sleep } from "../../src/log/clock.js";
 import { LogError } from "../../src/log/log-error.js";
 import { ByHand, MIB } from "../simulation/by-hand.js";
 import { FILTER } from "../simulation/kafka.js";
@@ -317,13 +318,12 @@ test("retries that are rows take turns with new messages, although many suspects
 test("a dead letter that comes due while a stop checks the state topic is written once", async () => {
   const hand = await spilled(10_000, { maxAttempts: "2", outageBrake: "false" });
   const { kafka, time } = hand.stage;
-  const pause = (delayMs: number) => new Promise<void>((resolve) => time.after(delayMs, resolve));
   const openReader = kafka.log.openReader.bind(kafka.log);
   vi.spyOn(kafka.log, "openReader").mockImplementation((...all) => {
     const reader = openReader(...all);
     const read = reader.read.bind(reader);
     reader.read = async (request, signal) => {
-      if (request.topic === "_sublet.state") await pause(1000);
+      if (request.topic === "_sublet.state") await sleep(time, 1000);
       return read(request, signal);
     };
     return reader;
@@ -336,7 +336,7 @@ test("a dead letter that comes due while a stop checks the state topic is writte
     const results = await append(topic, drafts, options);
     if (topic !== "jobs.dlq") return results;
     written += drafts.length;
-    await pause(1000);
+    await sleep(time, 1000);
     return results;
   });
   produce(hand, 1);
