@@ -7,7 +7,8 @@ groups:
         annotations:
           summary: "{{ $labels.queue }} has a fault on {{ $labels.instance }}. Run: sublet explain {{ $labels.queue }}"
       - alert: SubletNoWorkers
-        expr: sum by (queue) (sublet_backlog) > 0 and sum by (queue) (sublet_workers) == 0 and max by (queue) (sublet_paused) == 0
+        # A parked message waits behind another, which counts unless it is scheduled.
+        expr: sum by (queue) (sublet_backlog) > sum by (queue) (sublet_messages{state=~"scheduled|parked"}) and sum by (queue) (sublet_workers) == 0 and max by (queue) (sublet_paused) == 0
         for: 10m
         annotations:
           summary: "{{ $labels.queue }} has a backlog and no workers"
@@ -16,6 +17,16 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.queue }} has a message that is over an hour old. Run: sublet explain {{ $labels.queue }}"
+      - alert: SubletRetentionNear
+        expr: min by (queue) (sublet_retention_left_seconds) < 86400
+        for: 1m
+        annotations:
+          summary: "Kafka's retention can remove unfinished messages of {{ $labels.queue }} in {{ $value | humanizeDuration }}. Run: sublet explain {{ $labels.queue }}"
+      - alert: SubletCopiesFailing
+        expr: max by (queue) (sublet_copies_failing) == 1
+        for: 5m
+        annotations:
+          summary: "Waiting messages of {{ $labels.queue }} cannot be copied to the state topic, so retention can remove them. Run: sublet queues"
       - alert: SubletCheckpointFilling
         expr: max by (queue) (sublet_checkpoint_use_ratio) > 0.9
         for: 10m

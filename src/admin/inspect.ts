@@ -10,6 +10,8 @@ import {
   idleFromError,
   type MessageQuery,
   type Moved,
+  type SeekTarget,
+  type Threat,
 } from "../queue/index.js";
 import { askAll, gathered, type Site, whyMissing } from "./owner-calls.js";
 
@@ -49,7 +51,22 @@ export async function explain(site: Site): Promise<Finding & { partitions: Diagn
     (a, b) => (CAUSES.indexOf(b.cause) > CAUSES.indexOf(a.cause) ? b : a),
     first,
   );
-  return { cause, advice, partitions };
+  const [threatened] = partitions
+    .filter(({ threat }) => threat !== undefined)
+    .sort((a, b) => (a.threat?.leftMs ?? 0) - (b.threat?.leftMs ?? 0));
+  const withThreat = (text: string, threat: Threat | undefined): string =>
+    threat ? `${text} ${threat.warning}` : text;
+  return {
+    cause,
+    advice: withThreat(cause === "scheduled" ? soonest(partitions) : advice, threatened?.threat),
+    partitions: partitions.map((each) => ({ ...each, advice: withThreat(each.advice, each.threat) })),
+  };
+}
+
+/** The advice of the partition whose next scheduled message comes first. */
+function soonest(partitions: readonly Diagnosis[]): string {
+  const scheduled = partitions.filter(({ cause }) => cause === "scheduled");
+  return scheduled.reduce((a, b) => ((b.nextDueInMs ?? Infinity) < (a.nextDueInMs ?? Infinity) ? b : a)).advice;
 }
 
 /** Fails if an owner does not answer, since a list with a gap in it would mislead. */
@@ -69,14 +86,15 @@ export async function seek(site: Site, target: OffsetQuery | readonly Place[], d
     log.findOffsets(ids, "latest"),
     typeof target === "object" ? target.map(({ offset }) => offset) : log.findOffsets(ids, target),
   ]);
-  const plans = ids.map(({ topic, partition }, index): Place | string => {
+  const plans = ids.map(({ topic, partition }, index): SeekTarget | string => {
     const [start, end, offset] = [starts[index], ends[index], found[index]];
     if (typeof start !== "number" || typeof end !== "number" || typeof offset !== "number") {
       return [start, end, offset].find((each) => each instanceof LogError)?.message ?? "";
     }
     // Only given offsets can be out of range. The others were looked up a moment apart.
+    const keepsCopies = target === "earliest" || (typeof target === "number" && offset <= start);
     return typeof target !== "object" || (offset >= start && offset <= end)
-      ? { topic, partition, offset }
+      ? { topic, partition, offset, keepsCopies }
       : `the offset must be from ${start} to ${end}, not ${offset}`;
   });
   const replies = await askAll(site, "seek", { targets: plans.filter((plan) => typeof plan !== "string"), dryRun });

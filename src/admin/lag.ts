@@ -5,7 +5,7 @@ import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { within } from "../log/clock.js";
 import type { Commit } from "../log/log.js";
 import { asLogError, LogError } from "../log/log-error.js";
-import type { HeldFigures, ReplicaFigures } from "../queue/index.js";
+import { countScheduled, type HeldFigures, type ReplicaFigures } from "../queue/index.js";
 import { allPartitions } from "./inspect.js";
 import { askAll, type Site } from "./owner-calls.js";
 
@@ -18,6 +18,8 @@ export interface PartitionLag extends Omit<HeldFigures, "marks" | "doneOffsets">
   readonly endOffset: number;
   readonly lag: number;
   readonly backlog: number;
+  /** Read or not. */
+  readonly scheduled: number;
   /** Its owner's address, or empty. */
   readonly replica: string;
 }
@@ -74,6 +76,7 @@ export async function measureLag(site: Site): Promise<QueueLag> {
       startOffset,
       endOffset,
       lag,
+      scheduled: countScheduled(figures, endOffset),
       backlog: Math.min(lag, Math.max(0, endOffset - doneOffsets)),
       replica: owner?.address ?? "",
     };

@@ -1,7 +1,8 @@
 import { isUtf8 } from "node:buffer";
 import { open, readFile } from "node:fs/promises";
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { parseWhole, ranged } from "../config/units.js";
+import { formatDuration, parseDuration, parseTime, parseWhole, ranged } from "../config/units.js";
+import { MAX_SCHEDULE_MS } from "../core/deliver-at.js";
 import type { OutgoingMessage } from "../worker/index.js";
 import { addClientOptions, asArgument, type ClientFlags, withServer } from "./client-options.js";
 import { drawBar } from "./progress.js";
@@ -14,6 +15,7 @@ Each argument, or each line that is not empty, is one message. The topic must ex
 Examples:
   sublet publish orders '{"id":1}' --key customer-7 --header source=cli
   sublet publish orders --file orders.jsonl
+  sublet publish reminders '{"id":2}' --delay 10m
   printf 'k1:one\\nk2:two\\n' | sublet publish orders --key-separator :`;
 
 const MAX_ATOMIC_BYTES = 24 * 1024 * 1024;
@@ -24,6 +26,8 @@ interface PublishFlags extends ClientFlags {
   readonly keySeparator?: string;
   readonly header?: [string, string][];
   readonly partition?: number;
+  readonly delay?: number;
+  readonly at?: number;
   readonly atomic?: boolean;
   readonly binary?: boolean;
   readonly json?: boolean;
@@ -77,6 +81,12 @@ export function addPublishCommand(program: Command): void {
       "the partition of every message",
       onlyOnce(asArgument(ranged(parseWhole, 0, 2 ** 31 - 1, String))),
     )
+    .addOption(
+      new Option("--delay <duration>", "no worker gets a message for this long, such as 10m or 7d")
+        .argParser(onlyOnce(asArgument(ranged(parseDuration, 0, MAX_SCHEDULE_MS, formatDuration))))
+        .conflicts("at"),
+    )
+    .option("--at <time>", "or before this time, such as 2030-01-31T08:00:00Z", onlyOnce(asArgument(parseTime)))
     .option("--atomic", "write all or none")
     .option("--binary", "send each line's bytes as they are")
     .option("--json", "print the result as JSON")
@@ -86,13 +96,14 @@ export function addPublishCommand(program: Command): void {
 
 function toMessage(
   { number, bytes }: Line,
-  { key, keySeparator, header: headers, partition }: PublishFlags,
+  { key, keySeparator, header: headers, partition, delay: delayMs, at: deliverAt }: PublishFlags,
 ): OutgoingMessage {
-  if (keySeparator === undefined) return { key, value: bytes, headers, partition };
+  const shared = { headers, partition, delayMs, deliverAt };
+  if (keySeparator === undefined) return { ...shared, key, value: bytes };
   const separator = Buffer.from(keySeparator === "\\t" ? "\t" : keySeparator);
   const at = bytes.indexOf(separator);
   if (at < 0) throw new CommandError(`line ${number} has no ${JSON.stringify(keySeparator)} between a key and a value`);
-  return { key: bytes.subarray(0, at), value: bytes.subarray(at + separator.length), headers, partition };
+  return { ...shared, key: bytes.subarray(0, at), value: bytes.subarray(at + separator.length) };
 }
 
 async function* linesOf(values: readonly string[], { file, binary = false }: PublishFlags): AsyncGenerator<Line[]> {
@@ -160,6 +171,12 @@ async function publish(topic: string, values: string[], flags: PublishFlags): Pr
   console.log(
     flags.json
       ? JSON.stringify({ topic, published })
-      : `Published ${published} ${published === 1 ? "message" : "messages"} to ${topic}.`,
+      : `Published ${published} ${published === 1 ? "message" : "messages"} to ${topic}${describeSchedule(flags)}.`,
   );
+}
+
+function describeSchedule({ delay, at }: PublishFlags): string {
+  if (at !== undefined)
+    return at > Date.now() ? `, due at ${new Date(at).toISOString()}` : ", due now, since that time has passed";
+  return delay ? `, due in ${formatDuration(delay)}` : "";
 }

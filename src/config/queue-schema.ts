@@ -47,6 +47,7 @@ export const queueShape = {
   startFrom: startFrom.prefault("earliest"),
   onOffsetOutOfRange: oneOf("earliest", "latest", "fail").prefault("earliest"),
   ordering: oneOf("none", "key", "partition").prefault("none"),
+  delay: duration("0", "400d").prefault("0"),
   lease: duration("100ms", "7d").optional(),
   maxLease: duration("100ms", "7d").prefault("12h"),
   maxAttempts: whole(0, 1_000_000).prefault("5"),
@@ -108,6 +109,7 @@ export function resolveQueue(
     filterSource: queue.filter?.source ?? "",
     policy: {
       ordering,
+      delayMs: queue.delay,
       leaseMs,
       maxLeaseMs: maxLease,
       maxAttempts,

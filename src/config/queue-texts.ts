@@ -13,6 +13,7 @@ export function queueTexts({ source, partitions, startFrom, policy, ...queue }: 
     startFrom: typeof startFrom === "number" ? new Date(startFrom).toISOString() : startFrom,
     onOffsetOutOfRange: queue.onOffsetOutOfRange,
     ordering: policy.ordering,
+    delay: formatDuration(policy.delayMs),
     lease: formatDuration(policy.leaseMs),
     maxLease: formatDuration(policy.maxLeaseMs),
     maxAttempts: String(policy.maxAttempts),

@@ -29,6 +29,8 @@ export interface Message extends Content {
   readonly slab: Slab;
   /** The key with one character for each byte, so that keys compare as bytes. */
   keyText(): string | null;
+  /** The value of the last header with this name, which must be ASCII. Undefined if there is none. */
+  lastHeader(name: string): Uint8Array | null | undefined;
   /** The same message in a slab of its own. */
   detach(): Message;
 }
@@ -37,6 +39,8 @@ export interface Message extends Content {
 export interface Batch {
   readonly messages: readonly Message[];
   readonly nextOffset: number;
+  /** It has no messages, and stands for offsets that Kafka has removed. */
+  readonly isLost?: boolean | undefined;
 }
 
 /** Counted for each header beside its key and value, so that empty headers are not free. */

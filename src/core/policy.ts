@@ -16,6 +16,8 @@ export type Filter = (message: Message, topic: string) => boolean | { readonly e
 
 export interface Policy {
   readonly ordering: Ordering;
+  /** From a message's timestamp to its first lease, at least. */
+  readonly delayMs: number;
   readonly leaseMs: number;
   readonly maxLeaseMs: number;
   /** 0 retries for ever. */

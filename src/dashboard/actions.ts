@@ -27,7 +27,7 @@ export async function act(
   else if (action === "pause")
     return call("PauseQueue", { queue }).then(() => "Paused. Jobs that are running can finish.");
   else if (action === "resume") return call("ResumeQueue", { queue }).then(() => "Resumed.");
-  else if (action === "retry")
+  else if (action === "retry" || (action === "run" && (await ask(`Run ${which} now, before its time?`))))
     return call("ResolveMessage", { ...place, action: "RESOLUTION_RETRY" }).then(() => `Made ${which} ready.`);
   else if (action === "skip" && (await ask(`Skip 1 message, ${which}? It will never be handled.`))) {
     return call("ResolveMessage", { ...place, action: "RESOLUTION_SKIP" }).then(() => `Skipped ${which}.`);

@@ -19,10 +19,19 @@ export interface Place {
 export type PartitionLag = Place &
   Readonly<
     Record<
-      "committedOffset" | "endOffset" | "lag" | "backlog" | "ready" | "leased" | "delayed" | "parked" | "oldestAge",
+      | "committedOffset"
+      | "endOffset"
+      | "lag"
+      | "backlog"
+      | "ready"
+      | "leased"
+      | "delayed"
+      | "scheduled"
+      | "parked"
+      | "oldestAge",
       string
     >
-  >;
+  > & { readonly nextScheduled?: string };
 
 export interface Lag {
   readonly partitions: readonly PartitionLag[];
@@ -76,7 +85,12 @@ export interface DeadLetters {
   }[];
 }
 
+export interface Messages {
+  readonly messages: readonly (Place & { readonly offset: string; readonly key?: string; readonly dueIn: string })[];
+}
+
 interface Answers {
+  ListMessages: Messages;
   ListQueues: { readonly queues: readonly Queue[] };
   GetLag: Lag;
   Explain: Explanation;

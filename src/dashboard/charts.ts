@@ -63,7 +63,7 @@ export function sparkline(points: readonly Point[]): Element {
   return h("svg.spark", { viewBox, preserveAspectRatio: "none", "aria-hidden": "true" }, plot(points, ["backlog"]));
 }
 
-export const STRIP_PARTS = ["committed", "finished", "leased", "delayed", "waiting", "unread"] as const;
+export const STRIP_PARTS = ["committed", "finished", "leased", "delayed", "scheduled", "waiting", "unread"] as const;
 const COMMITTED_WIDTH = 8;
 /** So that one message stays visible beside a million. */
 const MIN_WIDTH = 2;
@@ -71,8 +71,9 @@ const MIN_WIDTH = 2;
 /** A partition's offsets by state. What is committed gets a fixed width, since it only grows. */
 export function strip(lag: PartitionLag): Element {
   const [leased, delayed, waiting] = [Number(lag.leased), Number(lag.delayed), Number(lag.ready) + Number(lag.parked)];
-  const [total, backlog] = [Number(lag.lag), Number(lag.backlog)];
-  const sizes = { finished: total - backlog, leased, delayed, waiting, unread: backlog - leased - delayed - waiting };
+  const [total, backlog, scheduled] = [Number(lag.lag), Number(lag.backlog), Number(lag.scheduled)];
+  const unread = backlog - leased - delayed - scheduled - waiting;
+  const sizes = { finished: total - backlog, leased, delayed, scheduled, waiting, unread };
   const parts = Object.entries(sizes).filter(([, size]) => size > 0);
   const sum = parts.reduce((all, [, size]) => all + size, 0);
   let x = parts.length === 0 ? 100 : COMMITTED_WIDTH;

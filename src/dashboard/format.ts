@@ -62,7 +62,7 @@ export function payload(base64: string | undefined, totalBytes?: string): Elemen
   }
 }
 
-const FINE = ["CAUGHT_UP", "FETCHING", "MESSAGE_HELD"];
+const FINE = ["CAUGHT_UP", "SCHEDULED", "FETCHING", "MESSAGE_HELD"];
 const URGENT = ["KAFKA_UNREACHABLE", "BLOCKED", "OUTAGE_BRAKE", "CHECKPOINT_FULL", "BUFFER_FULL"];
 
 export function toneOf(cause: string): "good" | "warn" | "bad" {

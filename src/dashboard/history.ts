@@ -15,6 +15,8 @@ export interface Point {
 
 /** One queue's last few minutes, as this page has seen them. Rates come from offsets, so they hold across restarts of replicas. */
 export class History {
+  /** How much of the latest backlog is scheduled, or under key order may wait behind that. */
+  private notDue = 0;
   points: (Point & { readonly end: number })[] = [];
 
   get latest(): Point | undefined {
@@ -27,6 +29,13 @@ export class History {
       Number(totalBacklog),
       partitions.reduce((sum, { endOffset }) => sum + Number(endOffset), 0),
     ];
+    this.notDue = partitions.reduce(
+      (sum, each) =>
+        sum +
+        Number(each.scheduled) +
+        (Number(each.oldestAge.slice(0, -1)) === 0 && Number(each.scheduled) > 0 ? Number(each.parked) : 0),
+      0,
+    );
     const earlier = this.points.findLast((point) => atMs - point.atMs >= RATE_MS) ?? this.points[0];
     const rate = (change: number): number | undefined =>
       earlier && Math.max(0, change / ((atMs - earlier.atMs) / 1000));
@@ -44,8 +53,9 @@ export class History {
   timeToDrain(): string {
     const { backlog, arriving, finishing } = this.latest ?? {};
     if (backlog === 0) return "Drained";
+    if (backlog !== undefined && backlog <= this.notDue) return "Nothing is due";
     if (backlog === undefined || arriving === undefined || finishing === undefined) return "…";
-    if (finishing > arriving) return span(backlog / (finishing - arriving));
+    if (finishing > arriving) return span((backlog - this.notDue) / (finishing - arriving));
     return finishing === 0 ? "Stalled" : finishing < arriving * 0.9 ? "Growing" : "Steady";
   }
 }

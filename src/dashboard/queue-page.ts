@@ -1,4 +1,12 @@
-import { CallError, call, type DeadLetters, type Description, type Explanation, type Lag } from "./api.js";
+import {
+  CallError,
+  call,
+  type DeadLetters,
+  type Description,
+  type Explanation,
+  type Lag,
+  type Messages,
+} from "./api.js";
 import { chart, STRIP_PARTS, strip } from "./charts.js";
 import { button, type Child, h, table } from "./dom.js";
 import { causePill, count, folded, payload, perSecond, span, toneOf, visible } from "./format.js";
@@ -7,6 +15,7 @@ import { historyOf } from "./history.js";
 const MAX_PARTITIONS = 50;
 const MAX_WORKERS = 50;
 const MAX_LETTERS = 20;
+const MAX_SCHEDULED = 10;
 
 function section(title: string, beside: Child, body: Child): Element {
   return h("section.card", { "aria-label": title }, h("div.row", {}, h("h2", {}, title), beside), body);
@@ -64,6 +73,38 @@ function partitions(lag: Lag, explanation: Explanation): Element {
       rows,
       "No partition is known yet.",
     ),
+  );
+}
+
+function scheduled(lag: Lag, list: Messages | undefined): Element | false {
+  const total = lag.partitions.reduce((sum, each) => sum + Number(each.scheduled), 0);
+  const nextMs = lag.partitions.reduce(
+    (first, { nextScheduled }) => Math.min(first, nextScheduled ? Date.parse(nextScheduled) : Infinity),
+    Infinity,
+  );
+  const rows = (list?.messages ?? []).map(({ topic, partition, offset, key, dueIn }) => {
+    const what = `offset ${offset} of ${topic}-${partition}`;
+    return [
+      `${topic}-${partition} at ${offset}`,
+      key === undefined ? "" : payload(key),
+      span(Number.parseFloat(dueIn)),
+      h(
+        "div.actions",
+        {},
+        button("Run now", "run", { topic, partition, offset }, `Run ${what} now`),
+        button("Skip", "skip", { topic, partition, offset }, `Skip ${what}`),
+      ),
+    ];
+  });
+  const next = nextMs < Infinity ? `, the next at ${new Date(nextMs).toLocaleString()}` : "";
+  const beside = h(
+    "span.quiet",
+    {},
+    `${rows.length < total ? `the first ${rows.length} of ` : ""}${count(total)}${next}`,
+  );
+  return (
+    total > 0 &&
+    section("Scheduled", beside, table(["Message", "Key", "#Due in", ""], rows, "They cannot be listed for now."))
   );
 }
 
@@ -132,6 +173,11 @@ export async function queuePage(queue: string): Promise<Child> {
     call("Explain", { queue }),
     call("ListDeadLetters", { queue, pageSize: MAX_LETTERS }).catch((error: CallError) => error),
   ]);
+  const later = lag.partitions.some((each) => Number(each.scheduled) > 0)
+    ? await call("ListMessages", { queue, state: "MESSAGE_STATE_SCHEDULED", pageSize: MAX_SCHEDULED }).catch(
+        () => undefined,
+      )
+    : undefined;
   const history = historyOf(queue);
   history.add(lag, Date.now());
   const { paused, group } = description.queue;
@@ -177,6 +223,7 @@ export async function queuePage(queue: string): Promise<Child> {
       ),
     ),
     partitions(lag, explanation),
+    scheduled(lag, later),
     workers(description),
     deadLetters(letters),
   ];

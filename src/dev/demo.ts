@@ -11,6 +11,8 @@ const PRODUCE_MS = 200;
 const REPORT_MS = 2000;
 const BAD_ORDER_EVERY = 400n;
 const CUSTOMERS = 200;
+const REMINDER_EVERY_MS = 10_000;
+const REMINDER_DELAY_MS = 30_000;
 /** After about a day, it only drains. */
 const MAX_MESSAGES = 2_000_000;
 
@@ -51,18 +53,27 @@ export async function runDemo(server: string, print: (line: string) => void, sig
         Array.from({ length: MESSAGES_PER_TICK }, () => order(produced++)),
       );
   };
+  // It has no key, so that it would hold back no order if the queue were given key order.
+  const remind = async (): Promise<void> => {
+    const value = JSON.stringify({ reminder: "ask for a review", order: produced });
+    if (produced < MAX_MESSAGES) await publisher.publish(DEMO_QUEUE, { value, delayMs: REMINDER_DELAY_MS });
+  };
   const report = async (): Promise<void> => {
-    const { totalLag, totalBacklog } = await admin.getLag({ queue: DEMO_QUEUE });
+    const { totalLag, totalBacklog, partitions } = await admin.getLag({ queue: DEMO_QUEUE });
     const counts = workers.map((worker) => worker.status().counts);
     const done = counts.map(({ ack }, index) => `${WORKERS[index]?.workerId} ${ack}`).join(", ");
     const retried = counts.reduce((sum, { retry }) => sum + retry, 0);
-    print(`produced ${produced} | done: ${done} | retried ${retried} | lag ${totalLag}, backlog ${totalBacklog}`);
+    const scheduled = partitions.reduce((sum, each) => sum + each.scheduled, 0n);
+    print(
+      `produced ${produced} | done: ${done} | retried ${retried} | scheduled ${scheduled} | lag ${totalLag}, backlog ${totalBacklog}`,
+    );
   };
   const repeat = async (step: () => Promise<void>, everyMs: number): Promise<void> => {
     while (await sleep(everyMs, true, { signal }).catch(() => false))
       await step().catch((error: Error) => print(error.message));
   };
-  await Promise.all([repeat(produce, PRODUCE_MS), repeat(report, REPORT_MS)]);
+  await remind();
+  await Promise.all([repeat(produce, PRODUCE_MS), repeat(remind, REMINDER_EVERY_MS), repeat(report, REPORT_MS)]);
   await Promise.all(workers.map((worker) => worker.stop()));
   publisher.close();
   close();

@@ -7,7 +7,7 @@ export interface OwnTopic {
   readonly name: string;
   /**
    * `messages` keeps copies of its sources' messages for ever, and `state` keeps the last value of each key. So does
-   * `churn`, whose keys soon go, and which is therefore compacted often.
+   * `churn`, whose keys soon go, and which is therefore compacted often. It has copies of messages too.
    */
   readonly holds: "messages" | "state" | "churn";
   readonly partitionCount?: number | undefined;
@@ -27,8 +27,8 @@ type Wishes = Readonly<Record<string, readonly (string | undefined)[]>>;
 type Choice = Readonly<Record<string, string | undefined>>;
 
 /** Kafka never compacts the newest segment, which by default lasts for a week or 1 GiB. */
+const SEGMENT_MIB = [16, 64];
 const OFTEN_COMPACTED: Wishes = {
-  "segment.bytes": [...[16, 64].map((mib) => String(mib * 1024 * 1024)), undefined],
   "segment.ms": [...[10, 240].map((minutes) => String(minutes * 60_000)), undefined],
   "delete.retention.ms": [String(3_600_000), undefined],
 };
@@ -77,15 +77,23 @@ async function wishesFor({ log, replicationFactor }: Surroundings, { holds, sour
     "unclean.leader.election.enable": ["false", undefined],
   };
   if (holds === "state") return { "cleanup.policy": ["compact"], ...durability };
-  if (holds === "churn") return { "cleanup.policy": ["compact"], ...durability, ...OFTEN_COMPACTED };
   const sourceBytes = Math.max(DEFAULT_MESSAGE_BYTES, most("max.message.bytes"));
-  return {
-    "cleanup.policy": ["delete"],
-    ...durability,
+  const size = {
     "max.message.bytes": [
       ...EXTRA_MESSAGE_KIB.map((kib) => String(Math.min(2 ** 31 - 1, sourceBytes + kib * 1024))),
       undefined,
     ],
+  };
+  if (holds === "churn") {
+    // Kafka refuses a batch that is larger than a segment.
+    const segments = SEGMENT_MIB.map((mib) => mib * 1024 * 1024).filter((bytes) => bytes >= 2 * sourceBytes);
+    const segment = { "segment.bytes": [...segments.map(String), undefined] };
+    return { "cleanup.policy": ["compact"], ...durability, ...size, ...segment, ...OFTEN_COMPACTED };
+  }
+  return {
+    "cleanup.policy": ["delete"],
+    ...durability,
+    ...size,
     "retention.ms": ["-1", ...RETENTION_DAYS.map((days) => String(days * DAY_MS)), undefined],
     "retention.bytes": ["-1", undefined],
   };

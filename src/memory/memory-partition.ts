@@ -1,38 +1,10 @@
 import { upperBound } from "../core/collections/offset-set.js";
-import { contentBytes, type Header, type Message, type Slab } from "../core/message.js";
+import type { Message } from "../core/message.js";
+import { PlainMessage } from "../core/plain-message.js";
 import type { Draft, Piece, ReadResult, Watermarks } from "../log/log.js";
 import { LogError, NewLeader } from "../log/log-error.js";
 
 const PIECE_MESSAGES = 8;
-
-class MemoryMessage implements Message {
-  readonly key: Uint8Array | null;
-  readonly value: Uint8Array | null;
-  readonly headers: readonly Header[];
-  readonly timestampMs: number;
-  readonly bytes: number;
-  readonly slab: Slab;
-
-  constructor(
-    readonly offset: number,
-    draft: Draft,
-  ) {
-    this.key = draft.key;
-    this.value = draft.value;
-    this.headers = draft.headers;
-    this.timestampMs = draft.timestampMs;
-    this.bytes = contentBytes(draft);
-    this.slab = { bytes: this.bytes, holders: 0, heldBytes: 0 };
-  }
-
-  keyText(): string | null {
-    return this.key && Buffer.from(this.key).toString("latin1");
-  }
-
-  detach(): Message {
-    return new MemoryMessage(this.offset, this);
-  }
-}
 
 /** One partition of the in-memory log. */
 export class MemoryPartition {
@@ -100,7 +72,8 @@ export class MemoryPartition {
     let index = upperBound(this.offsets, offset - 1);
     let bytes = 0;
     for (; index < this.offsets.length && bytes < maxBytes; index++) {
-      const message = new MemoryMessage(this.offsets[index] as number, this.drafts[index] as Draft);
+      const draft = this.drafts[index] as Draft;
+      const message = new PlainMessage(this.offsets[index] as number, draft.timestampMs, draft);
       messages.push(message);
       bytes += message.bytes + 1;
     }

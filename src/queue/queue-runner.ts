@@ -20,6 +20,8 @@ import { type ControlAccess, createContext, guard, type QueueContext, spawn } fr
 import type { QueueSettings } from "./queue-settings.js";
 import type { Budget } from "./reading/budget.js";
 import { Feeder } from "./reading/feeder.js";
+import { Copies } from "./retention/copies.js";
+import { Retention } from "./retention/retention.js";
 import { Restorer } from "./spilling/restorer.js";
 import { Spills } from "./spilling/spills.js";
 import type { StateTopic } from "./spilling/state-topic.js";
@@ -75,6 +77,8 @@ export class QueueRunner<P extends Peering = Peering> {
   private readonly claims: Claims;
   private readonly ownership: Ownership;
   private readonly actions: OwnerActions;
+  private readonly copies: Copies;
+  private readonly retention: Retention;
   private readonly feeder: Feeder;
   private readonly scheduler: Scheduler;
   private readonly pulls: Pulls;
@@ -117,11 +121,21 @@ export class QueueRunner<P extends Peering = Peering> {
       restorer,
       {
         flushDeadLetters: (ledger, maxMs) => this.deadLetters.flush(ledger, maxMs),
+        flushCopies: (owned, maxMs) => this.retention.copier.flush(owned, maxMs),
         follow: (hold) => this.claims.add(hold),
       },
+      () => this.retention.watch.hurry(),
     );
     this.actions = new OwnerActions(context, this.ownership.partitions, this.committer);
-    this.feeder = new Feeder(context, usage, host.budget, this.ownership);
+    this.copies = new Copies(context, host.stateTopic);
+    this.feeder = new Feeder(context, usage, host.budget, this.ownership, this.copies);
+    this.retention = new Retention(
+      context,
+      this.copies,
+      this.ownership.partitions,
+      this.committer,
+      () => this.feeder.shareBytes,
+    );
     this.scheduler = new Scheduler(this.ledgers, this.feeder);
     const reasons = new Reasons(context, this.group, this.ownership, this.scheduler, this.feeder, {
       isPaused: () => this.paused,
@@ -129,7 +143,16 @@ export class QueueRunner<P extends Peering = Peering> {
       bindingLimit: () => this.peers.bindingLimit,
       spillObstacle: () => this.spills.obstacle,
     });
-    this.status = new Status(context, reasons, this.ownership, this.scheduler, this.feeder, this.rules, this.spills);
+    this.status = new Status(
+      context,
+      reasons,
+      this.ownership,
+      this.scheduler,
+      this.feeder,
+      this.rules,
+      this.spills,
+      this.retention.copier,
+    );
     this.pulls = new Pulls(context, this.scheduler, this.ledgers, this.claims, {
       explainIdle: (stream) => reasons.stream(stream, () => this.peers.idleElsewhere()),
       streamClosed: (stream, unsent, workerLeft) => this.peers.streamClosed(stream, unsent, workerLeft),
@@ -153,9 +176,10 @@ export class QueueRunner<P extends Peering = Peering> {
   start(): void {
     spawn(this.context, this.watch.run());
     spawn(this.context, this.ownership.run());
+    this.retention.start();
   }
 
-  /** Takes new settings while it runs. They must have the same topics, partitions, group and ordering. */
+  /** Takes new settings while it runs. They must have the same topics, partitions, group, ordering and delay. */
   update(settings: QueueSettings, paused: boolean): void {
     const [before, after] = [this.current.policy, settings.policy];
     this.current = settings;
@@ -182,7 +206,17 @@ export class QueueRunner<P extends Peering = Peering> {
   }
 
   seek(request: SeekRequest): Promise<Moved[]> {
-    return this.forOperator(() => seekOwned(this.ownership, this.committer, this.known, this.group.isLive, request));
+    return this.forOperator(() =>
+      seekOwned(
+        this.ownership,
+        this.committer,
+        this.known,
+        this.copies,
+        () => this.group.isLive,
+        this.context.clock,
+        request,
+      ),
+    );
   }
 
   resolve(request: ResolveRequest): Promise<void> {
@@ -230,6 +264,7 @@ export class QueueRunner<P extends Peering = Peering> {
     this.turns.stop();
     this.pulls.stop();
     this.watch.stop();
+    this.retention.stop();
     // Each part lets go of something shared, whatever state the others are in.
     for (const end of [() => this.ownership.abandon(), () => this.feeder.close(), () => this.peers.close()])
       guard(this.context, end);
@@ -268,6 +303,7 @@ export class QueueRunner<P extends Peering = Peering> {
   private turn(nowMs: number): number {
     const { ledgers, peers, scheduler, deadLetters, feeder } = this;
     ledgers.advance(nowMs);
+    ledgers.advanceWall({ nowMs, wallMs: this.context.clock.wallMs() });
     const claimsMs = this.claims.poll(nowMs, this.ownership.partitions, (hold, ref) => peers.place(hold, ref));
     const plan = scheduler.plan(nowMs, { ...peers.situation(nowMs), mayLease: this.mayLease });
     const peersMs = peers.carryOut(plan, nowMs);
@@ -276,7 +312,9 @@ export class QueueRunner<P extends Peering = Peering> {
     const demand = { ...scheduler.demand(nowMs), wantsDeadLetter: this.isOwner && !deadLetters.isBusy };
     const readsMs = this.isServing ? feeder.poll(nowMs, demand) : Infinity;
     const spillsMs = this.spills.poll(nowMs);
-    return Math.min(claimsMs, plan.nextMs, peersMs, readsMs, spillsMs, this.committer.poll(nowMs), ledgers.nextDueMs);
+    const commitMs = this.committer.poll(nowMs);
+    const dueMs = Math.min(ledgers.nextDueMs, nowMs + ledgers.wallWaitMs);
+    return Math.min(claimsMs, plan.nextMs, peersMs, readsMs, spillsMs, commitMs, dueMs);
   }
 
   private openGroup(): Group {

@@ -3,7 +3,7 @@ import type { Histogram } from "../core/collections/histogram.js";
 import type { Counters, Timings } from "../core/counters.js";
 import { within } from "../log/clock.js";
 import { QUOTAS } from "../log/throttles.js";
-import type { HeldFigures } from "../queue/index.js";
+import { countScheduled, type HeldFigures } from "../queue/index.js";
 import type { Queue } from "../server/queue-set.js";
 import type { Replica } from "../server/replica.js";
 
@@ -17,7 +17,7 @@ interface Scraped {
   readonly queue: Queue;
   readonly labels: Labels;
   readonly bufferBytes: number;
-  readonly partitions: readonly (HeldFigures & { readonly endOffset: number })[];
+  readonly partitions: readonly (HeldFigures & { readonly endOffset: number; readonly scheduled: number })[];
 }
 
 /** The ends are asked for afresh: a queue with no workers reads nothing, and that is when its backlog matters most. */
@@ -27,7 +27,8 @@ async function scrape(queue: Queue): Promise<Scraped> {
   const ends = await within(context.clock, MAX_LOOKUP_MS, context.log.findOffsets(held, "latest"));
   const partitions = held.map((figures, index) => {
     const end = ends?.[index];
-    return { ...figures, endOffset: Math.max(typeof end === "number" ? end : 0, figures.marks?.endOffset ?? 0) };
+    const endOffset = Math.max(typeof end === "number" ? end : 0, figures.marks?.endOffset ?? 0);
+    return { ...figures, endOffset, scheduled: countScheduled(figures, endOffset) };
   });
   return { queue, partitions, bufferBytes, labels: { queue: settings.name } };
 }
@@ -53,16 +54,21 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
   const registry = new Registry();
   const add = (type: string, name: string, help: string, values: Point[]): void =>
     registry.registerMetric({ name, get: () => ({ name, help, type, values }) } as unknown as Metric);
-  const perPartition = (name: string, help: string, pick: (figures: Scraped["partitions"][number]) => number): void =>
+  const perPartition = (
+    name: string,
+    help: string,
+    pick: (figures: Scraped["partitions"][number]) => number | undefined,
+  ): void =>
     add(
       "gauge",
       name,
       help,
       all.flatMap(({ labels, partitions }) =>
-        partitions.map((each) => ({
-          labels: { ...labels, topic: each.topic, partition: each.partition },
-          value: Math.max(0, pick(each)),
-        })),
+        partitions.flatMap((each) => {
+          const value = pick(each);
+          const { topic, partition } = each;
+          return value === undefined ? [] : [{ labels: { ...labels, topic, partition }, value: Math.max(0, value) }];
+        }),
       ),
     );
   const perQueue = (type: string, name: string, help: string, pick: (queue: Queue) => number | boolean): void =>
@@ -87,13 +93,22 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
     (each) => each.endOffset - Math.max(0, each.committedOffset),
   );
   perPartition("sublet_backlog", "Offsets that are not finished.", (each) => each.endOffset - each.doneOffsets);
-  perPartition("sublet_oldest_age_seconds", "Age of the lowest unfinished message.", (each) => each.oldestAgeMs / 1000);
+  perPartition(
+    "sublet_oldest_age_seconds",
+    "Age of the lowest unfinished message that is due, from its timestamp or its scheduled time.",
+    (each) => each.oldestAgeMs / 1000,
+  );
+  perPartition(
+    "sublet_retention_left_seconds",
+    "Until retention.ms can remove a message that is unread or could not be copied. Absent while over half of it is left.",
+    ({ retentionLeftMs }) => (retentionLeftMs === undefined ? undefined : retentionLeftMs / 1000),
+  );
   add(
     "gauge",
     "sublet_messages",
-    "Open messages in memory, by state.",
+    "Open messages, by state. Of the unread ones, only those count that the queue's delay puts off.",
     all.flatMap(({ labels, partitions }) =>
-      (["ready", "leased", "delayed", "parked"] as const).map((state) => ({
+      (["ready", "leased", "delayed", "scheduled", "parked"] as const).map((state) => ({
         labels: { ...labels, state },
         value: partitions.reduce((sum, each) => sum + each[state], 0),
       })),
@@ -142,6 +157,12 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
     "sublet_spilled_partitions",
     "Partitions here that keep part of their state in the state topic.",
     ({ runner }) => runner.status.spilledCount,
+  );
+  perQueue(
+    "gauge",
+    "sublet_copies_failing",
+    "1 while waiting messages cannot be copied to the state topic, so that retention can remove them.",
+    ({ runner }) => runner.status.failsToCopy,
   );
   perQueue(
     "counter",

@@ -9,6 +9,7 @@ import type { Replica } from "../server/replica.js";
 import { inRange, listOf } from "./arguments.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
+import { withSchedule } from "./publish-schedule.js";
 import { fromWireHeader } from "./wire.js";
 
 /** The heap that one message takes on its way, beyond its bytes. */
@@ -65,11 +66,12 @@ export class PublishCall {
   }
 }
 
-function toDraft({ key, value, headers, partition, timestampMs }: PublishMessage, index: number, nowMs: number): Draft {
+function toDraft(message: PublishMessage, index: number, nowMs: number): Draft {
+  const { key, value, headers, partition, timestampMs } = message;
   return {
     key: key ?? null,
     value: value ?? null,
-    headers: headers.map(fromWireHeader),
+    headers: withSchedule(message, headers.map(fromWireHeader), index, nowMs),
     partition: partition === undefined ? undefined : inRange(`messages[${index}].partition`, partition, 0, 2 ** 31 - 1),
     timestampMs:
       timestampMs === undefined ? nowMs : inRange(`messages[${index}].timestamp_ms`, timestampMs, 0, MAX_TIMESTAMP_MS),

@@ -42,6 +42,7 @@ function foundation({ source, partitions, group, policy }: QueueSettings): strin
     partitions,
     group,
     policy.ordering,
+    policy.delayMs,
   ]);
 }
 

@@ -1,24 +1,23 @@
 import { decodeCheckpoint, isOfNewerFormat } from "../core/checkpoint/checkpoint.js";
+import { encodeCopyKey } from "../core/checkpoint/copy-record.js";
 import { decodeStateKey, decodeStateRecord, type RecordRef, type StateKey } from "../core/checkpoint/state-record.js";
-import { partitionName } from "../core/partition-id.js";
+import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { Bell } from "../log/clock.js";
 import type { Commit } from "../log/log.js";
 import { asLogError, LogError } from "../log/log-error.js";
-import { scan } from "../log/scan.js";
 import type { Surroundings } from "../log/surroundings.js";
-import { keyOf, type StateTopic } from "../queue/index.js";
+import type { CopyIndex, SeenRecord, StateTopic } from "../queue/index.js";
 
 const SWEEP_MS = 15_000;
 /** An owner that runs stores a commit that has vanished again within a minute. */
 const MIN_UNCOMMITTED_MS = 75_000;
-/** It looks at no more records than this at a time. */
-const MAX_RECORDS = 200_000;
+/** It removes no more of a partition's copies than this in one sweep. */
+const MAX_COPIES = 100_000;
 
-interface Found {
-  readonly key: StateKey;
-  readonly offset: number;
-  /** Since when its partition has had no commit. */
-  uncommittedSinceMs?: number | undefined;
+/** What the state topic has for one partition of one group. */
+interface Found extends PartitionId {
+  readonly records: [key: string, record: SeenRecord][];
+  copies?: CopyIndex;
 }
 
 /** What a commit's newest record says. */
@@ -32,16 +31,17 @@ const NO_HEAD: Head = { key: undefined, offsets: new Set() };
 
 /**
  * Removes the state records that no commit names or ever will: those of a server that crashed or was deposed, and of
- * groups and topics that are gone. Every server runs one, and they need not agree.
+ * groups and topics that are gone. So it does with copies that a commit has passed, or that have none. Every server runs one, and they need not agree.
  *
  * A record is written only after its term was committed, and its commit is read only after it was seen. So if that
  * commit has another term or epoch, the record's writer has had its last word.
  */
 export class StateSweeper {
-  private readonly records = new Map<string, Found>();
   private readonly bell: Bell;
-  private topicId = "";
-  private position = 0;
+  /** For a record, or a partition's copies: since when its partition has had no commit. */
+  private readonly uncommittedSinceMs = new WeakMap<object, number>();
+  /** As of the last sweep. */
+  private readonly committedOffsets = new WeakMap<CopyIndex, number>();
   /** By checksum and offset. */
   private heads = new Map<string, Head>();
   private isStopped = false;
@@ -70,76 +70,69 @@ export class StateSweeper {
 
   private async sweep(): Promise<void> {
     const { log } = this.surroundings;
-    await this.catchUp();
-    const groups = new Map<string, Map<string, [string, Found][]>>();
-    for (const [text, found] of this.records) {
-      const partitions = groups.get(found.key.group) ?? new Map<string, [string, Found][]>();
-      groups.set(found.key.group, partitions);
-      if (partitions.get(partitionName(found.key))?.push([text, found]) === undefined)
-        partitions.set(partitionName(found.key), [[text, found]]);
-    }
+    const { follower } = this.topic;
+    await follower.sync();
+    const groups = new Map<string, Map<string, Found>>();
+    const foundFor = ({ group, topic, partition }: CopyIndex["owner"]): Found => {
+      const partitions = groups.get(group) ?? new Map<string, Found>();
+      const name = partitionName({ topic, partition });
+      const found = partitions.get(name) ?? { topic, partition, records: [] };
+      groups.set(group, partitions.set(name, found));
+      return found;
+    };
+    for (const entry of follower.records) foundFor(entry[1].key).records.push(entry);
+    for (const index of follower.allCopies) foundFor(index.owner).copies = index;
     const before = this.heads;
     this.heads = new Map();
     for (const [group, partitions] of groups) {
-      const lists = [...partitions.values()];
-      const ids = lists.map((list) => (list[0] as [string, Found])[1].key);
+      const all = [...partitions.values()];
+      const ids = all.map(({ topic, partition }) => ({ topic, partition }));
       const commits = await log.readCommits(group, ids).catch(asLogError);
       const topics = await log.describeTopics([...new Set(ids.map(({ topic }) => topic))]);
-      for (const [index, list] of lists.entries()) {
+      for (const [index, { topic, records, copies }] of all.entries()) {
         const answer = commits instanceof LogError ? commits : commits[index];
         // A commit that was on its way can outlive its topic.
-        const commit = [answer, topics.get((ids[index] as StateKey).topic)].some(isMissing) ? undefined : answer;
+        const commit = [answer, topics.get(topic)].some(isMissing) ? undefined : answer;
         if (commit instanceof LogError || this.isStopped) continue;
-        const isOrphan = await this.judgeBy(commit, before);
-        this.topic.remove(list.flatMap(([text, found]) => (isOrphan(found) ? [text] : [])));
+        const isOrphan = records.length === 0 ? undefined : await this.judgeBy(commit, before);
+        this.topic.remove(records.flatMap(([text, found]) => (isOrphan?.(found) ? [text] : [])));
+        if (copies !== undefined) await this.sweepCopies(copies, commit);
       }
     }
   }
 
-  private async catchUp(): Promise<void> {
-    const { log } = this.surroundings;
-    const id = { topic: this.topic.name, partition: 0 };
-    const topic = (await log.describeTopics([id.topic])).get(id.topic);
-    if (topic === undefined || topic instanceof LogError) throw topic ?? new LogError("missing", "it does not exist");
-    const [[start], [end]] = await Promise.all([log.findOffsets([id], "earliest"), log.findOffsets([id], "stable")]);
-    if (typeof start !== "number" || typeof end !== "number") throw typeof start === "number" ? end : start;
-    if (topic.id !== this.topicId || this.position < start || this.position > end) {
-      this.records.clear();
-      this.heads.clear();
-      this.topicId = topic.id;
-      this.position = start;
-    }
-    if (this.position === end) return;
-    for await (const { messages, nextOffset } of scan(this.surroundings, { ...id, offset: this.position })) {
-      for (const message of messages) {
-        const text = keyOf(message);
-        const key = message.value === null ? undefined : decodeStateKey(text);
-        if (key === undefined) this.records.delete(text);
-        else this.records.set(text, { key, offset: message.offset });
-      }
-      this.position = nextOffset;
-      if (nextOffset >= end || this.isStopped || this.records.size >= MAX_RECORDS) break;
-    }
+  /** A partition's owner removes the copies of what it finishes, so it is given one sweep's time for that. */
+  private async sweepCopies(copies: CopyIndex, commit: Commit | undefined): Promise<void> {
+    const passed = Math.min(this.committedOffsets.get(copies) ?? 0, commit?.offset ?? 0);
+    const below = this.isLongUncommitted(copies, commit) ? Infinity : passed;
+    this.committedOffsets.set(copies, commit?.offset ?? 0);
+    const keys: string[] = [];
+    for (let offset = copies.next(0); offset < below && keys.length < MAX_COPIES; offset = copies.next(offset + 1))
+      keys.push(encodeCopyKey({ ...copies.owner, offset }));
+    if (keys.length > 0) await this.topic.removeCopies(keys);
+  }
+
+  private isLongUncommitted(what: object, commit: Commit | undefined): boolean {
+    const nowMs = this.surroundings.clock.nowMs();
+    const sinceMs = this.uncommittedSinceMs.get(what) ?? nowMs;
+    if (commit === undefined) this.uncommittedSinceMs.set(what, sinceMs);
+    else this.uncommittedSinceMs.delete(what);
+    return commit === undefined && nowMs >= sinceMs + MIN_UNCOMMITTED_MS;
   }
 
   /** Tells the orphans among the records of the partition that has this commit. */
   private async judgeBy(
     commit: Commit | undefined,
     known: ReadonlyMap<string, Head>,
-  ): Promise<(found: Found) => boolean> {
-    const nowMs = this.surroundings.clock.nowMs();
-    if (commit === undefined)
-      return (found) => {
-        found.uncommittedSinceMs ??= nowMs;
-        return nowMs >= found.uncommittedSinceMs + MIN_UNCOMMITTED_MS;
-      };
+  ): Promise<(found: SeenRecord) => boolean> {
+    if (commit === undefined) return (found) => this.isLongUncommitted(found, commit);
     const decoded = decodeCheckpoint(commit.metadata);
     if (decoded.kind === "unusable") return () => !isOfNewerFormat(commit.metadata);
     const { epoch, term, spilled } = decoded.checkpoint;
     const head = spilled === undefined ? NO_HEAD : await this.readHead(spilled.head, known);
     return (found) => {
       const { key, offset } = found;
-      found.uncommittedSinceMs = undefined;
+      this.uncommittedSinceMs.delete(found);
       if (head === undefined || head.offsets.has(offset)) return false;
       const isPassed = key.term === head.key?.term && key.serial < head.key.serial;
       return key.epoch !== epoch || key.term < term || isPassed;

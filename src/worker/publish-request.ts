@@ -1,5 +1,6 @@
 import { types } from "node:util";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { durationFromMs, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { PublishMessageSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 
 // Plain JavaScript can pass anything, and on the wire a missing value is a tombstone, which deletes its key.
@@ -8,12 +9,18 @@ import type { PublishMessageSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 type Fields = Readonly<Record<string, unknown>>;
 type WireMessage = MessageInitShape<typeof PublishMessageSchema>;
 
-const FIELDS = ["key", "value", "headers", "partition", "timestampMs"];
+const FIELDS = ["key", "value", "headers", "partition", "timestampMs", "deliverAt", "delayMs"];
 /** What other clients call the fields, in lower case. */
 const OTHER_NAMES = new Map([
   ["timestamp", "timestampMs"],
   ["partitionkey", "key"],
   ["partitionid", "partition"],
+  ["delay", "delayMs"],
+  ["delayseconds", "delayMs"],
+  ["deliverafter", "delayMs"],
+  ["deliveratms", "deliverAt"],
+  ["runat", "deliverAt"],
+  ["scheduledat", "deliverAt"],
 ]);
 const MAX_PARTITION = 2 ** 31 - 1;
 /** The end of the year 9999. */
@@ -63,7 +70,36 @@ function toMessage(message: unknown, place: string): WireMessage {
   }
   const partition = toWhole(message.partition, `${place}.partition`, MAX_PARTITION);
   const timestampMs = toWhole(message.timestampMs, `${place}.timestampMs`, MAX_TIMESTAMP_MS);
-  return { key, value, headers, partition, timestampMs: timestampMs === undefined ? undefined : BigInt(timestampMs) };
+  return {
+    key,
+    value,
+    headers,
+    partition,
+    timestampMs: timestampMs === undefined ? undefined : BigInt(timestampMs),
+    ...toSchedule(message, place),
+  };
+}
+
+function toSchedule({ deliverAt, delayMs }: Fields, place: string): Pick<WireMessage, "deliverAt" | "delay"> {
+  const toMs = (given: unknown, name: string, form: string): number | undefined => {
+    if (given === undefined || given === null) return undefined;
+    const ms = typeof given === "number" || (name === "deliverAt" && types.isDate(given)) ? Number(given) : Number.NaN;
+    // The server refuses what is too far ahead, by its own clock.
+    if (Number.isFinite(ms)) return Math.ceil(Math.min(MAX_TIMESTAMP_MS, Math.max(0, ms)));
+    const what =
+      typeof given === "number"
+        ? given
+        : types.isDate(given) && name === "deliverAt"
+          ? "an invalid Date"
+          : kindOf(given);
+    throw new TypeError(`${place}.${name} is ${what}, not ${form}`);
+  };
+  const atMs = toMs(deliverAt, "deliverAt", "a Date or milliseconds since 1970");
+  const inMs = toMs(delayMs, "delayMs", "a number of milliseconds");
+  if (atMs !== undefined && inMs !== undefined)
+    throw new TypeError(`${place} has both deliverAt and delayMs. Give one`);
+  if (atMs !== undefined) return { deliverAt: timestampFromMs(atMs) };
+  return inMs === undefined ? {} : { delay: durationFromMs(inMs) };
 }
 
 function warnOnce(text: string): void {

@@ -17,6 +17,10 @@ export interface OutgoingMessage {
     | undefined;
   readonly partition?: number | undefined;
   readonly timestampMs?: number | undefined;
+  /** No worker gets it before this time, at most 400 days ahead. A number is milliseconds since 1970. */
+  readonly deliverAt?: Date | number | undefined;
+  /** The same, counted from now by the server's clock. */
+  readonly delayMs?: number | undefined;
 }
 
 export interface Publisher {

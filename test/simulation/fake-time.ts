@@ -12,6 +12,9 @@ interface Timer {
 /** Time that moves only from one timer to the next. Timers of one millisecond run in the order in which they were set. */
 export class FakeTime {
   nowMs = 0;
+  /** How far the servers' wall clocks have stepped in all, and when they last did. Kafka's and the producers' stay right. */
+  stepMs = 0;
+  steppedAtMs = -Infinity;
   private readonly due = new Map<number, Timer[]>();
   /** The keys of `due`, latest first. */
   private readonly times: number[] = [];
@@ -34,6 +37,11 @@ export class FakeTime {
 
   sleep(delayMs: number) {
     return new Promise<void>((resolve) => this.after(delayMs, resolve));
+  }
+
+  step(byMs: number) {
+    this.stepMs += byMs;
+    this.steppedAtMs = this.nowMs;
   }
 
   /** Runs until `isDone`, which is asked every 50 ms, or for `maxMs`. Resolves to whether it was done. */
@@ -87,6 +95,8 @@ export class FakeTime {
 /** One process's view of the time. Nothing runs in it while it is frozen, or once it is dead. */
 export class ProcessClock implements Clock {
   dead = false;
+  /** How far its wall clock is ahead of the other servers'. */
+  skewMs = 0;
   private backlog: (() => void)[] | undefined;
 
   constructor(
@@ -99,7 +109,7 @@ export class ProcessClock implements Clock {
   }
 
   nowMs = () => this.time.nowMs + this.originMs;
-  wallMs = () => this.time.nowMs + START_WALL_MS;
+  wallMs = () => this.time.nowMs + START_WALL_MS + this.time.stepMs + this.skewMs;
   soon = (action: () => void) => void this.after(0, action);
 
   after(delayMs: number, action: () => void) {

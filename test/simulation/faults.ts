@@ -78,6 +78,11 @@ export const FAULTS = {
     const { startOffset, endOffset } = log.marks;
     stage.kafka.deleteBefore(topic, partition, Math.min(endOffset, startOffset + stage.chance.between(1, 15)));
   },
+  clockStep({ chance, judge, time }) {
+    const byMs = chance.pick([-8000, -1500, -200, 200, 5000, 3_600_000]);
+    judge.trace?.(`the servers' clocks step by ${byMs} ms`);
+    time.step(byMs);
+  },
   stateCompaction: ({ kafka }) => kafka.state.compact(),
   stateDeleted(stage, server) {
     stage.kafka.state.delete();

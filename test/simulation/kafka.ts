@@ -1,5 +1,6 @@
 import { Batches } from "./batches.js";
 import { START_WALL_MS } from "./fake-time.js";
+import { checkUncopied } from "./judge/schedule-checks.js";
 import type { Stage } from "./stage.js";
 import { StateStore } from "./state-store.js";
 import { CONTROL_TOPIC, type Draft, MemoryLog, STATE_TOPIC } from "./sublet.js";
@@ -15,11 +16,16 @@ export interface Job {
   readonly steps?: readonly Step[];
   /** What `FILTER` makes of it, if it does not match. */
   readonly mark?: "unwanted" | "broken";
+  /** For the header that schedules it: how long after it is produced, or else the header's very text. */
+  readonly dueInMs?: number | string;
+  /** How far its timestamp is from the true time. The judge does not allow for this. */
+  readonly skewMs?: number;
 }
 
 export const FILTER = '!("unwanted" in headers) && (!("broken" in headers) || headers["absent"] == "")';
 
 const MAX_VALUE_BYTES = 4 * 1024 * 1024;
+const RETENTION_CHECK_MS = 500;
 const VALUE_STARTS = 65_536;
 /** Values are views of this, each from another place, so that large ones cost nothing to make. */
 const NOISE = Buffer.alloc(MAX_VALUE_BYTES + VALUE_STARTS);
@@ -79,14 +85,40 @@ export class Kafka {
     this.log.partition({ topic, partition }).deleteBefore(start);
   }
 
-  private draft({ bytes = 100, key = null, mark }: Job): Draft {
+  /** From now on, Kafka removes a topic's messages once they are older than this. */
+  async expire(topic: string, retentionMs: number) {
+    const { judge, time } = this.stage;
+    await this.log.changeSettings(topic, { "retention.ms": `${retentionMs}` });
+    const check = () => {
+      time.after(RETENTION_CHECK_MS, check);
+      for (const partition of judge.queue(topic).partitions.values()) {
+        const start = partition.log.offsetAt(START_WALL_MS + time.nowMs - retentionMs);
+        if (partition.isRedriven || start <= partition.log.marks.startOffset) continue;
+        for (const message of partition.open)
+          if (message.offset < start && !message.isKept && !this.state.hasCopy(message))
+            checkUncopied(message, retentionMs);
+        this.deleteBefore(topic, partition.partition, start);
+      }
+    };
+    time.after(RETENTION_CHECK_MS, check);
+  }
+
+  private draft({ bytes = 100, key = null, mark, dueInMs, skewMs = 0 }: Job): Draft {
+    const wallMs = START_WALL_MS + this.stage.time.nowMs;
     const from = ++this.produced % VALUE_STARTS;
     const headers = from % 5 === 0 ? [{ key: "odd", value: from % 2 === 0 ? null : Buffer.alloc(0) }] : [];
+    if (dueInMs !== undefined) {
+      const asTime = (ms: number) => (from % 2 === 0 ? `${ms}` : new Date(ms).toISOString());
+      headers.push({
+        key: "sublet-deliver-at",
+        value: Buffer.from(typeof dueInMs === "string" ? dueInMs : asTime(wallMs + dueInMs)),
+      });
+    }
     return {
       key: key === null ? null : Buffer.from(key),
       value: bytes === null ? null : NOISE.subarray(from, from + bytes),
       headers: mark === undefined ? headers : [...headers, { key: mark, value: Buffer.from("yes") }],
-      timestampMs: START_WALL_MS + this.stage.time.nowMs,
+      timestampMs: wallMs + skewMs,
     };
   }
 }

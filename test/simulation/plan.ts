@@ -24,7 +24,9 @@ const FEATURES = {
   maxInFlight: 0.18,
   filter: 0.15,
   maxLease: 0.1,
+  queueDelay: 0.06,
   // Messages and jobs.
+  scheduled: 0.15,
   crowd: 0.03,
   scatter: 0.03,
   large: 0.15,
@@ -57,6 +59,8 @@ const FEATURES = {
   election: 0.1,
   compaction: 0.1,
   retention: 0.08,
+  expiry: 0.08,
+  clockStep: 0.01,
   badDeadLetters: 0.12,
   stateCompaction: 0.2,
   stateDeleted: 0.03,
@@ -95,8 +99,20 @@ const MIXES: readonly (readonly Feature[])[] = [
   ["scatter", "smallMetadata", "replicas", "freeze", "expire", "stateSlow", "stateCompaction"],
   ["scatter", "smallMetadata", "crashAtWrite", "stateDeleted", "stateCorrupt", "stateDenied", "oldMember"],
   ["scatter", "smallMetadata", "ordering", "tinyBudget", "seek", "resolve", "retention", "compaction", "stop"],
+  ["scatter", "scheduled", "smallMetadata", "ordering", "tinyBudget", "stop", "crash", "resolve"],
+  ["scatter", "scheduled", "expiry", "ordering", "tinyBudget", "gaps", "stop", "crash", "stateCompaction"],
+  ["scheduled", "delays", "expiry", "replicas", "join", "freeze", "crashAtWrite", "seek", "resolve"],
+  ["scheduled", "delays", "expiry", "retention", "stateDeleted", "stateCorrupt", "stateDenied", "election"],
+  ["scatter", "queueDelay", "scheduled", "tinyBudget", "smallMetadata", "update", "stop"],
+  ["scheduled", "queueDelay", "clockStep", "ordering"],
   ["update", "hanging", "maxLease"],
   ["replicas", "create", "conflict"],
+];
+
+/** The judge cannot follow the times in checkpoints across a step of the clock, so staged tests have those with moves. */
+const NOT_WITH_CLOCK_STEPS: readonly Feature[] = [
+  ...(["replicas", "stop", "join", "leave", "crash", "freeze", "expire", "outage", "flakyKafka", "expiry"] as const),
+  ...(["stateDeleted", "stateCorrupt", "stateDenied", "crashAtWrite", "seek", "update", "conflict", "create"] as const),
 ];
 
 export interface Plan extends Setup {
@@ -120,6 +136,7 @@ export function drawPlan(chance: Chance): Plan {
   const features = new Set([...mix, ...drawn]);
   if (features.has("create")) features.delete("deniedControl");
   if (features.has("deniedState")) for (const name of ["stateDenied", "stateSlow"] as const) features.delete(name);
+  if (features.has("clockStep")) for (const name of NOT_WITH_CLOCK_STEPS) features.delete(name);
   const has = (feature: Feature) => features.has(feature);
 
   const queueCount = has("queues") ? chance.pick([2, 2, 3, 4]) : 1;
@@ -168,6 +185,7 @@ function drawQueue(chance: Chance, has: (feature: Feature) => boolean, index: nu
     "backoff.max": `${chance.pick([300, 400, 1500])}ms`,
     rateLimit: `${uses("rateLimit") ? chance.pick(has("crowd") || has("scatter") ? [200, 1000] : [1, 1, 5, 20, 100]) : 0}`,
     maxInFlight: `${uses("maxInFlight") ? chance.pick(has("crowd") || has("scatter") ? [30, 200] : [1, 1, 2, 5]) : 0}`,
+    ...(uses("queueDelay") && { delay: `${chance.pick([300, 2500, 7000])}ms` }),
     ...(uses("filter") && { filter: FILTER }),
   };
   const partitions = uses("partitions") ? chance.between(5, 24) : chance.pick([1, 2, 3, 3, 4]);

@@ -84,6 +84,12 @@ export class Producer {
     }
   }
 
+  private schedule() {
+    const { chance } = this.stage;
+    if (chance.happens(0.06)) return chance.pick(["soon", "1800000005", "1800000005000000", "2027-01-15T08:00:00"]);
+    return chance.pick([-5000, 200, 1500, 4000, 8000, 14_000]) + chance.between(0, 999);
+  }
+
   private job(): Job {
     const { chance } = this.stage;
     const is = (feature: Feature, likelihood: number) => this.has(feature) && chance.happens(likelihood);
@@ -100,6 +106,7 @@ export class Producer {
       bytes: is("large", 0.12) ? this.plan.largeBytes : small(),
       key: chance.pick(this.keys),
       steps: steps(),
+      dueInMs: is("scheduled", this.has("scatter") ? 0.4 : 0.25) ? this.schedule() : undefined,
       mark: is("filter", 0.2) ? chance.pick(["unwanted", "unwanted", "broken"] as const) : undefined,
     };
   }

@@ -1,3 +1,4 @@
+import type { MessageRecord } from "./judge/message-record.js";
 import type { Stage } from "./stage.js";
 import { checksumOf, type Draft, type Log, type RecordRef, STATE_TOPIC } from "./sublet.js";
 
@@ -8,6 +9,7 @@ interface Written {
   readonly key: string;
   readonly value: Uint8Array;
   isRemoved: boolean;
+  isDamaged?: boolean;
 }
 
 /** The state topic: what has been written to it, what is wrong with it, and what Kafka and operators do to it. */
@@ -81,6 +83,15 @@ export class StateStore {
     return this.all.get(`${offset} ${checksum}`) as Written;
   }
 
+  hasCopy({ partition: { queue, topic, partition }, offset }: MessageRecord) {
+    const record = this.live.get(JSON.stringify(["copy", queue.group, topic, partition, offset]));
+    return record !== undefined && !record.isDamaged;
+  }
+
+  get copyCount() {
+    return [...this.live.keys()].filter((key) => key.startsWith('["copy"')).length;
+  }
+
   written({ key: bytes, value }: Draft, offset: number) {
     const { judge } = this.stage;
     const key = String(bytes);
@@ -95,6 +106,10 @@ export class StateStore {
       this.writtenBytes += value.length;
     }
     if (before === undefined) return;
+    const message = value === null ? this.loseCopy(key) : undefined;
+    const mayBeStale = message?.partition.seekUntilMs !== -Infinity || message.partition.mayLackFinishes;
+    if (message?.isStored === false && !mayBeStale && !this.wasDamaged && !this.mayBeDropped)
+      judge.fail("P1", `the copy of ${message.name} was removed before its finish was committed`);
     for (const { partitions } of judge.queues.values())
       for (const { name, checkpoint } of partitions.values())
         if (checkpoint?.records.some((ref) => this.find(ref) === before) && !this.wasDamaged)
@@ -116,6 +131,7 @@ export class StateStore {
     if (!this.exists) return;
     this.damage("the state topic is deleted");
     this.stage.kafka.log.deleteTopic(STATE_TOPIC);
+    for (const key of this.live.keys()) this.loseCopy(key);
     this.live.clear();
   }
 
@@ -126,6 +142,8 @@ export class StateStore {
     const record = chance.pick([...this.live.values()]);
     if (log === undefined || record === undefined) return;
     this.damage(`${record.key} is damaged`);
+    this.loseCopy(record.key);
+    record.isDamaged = true;
     const messages = [...log.read(log.marks.startOffset, Infinity).pieces].flatMap((piece) => piece.messages);
     const stored = messages.find(({ value }) => value === record.value);
     if (chance.happens(0.5)) {
@@ -136,6 +154,15 @@ export class StateStore {
     for (const [name, each] of this.all)
       if (each === record) this.all.set(name, { ...record, value: Buffer.from(record.value) });
     record.value[chance.between(0, record.value.length - 1)] ^= 1 << chance.between(0, 7);
+  }
+
+  /** Gives the message, if the key is that of a copy. */
+  private loseCopy(key: string) {
+    const [kind, group, topic, partition, offset] = JSON.parse(key);
+    const queue = kind === "copy" ? this.stage.judge.queueOfGroup(group) : undefined;
+    const message = queue?.partition(topic, partition).find(offset);
+    if (message?.isKept) Object.assign(message, { isKept: false, removedBy: "retention" });
+    return message;
   }
 
   private get partition() {

@@ -52,6 +52,7 @@ async function storm(stage: Stage, plan: Plan, producer: Producer, operators: re
     kafka.forgets = operations.length > 0 ? "sources" : "sources and control";
     judge.disturb(stormMs + KAFKA_BACKOFF_MS);
   }
+  if (features.has("expiry")) for (const { name } of plan.queues) await kafka.expire(name, chance.pick([3000, 6000]));
   producer.backlog();
   for (const _ of range(plan.replicas)) stage.startServer();
   const startWorkers = () => plan.workers.map((worker) => stage.startWorker(worker));

@@ -14,6 +14,7 @@ import { seeded } from "./until.js";
 
 export const POLICY: Policy = {
   ordering: "none",
+  delayMs: 0,
   leaseMs: 1000,
   maxLeaseMs: 3_600_000,
   maxAttempts: 5,
@@ -39,6 +40,7 @@ export function message({
     bytes,
     slab: { bytes, holders: 0, heldBytes: 0 },
     keyText: () => key,
+    lastHeader: (name) => headers.findLast((header) => header.key === name)?.value,
     detach: () => made,
   };
   return made;

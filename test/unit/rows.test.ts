@@ -16,6 +16,8 @@ const rowAt = (offset: number, changes: Partial<Row> = {}): Row => ({
   offset,
   state: "parked",
   dueAtMs: 0,
+  scheduledAtMs: 0,
+  isWaived: false,
   keyHash: 1,
   attempts: 0,
   hasExpired: false,

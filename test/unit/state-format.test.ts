@@ -16,19 +16,21 @@ import { emptyCheckpoint } from "../../src/core/partition/ledger.js";
 import { Bench } from "../support/core-bench.js";
 import { range } from "../support/until.js";
 
-const HEADER = { term: 9, writtenAtMs: 1e12, ordering: "key" } as const;
+const HEADER = { term: 9, writtenAtMs: 1e12, ordering: "key", delayMs: 86_400_000 } as const;
 const TOPIC_ID = "AAECAwQFBgcICQoLDA0ODw";
 const gap = fc.constantFrom(0, 0, 0, 1, 40, 2 ** 34);
-const entry = fc.record({
-  attempts: fc.nat(),
-  hasExpired: fc.boolean(),
-  waitMs: fc.constantFrom(0, 1, 3_600_000),
-  lease: fc.option(fc.record({ term: fc.nat(9), serial: fc.nat(), ageMs: fc.nat() }), { nil: undefined }),
-  error: fc.constantFrom("", "no", "é\u0000\n"),
-  keyHash: fc.constantFrom(-1, 0, 1, 2 ** 53 - 1),
-  isDeadLetter: fc.boolean(),
-  timestampMs: fc.constantFrom(-1, 0, 1_800_000_000_000),
-});
+const entry = fc
+  .record({
+    attempts: fc.oneof(fc.nat(1), fc.nat()),
+    hasExpired: fc.boolean(),
+    waitMs: fc.constantFrom(0, 1, 3_600_000),
+    lease: fc.option(fc.record({ term: fc.nat(9), serial: fc.nat(), ageMs: fc.nat() }), { nil: undefined }),
+    error: fc.constantFrom("", "no", "é\u0000\n"),
+    keyHash: fc.constantFrom(-1, 0, 1, 2 ** 53 - 1),
+    isDeadLetter: fc.boolean(),
+    timestampMs: fc.constantFrom(-1, 0, 1_800_000_000_000),
+  })
+  .map((each) => (each.attempts === 0 && each.hasExpired ? { ...each, hasExpired: false, isWaived: true } : each));
 const items = fc.array(fc.tuple(gap, fc.oneof(entry, fc.constantFrom(1, 2, 2 ** 32))), { maxLength: 40 }).map((all) => {
   let at = 0;
   return all.map(([skipped, item], index): PatchItem => {

@@ -74,6 +74,7 @@ export function addAdminCommands(program: Command): void {
         "ready",
         "leased",
         "delayed",
+        "scheduled",
         "parked",
         "dead-lettering",
       ]),
@@ -107,7 +108,7 @@ export function addAdminCommands(program: Command): void {
     program,
     "retry <queue>",
     "retry",
-    "make one message ready now",
+    "make one message ready now, even a scheduled one",
     ["retry orders --partition 2 --offset 1041"],
     [...place(), yes().hideHelp()],
   );

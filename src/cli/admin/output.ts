@@ -59,7 +59,8 @@ export function showBytes(
 export function showDuration(duration: Duration | undefined): string {
   const seconds = Math.round((duration ? durationMs(duration) : 0) / 1000);
   if (seconds < 120) return seconds === 0 ? "-" : `${seconds}s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)}m` : `${Math.round(seconds / 3600)}h`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)}m`;
+  return seconds < 172_800 ? `${Math.round(seconds / 3600)}h` : `${Math.round(seconds / 86_400)}d`;
 }
 
 export function showTime(ms: bigint): string {

@@ -1,3 +1,4 @@
+import { durationMs, timestampMs } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../../gen/sublet/v1/admin_pb.js";
 import { printable } from "../terminal.js";
 import type { Invocation } from "./flags.js";
@@ -53,6 +54,7 @@ function printLag({ partitions, totalLag, totalBacklog }: pb.GetLagResponse | pb
     p.ready,
     p.leased,
     p.delayed,
+    p.scheduled,
     p.parked,
     showDuration(p.oldestAge),
     p.waitingFor,
@@ -67,6 +69,7 @@ function printLag({ partitions, totalLag, totalBacklog }: pb.GetLagResponse | pb
       "READY",
       "LEASED",
       "DELAYED",
+      "SCHEDULED",
       "PARKED",
       "OLDEST",
       "WAITING FOR",
@@ -75,6 +78,22 @@ function printLag({ partitions, totalLag, totalBacklog }: pb.GetLagResponse | pb
     "No partition is known yet.",
   );
   console.log(`Lag ${totalLag}, backlog ${totalBacklog}.`);
+  const scheduled = partitions.reduce((sum, each) => sum + each.scheduled, 0n);
+  const nextMs = partitions.reduce(
+    (first, { nextScheduled }) => Math.min(first, nextScheduled ? timestampMs(nextScheduled) : Infinity),
+    Infinity,
+  );
+  if (scheduled > 0n)
+    console.log(
+      `Of the backlog, ${scheduled} scheduled.${nextMs < Infinity ? ` The next is due at ${showTime(BigInt(nextMs))}.` : ""}`,
+    );
+  const [nearest] = partitions
+    .flatMap(({ retentionLeft }) => retentionLeft ?? [])
+    .sort((a, b) => durationMs(a) - durationMs(b));
+  if (nearest !== undefined)
+    console.log(
+      `Kafka's retention can remove unfinished messages ${durationMs(nearest) < 1000 ? "at any moment" : `in ${showDuration(nearest)}`}.`,
+    );
 }
 
 export async function lag({ admin, queue, flags }: Invocation): Promise<void> {

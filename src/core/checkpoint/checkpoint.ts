@@ -143,7 +143,11 @@ export function encodeCheckpoint(checkpoint: Checkpoint, maxChars: number): Enco
     return Math.floor((chars * 3) / 4) - out.length - MAX_RANGE_BYTES - CRC_BYTES;
   };
   const { trailer } = checkpoint;
-  const facts = trailer && [trailer, { controlInUse: trailer.controlInUse }].find((each) => spareBytes(each) >= 0);
+  const facts =
+    trailer &&
+    [trailer, { controlInUse: trailer.controlInUse, hasCopies: trailer.hasCopies }].find(
+      (each) => spareBytes(each) >= 0,
+    );
   // Dead letters leave the notes up to half of what is spare, and the notes' errors get what is left after both.
   const spare = facts === undefined ? 0 : Math.max(0, spareBytes(facts) - FIELD_FRAME_BYTES);
   const letterRoom = spare - Math.min(spare >> 1, checkpoint.notes.length * NOTE_BYTES);

@@ -12,11 +12,13 @@ export const NO_KEY = 0;
 /** The same: the message has not been read under this ordering. */
 export const UNKNOWN_KEY = -1;
 
-/** All that a new owner needs to go on with an open message, without reading it. */
+/** All that a new owner needs to go on with an open message, without reading it. With no attempts, its wait is to its scheduled time. */
 export interface Entry extends Note {
   readonly error: string;
   readonly keyHash: number;
   readonly isDeadLetter: boolean;
+  /** Whether an operator has let it go before its scheduled time. It is stored only with no attempts. */
+  readonly isWaived?: boolean | undefined;
   /** Kept to the second. -1 if it is not known. */
   readonly timestampMs: number;
   /** Its size. Kept only with a lease. */
@@ -29,6 +31,8 @@ export interface PatchHeader {
   readonly writtenAtMs: number;
   /** What its key hashes mean. */
   readonly ordering: Ordering;
+  /** The queue's `delay`, which its scheduled times allow for. */
+  readonly delayMs: number;
 }
 
 /** One finished run, or one open message. */
@@ -41,6 +45,8 @@ const PASS_THEN_ENTRY = 2;
 const FINISHED_THEN_ENTRY = 3;
 
 const HAS_EXPIRED = 1;
+/** With no attempts, no lease can have expired, and the flag means this instead. */
+const IS_WAIVED = HAS_EXPIRED;
 const HAS_WAIT = 2;
 const HAS_LEASE = 4;
 const IS_DEAD_LETTER = 8;
@@ -63,7 +69,7 @@ export class PatchWriter {
   private tokens = 0;
 
   constructor(private readonly header: PatchHeader) {
-    for (const value of [header.term, header.writtenAtMs, ORDERINGS.indexOf(header.ordering)])
+    for (const value of [header.term, header.writtenAtMs, header.delayMs * 4 + ORDERINGS.indexOf(header.ordering)])
       writeVarint(this.out, value);
   }
 
@@ -89,6 +95,7 @@ export class PatchWriter {
     offset,
     attempts,
     hasExpired,
+    isWaived,
     waitMs,
     lease,
     isDeadLetter,
@@ -102,7 +109,7 @@ export class PatchWriter {
     if (!follows) this.writeRun();
     this.writeToken(offset, follows ? FINISHED_THEN_ENTRY : PASS_THEN_ENTRY, offset + 1);
     const flags =
-      (hasExpired ? HAS_EXPIRED : 0) |
+      (attempts === 0 ? (isWaived ? IS_WAIVED : 0) : hasExpired ? HAS_EXPIRED : 0) |
       (waitMs > 0 ? HAS_WAIT : 0) |
       (lease ? HAS_LEASE : 0) |
       (isDeadLetter ? IS_DEAD_LETTER : 0) |
@@ -158,9 +165,10 @@ export function timestampOf(seconds: number): number {
 export function readPatch(bytes: Uint8Array, visit: (item: PatchItem, header: PatchHeader) => void): number {
   if (bytes.length === 0) return 0;
   const reader = new VarintReader(bytes);
-  const [term, writtenAtMs, ordering] = [reader.varint(), reader.varint(), ORDERINGS[reader.varint()]];
+  const [term, writtenAtMs, settings] = [reader.varint(), reader.varint(), reader.varint()];
+  const ordering = ORDERINGS[settings % 4];
   if (ordering === undefined) throw new RangeError("it has an ordering of an unknown kind");
-  const header = { term, writtenAtMs, ordering };
+  const header = { term, writtenAtMs, ordering, delayMs: Math.floor(settings / 4) };
   const keys: number[] = [];
   const errors: string[] = [];
   let weight = 0;
@@ -178,6 +186,7 @@ export function readPatch(bytes: Uint8Array, visit: (item: PatchItem, header: Pa
     }
     const packed = reader.varint();
     const flags = packed % FLAGS;
+    const attempts = Math.floor(packed / FLAGS);
     const step = reader.varint();
     seconds += step % 2 === 0 ? step / 2 : -(step + 1) / 2;
     const waitMs = flags & HAS_WAIT ? reader.varint() : 0;
@@ -190,8 +199,9 @@ export function readPatch(bytes: Uint8Array, visit: (item: PatchItem, header: Pa
     visit(
       {
         offset,
-        attempts: Math.floor(packed / FLAGS),
-        hasExpired: (flags & HAS_EXPIRED) !== 0,
+        attempts,
+        hasExpired: attempts > 0 && (flags & HAS_EXPIRED) !== 0,
+        isWaived: attempts === 0 && flags & IS_WAIVED ? true : undefined,
         waitMs,
         lease,
         error,

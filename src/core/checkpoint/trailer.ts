@@ -9,6 +9,8 @@ import { type DeadLetterNote, decodeDeadLetterNotes } from "./dead-letter-notes.
 export interface Trailer {
   /** Whether the control topic exists, and so may hold a pause. */
   readonly controlInUse: boolean;
+  /** Whether the state topic may have copies of the partition's messages. */
+  readonly hasCopies?: boolean | undefined;
   /** As `placeOf` gives it, for where the checkpoint was written. */
   readonly place?: number | undefined;
   /** The partition's leader epoch under which the offsets were read. */
@@ -33,6 +35,7 @@ const HAS_RANGE_TERM = 8;
 const ORDERING_SHIFT = 4;
 const HAS_DEAD_LETTERS = 64;
 const HAS_ERRORS = 128;
+const HAS_COPIES = 256;
 const CHECK_BYTES = 2;
 
 /** A digest of a cluster and a topic's name. It differs when a tool has copied a commit to another topic. */
@@ -42,11 +45,12 @@ export function placeOf(clusterId: string, topic: string): number {
 
 /** `deadLetters` are as `encodeDeadLetterNotes` gives them. */
 export function encodeTrailer(
-  { controlInUse, place, leaderEpoch }: Trailer,
+  { controlInUse, hasCopies, place, leaderEpoch }: Trailer,
   { rangeTermsAgo, leaseOrdering, deadLetters, errors }: Additions<readonly number[], readonly number[]>,
 ): string {
   const flags =
     (controlInUse ? CONTROL_IN_USE : 0) |
+    (hasCopies ? HAS_COPIES : 0) |
     (place === undefined ? 0 : HAS_PLACE) |
     (leaderEpoch === undefined ? 0 : HAS_LEADER_EPOCH) |
     (rangeTermsAgo === undefined ? 0 : HAS_RANGE_TERM) |
@@ -77,7 +81,12 @@ export function decodeTrailer(
     const place = flags & HAS_PLACE ? reader.varint() : undefined;
     const leaderEpoch = flags & HAS_LEADER_EPOCH ? reader.varint() % 2 ** 31 : undefined;
     return {
-      trailer: { controlInUse: (flags & CONTROL_IN_USE) !== 0, place, leaderEpoch },
+      trailer: {
+        controlInUse: (flags & CONTROL_IN_USE) !== 0,
+        hasCopies: flags & HAS_COPIES ? true : undefined,
+        place,
+        leaderEpoch,
+      },
       rangeTermsAgo: flags & HAS_RANGE_TERM ? reader.varint() : undefined,
       leaseOrdering: ORDERINGS[((flags >> ORDERING_SHIFT) & 3) - 1],
       deadLetters: flags & HAS_DEAD_LETTERS ? decodeDeadLetterNotes(reader.bytes(reader.varint()), base) : undefined,

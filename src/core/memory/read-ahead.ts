@@ -31,8 +31,9 @@ const FEW_SUSPECTS = 64;
 const STUCK_MS = 1000;
 /** Payloads are fetched again ahead of need only while a partition has fewer set aside than this. */
 const FEW_SET_ASIDE = 16;
-/** Few messages take less than this in the log. */
-const SMALL_MESSAGE_BYTES = 32;
+/** What the rows of a queue's `delay` take of its share, and how many make a block in one partition. */
+const WINDOW_SHARE = 1 / 16;
+const WINDOW_BLOCK = { least: 8, most: 1024 };
 
 /**
  * How much a read matters. Something waits for a `needed` one, so other payloads make way for it. One `ahead`
@@ -57,6 +58,8 @@ export class ReadAhead {
   readonly fetchBytes: number;
   /** How many suspects of one risk each partition reads past, in search of one that can go. */
   readonly suspects: SuspectLimit;
+  /** See `DelayWindow`. */
+  readonly blockMessages: number;
   private readonly readyEach: number;
 
   constructor(
@@ -71,6 +74,8 @@ export class ReadAhead {
     const suspects = (shareBytes * SUSPECT_SHARE) / COST_BYTES.openMessage / Math.max(1, partitions);
     const count = Math.min(MAX_LARGE.count, Math.max(MIN_SUSPECTS_EACH, Math.floor(suspects)));
     this.suspects = { count, bytes: MAX_LARGE.bytes / Math.max(1, partitions), least: Math.min(FEW_SUSPECTS, count) };
+    const block = (shareBytes * WINDOW_SHARE) / COST_BYTES.row / 2 / Math.max(1, partitions);
+    this.blockMessages = Math.min(WINDOW_BLOCK.most, Math.max(WINDOW_BLOCK.least, block));
   }
 
   /** For payloads that were dropped. Without `mayReopen`, none is fetched for a row. */
@@ -93,14 +98,14 @@ export class ReadAhead {
 
   /** How much to ask for when an offset is read again. What lies between scattered messages is of no use. */
   fetchBytesAgain({ payloads }: Ledger, offset: number): number {
-    return payloads.distanceToNext(offset) * SMALL_MESSAGE_BYTES > this.fetchBytes ? MIN_FETCH_BYTES : this.fetchBytes;
+    return payloads.isLone(offset, this.fetchBytes) ? MIN_FETCH_BYTES : this.fetchBytes;
   }
 
   /** For messages that have not been read. */
   forward(ledger: Ledger, nowMs: number): Urgency | undefined {
     const { payloads, ready } = ledger;
     if (this.mustReadOn(ledger, nowMs)) return "needed";
-    if (ready.isCheckpointFull) return undefined;
+    if (ready.isCheckpointFull || ledger.schedule.window.restsForMs > 0) return undefined;
     if (payloads.missingOffset === undefined && this.isStarving(ledger, false, nowMs)) return "needed";
     if (ready.owesNewMessages && ledger.ordering !== "partition") return ready.owesMostNewMessages ? "needed" : "ahead";
     // Suspects do not count, since they may go only one at a time while streams have room for all else.
@@ -115,7 +120,8 @@ export class ReadAhead {
   /** Whether more should be decoded now, for a partition that is to have `count` messages at hand. */
   wantsPiece(ledger: Ledger, count: number, nowMs: number): boolean {
     const { plainCount, owesNewMessages } = ledger.ready;
-    if (plainCount >= Math.max(count, this.readyEach) && !owesNewMessages) return this.mustReadOn(ledger, nowMs);
+    const hasEnough = plainCount >= Math.max(count, this.readyEach) && !owesNewMessages;
+    if (hasEnough || ledger.schedule.window.restsForMs > 0) return this.mustReadOn(ledger, nowMs);
     // What is about to be leased is no read-ahead, unless it may turn out to wait behind a key.
     return (plainCount < count && ledger.counts.parked === 0) || this.forward(ledger, nowMs) !== undefined;
   }

@@ -1,8 +1,9 @@
+import type { Moment } from "../moment.js";
 import type { PartitionId, Place } from "../partition-id.js";
 import type { Ordering } from "../policy.js";
 import type { OpenMessage } from "./open-message.js";
 
-export type MessageState = "ready" | "leased" | "delayed" | "parked" | "dead-lettering";
+export type MessageState = "ready" | "leased" | "delayed" | "scheduled" | "parked" | "dead-lettering";
 
 /** An open message as operators see it. */
 export interface Description extends Place {
@@ -21,17 +22,18 @@ const MAX_KEY_BYTES = 256;
 export function stateOf({ state, fate, isLeased }: OpenMessage): MessageState {
   if (fate.kind === "dead-letter") return "dead-lettering";
   if (isLeased) return "leased";
-  return state.kind === "delayed" || state.kind === "parked" ? state.kind : "ready";
+  return state.kind === "delayed" || state.kind === "scheduled" || state.kind === "parked" ? state.kind : "ready";
 }
 
 export function describe(
   { topic, partition }: PartitionId,
   ordering: Ordering,
   message: OpenMessage,
-  nowMs: number,
+  { nowMs, wallMs }: Moment,
   keyOfLine = message.line?.key,
 ): Description {
   const { offset, attempts, lastError, isLeased } = message;
+  const { kind } = message.state;
   const key = message.payload?.keyText() ?? (ordering === "key" ? keyOfLine : undefined);
   return {
     topic,
@@ -43,6 +45,9 @@ export function describe(
     lastError,
     workerId: message.hold?.holder.workerId ?? "",
     heldForMs: isLeased ? Math.max(0, nowMs - message.sinceMs) : 0,
-    dueInMs: isLeased || message.state.kind === "delayed" ? Math.max(0, message.rank - nowMs) : 0,
+    dueInMs:
+      isLeased || kind === "delayed" || kind === "scheduled"
+        ? Math.max(0, message.rank - (kind === "scheduled" ? wallMs : nowMs))
+        : 0,
   };
 }

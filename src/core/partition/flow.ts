@@ -1,7 +1,9 @@
 import type { LeaseEnd } from "../lease/hold.js";
+import type { Message } from "../message.js";
 import type { Changes } from "./changes.js";
 import type { KeyLine } from "./key-line.js";
 import type { KeyOrder } from "./key-order.js";
+import type { LongWaits } from "./long-waits.js";
 import {
   AWAITING_DEAD_LETTER,
   DELAYED,
@@ -11,6 +13,7 @@ import {
   type OpenMessage,
   PARKED,
   READY,
+  SCHEDULED,
   type State,
   TO_WORKER,
   UNREAD,
@@ -19,6 +22,7 @@ import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import type { Timetable } from "./schedule/timetable.js";
 import type { Shrinker } from "./shrinker.js";
 
 /** With this many waiting for a retry, a message that is to wait this long is shrunk at once, payload and all. */
@@ -39,6 +43,8 @@ export interface LedgerEvents {
   changed(): void;
   /** It must be advanced at this time, or sooner. */
   dueAt(atMs: number): void;
+  /** The same on the wall clock, for its schedule. */
+  scheduledAt(wallMs: number): void;
 }
 
 /** The moves of one partition's messages from state to state. `offer` is the one place that decides what comes next. */
@@ -56,6 +62,8 @@ export class Flow {
     private readonly changes: Changes,
     private readonly keys: KeyOrder,
     private readonly rules: Rules,
+    private readonly timetable: Timetable,
+    private readonly longWaits: LongWaits,
     private readonly events: LedgerEvents,
   ) {}
 
@@ -73,7 +81,9 @@ export class Flow {
     const { messages, events } = this;
     const { offset, line } = message;
     const isForWorker = message.fate.kind === "worker";
+    const earlyUntilMs = isForWorker && message.timing === "unchecked" ? this.checkTiming(message) : 0;
     if (messages.isUnread(message)) messages.move(message, UNREAD, 0);
+    else if (earlyUntilMs > 0 && this.canAdmit(offset)) this.schedule(message, earlyUntilMs);
     else if (isForWorker && line !== undefined && !line.isFreeFor(offset)) messages.move(message, PARKED, offset);
     else if (!this.canAdmit(offset)) messages.move(message, FRESH, offset);
     else {
@@ -96,6 +106,7 @@ export class Flow {
     if (row === undefined || row.state === "unread") return undefined;
     const opened = this.shrinker.open(row);
     if (row.state === "delayed" && row.dueAtMs > nowMs) this.wait(opened, row.dueAtMs);
+    else if (row.state === "scheduled") this.waitOnWall(opened, row.scheduledAtMs);
     else this.offer(opened, nowMs);
     return opened;
   }
@@ -112,7 +123,8 @@ export class Flow {
   tidy(nowMs: number): void {
     const { fresh } = this.messages;
     for (let next = fresh.first; next !== undefined; next = fresh.first) {
-      const isPlain = next.payload !== undefined && next.fate.kind === "worker" && !next.hasExpired;
+      const isPlain =
+        next.payload !== undefined && next.fate.kind === "worker" && !next.hasExpired && next.timing !== "unchecked";
       if (isPlain || !this.canAdmit(next.offset)) return;
       this.offer(next, nowMs);
     }
@@ -124,8 +136,20 @@ export class Flow {
       return;
     }
     this.wait(message, untilMs);
+    this.longWaits.note(message.offset, untilMs - nowMs);
     const isOneOfMany = this.messages.delayed.size + this.rows.counts.delayed > MANY_DELAYED;
     if (isOneOfMany && untilMs - nowMs >= LONG_DELAY_MS) this.shrinker.shrink(message);
+  }
+
+  /** For a message or a row that has just been scheduled. `canAdmit` must allow it. */
+  noteScheduled(offset: number, atMs: number): void {
+    const { progress, events } = this;
+    progress.admit(offset);
+    this.longWaits.note(offset, atMs - this.timetable.wallMs);
+    this.changes.addNotable(offset);
+    // A checkpoint alone says nothing of it, since the next owner reads it anyway.
+    if (progress.hasOverflowed) events.changed();
+    events.scheduledAt(atMs);
   }
 
   /** Notes a failure, and what is to become of the message. */
@@ -195,6 +219,30 @@ export class Flow {
     if (row !== undefined && row.state !== "unread") return this.shrinker.open(row);
     this.rows.delete(offset);
     return undefined;
+  }
+
+  /** The time before which it may not go, if that is still to come. Otherwise, or if only its payload can tell, 0. */
+  private checkTiming(message: OpenMessage): number {
+    const { payload, attempts } = message;
+    if (payload === undefined) return 0;
+    const { timetable } = this;
+    const atMs = timetable.timeOf(payload);
+    if (atMs > timetable.wallMs && attempts === 0) return atMs;
+    message.timing = "due";
+    message.timestampMs = Math.max(message.timestampMs, Math.min(atMs, timetable.wallMs));
+    return 0;
+  }
+
+  private schedule(message: OpenMessage, atMs: number): void {
+    message.timestampMs = (message.payload as Message).timestampMs;
+    message.sinceMs = -1;
+    this.messages.move(message, SCHEDULED, atMs);
+    this.noteScheduled(message.offset, atMs);
+  }
+
+  private waitOnWall(message: OpenMessage, atMs: number): void {
+    this.messages.move(message, SCHEDULED, atMs);
+    this.events.scheduledAt(atMs);
   }
 
   private wait(message: OpenMessage, untilMs: number): void {

@@ -89,7 +89,8 @@ export class Inheritance {
 
   /** Gives a message that has just been opened what its note and the range say. It stays unread if it need not wait. */
   apply(message: OpenMessage, note: Row | undefined, mayBeLeased: boolean, nowMs: number): void {
-    if (note !== undefined && (note.attempts > 0 || note.error !== "")) {
+    if (note !== undefined && (note.attempts > 0 || note.error !== "" || note.isWaived)) {
+      if (note.isWaived) message.timing = "waived";
       message.attempts = note.attempts;
       message.hasExpired = note.hasExpired;
       message.sinceMs = -1;
@@ -127,6 +128,7 @@ export class Inheritance {
     this.progress.admit(offset);
     const message = isRead ? messages.open(offset) : messages.openUnread(offset);
     Object.assign(message, { attempts, hasExpired, timestampMs, bytes, line });
+    if (entry.isWaived) message.timing = "waived";
     if (entry.isDeadLetter || lease === undefined) {
       messages.remember(message, error);
       messages.setFate(message, TO_DEAD_LETTER);

@@ -1,3 +1,4 @@
+import { NO_KEY } from "../checkpoint/patch.js";
 import type { Counters } from "../counters.js";
 import type { Batch, Message } from "../message.js";
 import type { Moment } from "../moment.js";
@@ -10,24 +11,13 @@ import { type KeyOrder, LONG_LINE } from "./key-order.js";
 import { FRESH, type OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
-import type { Row } from "./rows/row.js";
+import { PLAIN_ROW } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
+import type { Rules } from "./rules.js";
+import type { Schedule } from "./schedule/schedule.js";
 
 /** A message with this many of its key ahead of it is too far from its turn to keep its payload. */
 const FAR_PLACE = 4096;
-const FIRST_PARKED: Row = {
-  offset: 0,
-  state: "parked",
-  dueAtMs: -Infinity,
-  keyHash: 0,
-  attempts: 0,
-  hasExpired: false,
-  serial: 0,
-  termsAgo: 0,
-  wasNacked: false,
-  timestampMs: -1,
-  error: "",
-};
 
 /** Opens the messages of one partition as they are read, in order. */
 export class Intake {
@@ -42,7 +32,8 @@ export class Intake {
     private readonly keys: KeyOrder,
     private readonly flow: Flow,
     private readonly inheritance: Inheritance,
-    private readonly currentFilter: () => Policy["filter"],
+    private readonly schedule: Schedule,
+    private readonly rules: Pick<Rules, "filterOf" | "noteWall">,
     private readonly counters: Counters,
     private readonly events: LedgerEvents,
   ) {}
@@ -54,12 +45,14 @@ export class Intake {
 
   /**
    * Takes in a batch that was read at or before the position. Returns how many messages that the checkpoint
-   * named the log no longer has.
+   * named the log no longer has, or for a batch that `isLost`, how many unfinished offsets.
    */
-  receive({ messages, nextOffset }: Batch, { nowMs, wallMs }: Moment): number {
+  receive({ messages, nextOffset, isLost }: Batch, { nowMs, wallMs }: Moment): number {
     const { finished } = this.progress;
+    const backlog = isLost ? this.progress.backlog(nextOffset) : 0;
     const { inKafka } = this.counters.timings;
-    const filter = this.currentFilter();
+    const filter = this.rules.filterOf(this.topic);
+    this.rules.noteWall(wallMs);
     let gone = 0;
     this.next = this.position;
     for (const payload of messages) {
@@ -70,6 +63,7 @@ export class Intake {
       else this.take(payload, filter, nowMs);
     }
     gone += this.skipTo(nextOffset, nowMs);
+    if (isLost) gone = backlog - this.progress.backlog(nextOffset);
     this.counters.outcomes.missed += gone;
     this.events.mayLease();
     return gone;
@@ -113,7 +107,7 @@ export class Intake {
   }
 
   private take(payload: Message, filter: Policy["filter"], nowMs: number): void {
-    const { messages, flow, inheritance } = this;
+    const { messages, flow, inheritance, schedule } = this;
     const { offset } = payload;
     const known = messages.firstUnread?.offset === offset ? messages.firstUnread : undefined;
     // A message that has been leased or given up on has passed the filter before.
@@ -127,20 +121,28 @@ export class Intake {
     const note = inheritance.takeNote(offset);
     this.next = offset + 1;
     this.changes.add(offset, offset + 1);
-    const line = verdict === true ? this.keys.join(payload) : undefined;
-    if (line !== undefined && known === undefined && note === undefined && this.isFarBack(line, offset, nowMs)) {
-      this.rows.add({ ...FIRST_PARKED, offset, keyHash: line.hash, timestampMs: payload.timestampMs });
-      return;
-    }
+    // One that has had an attempt, or an operator's word, is past its schedule.
+    const isTried = known !== undefined || (note !== undefined && (note.attempts > 0 || note.isWaived));
+    const atMs =
+      verdict !== true
+        ? { error: `the filter could not be evaluated: ${verdict.error}` }
+        : schedule.take(payload, isTried);
+    const line = typeof atMs === "number" ? this.keys.join(payload) : undefined;
+    if (typeof atMs === "number" && !isTried && this.startAsRow(payload, line, atMs, nowMs)) return;
     const message = known ?? messages.open(offset);
     messages.markRead(message);
-    messages.setPayload(message, payload);
-    if (verdict !== true) {
-      flow.fail(message, `the filter could not be evaluated: ${verdict.error}`, TO_DEAD_LETTER);
+    const isEarly = typeof atMs === "number" && !isTried && atMs > schedule.wallMs;
+    messages.setPayload(message, isEarly && schedule.isFar(atMs) ? payload.detach() : payload);
+    if (typeof atMs !== "number") {
+      flow.fail(message, atMs.error, TO_DEAD_LETTER);
       flow.offer(message, nowMs);
       return;
     }
     message.line = line;
+    if (!isEarly) {
+      if (known === undefined) message.timing = "due";
+      if (atMs > 0) message.timestampMs = Math.max(message.timestampMs, Math.min(atMs, schedule.wallMs));
+    }
     if (known === undefined) {
       message.sinceMs = Math.floor(nowMs);
       inheritance.apply(message, note, line === undefined || line.head === offset, nowMs);
@@ -148,9 +150,30 @@ export class Intake {
 
     if (message.state.kind !== "unread") {
       if (message.isLeased && line?.head !== offset) this.holdBack(line?.head, nowMs);
-    } else if (known === undefined && note === undefined && (line === undefined || line.isFreeFor(offset)))
+    } else if (!isTried && !isEarly && note === undefined && (line === undefined || line.isFreeFor(offset)))
       messages.move(message, FRESH, offset);
     else flow.offer(message, nowMs);
+  }
+
+  /** Makes a row of a message that is far from its turn, or one of many that are far from their time. Returns whether it did. */
+  private startAsRow(
+    { offset, timestampMs }: Message,
+    line: KeyLine | undefined,
+    atMs: number,
+    nowMs: number,
+  ): boolean {
+    const { schedule, flow, rows } = this;
+    if (atMs <= schedule.wallMs) {
+      if (line === undefined || !this.isFarBack(line, offset, nowMs)) return false;
+      rows.add({ ...PLAIN_ROW, offset, keyHash: line.hash, timestampMs: Math.max(timestampMs, atMs) });
+      return true;
+    }
+    if (!schedule.startsAsRow(atMs) || !flow.canAdmit(offset) || this.inheritance.covers(offset, nowMs)) return false;
+    const keyHash = line?.hash ?? NO_KEY;
+    rows.add({ ...PLAIN_ROW, offset, state: "scheduled", scheduledAtMs: atMs, keyHash, timestampMs });
+    flow.noteScheduled(offset, atMs);
+    if (line !== undefined) this.keys.shrink(line, (each) => this.progress.finished.has(each));
+    return true;
   }
 
   /** Whether the last message of a line starts as a row. If the one before it is a row, that is fetched again anyway. */

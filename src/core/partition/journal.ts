@@ -1,9 +1,9 @@
-import { type Entry, PatchWriter } from "../checkpoint/patch.js";
+import { type Entry, type PatchHeader, PatchWriter } from "../checkpoint/patch.js";
 import type { Patch, Rewrite } from "../checkpoint/state-chain.js";
-import { type Run, upperBound } from "../collections/offset-set.js";
+import type { Run } from "../collections/offset-set.js";
 import type { Moment } from "../moment.js";
-import type { Ordering } from "../policy.js";
 import type { Changes } from "./changes.js";
+import { nextKnownFinder } from "./next-known.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
@@ -22,8 +22,7 @@ export class Journal {
   private listsLeases = false;
 
   constructor(
-    private readonly term: number,
-    private readonly ordering: Ordering,
+    private readonly header: Omit<PatchHeader, "writtenAtMs">,
     private readonly messages: OpenMessages,
     private readonly rows: Rows,
     private readonly progress: Progress,
@@ -99,20 +98,16 @@ export class Journal {
   }
 
   /** `stoppedAt` is the first offset that found no room, or Infinity. */
-  private describe(
-    runs: Iterable<Run>,
-    { nowMs, wallMs }: Moment,
-    maxBytes: number,
-  ): { writer: PatchWriter; stoppedAt: number } {
-    const { messages, rows, progress, term, ordering } = this;
-    const writer = new PatchWriter({ term, ordering, writtenAtMs: Math.round(wallMs) });
+  private describe(runs: Iterable<Run>, moment: Moment, maxBytes: number): { writer: PatchWriter; stoppedAt: number } {
+    const { messages, rows, progress } = this;
+    const writer = new PatchWriter({ ...this.header, writtenAtMs: Math.round(moment.wallMs) });
     const entryAt = (offset: number): Entry | undefined => {
       const message = messages.get(offset);
-      if (message !== undefined) return entryOfMessage(message, messages.isUnread(message), nowMs, this.listsLeases);
+      if (message !== undefined) return entryOfMessage(message, messages.isUnread(message), moment, this.listsLeases);
       const row = rows.get(offset);
-      return row && entryOfRow(row, nowMs);
+      return row && entryOfRow(row, moment);
     };
-    const nextKnown = this.finder();
+    const nextKnown = nextKnownFinder(messages, rows, progress, this.position());
     for (const [from, to] of runs) {
       let offset = from;
       for (const [start, end] of withEnd(progress.finished.runsBetween(from, to), to)) {
@@ -129,17 +124,6 @@ export class Journal {
       }
     }
     return { writer, stoppedAt: Infinity };
-  }
-
-  /** For an open offset that has no message: the next one that may have. */
-  private finder(): (offset: number) => number {
-    const position = this.position();
-    let unread: number[] | undefined;
-    return (offset) => {
-      if (offset < position) return this.progress.gapEnd(offset) ?? offset + 1;
-      unread ??= Array.from(this.messages.unread, (message) => message.offset).sort((a, b) => a - b);
-      return Math.min(this.rows.next(offset + 1), unread[upperBound(unread, offset)] ?? Infinity);
-    };
   }
 }
 

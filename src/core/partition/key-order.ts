@@ -80,6 +80,12 @@ export class KeyOrder {
     return this.lines.get(keyHash);
   }
 
+  /** Whether its key lets a row go. It makes no object. */
+  isFree(keyHash: number, offset: number): boolean {
+    if (keyHash === NO_KEY) return true;
+    return this.lines.get(keyHash)?.isFreeFor(offset) ?? this.short.headOf(keyHash) === offset;
+  }
+
   /** The key, if it is known, and about how many messages its line has. It makes no object. */
   peek(keyHash: number): { readonly key: string | undefined; readonly length: number } {
     return this.lines.get(keyHash) ?? { key: undefined, length: this.short.countOf(keyHash) };

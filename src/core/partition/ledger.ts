@@ -16,6 +16,7 @@ import { Journal } from "./journal.js";
 import type { KeyOrder } from "./key-order.js";
 import { Leases } from "./leases.js";
 import { Listing } from "./listing.js";
+import { LongWaits } from "./long-waits.js";
 import { TO_DEAD_LETTER, TO_WORKER } from "./open-message.js";
 import { OpenMessages } from "./open-messages.js";
 import { Payloads } from "./payloads.js";
@@ -24,8 +25,11 @@ import { ReadyMessages } from "./ready-messages.js";
 import type { Recovery } from "./recovery.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import { Schedule } from "./schedule/schedule.js";
+import { Timetable } from "./schedule/timetable.js";
 import { Shrinker } from "./shrinker.js";
 import { MAX_RETRY_NOTES, snapshot } from "./snapshot.js";
+import { Stayers } from "./stayers.js";
 
 /** Each gap after a parked message takes as much memory as that message. */
 const MANY_GAPS = 1024;
@@ -35,7 +39,7 @@ export type Resolution = "retry" | "skip" | "dead-letter";
 /**
  * The open messages of one partition, for one term. Callers name a message by its offset, and each has a part of
  * its own: the reader `intake` and `payloads`, the scheduler `ready`, the dead-letter writer `deadLetters`, the
- * state topic's writer `journal`, and operators `listing`.
+ * state topic's writer `journal`, the copier `stayers`, and operators `listing`.
  *
  * `progress` alone decides what is committed, so a fault in the rest can repeat a message but not lose one.
  */
@@ -52,6 +56,8 @@ export class Ledger implements PartitionId {
   readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
   readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "useOf" | "hasOverflowed" | "holdNewOffsets">;
   readonly lineMoves: Readonly<KeyOrder["moves"]>;
+  readonly schedule: Schedule;
+  readonly stayers: Stayers;
   readonly journal: Journal;
   readonly listing: Listing;
   readonly usage: Pick<Usage, "addedBytes">;
@@ -88,10 +94,13 @@ export class Ledger implements PartitionId {
     const startedBelow = from.isFromPatches ? Math.max(finished.ceiling, changes.notableBelow) : undefined;
     const progress = new Progress(finished, changes, usage, startedBelow);
     const shrinker = new Shrinker(term, messages, rows, keys, progress);
-    const flow = new Flow(messages, rows, shrinker, progress, changes, keys, rules, events);
+    const timetable = new Timetable(topic, rules);
+    const longWaits = new LongWaits();
+    const position = (): number => intake.position;
+    const flow = new Flow(messages, rows, shrinker, progress, changes, keys, rules, timetable, longWaits, events);
+    const schedule = new Schedule(timetable, messages, rows, keys, flow, position);
     const inheritance = new Inheritance(from, nowMs, messages, progress, flow);
-    const filter = (): ReturnType<Rules["filterOf"]> => rules.filterOf(topic);
-    const intake = new Intake(
+    const intake: Intake = new Intake(
       topic,
       from.position,
       messages,
@@ -101,11 +110,11 @@ export class Ledger implements PartitionId {
       keys,
       flow,
       inheritance,
-      filter,
+      schedule,
+      rules,
       counters,
       events,
     );
-    const position = (): number => intake.position;
     const isHeldBack = (nowMs: number): boolean => !this.isServing || this.hasUnknownKeys(nowMs);
     const leases = new Leases(scope, messages, progress, flow, intake, inheritance, rules, counters);
     const heldKeys = new HeldKeys(epoch, messages, keys, flow, events);
@@ -116,9 +125,29 @@ export class Ledger implements PartitionId {
     this.ordering = ordering;
     this.intake = intake;
     this.ready = new ReadyMessages(scope, messages, rows, progress, flow, rules, counters, events, isHeldBack);
-    this.payloads = new Payloads(messages, rows, shrinker, keys, flow, this.ready, rules, counters, position);
-    this.journal = new Journal(term, ordering, messages, rows, progress, changes, position);
-    this.listing = new Listing({ topic, partition }, messages, rows, shrinker, keys, progress, inheritance);
+    this.payloads = new Payloads(
+      messages,
+      rows,
+      shrinker,
+      keys,
+      flow,
+      this.ready,
+      schedule.prefetch,
+      rules,
+      counters,
+      position,
+    );
+    this.journal = new Journal(
+      { term, ordering, delayMs: timetable.delayMs },
+      messages,
+      rows,
+      progress,
+      changes,
+      position,
+    );
+    this.listing = new Listing({ topic, partition }, messages, rows, shrinker, keys, progress, inheritance, timetable);
+    this.schedule = schedule;
+    this.stayers = new Stayers(messages, rows, progress, longWaits, timetable, position);
     this.leases = leases;
     this.deadLetters = new DueDeadLetters(messages, flow, rules, counters);
     this.heldKeys = heldKeys;
@@ -134,10 +163,15 @@ export class Ledger implements PartitionId {
   }
 
   /** How many open messages wait for a lease's end, a time or a key. */
-  get counts(): Readonly<Record<"leased" | "delayed" | "parked", number>> {
+  get counts(): Readonly<Record<"leased" | "delayed" | "scheduled" | "parked", number>> {
     const { leased, delayed, parked } = this.messages;
     const rows = this.rows.counts;
-    return { leased: leased.size, delayed: delayed.size + rows.delayed, parked: parked.size + rows.parked };
+    return {
+      leased: leased.size,
+      delayed: delayed.size + rows.delayed,
+      scheduled: this.schedule.count,
+      parked: parked.size + rows.parked,
+    };
   }
 
   /** One past the highest offset of which it knows anything. */
@@ -244,8 +278,10 @@ export class Ledger implements PartitionId {
       this.counters.outcomes.skipped++;
       return undefined;
     }
-    if (action === "retry") flow.fail(message, message.lastError, TO_WORKER);
-    else flow.fail(message, `dead-lettered by ${who}`, TO_DEAD_LETTER);
+    if (action === "retry") {
+      this.schedule.waive(message);
+      flow.fail(message, message.lastError, TO_WORKER);
+    } else flow.fail(message, `dead-lettered by ${who}`, TO_DEAD_LETTER);
     flow.offer(message, nowMs);
     return undefined;
   }
@@ -284,7 +320,7 @@ export class Ledger implements PartitionId {
   private *startedOffsets(): Generator<number> {
     for (const { offset, state, term } of this.messages.values())
       if (term > 0 || (state.kind !== "fresh" && state.kind !== "parked")) yield offset;
-    for (const { offset } of this.rows.inStates(["unread", "delayed", "due"])) yield offset;
+    for (const { offset } of this.rows.inStates(["unread", "delayed", "scheduled", "due"])) yield offset;
     for (const { offset } of this.rows.withAttempts()) yield offset;
   }
 }

@@ -10,9 +10,13 @@ import { Ledger } from "./ledger.js";
 import { Recovery } from "./recovery.js";
 import type { Rules } from "./rules.js";
 
+/** No timer follows the wall clock, so it is looked at this often in case it has stepped. */
+const WALL_CHECK_MS = 1000;
+
 interface Entry {
   readonly inTurn: HeapNode<Ledger>;
   readonly byTime: HeapNode<Ledger>;
+  readonly byWall: HeapNode<Ledger>;
   /** Spares each ack a look into the set of changed ledgers. */
   isChanged: boolean;
 }
@@ -22,6 +26,7 @@ export class Ledgers {
   private readonly entries = new Map<Ledger, Entry>();
   private readonly inTurn = new Heap<HeapNode<Ledger>>();
   private readonly byTime = new Heap<HeapNode<Ledger>>();
+  private readonly byWall = new Heap<HeapNode<Ledger>>();
   private readonly setAside = new Set<Ledger>();
   private readonly deadLetters = new Set<Ledger>();
   private readonly full = new Set<Ledger>();
@@ -60,7 +65,7 @@ export class Ledgers {
 
   /** Starts to put together what a ledger is opened from. It forgets all from `endOffset` on. */
   recover({ topic }: PartitionId, checkpoint: Checkpoint, moment: Moment, endOffset?: number): Recovery {
-    return new Recovery(checkpoint, moment, this.rules.orderingOf(topic), endOffset);
+    return new Recovery(checkpoint, moment, this.rules.orderingOf(topic), this.rules.delayOf(topic), endOffset);
   }
 
   open(id: PartitionId, from: Recovery, nowMs: number): Ledger {
@@ -82,12 +87,22 @@ export class Ledgers {
         if (entry !== undefined && (atMs < entry.byTime.rank || !entry.byTime.isInHeap))
           this.byTime.set(entry.byTime, atMs);
       },
+      scheduledAt: (wallMs) => {
+        if (entry !== undefined && (wallMs < entry.byWall.rank || !entry.byWall.isInHeap))
+          this.byWall.set(entry.byWall, wallMs);
+      },
     };
     const ledger: Ledger = new Ledger(id, from, nowMs, this.rules, this.usage, this.counters, events);
-    entry = { inTurn: new HeapNode(ledger), byTime: new HeapNode(ledger), isChanged: false };
+    entry = {
+      inTurn: new HeapNode(ledger),
+      byTime: new HeapNode(ledger),
+      byWall: new HeapNode(ledger),
+      isChanged: false,
+    };
     this.entries.set(ledger, entry);
     // What it said while it was being made was not heard.
     events.dueAt(nowMs);
+    events.scheduledAt(0);
     return ledger;
   }
 
@@ -97,6 +112,7 @@ export class Ledgers {
     if (entry === undefined) return [];
     this.inTurn.remove(entry.inTurn);
     this.byTime.remove(entry.byTime);
+    this.byWall.remove(entry.byWall);
     for (const set of [this.entries, this.setAside, this.deadLetters, this.full, this.outdated]) set.delete(ledger);
     return ledger.close();
   }
@@ -117,6 +133,24 @@ export class Ledgers {
       if (nextMs === Infinity) byTime.remove(node);
       else byTime.set(node, nextMs);
     }
+  }
+
+  /** Lets go the scheduled messages whose time has come, and holds back again those for which the clock has gone back. */
+  advanceWall({ nowMs, wallMs }: Moment): void {
+    const { byWall, rules } = this;
+    rules.noteWall(wallMs);
+    if (rules.takeStepBack()) for (const { schedule } of this) schedule.stepBack(nowMs);
+    for (let node = byWall.peek(); node !== undefined && node.rank <= wallMs; node = byWall.peek()) {
+      const nextMs = node.value.schedule.advance(nowMs);
+      if (nextMs === Infinity) byWall.remove(node);
+      else byWall.set(node, nextMs);
+    }
+  }
+
+  /** How long `advanceWall` may wait after the last reading of the clock. Infinity for ever. */
+  get wallWaitMs(): number {
+    const next = this.byWall.peek();
+    return next === undefined ? Infinity : Math.min(WALL_CHECK_MS, next.rank - this.rules.wallMs);
   }
 
   /** The ledger whose turn it is, among those that have a plain message to lease. */

@@ -29,6 +29,6 @@ export class LinePlaces {
     if (offset > (line.at(places) ?? Infinity)) return false;
     const head = line.head as number;
     const state = this.messages.get(head)?.state.kind ?? this.rows.stateOf(head);
-    return state !== "delayed" && state !== "parked";
+    return state !== "delayed" && state !== "scheduled" && state !== "parked";
   }
 }

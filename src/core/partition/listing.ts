@@ -1,3 +1,4 @@
+import type { Moment } from "../moment.js";
 import type { PartitionId } from "../partition-id.js";
 import { type Description, describe, type MessageState, stateOf } from "./description.js";
 import type { Inheritance } from "./inheritance.js";
@@ -6,9 +7,10 @@ import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Row, RowState } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
+import type { Timetable } from "./schedule/timetable.js";
 import type { Shrinker } from "./shrinker.js";
 
-/** The lowest unfinished message of a partition. */
+/** The lowest unfinished message of a partition, leaving out the scheduled ones and those behind them. */
 export interface Oldest extends Description {
   readonly timestampMs: number;
   /** How many messages of its key wait behind it. */
@@ -19,6 +21,7 @@ export interface Oldest extends Description {
 const ROWS_BY_STATE: Readonly<Record<MessageState, readonly RowState[]>> = {
   ready: ["due"],
   delayed: ["delayed"],
+  scheduled: ["scheduled"],
   parked: ["parked"],
   leased: [],
   "dead-lettering": [],
@@ -34,21 +37,28 @@ export class Listing {
     private readonly keys: KeyOrder,
     private readonly progress: Progress,
     private readonly inheritance: Inheritance,
+    private readonly timetable: Timetable,
   ) {}
 
   oldest(nowMs: number): Oldest | undefined {
-    const { floor } = this.progress;
-    const row = this.rows.get(floor);
+    const offset = this.oldestOffset();
+    if (offset === Infinity) return undefined;
+    const row = this.rows.get(offset);
     if (row !== undefined && row.state !== "unread") {
       const behind = Math.max(0, this.keys.peek(row.keyHash).length - 1);
       return { ...this.describeRow(row, nowMs), timestampMs: row.timestampMs, refusedWrites: 0, behind };
     }
-    const message = this.messages.get(floor) ?? this.inheritance.preview(floor, nowMs);
+    const message = this.messages.get(offset) ?? this.inheritance.preview(offset, nowMs);
     if (message === undefined) return undefined;
     const { timestampMs, line, fate } = message;
     const refusedWrites = fate.kind === "dead-letter" ? fate.refusedWrites : 0;
     const behind = (line?.length ?? 1) - 1;
-    return { ...describe(this.id, this.keys.ordering, message, nowMs), timestampMs, refusedWrites, behind };
+    return {
+      ...describe(this.id, this.keys.ordering, message, this.moment(nowMs)),
+      timestampMs,
+      refusedWrites,
+      behind,
+    };
   }
 
   /** The first open messages above an offset. */
@@ -57,7 +67,7 @@ export class Listing {
       .filter((message) => message.offset > aboveOffset && (state === undefined || stateOf(message) === state))
       .sort((a, b) => a.offset - b.offset)
       .slice(0, most)
-      .map((message) => describe(this.id, this.keys.ordering, message, nowMs));
+      .map((message) => describe(this.id, this.keys.ordering, message, this.moment(nowMs)));
     const states = state === undefined ? Object.values(ROWS_BY_STATE).flat() : ROWS_BY_STATE[state];
     let left = most;
     for (const row of this.rows.inStates(states, aboveOffset + 1)) {
@@ -67,8 +77,26 @@ export class Listing {
     return found.sort((a, b) => a.offset - b.offset).slice(0, most);
   }
 
+  private oldestOffset(): number {
+    const { messages, rows } = this;
+    const { floor } = this.progress;
+    if ((messages.get(floor)?.state.kind ?? rows.stateOf(floor)) !== "scheduled") return floor;
+    // A parked message comes after the head of its line, which is either found here or scheduled.
+    const [row] = rows.inStates(["delayed", "due"]);
+    const { fresh, loading, ready, leased, delayed, setAside } = messages;
+    let lowest = Math.min(row?.offset ?? Infinity, fresh.first?.offset ?? Infinity, loading.first?.offset ?? Infinity);
+    const others = [ready, leased, delayed, ...Object.values(setAside)].map((lane) => lane.list());
+    for (const some of [...others, messages.deadLetters])
+      for (const { offset } of some) lowest = Math.min(lowest, offset);
+    return lowest;
+  }
+
+  private moment(nowMs: number): Moment {
+    return { nowMs, wallMs: this.timetable.wallMs };
+  }
+
   private describeRow(row: Row, nowMs: number): Description {
     const { keys } = this;
-    return describe(this.id, keys.ordering, this.shrinker.preview(row), nowMs, keys.peek(row.keyHash).key);
+    return describe(this.id, keys.ordering, this.shrinker.preview(row), this.moment(nowMs), keys.peek(row.keyHash).key);
   }
 }

@@ -27,6 +27,8 @@ export type State =
   | { readonly kind: "maybe-leased"; readonly hold: Hold | undefined; readonly nack: Nack | undefined }
   /** Until its `rank`. */
   | { readonly kind: "delayed" }
+  /** The same before its first attempt, and on the wall clock. It is admitted. */
+  | { readonly kind: "scheduled" }
   | { readonly kind: "awaiting-dead-letter" }
   | { readonly kind: "writing-dead-letter" }
   | { readonly kind: "finished" };
@@ -37,6 +39,7 @@ export const FRESH: State = { kind: "fresh" };
 export const READY: State = { kind: "ready" };
 export const LOADING: State = { kind: "loading" };
 export const DELAYED: State = { kind: "delayed" };
+export const SCHEDULED: State = { kind: "scheduled" };
 export const AWAITING_DEAD_LETTER: State = { kind: "awaiting-dead-letter" };
 export const WRITING_DEAD_LETTER: State = { kind: "writing-dead-letter" };
 export const FINISHED: State = { kind: "finished" };
@@ -57,7 +60,10 @@ export class OpenMessage implements Ranked {
   bytes = 0;
   lastError = "";
 
+  /** From when its age counts: its timestamp, or its scheduled time once that has come. */
   timestampMs = -1;
+  /** Whether its scheduled time has yet to be looked at, has come, or has been waived by an operator. */
+  timing: "unchecked" | "due" | "waived" = "unchecked";
   line: KeyLine | undefined = undefined;
   attempts = 0;
   /** Whether a lease on it has ever expired, which makes it a suspect of crashing its worker. */

@@ -24,6 +24,7 @@ export class OpenMessages {
   /** By time. */
   readonly leased = new Lane();
   readonly delayed = new Lane();
+  readonly scheduled = new Lane();
 
   private readonly byOffset = new OffsetMap<OpenMessage>();
   private readonly notRead = new Map<OpenMessage, HeapNode<OpenMessage>>();
@@ -113,7 +114,7 @@ export class OpenMessages {
     if (payload !== undefined) {
       this.usage.hold(payload);
       message.bytes = payload.bytes;
-      message.timestampMs = payload.timestampMs;
+      message.timestampMs = Math.max(message.timestampMs, payload.timestampMs);
     }
     this.laneOf(message.state)?.weigh((payload?.bytes ?? 0) - (before?.bytes ?? 0));
   }
@@ -166,6 +167,8 @@ export class OpenMessages {
         return this.setAside[state.risk];
       case "delayed":
         return this.delayed;
+      case "scheduled":
+        return this.scheduled;
       case "awaiting-dead-letter":
         return this.awaitingDeadLetter;
       case "writing-dead-letter":

@@ -12,6 +12,7 @@ import type { ReadyMessages } from "./ready-messages.js";
 import type { Row } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import type { Prefetch } from "./schedule/prefetch.js";
 import type { Shrinker } from "./shrinker.js";
 
 /**
@@ -27,6 +28,10 @@ const UNSHRUNK_GROWTH = 1.25;
 /** A row that is due this soon gets its payload when a read passes it, so that scattered retries share reads. */
 const SOON_MS = 10_000;
 const NEAR_OFFSETS = 4096;
+/** Few messages take less than this in the log. */
+const SMALL_MESSAGE_BYTES = 32;
+/** Decoding this much costs about as much as another read. */
+const LONE_BYTES = 128 * 1024;
 const LOADED_BYTES = COST_BYTES.openMessage + COST_BYTES.payload;
 
 /** Suspects may have to go one at a time, so no read is made for those that are rows while this much of their risk is set aside. */
@@ -68,6 +73,7 @@ export class Payloads {
     private readonly keys: Pick<KeyOrder, "find" | "movesApart">,
     private readonly flow: Flow,
     private readonly ready: ReadyMessages,
+    private readonly prefetch: Prefetch,
     private readonly rules: Pick<Rules, "lastAttempt">,
     private readonly counters: Counters,
     private readonly position: () => number,
@@ -128,6 +134,16 @@ export class Payloads {
     return isNear ? this.rows.next(this.reloadedBelow) : flow.upcomingOffset;
   }
 
+  /** Where to read for scheduled rows that are nearly due, if they may take `aheadBytes` together. */
+  prefetchOffset(aheadBytes: number, nowMs: number): number | undefined {
+    const { scheduled } = this.messages;
+    const most = Math.min(
+      aheadBytes / LOADED_BYTES - scheduled.size,
+      (aheadBytes - scheduled.loadedBytes) / (this.messageBytes + 1),
+    );
+    return this.prefetch.offset(most, nowMs);
+  }
+
   /**
    * How many messages have left the rows, and cannot be shrunk again until a worker or Kafka has dealt with them.
    * The suspects that a partition looks past have a limit of their own, and do not count.
@@ -153,9 +169,15 @@ export class Payloads {
     return this.messages.firstUnread !== undefined && this.findDeadLetter("unread") !== undefined;
   }
 
-  /** How far above an offset the next message lies that may want its payload back. */
-  distanceToNext(offset: number): number {
-    return this.messages.loading.size > 1 ? 1 : this.rows.next(offset + 1) - offset;
+  /** Whether the next message that may want its payload back lies too far above an offset to share a read of `fetchBytes`. */
+  isLone(offset: number, fetchBytes: number): boolean {
+    const { rows } = this;
+    if (this.messages.loading.size > 1) return false;
+    const { scheduled, due } = rows.counts;
+    if (scheduled === 0 || scheduled + due < rows.size)
+      return (rows.next(offset + 1) - offset) * SMALL_MESSAGE_BYTES > fetchBytes;
+    const next = Math.min(rows.nextDue(offset + 1, Infinity), this.prefetch.firstWanted(offset + 1));
+    return (next - offset) * Math.max(SMALL_MESSAGE_BYTES, this.messageBytes) > Math.min(fetchBytes, LONE_BYTES);
   }
 
   /** Drops payloads of one tier, furthest from their turn first, for as long as `isWanted`. */
@@ -173,8 +195,8 @@ export class Payloads {
    * turn is near. Returns whether there was any.
    */
   shrinkWaiting(aheadBytes: number): boolean {
-    const { parked, delayed, loading } = this.messages;
-    const lanes = [parked, delayed, loading];
+    const { parked, delayed, scheduled, loading } = this.messages;
+    const lanes = [parked, delayed, scheduled, loading];
     const count = (): number => lanes.reduce((sum, { size }) => sum + size, 0);
     const before = count();
     this.unshrunk = Math.min(this.unshrunk, before);
@@ -182,7 +204,11 @@ export class Payloads {
     const total = aheadBytes / LOADED_BYTES;
     const least = Math.floor(this.places.equalPart(total));
     let left = total;
-    const waiting = lanes.flatMap((lane) => lane.list()).sort((a, b) => a.offset - b.offset);
+    for (const message of scheduled.list().sort((a, b) => a.rank - b.rank)) {
+      if (left >= 1 && message.rank <= this.prefetch.horizonMs) left--;
+      else this.shrinker.shrink(message);
+    }
+    const waiting = [parked, delayed, loading].flatMap((lane) => lane.list()).sort((a, b) => a.offset - b.offset);
     for (const message of waiting) {
       const { state, line, offset } = message;
       if (left >= 1 && state.kind === "parked" && this.places.isNear(line, offset, total, least)) left--;
@@ -221,6 +247,7 @@ export class Payloads {
     const isInRange = ({ offset }: OpenMessage): boolean => offset >= fromOffset && offset < nextOffset;
     if (flow.upcomingOffset !== undefined && flow.upcomingOffset >= fromOffset && flow.upcomingOffset < nextOffset)
       flow.upcomingOffset = undefined;
+    this.prefetch.noteRead(fromOffset, nextOffset);
     let nextRow = rows.next(fromOffset);
     for (const payload of payloads) {
       const { offset } = payload;
@@ -228,11 +255,15 @@ export class Payloads {
       if (nextRow < offset) nextRow = rows.next(offset);
       const message = nextRow === offset ? undefined : messages.get(offset);
       if (nextRow === offset) {
-        if (this.isWanted(rows.get(offset) as Row, room, places, mostSuspects, nowMs))
-          this.restore(flow.find(offset, nowMs) as OpenMessage, payload, nowMs);
+        const row = rows.get(offset) as Row;
+        if (!this.isWanted(row, room, places, mostSuspects, nowMs)) continue;
+        // It may wait for a minute, and must not keep its neighbours in memory for that long.
+        const own = row.state === "scheduled" ? payload.detach() : payload;
+        this.restore(flow.find(offset, nowMs) as OpenMessage, own, nowMs);
       } else if (message !== undefined && message.payload === undefined) {
         const isDue = message.state.kind === "loading" || message === this.missingAwaited;
-        if (isDue || (room.forPayloads && !message.isLeased)) this.restore(message, payload, nowMs);
+        if (isDue || (room.forPayloads && !message.isLeased && message.state.kind !== "scheduled"))
+          this.restore(message, payload, nowMs);
       }
     }
     const payloadAt = (offset: number): Message | undefined => payloads.find((payload) => payload.offset === offset);
@@ -276,13 +307,19 @@ export class Payloads {
   }
 
   private inTier(tier: Tier): OpenMessage[] {
-    const { leased, parked, delayed, fresh, ready, awaitingDeadLetter, setAside } = this.messages;
+    const { leased, parked, delayed, scheduled, fresh, ready, awaitingDeadLetter, setAside } = this.messages;
     if (tier === "leased") return leased.list();
     const { awaitedOffset, isCheckpointFull } = this.ready;
     const aside = RISKS.flatMap((risk) => setAside[risk].list());
     if (tier === "ready") return [...fresh.list(), ...ready.list(), ...awaitingDeadLetter.list(), ...aside];
     const blocked = isCheckpointFull ? fresh.list() : [];
-    return [...parked.list(), ...delayed.list(), ...blocked, ...aside.filter(({ offset }) => offset !== awaitedOffset)];
+    return [
+      ...parked.list(),
+      ...delayed.list(),
+      ...scheduled.list(),
+      ...blocked,
+      ...aside.filter(({ offset }) => offset !== awaitedOffset),
+    ];
   }
 
   private dropOne(message: OpenMessage, nowMs: number): void {
@@ -311,6 +348,8 @@ export class Payloads {
     if (row.hasExpired && row.attempts >= this.suspectsBelow(mostSuspects)) return false;
     if (row.state === "due") return room.forDueRows;
     if (room.aheadBytes === 0) return false;
+    if (row.state === "scheduled")
+      return this.prefetch.wants(row.scheduledAtMs) && this.messages.scheduled.size < room.aheadBytes / LOADED_BYTES;
     if (row.state === "parked")
       return this.places.isNear(this.keys.find(row.keyHash), row.offset, room.aheadBytes / LOADED_BYTES, places);
     return row.dueAtMs <= nowMs + SOON_MS && !row.hasExpired;

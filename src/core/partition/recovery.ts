@@ -10,6 +10,7 @@ import type { KeyLine } from "./key-line.js";
 import { KeyOrder } from "./key-order.js";
 import { MAX_ROW_ATTEMPTS } from "./rows/row.js";
 import { Rows } from "./rows/rows.js";
+import { underNewDelay } from "./schedule/timetable.js";
 
 /** An open message that a row cannot hold: it has a live lease, or is bound for the dead-letter topic. */
 export interface Unshrunk extends Entry {
@@ -39,6 +40,7 @@ export class Recovery {
     readonly checkpoint: Checkpoint,
     private readonly moment: Moment,
     readonly ordering: Ordering,
+    private readonly delayMs: number,
     private readonly endOffset = Infinity,
   ) {
     const { edges, epoch, deadLetters = [], notes, writtenAtMs } = checkpoint;
@@ -46,8 +48,12 @@ export class Recovery {
     this.finished = finished;
     this.keys = new KeyOrder(ordering, this.rows, () => finished.floor, this.usage, epoch);
     this.read = finished.floor;
+    // A scheduled message has no note, so one with no attempts has been leased or let go by an operator.
     for (const note of notes)
-      this.put({ ...note, ...NOT_READ, error: note.error ?? "", isDeadLetter: false }, writtenAtMs);
+      this.put(
+        { ...note, ...NOT_READ, error: note.error ?? "", isDeadLetter: false, isWaived: note.attempts === 0 },
+        writtenAtMs,
+      );
     for (const note of deadLetters)
       this.put({ ...note, ...NOT_READ, hasExpired: false, waitMs: 0, isDeadLetter: true }, writtenAtMs);
   }
@@ -71,14 +77,19 @@ export class Recovery {
   /** Lays a patch over all before it, and returns its weight. Throws a RangeError if it is damaged. */
   apply(patch: Uint8Array): number {
     this.hasPatches = true;
-    return readPatch(patch, (item, { term, writtenAtMs, ordering }) => {
+    return readPatch(patch, (item, { term, writtenAtMs, ordering, delayMs }) => {
       if ("from" in item) {
         this.finish(item.from, Math.min(item.to, this.endOffset));
         return;
       }
+      const keyHash = ordering === this.ordering ? item.keyHash : UNKNOWN_KEY;
+      if (item.attempts === 0 && item.waitMs > 0 && item.lease === undefined && !item.isDeadLetter) {
+        const atMs = underNewDelay(writtenAtMs + item.waitMs, item.timestampMs, delayMs, this.delayMs);
+        this.put({ ...item, keyHash, waitMs: 0 }, writtenAtMs, atMs);
+        return;
+      }
       // Only the last commit of a term lists leases, and the next owner's first commit puts that list out of date.
       const isOver = item.lease !== undefined && term !== this.checkpoint.term;
-      const keyHash = ordering === this.ordering ? item.keyHash : UNKNOWN_KEY;
       const isSame = !isOver && keyHash === item.keyHash;
       this.put(isSame ? item : { ...item, keyHash, ...(isOver && { lease: undefined, waitMs: 0 }) }, writtenAtMs);
     });
@@ -99,13 +110,20 @@ export class Recovery {
       if (other === undefined) {
         const isFirst = keys.joinAsRow(keyHash, offset);
         const isDelayed = (rows.dueAtMsOf(offset) as number) > this.moment.nowMs;
-        rows.setState(offset, isDelayed ? "delayed" : isFirst ? "due" : "parked");
+        const isScheduled = (rows.scheduledAtMsOf(offset) as number) > 0;
+        rows.setState(offset, isScheduled ? "scheduled" : isDelayed ? "delayed" : isFirst ? "due" : "parked");
       } else if (keyHash !== NO_KEY) {
         other.line = keys.lineOf(keyHash);
         other.line.push(offset);
       }
     }
     return false;
+  }
+
+  /** Counts these offsets as finished, however scattered. For a checkpoint that has nothing above its first offset. */
+  skip(from: number, to: number): void {
+    this.hasPatches = true;
+    if (from < to) this.finish(from, to);
   }
 
   private finish(from: number, to: number): void {
@@ -115,8 +133,8 @@ export class Recovery {
     this.changes.add(from, to);
   }
 
-  private put(entry: Entry, writtenAtMs: number): void {
-    const { offset, hasExpired, keyHash, timestampMs, error, isDeadLetter } = entry;
+  private put(entry: Entry, writtenAtMs: number, scheduledAtMs = 0): void {
+    const { offset, hasExpired, isWaived = false, keyHash, timestampMs, error, isDeadLetter } = entry;
     if (offset >= this.endOffset || this.finished.has(offset)) return;
     const writtenMs = this.steadyMs(writtenAtMs);
     const waitMs = Math.min(entry.waitMs, MAX_DELAY_MS);
@@ -135,6 +153,8 @@ export class Recovery {
         offset,
         state,
         dueAtMs,
+        scheduledAtMs,
+        isWaived,
         keyHash,
         attempts,
         hasExpired,

@@ -9,11 +9,14 @@ const BRAKE_REFILL_MS = 60_000;
 const LAST_ATTEMPT_WITHOUT_LIMIT = 5;
 const DEAD_LETTER_BACKOFF: Backoff = { initialMs: 500, maxMs: 30_000, multiplier: 2 };
 
-/** What all partitions of one queue decide by: its policy, its outage brake, and the room in a checkpoint. */
+/** What all partitions of one queue decide by: its policy, its outage brake, the wall clock, and the room in a checkpoint. */
 export class Rules {
+  /** The latest reading. Each turn starts with one, and so does each batch that is taken in. */
+  wallMs = 0;
   /** Spent by each message that runs out of attempts, so that an outage cannot dead-letter a whole topic. */
   private readonly brake = new TokenBucket(BRAKE_TOKENS, 1 / BRAKE_REFILL_MS);
   private braking = false;
+  private steppedBack = false;
   private chars = MAX_CHECKPOINT_CHARS;
   private roomBytes = finishedRoomBytes(MAX_CHECKPOINT_CHARS);
 
@@ -21,7 +24,7 @@ export class Rules {
     readonly queue: string,
     private current: Policy,
     private readonly random: Random,
-    /** Its messages have been through the queue before, so neither the filter nor key order applies. */
+    /** Its messages have been through the queue before, so no filter, schedule or key order applies. */
     private readonly redriveTopic = "",
   ) {}
 
@@ -43,10 +46,23 @@ export class Rules {
     return this.roomBytes;
   }
 
-  /** Its `ordering` must be the same. */
+  /** Its `ordering` and `delay` must be the same. */
   changePolicy(policy: Policy): void {
     this.current = policy;
     this.braking &&= policy.outageBrake && policy.maxAttempts > 0;
+  }
+
+  /** Takes a reading of the wall clock. */
+  noteWall(wallMs: number): void {
+    this.steppedBack ||= wallMs < this.wallMs;
+    this.wallMs = wallMs;
+  }
+
+  /** Whether the wall clock has stepped back since the last call. */
+  takeStepBack(): boolean {
+    const { steppedBack } = this;
+    this.steppedBack = false;
+    return steppedBack;
   }
 
   limitCheckpoints(chars: number): void {
@@ -54,12 +70,20 @@ export class Rules {
     this.roomBytes = finishedRoomBytes(chars);
   }
 
+  isRedriven(topic: string): boolean {
+    return topic === this.redriveTopic;
+  }
+
+  delayOf(topic: string): number {
+    return this.isRedriven(topic) ? 0 : this.current.delayMs;
+  }
+
   orderingOf(topic: string): Ordering {
-    return topic === this.redriveTopic ? "none" : this.current.ordering;
+    return this.isRedriven(topic) ? "none" : this.current.ordering;
   }
 
   filterOf(topic: string): Policy["filter"] {
-    return topic === this.redriveTopic ? undefined : this.current.filter;
+    return this.isRedriven(topic) ? undefined : this.current.filter;
   }
 
   /** From this attempt on, a suspect shares no stream with another. */

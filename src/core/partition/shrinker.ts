@@ -1,13 +1,19 @@
 import { NO_KEY } from "../checkpoint/patch.js";
 import type { KeyLine } from "./key-line.js";
 import type { KeyOrder } from "./key-order.js";
-import { DELAYED, LOADING, OpenMessage, PARKED, type State, UNREAD } from "./open-message.js";
+import { DELAYED, LOADING, OpenMessage, PARKED, SCHEDULED, type State, UNREAD } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import { MAX_ROW_ATTEMPTS, MAX_ROW_SERIAL, MAX_ROW_TERMS_AGO, type Row, type RowState } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
 
-const STATES: Readonly<Record<RowState, State>> = { unread: UNREAD, parked: PARKED, delayed: DELAYED, due: LOADING };
+const STATES: Readonly<Record<RowState, State>> = {
+  unread: UNREAD,
+  parked: PARKED,
+  delayed: DELAYED,
+  due: LOADING,
+  scheduled: SCHEDULED,
+};
 
 /** Turns a message that only waits into a row, and back. An open message is one or the other, never both. */
 export class Shrinker {
@@ -39,6 +45,8 @@ export class Shrinker {
       offset,
       state,
       dueAtMs,
+      scheduledAtMs: state === "scheduled" ? message.rank : 0,
+      isWaived: message.timing === "waived",
       keyHash,
       attempts,
       hasExpired,
@@ -56,14 +64,14 @@ export class Shrinker {
     this.keys.shrink(line, this.isFinished);
   }
 
-  /** Makes a message of a row that has been read. It is in no lane, and its `rank` is its retry time. */
+  /** Makes a message of a row that has been read. It is in no lane, and its `rank` is its retry time or its scheduled one. */
   open(row: Row): OpenMessage {
     // A short line is found through its rows, so the row goes last.
     const line = row.keyHash === NO_KEY ? undefined : this.keys.lineOf(row.keyHash);
     this.rows.delete(row.offset);
     const message = this.fill(this.messages.open(row.offset), row);
     message.line = line;
-    if (row.attempts > 0 || row.error !== "") this.messages.remember(message, row.error);
+    if (row.attempts > 0 || row.error !== "" || row.isWaived) this.messages.remember(message, row.error);
     return message;
   }
 
@@ -83,11 +91,13 @@ export class Shrinker {
     message.wasNacked = row.wasNacked;
     message.timestampMs = row.timestampMs;
     if (row.state === "delayed") message.rank = row.dueAtMs;
+    if (row.state === "scheduled") message.rank = row.scheduledAtMs;
+    if (row.isWaived) message.timing = "waived";
     return message;
   }
 }
 
 function rowStateOf({ kind }: State): RowState | undefined {
-  if (kind === "parked" || kind === "delayed") return kind;
+  if (kind === "parked" || kind === "delayed" || kind === "scheduled") return kind;
   return kind === "loading" || kind === "ready" ? "due" : undefined;
 }

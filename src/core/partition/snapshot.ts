@@ -16,12 +16,18 @@ export const MAX_RETRY_NOTES = 1600;
 const MAX_DEAD_LETTER_NOTES = 3100;
 
 /** How an open message is stored. A state or a fate that is added must be given its place here, or this does not compile. */
-export function entryOfMessage(message: OpenMessage, isUnread: boolean, nowMs: number, handOver: boolean): Entry {
+export function entryOfMessage(
+  message: OpenMessage,
+  isUnread: boolean,
+  { nowMs, wallMs }: Moment,
+  handOver: boolean,
+): Entry {
   const { offset, hasExpired, state, term, serial, timestampMs, bytes, lastError: error } = message;
   const keyHash = isUnread ? UNKNOWN_KEY : (message.line?.hash ?? NO_KEY);
   const entry = (attempts: number, waitMs: number, lease?: Entry["lease"]): Entry => {
     const isDeadLetter = message.fate.kind === "dead-letter";
-    return { offset, attempts, hasExpired, waitMs, lease, error, keyHash, isDeadLetter, timestampMs, bytes };
+    const isWaived = message.timing === "waived";
+    return { offset, attempts, hasExpired, isWaived, waitMs, lease, error, keyHash, isDeadLetter, timestampMs, bytes };
   };
   const { attempts } = message;
   switch (message.fate.kind) {
@@ -40,6 +46,8 @@ export function entryOfMessage(message: OpenMessage, isUnread: boolean, nowMs: n
       return entry(attempts > 1 ? attempts : 0, 0);
     case "delayed":
       return entry(attempts, waitUntil(message.rank, nowMs));
+    case "scheduled":
+      return entry(0, waitOnWall(message.rank, wallMs));
     case "maybe-leased":
     case "unread":
     case "parked":
@@ -54,13 +62,14 @@ export function entryOfMessage(message: OpenMessage, isUnread: boolean, nowMs: n
   }
 }
 
-export function entryOfRow(row: Row, nowMs: number): Entry {
-  const { offset, attempts, hasExpired, error, keyHash, timestampMs } = row;
-  const waitMs = waitUntil(row.dueAtMs, nowMs);
+export function entryOfRow(row: Row, { nowMs, wallMs }: Moment): Entry {
+  const { offset, attempts, hasExpired, isWaived, error, keyHash, timestampMs, scheduledAtMs } = row;
+  const waitMs = scheduledAtMs > 0 ? waitOnWall(scheduledAtMs, wallMs) : waitUntil(row.dueAtMs, nowMs);
   return {
     offset,
     attempts,
     hasExpired,
+    isWaived,
     waitMs,
     lease: undefined,
     error,
@@ -82,9 +91,10 @@ export function snapshot(
   rows: Rows,
   progress: Progress,
   inheritance: Inheritance,
-  { nowMs, wallMs }: Moment,
+  moment: Moment,
   handOver: boolean,
 ): Checkpoint {
+  const { nowMs, wallMs } = moment;
   const chosen = new Set([
     ...(handOver ? messages.leased.list() : []),
     ...firstOf(messages.deadLetters, MAX_DEAD_LETTER_NOTES),
@@ -102,12 +112,12 @@ export function snapshot(
     };
   };
   for (const message of chosen) {
-    const entry = entryOfMessage(message, false, nowMs, handOver);
+    const entry = entryOfMessage(message, false, moment, handOver);
     if (entry.isDeadLetter) deadLetters.push(entry);
     else if (handOver && message.state.kind === "maybe-leased") cover(entry.offset + 1, waitUntil(message.rank, nowMs));
     else (entry.lease === undefined ? retries : leases).push(entry);
   }
-  for (const row of firstOf(rows.withAttempts(), MAX_RETRY_NOTES)) retries.push(entryOfRow(row, nowMs));
+  for (const row of firstOf(rows.withAttempts(), MAX_RETRY_NOTES)) retries.push(entryOfRow(row, moment));
   const { range } = inheritance;
   if (handOver && range !== undefined && range.untilMs > nowMs)
     cover(range.belowOffset, waitUntil(range.untilMs, nowMs));
@@ -136,6 +146,11 @@ function ageOf({ sinceMs }: OpenMessage, nowMs: number): number {
 
 function waitUntil(untilMs: number, nowMs: number): number {
   return Math.max(0, Math.ceil(untilMs - nowMs));
+}
+
+/** It counts from the time that a patch is given, so that the two add up exactly. */
+function waitOnWall(atMs: number, wallMs: number): number {
+  return waitUntil(atMs, Math.round(wallMs));
 }
 
 function* firstOf<T>(items: Iterable<T>, most: number): Iterable<T> {

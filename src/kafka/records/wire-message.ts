@@ -84,6 +84,24 @@ export class WireMessage implements Message {
     return this.keyLength < 0 ? null : this.slab.data.toString("latin1", this.keyAt, this.keyAt + this.keyLength);
   }
 
+  lastHeader(name: string): Uint8Array | null | undefined {
+    const at = this.valueAt + Math.max(0, this.valueLength);
+    if (at + 1 === this.end) return undefined;
+    const { data } = this.slab;
+    const reader = new ByteReader(data, at, this.end);
+    let found: Uint8Array | null | undefined;
+    for (let left = reader.varint(); left > 0; left--) {
+      const keyLength = reader.varint();
+      const keyAt = reader.skip(keyLength);
+      const valueLength = reader.varint();
+      const valueAt = skipNullable(reader, valueLength);
+      let same = 0;
+      while (same < keyLength && data[keyAt + same] === name.charCodeAt(same)) same++;
+      if (same === name.length && same === keyLength) found = this.view(valueAt, valueLength);
+    }
+    return found;
+  }
+
   detach(): Message {
     const slab = new WireSlab(this.slab.data, this.start, this.end);
     return new WireMessage(this.offset, this.timestampMs, slab, new ByteReader(slab.data));

@@ -14,11 +14,14 @@ const SPILL_SHARE = 0.7;
 const SPILL_POLL_MS = 5;
 /** For the look at whether the state topic still has what it was given. */
 const AUDIT_SHARE = 0.1;
+const COPY_SHARE = 0.3;
 
 /** What has to be done with a partition's work in progress when it is handed over. */
 export interface HandOver {
   /** Lets the dead letters that are due be written, for at most `maxMs`. Undefined if there are none. */
   flushDeadLetters(ledger: Ledger, maxMs: number): Promise<void> | undefined;
+  /** The same for the copies that retention calls for. */
+  flushCopies(owned: OwnedPartition, maxMs: number): Promise<void> | undefined;
   /** Goes on counting a live lease, whose next owner is not known yet. */
   follow(hold: Hold): void;
 }
@@ -45,8 +48,9 @@ export class LastCommit {
     const flushing = this.work.flushDeadLetters(owned.ledger, maxMs * FLUSH_SHARE);
     const learning = this.committer.learnLimit(owned);
     const probing = learning && within(clock, maxMs * FLUSH_SHARE, learning);
-    if (flushing ?? auditing ?? probing) await Promise.all([flushing, auditing, probing]);
-    // A dead letter may have come due during the other two waits.
+    const copying = this.work.flushCopies(owned, maxMs * COPY_SHARE);
+    if (flushing ?? auditing ?? probing ?? copying) await Promise.all([flushing, auditing, probing, copying]);
+    // A dead letter may have come due during the other waits.
     const late = this.work.flushDeadLetters(owned.ledger, flushByMs - clock.nowMs());
     if (late !== undefined) await late;
     if (owned.phase !== "closing") return false;

@@ -1,6 +1,7 @@
 import type { Ledger } from "../../core/partition/ledger.js";
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import type { TopicIdentity, Watermarks } from "../../log/log.js";
+import { Exposure } from "../retention/exposure.js";
 
 /**
  * - `opening`: its term has not been committed yet, so nothing is read or leased.
@@ -26,6 +27,7 @@ export class OwnedPartition implements PartitionId {
   marks: Watermarks | undefined;
   /** The election under which all that the ledger knows was read. */
   leaderEpoch: number | undefined;
+  readonly exposure = new Exposure();
   /** See `Suspects`. */
   isSuspect = false;
   private current: Phase = "opening";

@@ -52,6 +52,7 @@ export class Ownership {
     private readonly spills: Spills,
     private readonly restorer: Restorer,
     work: HandOver,
+    private readonly onTaken: () => void,
   ) {
     this.lastCommit = new LastCommit(context, ledgers, committer, spills, work);
     this.bell = new Bell(context.clock);
@@ -141,9 +142,11 @@ export class Ownership {
     this.committer.storeAgain(owned);
   }
 
-  /** Starts a partition again from `offset`, in a new epoch. */
-  restart(owned: OwnedPartition, offset: number): OwnedPartition {
-    return this.replace(owned, this.recover(owned, emptyCheckpoint(newEpoch(this.context), owned.source.id, offset)));
+  /** Starts a partition again from `offset`, in a new epoch. The `kept` offsets, which are lower and in order, are read first. */
+  restart(owned: OwnedPartition, offset: number, kept: readonly number[] = []): OwnedPartition {
+    const from = this.recover(owned, emptyCheckpoint(newEpoch(this.context), owned.source.id, kept[0] ?? offset));
+    kept.forEach((each, index) => void from.skip(each + 1, kept[index + 1] ?? offset));
+    return this.replace(owned, from);
   }
 
   /** Forgets all that a partition knows from `offset` on, in a new epoch. */
@@ -167,6 +170,7 @@ export class Ownership {
     this.drop(owned);
     const next = this.hold(owned, owned.source, from, { unusedKeys });
     next.ledger.heldKeys.hold(keys);
+    next.exposure.hasCopies = owned.exposure.hasCopies;
     return next;
   }
 
@@ -281,9 +285,11 @@ export class Ownership {
   private hold(id: PartitionId, source: TopicIdentity, from: Recovery, inherited: Inherited = {}): OwnedPartition {
     const owned = new OwnedPartition(this.ledgers.open(id, from, this.context.clock.nowMs()), source);
     owned.leaderEpoch = from.checkpoint.trailer?.leaderEpoch;
+    owned.exposure.hasCopies = from.checkpoint.trailer?.hasCopies ?? false;
     this.owned.set(owned.name, owned);
     this.spills.add(owned, inherited);
     this.committer.add(owned);
+    this.onTaken();
     this.context.wake();
     return owned;
   }

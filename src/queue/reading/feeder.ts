@@ -7,6 +7,7 @@ import type { Undecoded } from "../../core/scheduling/dealer.js";
 import type { Reader } from "../../log/log.js";
 import type { Ownership } from "../ownership/ownership.js";
 import { guard, type QueueContext } from "../queue-context.js";
+import type { Copies } from "../retention/copies.js";
 import type { Budget } from "./budget.js";
 import { type Feed, PartitionReader, type ReadHoldUp } from "./partition-reader.js";
 
@@ -36,6 +37,7 @@ export class Feeder implements Feed, Undecoded {
     readonly usage: Usage,
     private readonly budget: Budget,
     private readonly ownership: Ownership,
+    private readonly copies: Copies,
   ) {
     budget.open(this);
     this.reader = context.log.openReader(() =>
@@ -167,7 +169,7 @@ export class Feeder implements Feed, Undecoded {
       if (owned.phase === "active" && !this.readers.has(owned.ledger))
         this.readers.set(
           owned.ledger,
-          new PartitionReader(owned, this.context, this.reader, this.budget, this, this.ownership),
+          new PartitionReader(owned, this.context, this.reader, this.budget, this, this.ownership, this.copies),
         );
     }
   }

@@ -3,11 +3,16 @@ import { LogError } from "../../log/log-error.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { Ownership } from "../ownership/ownership.js";
 import type { QueueContext } from "../queue-context.js";
+import type { Copies } from "../retention/copies.js";
 
-/** Applies `onOffsetOutOfRange` after a read at `offset` was refused. Throws a LogError when it may not go on. */
+/**
+ * After a read at `offset` was refused: turns to the partition's copies, or else applies `onOffsetOutOfRange`. Throws
+ * a LogError when it may not go on.
+ */
 export async function recoverRange(
   context: QueueContext,
   ownership: Ownership,
+  copies: Copies,
   owned: OwnedPartition,
   offset: number,
 ): Promise<void> {
@@ -22,6 +27,8 @@ export async function recoverRange(
   const stableOffset = await find("stable");
   const endOffset = await find("latest");
   const topic = (await log.describeTopics([owned.topic])).get(owned.topic);
+  // Nothing may be awaited after this, or a copy could be made that it has not seen.
+  if (offset < startOffset && topic !== undefined && !(topic instanceof LogError)) await copies.learn(owned);
   if (owned.phase !== "active") return;
   if (topic instanceof LogError) throw topic;
   if (topic === undefined || !isSameTopic(topic, owned.source))
@@ -30,6 +37,11 @@ export async function recoverRange(
     throw new LogError("unreachable", `the leader of ${partition} is catching up`);
 
   const policy = settings.onOffsetOutOfRange;
+  const hasCopyFrom = (from: number): boolean => copies.next(owned, from) < startOffset;
+  if (hasCopyFrom(offset)) {
+    owned.marks = { startOffset, stableOffset, endOffset };
+    if (policy !== "fail" || copies.serves(owned, offset)) return;
+  }
   if (policy === "fail") {
     throw new LogError(
       "out-of-range",
@@ -49,8 +61,13 @@ export async function recoverRange(
   }
   const room = { forDueRows: true, forPayloads: false, aheadBytes: 0 };
   // Messages that are still in memory are delivered, although Kafka no longer has them.
-  let missed = ledger.payloads.reload({ messages: [], nextOffset: startOffset }, 0, room, clock.nowMs());
-  if (ledger.intake.position < startOffset) {
+  let missed = ledger.payloads.reload(
+    { messages: [], nextOffset: startOffset },
+    hasCopyFrom(0) ? offset : 0,
+    room,
+    clock.nowMs(),
+  );
+  if (ledger.intake.position < startOffset && !hasCopyFrom(ledger.intake.position)) {
     const before = ledger.progress.backlog(target);
     ledger.intake.skipTo(target, clock.nowMs());
     // What a worker still has stays open, and is missed only if that ends in no ack.

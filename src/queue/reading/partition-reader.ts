@@ -5,8 +5,10 @@ import { asLogError, LogError, NewLeader } from "../../log/log-error.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { Ownership } from "../ownership/ownership.js";
 import { momentOf, type QueueContext, spawn } from "../queue-context.js";
+import type { Copies } from "../retention/copies.js";
 import type { Budget, MemoryUser } from "./budget.js";
 import { Fetched } from "./fetched.js";
+import { Gone } from "./gone.js";
 import { recoverRange } from "./out-of-range.js";
 import { Track } from "./track.js";
 import { followNewLeader } from "./truncation.js";
@@ -33,6 +35,8 @@ export type ReadHoldUp = "buffer-full" | "not-needed" | "waiting";
 const MAX_REFUSED_MS = 1000;
 /** With no room, a partition's rows still become messages again until this many of those are busy. */
 const FEW_BUSY = 64;
+/** The wall clock may step meanwhile. */
+const MAX_WINDOW_REST_MS = 1000;
 
 /** Reads one partition as far as the planner allows, and decodes what it gets as that is wanted. */
 export class PartitionReader {
@@ -49,6 +53,7 @@ export class PartitionReader {
     private readonly budget: Budget,
     private readonly feed: Feed,
     private readonly ownership: Ownership,
+    private readonly copies: Copies,
   ) {
     this.forward = new Track(context, budget.planner, owned.name);
     this.again = new Track(context, budget.planner, `${owned.name} again`);
@@ -58,7 +63,8 @@ export class PartitionReader {
     const nowMs = this.context.clock.nowMs();
     const isStarved = ({ shortage }: Track): boolean => shortage.isLong(this.feed.leases, nowMs);
     if (isStarved(this.again) || isStarved(this.forward)) return "buffer-full";
-    if (this.owned.hasUnread && this.isCrowded(nowMs)) return "buffer-full";
+    const isResting = this.owned.ledger.schedule.window.restsForMs > 0;
+    if (this.owned.hasUnread && !isResting && this.isCrowded(nowMs)) return "buffer-full";
     if (this.owned.ledger.ready.dueRowCount > 0 && !this.mayReopen) return "buffer-full";
     const mayBeFree = this.owned.ledger.mayUnreadBeFree(this.owned.marks?.stableOffset ?? 0, nowMs);
     if (this.again.refusal || (this.forward.refusal && mayBeFree)) return "not-needed";
@@ -69,7 +75,10 @@ export class PartitionReader {
   get readyEstimate(): number {
     const { ledger, marks } = this.owned;
     if (ledger.ready.isCheckpointFull) return 0;
-    const isPlain = ledger.ordering === "none" && this.context.settings.policy.filter === undefined;
+    const isPlain =
+      ledger.ordering === "none" &&
+      this.context.settings.policy.filter === undefined &&
+      !ledger.schedule.window.isRestScheduled;
     const unread = (marks?.stableOffset ?? 0) - ledger.intake.position;
     const flows = unread > 0 && isPlain && !this.forward.isFailing && this.holdUp === undefined;
     return ledger.ready.plainCount + (flows ? unread : 0);
@@ -81,8 +90,9 @@ export class PartitionReader {
     const { ledger } = this.owned;
     ledger.ready.tidy(nowMs);
     ledger.payloads.suspectLimit = feed.readAhead.suspects;
+    ledger.schedule.window.blockMessages = feed.readAhead.blockMessages;
     if (!this.budget.planner.mayReopen(feed)) feed.shrinkWaiting();
-    const missing = feed.readAhead.again(ledger, this.mayReopen, nowMs);
+    const missing = feed.readAhead.again(ledger, this.mayReopen, nowMs) ?? this.upcomingScheduled(nowMs);
     if (missing === undefined && ledger.payloads.missingOffset === undefined) again.succeed();
     const againMs = this.startIfDue(
       again,
@@ -93,10 +103,15 @@ export class PartitionReader {
     if (this.decode(0, nowMs)) this.context.wake();
     const restsUntilMs = this.pace.restsUntilMs(ledger, this.budget.planner.shareBytes, nowMs);
     if (restsUntilMs > nowMs && !forward.isFailing) return Math.min(againMs, restsUntilMs);
+    const windowMs = nowMs + (Math.min(MAX_WINDOW_REST_MS, ledger.schedule.window.restsForMs) || Infinity);
     const urgency = this.fetched === undefined ? feed.readAhead.forward(ledger, nowMs) : undefined;
     // With no room to open more, the end of the log is still watched, so that `Explain` knows when messages wait there.
     const mayRead = urgency !== undefined && (!this.owned.hasUnread || this.makeRoomToOpen(nowMs));
-    return Math.min(againMs, this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs));
+    return Math.min(
+      againMs,
+      windowMs,
+      this.startIfDue(forward, ledger.intake.position, mayRead ? urgency : undefined, nowMs),
+    );
   }
 
   /** For a partition that is to have `count` messages at hand. Returns whether it decoded any. */
@@ -107,6 +122,7 @@ export class PartitionReader {
     let moment: ReturnType<typeof momentOf> | undefined;
     // The first piece shows whether the read is sound. After one that was most of it, the next lets it be released.
     let mustTakeNext = atLeastOne;
+    const gone = new Gone();
     try {
       while (
         !fetched.isReleased &&
@@ -117,7 +133,7 @@ export class PartitionReader {
         const piece = fetched.takePiece();
         // Only decoding shows whether a read has got past a fault.
         forward.succeed();
-        if (piece !== undefined) this.reportGone(ledger.intake.receive(piece, moment));
+        if (piece !== undefined) gone.add(piece, ledger.intake.receive(piece, moment));
         ledger.ready.noteRead(piece?.messages.length ?? 0);
         mustTakeNext = piece !== undefined && fetched.isMostly(piece);
         if (!mustTakeNext) this.trim(forward, fetched, nowMs);
@@ -126,6 +142,7 @@ export class PartitionReader {
       fetched.release();
       forward.fail(asLogError(thrown));
     }
+    gone.report(this.context, this.owned);
     if (mustTakeNext || !this.owned.hasUnread) fetched.release();
     if (fetched.isReleased) this.fetched = undefined;
     return moment !== undefined;
@@ -149,6 +166,17 @@ export class PartitionReader {
     this.again.cancel();
   }
 
+  private upcomingScheduled(nowMs: number): { readonly offset: number; readonly urgency: Urgency } | undefined {
+    const { ledger } = this.owned;
+    if (ledger.schedule.count === 0) return undefined;
+    const offset = ledger.payloads.prefetchOffset(this.aheadBytes, nowMs);
+    return offset === undefined ? undefined : { offset, urgency: "ahead" };
+  }
+
+  private get aheadBytes(): number {
+    return this.budget.planner.aheadBytes(this.feed) / this.feed.partitionCount;
+  }
+
   private get mayReopen(): boolean {
     return this.owned.ledger.payloads.busyCount < FEW_BUSY || this.budget.planner.mayReopen(this.feed);
   }
@@ -165,11 +193,6 @@ export class PartitionReader {
 
   private makeRoomToOpen(nowMs: number): boolean {
     return !this.isCrowded(nowMs) || (this.feed.shrinkWaiting() && !this.isCrowded(nowMs));
-  }
-
-  private reportGone(missed: number): void {
-    if (missed > 0)
-      this.context.logger.warn({ partition: this.owned.name, missed }, "compaction removed messages while they waited");
   }
 
   private trim(track: Track, { peakBytes }: Fetched, nowMs: number): void {
@@ -209,14 +232,16 @@ export class PartitionReader {
   }
 
   private async read(track: Track, offset: number, signal: AbortSignal, wasNeeded: boolean): Promise<void> {
-    const { owned, context, ownership } = this;
+    const { owned, context, ownership, copies } = this;
     const { topic, partition, leaderEpoch } = owned;
     const isWanted = (): boolean => !signal.aborted && owned.phase === "active";
     try {
       const seen = track === this.again || track.isFailing ? undefined : owned.marks;
       const { readAhead } = this.feed;
       const maxBytes = track === this.again ? readAhead.fetchBytesAgain(owned.ledger, offset) : readAhead.fetchBytes;
-      const result = await this.reader.read({ topic, partition, offset, maxBytes, seen, leaderEpoch }, signal);
+      const result = copies.serves(owned, offset)
+        ? await copies.read(owned, offset, maxBytes)
+        : await this.reader.read({ topic, partition, offset, maxBytes, seen, leaderEpoch }, signal);
       if (!signal.aborted) track.end();
       if (isWanted()) this.takeIn(track, offset, result, wasNeeded);
     } catch (thrown) {
@@ -224,7 +249,7 @@ export class PartitionReader {
       if (error instanceof NewLeader) {
         if (isWanted()) this.changeLeader(track, error);
       } else if (error.kind === "out-of-range") {
-        error = await recoverRange(context, ownership, owned, offset).then(() => undefined, asLogError);
+        error = await recoverRange(context, ownership, copies, owned, offset).then(() => undefined, asLogError);
       }
       if (isWanted()) track.fail(error);
       if (error?.kind === "missing") ownership.suspect(owned);
@@ -275,16 +300,16 @@ export class PartitionReader {
     const { ledger, name } = this.owned;
     const { usage, readAhead } = this.feed;
     const enoughBytes = usage.payloadBytes + readAhead.bytes * 2;
-    let gone = 0;
+    const gone = new Gone();
     let nextOffset = offset;
     try {
       for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
         const room = {
           forDueRows: nextOffset === offset ? this.mayReopen : planner.mayReopen(this.feed),
           forPayloads: planner.hasSpareRoom(),
-          aheadBytes: planner.aheadBytes(this.feed) / this.feed.partitionCount,
+          aheadBytes: this.aheadBytes,
         };
-        gone += ledger.payloads.reload(piece, nextOffset, room, nowMs);
+        gone.add(piece, ledger.payloads.reload(piece, nextOffset, room, nowMs));
         nextOffset = Math.max(nextOffset, piece.nextOffset);
         // Kafka would send all of a batch again for the rest of it.
         const hasEnough = piece.restBytes === undefined && usage.payloadBytes > enoughBytes;
@@ -294,7 +319,7 @@ export class PartitionReader {
       fetched.release();
     }
     this.trim(this.again, fetched, nowMs);
-    this.reportGone(gone);
+    gone.report(this.context, this.owned);
     if (nextOffset === offset) throw new LogError("unreachable", `the leader of ${name} is catching up`);
     this.again.succeed();
   }

@@ -317,9 +317,10 @@ export class Spill {
   }
 
   private encode(checkpoint: Checkpoint, chars = this.rules.checkpointChars): EncodedCheckpoint {
-    const { source, topic, leaderEpoch } = this.owned;
+    const { source, topic, leaderEpoch, exposure } = this.owned;
     const trailer = {
       controlInUse: this.context.control.isInUse,
+      hasCopies: exposure.hasCopies,
       place: placeOf(source.clusterId, topic),
       leaderEpoch,
     };

@@ -1,12 +1,12 @@
 import { checksumOf, type RecordRef } from "../../core/checkpoint/state-record.js";
-import type { Message } from "../../core/message.js";
 import { backoffMs } from "../../core/policy.js";
 import { sleep } from "../../log/clock.js";
-import type { Appended, Draft, Reader } from "../../log/log.js";
+import type { Appended, Compression, Draft, Reader, ReadResult, WriteLine } from "../../log/log.js";
 import { asLogError, LogError, needing, topicAcl } from "../../log/log-error.js";
-import { createOwnTopic } from "../../log/own-topic.js";
+import { createOwnTopic, DEFAULT_MESSAGE_BYTES } from "../../log/own-topic.js";
 import { readOnce } from "../../log/scan.js";
 import type { Surroundings } from "../../log/surroundings.js";
+import { keyOf, StateFollower } from "./state-follower.js";
 
 const FETCH_BYTES = 1024 * 1024;
 /** For one record. Kafka gives its whole batch, however large. */
@@ -16,16 +16,19 @@ const TOMBSTONES_AT_ONCE = 1000;
 const MAX_UNREMOVED = 20_000;
 const REMOVAL_BACKOFF = { initialMs: 500, maxMs: 30_000, multiplier: 2 };
 
+type Written = readonly [key: string, value: Uint8Array | null];
+
 export interface StoredRecord {
   readonly key: string;
   readonly value: Uint8Array;
 }
 
 /**
- * The topic that takes what checkpoints have no room for, as all queues of a server use it. It has one partition. All
- * calls fail with a LogError.
+ * The topic that takes what checkpoints have no room for, and copies of waiting messages, as all queues of a server
+ * use it. It has one partition. All calls fail with a LogError.
  */
 export class StateTopic {
+  readonly follower: StateFollower;
   private reader: Reader | undefined;
   /** A reader has one read out for a partition, so reads take turns. */
   private reading: Promise<unknown> = Promise.resolve();
@@ -40,17 +43,14 @@ export class StateTopic {
     private readonly surroundings: Surroundings,
     /** The topics whose durability it should have. */
     private readonly findSources: () => Promise<string[]>,
-  ) {}
+  ) {
+    this.follower = new StateFollower(name, surroundings);
+  }
 
   /** Makes the topic if need be. Resolves to the record's offset. */
   async write(key: string, value: Uint8Array): Promise<number> {
     try {
-      const send = (): Promise<number[]> => this.append([[key, value]]);
-      const [offset = 0] = await send().catch(async (thrown: unknown) => {
-        if (asLogError(thrown).kind !== "missing") throw thrown;
-        await this.create();
-        return send();
-      });
+      const [offset = 0] = await this.creatingIfMissing(() => this.append([[key, value]]));
       // State that no one may read would stop its partition at the next move.
       if (!this.isReadable)
         await this.find({ offset, checksum: checksumOf(value) }).catch((thrown: unknown) => {
@@ -62,8 +62,41 @@ export class StateTopic {
     } catch (thrown) {
       const error = asLogError(thrown);
       if (error.kind === "denied") this.isReadable = false;
-      throw needing(error, `make and use topic "${this.name}"`, topicAcl(this.name, "Create, Write and Read"));
+      throw this.needingAll(error);
     }
+  }
+
+  /** Makes the topic if need be. It gives an error for each copy that Kafka has not taken, and `follower` knows the others. */
+  async writeCopies(records: readonly Written[]): Promise<(LogError | undefined)[]> {
+    const { follower } = this;
+    // A large message may have fitted its own topic only because it was compressed.
+    const isLarge = records.some(([, value]) => (value?.length ?? 0) > DEFAULT_MESSAGE_BYTES / 2);
+    const send = (): Promise<Appended[]> => this.send(records, "copies", isLarge ? "gzip" : "none");
+    const results = await follower.during(this.creatingIfMissing(send)).catch((thrown: unknown) => {
+      throw this.needingAll(asLogError(thrown));
+    });
+    const unread = await follower.sync().then(() => undefined, asLogError);
+    const doubt = unread && new LogError(unread.kind, this.needingAll(unread).message, { inDoubt: true });
+    return results.map(({ offset }) => (offset instanceof LogError ? this.needingAll(offset) : doubt));
+  }
+
+  /** Writes their tombstones once, since a copy may be made again under the same key. */
+  async removeCopies(keys: readonly string[]): Promise<void> {
+    for (let from = 0; from < keys.length; from += TOMBSTONES_AT_ONCE)
+      await this.append(keys.slice(from, from + TOMBSTONES_AT_ONCE).map((key) => [key, null]));
+    await this.follower.sync();
+  }
+
+  /** Whatever lies at an offset and after it. */
+  fetch(offset: number, maxBytes: number): Promise<ReadResult> {
+    this.reader ??= this.surroundings.log.openReader(() => FETCH_BYTES);
+    const request = { topic: this.name, partition: 0, offset, maxBytes };
+    const reading = this.reading.then(() => readOnce(this.surroundings, this.reader as Reader, request));
+    this.reading = reading.then(
+      () => undefined,
+      () => undefined,
+    );
+    return reading;
   }
 
   /** One record. It fails as `read` does. */
@@ -88,17 +121,26 @@ export class StateTopic {
   close(): void {
     this.isClosed = true;
     this.reader?.close();
+    this.follower.close();
+  }
+
+  private needingAll(error: LogError): LogError {
+    return needing(error, `make and use topic "${this.name}"`, topicAcl(this.name, "Create, Write and Read"));
+  }
+
+  private creatingIfMissing<T>(send: () => Promise<T>): Promise<T> {
+    return send().catch(async (thrown: unknown) => {
+      if (asLogError(thrown).kind !== "missing") throw thrown;
+      await this.create();
+      return send();
+    });
   }
 
   private async readFrom(refs: readonly RecordRef[], maxBytes: number): Promise<StoredRecord[]> {
     const { offset: from } = refs[0] as RecordRef;
     const lost = (offset: number, how: string): LogError =>
       new LogError("corrupt", `the record at offset ${offset} of topic "${this.name}" ${how}`);
-    this.reader ??= this.surroundings.log.openReader(() => FETCH_BYTES);
-    const request = { topic: this.name, partition: 0, offset: from, maxBytes };
-    const reading = this.reading.then(() => readOnce(this.surroundings, this.reader as Reader, request));
-    this.reading = reading.catch(() => undefined);
-    const { pieces } = await reading.catch(async (thrown: unknown) => {
+    const { pieces } = await this.fetch(from, maxBytes).catch(async (thrown: unknown) => {
       throw asLogError(thrown).kind === "out-of-range" && (await this.isOutside(from)) ? lost(from, "is gone") : thrown;
     });
     const found: StoredRecord[] = [];
@@ -127,14 +169,17 @@ export class StateTopic {
     return offset < (await find("earliest")) || offset >= (await find("latest"));
   }
 
-  private async append(records: readonly (readonly [key: string, value: Uint8Array | null])[]): Promise<number[]> {
+  private send(records: readonly Written[], line: WriteLine, compression: Compression): Promise<Appended[]> {
     const { log, clock } = this.surroundings;
     const timestampMs = Math.round(clock.wallMs());
     const drafts = records.map(
       ([key, value]): Draft => ({ key: Buffer.from(key), value, headers: [], partition: 0, timestampMs }),
     );
-    const results = await log.append(this.name, drafts, { line: "state", atomic: false, compression: "none" });
-    return results.map(({ offset }: Appended) => {
+    return log.append(this.name, drafts, { line, atomic: false, compression });
+  }
+
+  private async append(records: readonly Written[]): Promise<number[]> {
+    return (await this.send(records, "state", "none")).map(({ offset }) => {
       if (offset instanceof LogError) throw offset;
       return offset;
     });
@@ -170,8 +215,4 @@ export class StateTopic {
     }
     this.isRemoving = false;
   }
-}
-
-export function keyOf({ key }: Message): string {
-  return key === null ? "" : Buffer.from(key).toString();
 }

@@ -7,10 +7,13 @@ import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
 import type { Idle } from "./idle.js";
 import type { Reasons } from "./reasons.js";
+import { roughly } from "./roughly.js";
+import { type Threat, threatTo } from "./threat.js";
 
 /** From the least in need of attention to the most. */
 export const CAUSES = [
   "caught-up",
+  "scheduled",
   "fetching",
   "open-transaction",
   "message-held",
@@ -40,6 +43,9 @@ export interface Finding {
 
 export interface Diagnosis extends PartitionId, Finding {
   readonly blocker?: Description | undefined;
+  readonly threat?: Threat | undefined;
+  /** Until its next scheduled message is due. */
+  readonly nextDueInMs?: number | undefined;
 }
 
 /** A key with more than this waiting is the cause, whoever holds its head. */
@@ -56,20 +62,14 @@ export function findingOf({ cause, detail }: Idle): Finding {
   return { cause: "fetching", advice: `${sentence}; there is nothing to do.` };
 }
 
-function roughly(ms: number): string {
-  const seconds = Math.round(ms / 1000);
-  return seconds < 120
-    ? `${seconds} s`
-    : seconds < 7200
-      ? `${Math.round(seconds / 60)} min`
-      : `${Math.round(seconds / 3600)} h`;
-}
-
 /** Why one of this replica's partitions is where it is. */
 export function diagnose(context: QueueContext, reasons: Reasons, owned: OwnedPartition): Diagnosis {
   const { topic, partition, ledger } = owned;
   const blocker = ledger.listing.oldest(context.clock.nowMs());
-  return { topic, partition, blocker, ...find(context, reasons, owned, blocker) };
+  const nextDueInMs =
+    ledger.schedule.count > 0 ? Math.max(0, ledger.schedule.nextMs - context.clock.wallMs()) : undefined;
+  const threat = threatTo(context, owned);
+  return { topic, partition, blocker, threat, nextDueInMs, ...find(context, reasons, owned, blocker) };
 }
 
 /** For ready messages that no stream takes. */
@@ -117,7 +117,7 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
   });
   if (refusal !== undefined) return withEffect(findingOf({ cause: "blocked", detail: refusal.message }));
 
-  const which = `offset ${ledger.progress.floor} of ${name}`;
+  const which = `offset ${blocker?.offset ?? ledger.progress.floor} of ${name}`;
   if (blocker?.state === "dead-lettering" && context.log.throttles.binds("produce"))
     return findingOf({
       cause: "kafka-quota",
@@ -130,7 +130,7 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
   if (idle?.cause === "checkpoint-full") {
     return {
       cause: idle.cause,
-      advice: `The checkpoint is full of finishes behind ${which}, and cannot spill because ${reasons.brakes.spillObstacle()}; so no new message starts until that is mended, or you finish, retry or skip that message.`,
+      advice: `The checkpoint is full of finishes behind offset ${ledger.progress.floor} of ${name}, and cannot spill because ${reasons.brakes.spillObstacle()}; so no new message starts until that is mended, or you finish, retry or skip that message.`,
     };
   }
   if (holdUp?.kind === "no-workers")
@@ -183,6 +183,18 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
     return {
       cause: idle.cause,
       advice: `A producer's transaction at offset ${marks?.stableOffset} of ${name} is still open; have it commit or abort, or wait for its timeout.`,
+    };
+  }
+  const { schedule } = ledger;
+  const isRestDue = owned.hasUnread && !schedule.window.isRestScheduled;
+  if (blocker === undefined && idle?.cause === "waiting" && schedule.count > 0 && !isRestDue) {
+    const { parked } = ledger.counts;
+    const count = `${schedule.count}${owned.hasUnread ? " or more" : ""}`;
+    const behind = parked === 0 ? "" : `, and ${parked} more behind them in key order`;
+    const nextIn = roughly(Math.max(0, schedule.nextMs - context.clock.wallMs()));
+    return {
+      cause: "scheduled",
+      advice: `Nothing is due. ${name} has ${count} scheduled${behind}; the next is due in ${nextIn}.`,
     };
   }
   return idle === undefined && blocker === undefined

@@ -4,6 +4,7 @@ import type { Watermarks } from "../../log/log.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
 import type { Reasons } from "./reasons.js";
+import { threatTo } from "./threat.js";
 
 /** What only a partition's owner knows of it. */
 export interface HeldFigures extends PartitionId {
@@ -17,6 +18,13 @@ export interface HeldFigures extends PartitionId {
   readonly leased: number;
   readonly delayed: number;
   readonly parked: number;
+  /** Those that have been read. Absent from a replica of the first release, as are the next three. */
+  readonly scheduled?: number | undefined;
+  /** Whether the queue's `delay` puts off all that has not been read. */
+  readonly isRestScheduled?: boolean | undefined;
+  /** When the next is due, on the wall clock. */
+  readonly nextScheduledMs?: number | undefined;
+  readonly retentionLeftMs?: number | undefined;
   readonly oldestAgeMs: number;
   readonly waitingFor: string;
 }
@@ -27,8 +35,17 @@ export interface ReplicaFigures {
   readonly bufferBytes: number;
 }
 
-/** It visits no message but the oldest. */
-export function figuresOf({ clock, problems }: QueueContext, reasons: Reasons, owned: OwnedPartition): HeldFigures {
+/** With those that the queue's `delay` leaves unread, in a partition that ends at `endOffset`. */
+export function countScheduled(
+  { scheduled = 0, isRestScheduled, position }: Pick<HeldFigures, "scheduled" | "isRestScheduled" | "position">,
+  endOffset: number,
+): number {
+  return scheduled + (isRestScheduled ? Math.max(0, endOffset - position) : 0);
+}
+
+/** It visits no message but the oldest, unless that is scheduled. Then it visits those that are in motion. */
+export function figuresOf(context: QueueContext, reasons: Reasons, owned: OwnedPartition): HeldFigures {
+  const { clock, problems } = context;
   const { topic, partition, marks, committedOffset = -1, ledger } = owned;
   const { progress, counts } = ledger;
   const { position } = ledger.intake;
@@ -46,6 +63,10 @@ export function figuresOf({ clock, problems }: QueueContext, reasons: Reasons, o
     leased: counts.leased,
     delayed: counts.delayed,
     parked: counts.parked,
+    scheduled: counts.scheduled,
+    isRestScheduled: ledger.schedule.window.isRestScheduled,
+    nextScheduledMs: counts.scheduled > 0 ? ledger.schedule.nextMs : undefined,
+    retentionLeftMs: threatTo(context, owned)?.leftMs,
     oldestAgeMs: oldest === undefined || oldest.timestampMs < 0 ? 0 : Math.max(0, clock.wallMs() - oldest.timestampMs),
     waitingFor: reasons.standstill()?.detail ?? refusal ?? reasons.partition(owned)?.detail ?? "",
   };

@@ -61,11 +61,17 @@ export class Reasons {
     const unread = this.feeder.holdUp(ledger);
     if (unread === "buffer-full")
       return { cause: "buffer-full", detail: "open messages fill maxBufferBytes, so no more are read" };
-    const { delayed, parked } = ledger.counts;
-    const isWaiting = delayed + parked > 0 || (unread === "waiting" && holdUp === undefined);
+    const { delayed, parked, scheduled } = ledger.counts;
+    const isRestScheduled = hasUnread && ledger.schedule.window.isRestScheduled;
+    const isWaiting =
+      delayed + parked > 0 ||
+      (scheduled > 0 && !hasUnread) ||
+      isRestScheduled ||
+      (unread === "waiting" && holdUp === undefined);
     const isReloading = holdUp?.kind === "payload" || (holdUp === undefined && payloads.missingOffset !== undefined);
     // A throttled fetch does not say where the log ends, so a partition with nothing open may not be caught up.
-    const needsRead = isReloading || (hasUnread && ready.count === 0) || progress.floor >= ledger.intake.position;
+    const needsRead =
+      isReloading || (hasUnread && !isRestScheduled && ready.count === 0) || progress.floor >= ledger.intake.position;
     if (phase === "active" && needsRead && log.throttles.binds("fetch"))
       return { cause: "kafka-quota", detail: `${describeQuota("fetch")} slows the reading of ${name}` };
     if (ledger.hasUnknownKeys(clock.nowMs()))
@@ -81,6 +87,8 @@ export class Reasons {
         detail: `a producer's transaction at offset ${marks.stableOffset} of ${name} is still open`,
       };
     if (!isWaiting) return undefined;
+    if (delayed + parked === 0 && (scheduled > 0 || isRestScheduled))
+      return { cause: "waiting", detail: `the rest of ${name} is scheduled for later` };
     if (delayed + parked === 0)
       return { cause: "waiting", detail: `the rest of ${name} waits behind its open messages` };
     const brake = this.brakes.isBraking()
@@ -88,7 +96,7 @@ export class Reasons {
       : "";
     return {
       cause: "waiting",
-      detail: `in ${name}, ${parked} wait behind their key and ${delayed} for a retry${brake}`,
+      detail: `in ${name}, ${parked} wait behind their key and ${delayed} for a retry${scheduled > 0 ? `, and ${scheduled} are scheduled` : ""}${brake}`,
     };
   }
 

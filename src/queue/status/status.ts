@@ -5,6 +5,7 @@ import type { Scheduler } from "../../core/scheduling/scheduler.js";
 import type { Ownership } from "../ownership/ownership.js";
 import type { QueueContext } from "../queue-context.js";
 import type { Feeder } from "../reading/feeder.js";
+import type { Copier } from "../retention/copier.js";
 import type { Spills } from "../spilling/spills.js";
 import { type Diagnosis, diagnose } from "./diagnosis.js";
 import { figuresOf, type ReplicaFigures } from "./figures.js";
@@ -39,6 +40,7 @@ export class Status {
     private readonly feeder: Pick<Feeder, "usedBytes">,
     private readonly rules: Pick<Rules, "isBraking" | "finishedRoomBytes">,
     private readonly spills: Pick<Spills, "spilledCount" | "problems">,
+    private readonly copier: Pick<Copier, "problems">,
   ) {}
 
   get isPaused(): boolean {
@@ -71,6 +73,11 @@ export class Status {
     return this.spills.spilledCount;
   }
 
+  /** Whether waiting messages should have copies, and cannot be given them. */
+  get failsToCopy(): boolean {
+    return this.copier.problems.all.length > 0;
+  }
+
   standstill(): Idle | undefined {
     return this.reasons.standstill();
   }
@@ -78,7 +85,8 @@ export class Status {
   health(): Health {
     const health = checkHealth(this.context.problems, this.ownership, this.standstill(), this.wasReady);
     this.wasReady ||= health.ready;
-    return { ...health, problems: [...health.problems, ...this.spills.problems.all.map(({ message }) => message)] };
+    const others = [...this.spills.problems.all, ...this.copier.problems.all.slice(0, 1)].map(({ message }) => message);
+    return { ...health, problems: [...health.problems, ...others] };
   }
 
   /** Its cost follows the number of partitions. */

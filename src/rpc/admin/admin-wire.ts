@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { durationFromMs } from "@bufbuild/protobuf/wkt";
+import { type Duration, durationFromMs, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import {
   Cause,
   type GetLagResponseSchema,
@@ -21,6 +21,7 @@ export const STATES: Readonly<Record<StateName, MessageState>> = {
   ready: MessageState.READY,
   leased: MessageState.LEASED,
   delayed: MessageState.DELAYED,
+  scheduled: MessageState.SCHEDULED,
   parked: MessageState.PARKED,
   "dead-lettering": MessageState.DEAD_LETTERING,
 };
@@ -39,6 +40,10 @@ export function bigInts<Key extends string>(
   ...keys: Key[]
 ): Record<Key, bigint> {
   return Object.fromEntries(keys.map((key) => [key, BigInt(numbers[key])])) as Record<Key, bigint>;
+}
+
+export function toWireSpan(ms: number | undefined): Duration | undefined {
+  return ms === undefined ? undefined : durationFromMs(Math.round(ms));
 }
 
 export function toWireLag({
@@ -61,8 +66,11 @@ export function toWireLag({
         "leased",
         "delayed",
         "parked",
+        "scheduled",
       ),
       oldestAge: durationFromMs(Math.round(each.oldestAgeMs)),
+      nextScheduled: each.nextScheduledMs === undefined ? undefined : timestampFromMs(each.nextScheduledMs),
+      retentionLeft: toWireSpan(each.retentionLeftMs),
     })),
     totalLag: BigInt(partitions.reduce((sum, { lag }) => sum + lag, 0)),
     totalBacklog: BigInt(partitions.reduce((sum, { backlog }) => sum + backlog, 0)),

@@ -16,7 +16,7 @@ import type { Methods } from "../call.js";
 import { invalid, stopping } from "../errors.js";
 import { clampTimestamp } from "../lease-encoder.js";
 import { LIMITS } from "../limits.js";
-import { bigInts, STATES, toWireCause, toWireLag, toWireMessage, toWireRecord } from "./admin-wire.js";
+import { bigInts, STATES, toWireCause, toWireLag, toWireMessage, toWireRecord, toWireSpan } from "./admin-wire.js";
 import { pageToken, readPage } from "./paging.js";
 import { toWireConfig } from "./queue-config.js";
 
@@ -102,6 +102,7 @@ export function readingCalls(replica: Replica): Pick<Methods<typeof AdminService
         partitions: partitions.map((each) => ({
           ...each,
           cause: toWireCause(each.cause),
+          retentionLeft: toWireSpan(each.threat?.leftMs),
           blocker: each.blocker && toWireMessage(each.blocker, withKeys),
         })),
       };

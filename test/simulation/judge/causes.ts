@@ -42,7 +42,12 @@ function objectTo(cause: number, partition: PartitionRecord, outlook: Outlook): 
   const { nowMs } = queue.judge;
   const standings = outlook.of(partition);
   const firstOpen = standings.findIndex(({ isOpen }) => isOpen);
-  const lowest = firstOpen < 0 ? standings : standings.slice(0, firstOpen + 1);
+  // Explain looks past scheduled messages, and those behind them.
+  const hasScheduled = standings.some(({ mayBeScheduled }) => mayBeScheduled);
+  const firstDue = standings.findIndex(
+    (each) => each.isOpen && !each.mayBeScheduled && !(hasScheduled && each.mayBeParked),
+  );
+  const lowest = firstDue < 0 ? standings : standings.slice(0, firstDue + 1);
   const ready = standings.filter(({ mayBeReady }) => mayBeReady);
   const rooms = [...outlook.rooms];
   const noneReady = ready.length === 0 && "no message is ready";
@@ -50,6 +55,10 @@ function objectTo(cause: number, partition: PartitionRecord, outlook: Outlook): 
   switch (cause) {
     case Cause.CAUGHT_UP:
       return firstOpen >= 0 && `${standings[firstOpen].message.name} is open`;
+    case Cause.SCHEDULED:
+      return (
+        (!hasScheduled && "nothing is scheduled") || (firstDue >= 0 && `${standings[firstDue].message.name} is due`)
+      );
     case Cause.FETCHING:
       return !(nowMs <= queue.deadLettersLateUntilMs && nowMs > queue.deadLettersRefusedUntilMs) && "Kafka answers";
     case Cause.MESSAGE_HELD: {

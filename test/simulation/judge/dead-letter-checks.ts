@@ -11,7 +11,7 @@ const TOPIC_REFRESH_MS = 5000;
 export function checkDeadLetter(queue: QueueRecord, draft: Draft, isInDoubt: boolean) {
   const { judge } = queue;
   // A write that has to make its topic first is sent twice, and this is when it was first sent.
-  const sentAtMs = draft.timestampMs - START_WALL_MS;
+  const sentAtMs = draft.timestampMs - START_WALL_MS - judge.stage.time.stepMs;
   const fact = (name: string) => String(draft.headers.findLast(({ key }) => key === `__dlq.errors.${name}`)?.value);
   const partition = queue.partitions.get(`${fact("topic")}-${fact("partition")}`);
   const message = partition?.find(Number(fact("offset")));

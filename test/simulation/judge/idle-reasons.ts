@@ -42,10 +42,10 @@ function objectTo(reason: IdleReason, stream: StreamRecord, outlook: Outlook): s
       return !mayInFlightBind(queue, nowMs - RECENT_MS) && "fewer leases are out";
     case IdleReason.WAITING_ON_KEYS_OR_RETRIES: {
       const mayWait = all.some(
-        ({ message, mayBeDelayed, mayBeParked, mayBeDoomed }) =>
-          mayBeDelayed || mayBeParked || mayBeDoomed || message.partition.isUnderLeaseRange(message),
+        ({ message, mayBeDelayed, mayBeScheduled, mayBeParked, mayBeDoomed }) =>
+          mayBeDelayed || mayBeScheduled || mayBeParked || mayBeDoomed || message.partition.isUnderLeaseRange(message),
       );
-      return !mayWait && "no message waits for its key or its retry";
+      return !mayWait && "no message waits for its key or its time";
     }
     case IdleReason.BUFFER_FULL:
       return !partitions.some((each) => outlook.mayFillBudget(each)) && "the messages that wait cannot fill the budget";

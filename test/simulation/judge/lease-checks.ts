@@ -2,6 +2,7 @@ import type { Lease } from "../../../gen/sublet/v1/dispatch_pb.js";
 import { checkAttempt, checkSuspects } from "./attempt-checks.js";
 import { LeaseRecord, SLACK_MS } from "./lease-record.js";
 import { checkBounds, checkLimits, checkSettings } from "./limit-checks.js";
+import { checkNotEarly } from "./schedule-checks.js";
 import type { StreamRecord } from "./stream-record.js";
 
 /** Everything that must hold when a worker is given a lease. */
@@ -24,6 +25,7 @@ export function checkLease(stream: StreamRecord, given: Lease) {
     checkNotFinished(lease);
     checkOneHolder(lease);
     checkAttempt(lease);
+    checkNotEarly(message);
   }
 
   if (previous !== undefined) {

@@ -13,10 +13,12 @@ export class MessageRecord {
   /** As a stream's `max_bytes` is charged. */
   readonly bytes: number;
   readonly key: string | null;
-  /** What the queue's filter makes of it. */
+  /** What the queue's filter, and then its schedule, make of it. */
   readonly verdict: "wanted" | "unwanted" | "broken";
   readonly sinceMs: number;
   removedBy: "compaction" | "retention" | undefined;
+  /** Retention has removed it, and the state topic has its copy. */
+  isKept = false;
   lastLease: LeaseRecord | undefined;
   deliveries = 0;
   /** Acks and skips that were sent and not refused. */
@@ -46,12 +48,13 @@ export class MessageRecord {
     readonly offset: number,
     readonly content: Content,
     readonly job: Job,
+    readonly producedAtMs: number,
   ) {
     const { key, value, headers } = content;
     this.bytes = (key?.length ?? 0) + (value?.length ?? 0);
     for (const header of headers) this.bytes += HEADER_BYTES + header.key.length + (header.value?.length ?? 0);
     this.key = key && Buffer.from(key).toString("latin1");
-    this.verdict = (partition.queue.isFiltered && job.mark) || "wanted";
+    this.verdict = (partition.queue.isFiltered && job.mark) || (typeof job.dueInMs === "string" ? "broken" : "wanted");
     this.sinceMs = partition.queue.judge.nowMs;
   }
 
@@ -102,8 +105,14 @@ export class MessageRecord {
   }
 
   describe() {
-    const { steps, mark } = this.job;
-    const facts = [`${this.bytes} B`, this.key !== null && `key ${this.key}`, mark, steps && JSON.stringify(steps)];
+    const { steps, mark, dueInMs } = this.job;
+    const facts = [
+      `${this.bytes} B`,
+      this.key !== null && `key ${this.key}`,
+      mark,
+      dueInMs && `due in ${dueInMs}`,
+      steps && JSON.stringify(steps),
+    ];
     return `${this.name} (${facts.filter(Boolean).join(" ")})`;
   }
 

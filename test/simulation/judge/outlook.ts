@@ -2,6 +2,7 @@ import { mayInFlightBind, mayRateBind } from "./limit-checks.js";
 import type { MessageRecord } from "./message-record.js";
 import type { PartitionRecord } from "./partition-record.js";
 import type { QueueRecord } from "./queue-record.js";
+import { dueBetween, isScheduled } from "./schedule-checks.js";
 import type { StreamRecord } from "./stream-record.js";
 
 /** A server's bookkeeping, and the part of a queue's share of the budget that it may take. */
@@ -16,6 +17,8 @@ const LIMIT_MS = 2000;
 /** The most that one started message can take of a checkpoint, and what the rest of the checkpoint takes. */
 const CHECKPOINT_CHARS_EACH = 24;
 const CHECKPOINT_FRAME_CHARS = 140;
+/** A server notices within this time that its clock has stepped. */
+const WALL_CHECK_MS = 1000;
 const RUN_CHARS = 3;
 const BITMAP_CHARS = 184;
 const USUAL_METADATA_CHARS = 4096;
@@ -27,6 +30,7 @@ export interface Standing {
   readonly isOpen: boolean;
   readonly mayBeLeased: boolean;
   readonly mayBeDelayed: boolean;
+  readonly mayBeScheduled: boolean;
   readonly mayBeParked: boolean;
   readonly mayBeDoomed: boolean;
   readonly mayBeReady: boolean;
@@ -83,7 +87,11 @@ export class Outlook {
     const { judge } = this.queue;
     if (!judge.stage.kafka.state.hadTrouble(judge.nowMs - LIMIT_MS)) return false;
     const top = checkpoint?.edges.at(-1) ?? 0;
-    const started = 1 + open.findLastIndex((each) => each.offset < top || each.deliveries > 0 || each.mayBeDoomed);
+    const started =
+      1 +
+      open.findLastIndex(
+        (each) => each.offset < top || each.deliveries > 0 || each.mayBeDoomed || dueBetween(each)[1] > -Infinity,
+      );
     const usedChars = CHECKPOINT_FRAME_CHARS + (started + 1) * CHECKPOINT_CHARS_EACH;
     const { metadataChars } = this.queue.judge.stage.setup;
     // A server finds a limit below the usual one by halving.
@@ -112,6 +120,8 @@ export class Outlook {
       const isOpen = verdict === "wanted" && removedBy === undefined && !isAcked;
       const mayBeLeased = leasedOffsets.has(message.offset) || partition.isUnderLeaseRange(message);
       const mayBeDelayed = message.nacksOut > 0 || nowMs <= message.dueByMs;
+      const mayBeScheduled =
+        nowMs <= Math.max(dueBetween(message)[1], queue.judge.stage.time.steppedAtMs + WALL_CHECK_MS);
       const mayBeParked = line !== null && maybeTaken.has(line);
       // While dead letters are written at once, a message that stays open is not waiting for that.
       const mayBeDoomed = nowMs <= queue.deadLettersLateUntilMs && message.mayBeDoomed;
@@ -119,11 +129,22 @@ export class Outlook {
         lastLease?.mayBeRevoked || partition.mayHaveForgotten(lastLease?.leasedAtMs ?? 0) ? undefined : lastLease?.nack;
       const isDelayed = nack !== undefined && nowMs < nack.sentAtMs + nack.leastDelayMs;
       const isParked = line !== null && surelyTaken.has(line);
-      const mayBeReady = verdict === "wanted" && !isAcked && !lastLease?.isLive && !isDelayed && !isParked;
-      const isReady = isOpen && !mayBeLeased && !mayBeDelayed && !mayBeParked && !mayBeDoomed;
+      const mayBeReady =
+        verdict === "wanted" && !isAcked && !lastLease?.isLive && !isDelayed && !isParked && !isScheduled(message);
+      const isReady = isOpen && !mayBeLeased && !mayBeDelayed && !mayBeScheduled && !mayBeParked && !mayBeDoomed;
       if (verdict !== "unwanted") maybeTaken.add(line);
       if (isOpen && !message.mayBeFinished) surelyTaken.add(line);
-      return { message, isOpen, mayBeLeased, mayBeDelayed, mayBeParked, mayBeDoomed, mayBeReady, isReady };
+      return {
+        message,
+        isOpen,
+        mayBeLeased,
+        mayBeDelayed,
+        mayBeScheduled,
+        mayBeParked,
+        mayBeDoomed,
+        mayBeReady,
+        isReady,
+      };
     });
   }
 }

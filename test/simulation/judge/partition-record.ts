@@ -60,8 +60,8 @@ export class PartitionRecord {
     return this.messages.get(offset);
   }
 
-  produced(offset: number, content: Content, job: Job) {
-    const message = new MessageRecord(this, offset, content, job);
+  produced(offset: number, content: Content, job: Job, atMs = this.queue.judge.nowMs) {
+    const message = new MessageRecord(this, offset, content, job, atMs);
     this.messages.set(offset, message);
     this.open.push(message);
     this.queue.judge.work.causes++;
@@ -69,7 +69,11 @@ export class PartitionRecord {
 
   removed(by: "compaction" | "retention", isRemoved: (offset: number) => boolean) {
     const gone = [...this.messages.values()].filter(({ offset }) => isRemoved(offset));
-    for (const message of gone) if (message.removedBy !== "retention") message.removedBy = by;
+    for (const message of gone) {
+      const hasCopy = by === "retention" && this.queue.judge.stage.kafka.state.hasCopy(message);
+      if (hasCopy) message.isKept = true;
+      else if (message.removedBy !== "retention" && !message.isKept) message.removedBy = by;
+    }
     this.queue.judge.trace?.(`${by} removes [${gone.map(({ offset }) => offset)}] of ${this.name}`);
   }
 
@@ -78,10 +82,11 @@ export class PartitionRecord {
     const before = [...this.messages.values()];
     this.open = [];
     for (const old of before) {
-      this.produced(old.offset, old.content, old.job);
+      this.produced(old.offset, old.content, old.job, old.producedAtMs);
       const message = this.find(old.offset) as MessageRecord;
       message.removedBy = old.removedBy;
-      if (old.offset < offset) message.finishes++;
+      message.isKept = old.isKept;
+      if (old.offset < offset || (old.isKept && old.mayBeFinished)) message.finishes++;
     }
     this.startedAfreshAtMs = this.queue.judge.nowMs;
     this.seekUntilMs = Math.max(this.seekUntilMs, this.startedAfreshAtMs);

@@ -1,25 +1,30 @@
 import { secondsOf, timestampOf } from "../../checkpoint/patch.js";
-import type { Ranked } from "../../collections/heap.js";
+import { HeapNode, type Ranked } from "../../collections/heap.js";
 import { MAX_ROW_ATTEMPTS, MAX_ROW_TERMS_AGO, ROW_STATES, type Row, type RowState } from "./row.js";
 
 // A row is 32 bytes: two doubles, then four 32-bit words.
 const DOUBLES = 4;
+/** Its retry time, or with `IS_ON_WALL` its scheduled time. */
 const DUE_AT = 0;
 const KEY_HASH = 1;
 const WORDS = 8;
 const OFFSET = 4;
 const SECONDS = 5;
-/** From the top: the attempts, the terms since its last lease, the two flags below, and the state in two bits. */
+/** From the top: the attempts, the terms since its last lease, the four flags below, and the state in three bits. */
 const PACKED = 6;
 /** 65,536 times the serial, plus the error's id. */
 const SERIAL_AND_ERROR = 7;
-const HAS_EXPIRED = 4;
-const WAS_NACKED = 8;
-const TERMS_SHIFT = 4;
-const ATTEMPTS_SHIFT = 10;
+const STATE = 7;
+const HAS_EXPIRED = 8;
+const WAS_NACKED = 16;
+const IS_WAIVED = 32;
+const IS_ON_WALL = 64;
+const TERMS_SHIFT = 7;
+const ATTEMPTS_SHIFT = 12;
 
 const DELAYED = ROW_STATES.indexOf("delayed");
 const DUE = ROW_STATES.indexOf("due");
+const SCHEDULED = ROW_STATES.indexOf("scheduled");
 /** A page has room for at most twice this many rows more than it holds. */
 const STEP_ROWS = 16;
 const BLOCK_OFFSETS = 2 ** 32;
@@ -33,7 +38,11 @@ export function baseOf(offset: number): number {
 export class RowPage implements Ranked {
   count = 0;
   dueCount = 0;
-  /** How many have had an attempt. */
+  delayedCount = 0;
+  scheduledCount = 0;
+  /** Its rank is no later than the first scheduled time. */
+  readonly onWall = new HeapNode(this);
+  /** How many have had an attempt, or are waived. */
   triedCount = 0;
   rank = 0;
   heapIndex = -1;
@@ -52,11 +61,31 @@ export class RowPage implements Ranked {
   }
 
   stateAt(index: number): RowState {
-    return ROW_STATES[this.word(index, PACKED) & 3] as RowState;
+    return ROW_STATES[this.word(index, PACKED) & STATE] as RowState;
   }
 
   dueAtMsAt(index: number): number {
-    return this.doubles[index * DOUBLES + DUE_AT] as number;
+    return this.word(index, PACKED) & IS_ON_WALL ? -Infinity : this.timeAt(index);
+  }
+
+  scheduledAtMsAt(index: number): number {
+    return this.word(index, PACKED) & IS_ON_WALL ? this.timeAt(index) : 0;
+  }
+
+  isScheduledBy(index: number, wallMs: number): boolean {
+    return (this.word(index, PACKED) & STATE) === SCHEDULED && this.timeAt(index) <= wallMs;
+  }
+
+  isTriedAt(index: number): boolean {
+    return isTried(this.word(index, PACKED));
+  }
+
+  /** False if it surely has no row in this state. */
+  mayHave(state: RowState): boolean {
+    if (state === "due") return this.dueCount > 0;
+    if (state === "delayed") return this.delayedCount > 0;
+    if (state === "scheduled") return this.scheduledCount > 0;
+    return this.count > this.dueCount + this.delayedCount + this.scheduledCount;
   }
 
   keyHashAt(index: number): number {
@@ -70,7 +99,7 @@ export class RowPage implements Ranked {
   /** Whether a row is due, and either is no suspect or has had fewer attempts than `suspectsBelow`. */
   isDueAt(index: number, suspectsBelow: number): boolean {
     const packed = this.word(index, PACKED);
-    return (packed & 3) === DUE && ((packed & HAS_EXPIRED) === 0 || packed >>> ATTEMPTS_SHIFT < suspectsBelow);
+    return (packed & STATE) === DUE && ((packed & HAS_EXPIRED) === 0 || packed >>> ATTEMPTS_SHIFT < suspectsBelow);
   }
 
   /** Whether that is so for any row. */
@@ -95,6 +124,8 @@ export class RowPage implements Ranked {
       offset: this.offsetAt(index),
       state: this.stateAt(index),
       dueAtMs: this.dueAtMsAt(index),
+      scheduledAtMs: this.scheduledAtMsAt(index),
+      isWaived: (packed & IS_WAIVED) !== 0,
       keyHash: this.keyHashAt(index),
       attempts: packed >>> ATTEMPTS_SHIFT,
       hasExpired: (packed & HAS_EXPIRED) !== 0,
@@ -122,11 +153,15 @@ export class RowPage implements Ranked {
     const { words, doubles } = this;
     const at = index * WORDS;
     if (index < this.count) words.copyWithin(at + WORDS, at, this.count * WORDS);
-    doubles[index * DOUBLES + DUE_AT] = row.dueAtMs;
+    doubles[index * DOUBLES + DUE_AT] = row.scheduledAtMs > 0 ? row.scheduledAtMs : row.dueAtMs;
     doubles[index * DOUBLES + KEY_HASH] = row.keyHash;
     words[at + OFFSET] = row.offset - this.base;
     words[at + SECONDS] = secondsOf(row.timestampMs);
-    const flags = (row.hasExpired ? HAS_EXPIRED : 0) | (row.wasNacked ? WAS_NACKED : 0);
+    const flags =
+      (row.hasExpired ? HAS_EXPIRED : 0) |
+      (row.wasNacked ? WAS_NACKED : 0) |
+      (row.isWaived ? IS_WAIVED : 0) |
+      (row.scheduledAtMs > 0 ? IS_ON_WALL : 0);
     words[at + PACKED] =
       (row.attempts << ATTEMPTS_SHIFT) | (row.termsAgo << TERMS_SHIFT) | flags | ROW_STATES.indexOf(row.state);
     words[at + SERIAL_AND_ERROR] = row.serial * 0x10000 + errorId;
@@ -141,7 +176,7 @@ export class RowPage implements Ranked {
 
   setState(index: number, state: RowState): void {
     this.tally(index, -1);
-    this.words[index * WORDS + PACKED] = (this.word(index, PACKED) & ~3) | ROW_STATES.indexOf(state);
+    this.words[index * WORDS + PACKED] = (this.word(index, PACKED) & ~STATE) | ROW_STATES.indexOf(state);
     this.tally(index, 1);
   }
 
@@ -149,12 +184,33 @@ export class RowPage implements Ranked {
   advance(nowMs: number): number {
     let nextMs = Infinity;
     for (let index = 0; index < this.count; index++) {
-      if ((this.word(index, PACKED) & 3) !== DELAYED) continue;
-      const dueAtMs = this.dueAtMsAt(index);
+      if ((this.word(index, PACKED) & STATE) !== DELAYED) continue;
+      const dueAtMs = this.timeAt(index);
       if (dueAtMs <= nowMs) this.setState(index, "due");
       else if (dueAtMs < nextMs) nextMs = dueAtMs;
     }
     return nextMs;
+  }
+
+  /** Calls `onDue` for each scheduled row whose time has come, which must end its schedule. Returns the next such time. */
+  advanceWall(wallMs: number, onDue: (index: number) => void): number {
+    let nextMs = Infinity;
+    for (let index = 0; index < this.count; index++) {
+      if ((this.word(index, PACKED) & STATE) !== SCHEDULED) continue;
+      const atMs = this.timeAt(index);
+      if (atMs <= wallMs) onDue(index);
+      else if (atMs < nextMs) nextMs = atMs;
+    }
+    return nextMs;
+  }
+
+  /** Its age counts from its scheduled time from now on. */
+  endSchedule(index: number, state: RowState): void {
+    const { words } = this;
+    words[index * WORDS + SECONDS] = Math.max(this.word(index, SECONDS), secondsOf(this.timeAt(index)));
+    words[index * WORDS + PACKED] = this.word(index, PACKED) & ~IS_ON_WALL;
+    this.doubles[index * DOUBLES + DUE_AT] = -Infinity;
+    this.setState(index, state);
   }
 
   /** Moves its rows from `index` on to the end of another page, which has the same base. */
@@ -170,6 +226,10 @@ export class RowPage implements Ranked {
     this.resize(index);
   }
 
+  private timeAt(index: number): number {
+    return this.doubles[index * DOUBLES + DUE_AT] as number;
+  }
+
   private word(index: number, field: number): number {
     return this.words[index * WORDS + field] as number;
   }
@@ -177,12 +237,14 @@ export class RowPage implements Ranked {
   private tally(index: number, change: 1 | -1): void {
     const packed = this.word(index, PACKED);
     this.count += change;
-    if ((packed & 3) === DUE) this.dueCount += change;
-    if ((packed & (3 | HAS_EXPIRED)) === (DUE | HAS_EXPIRED)) {
+    if ((packed & STATE) === DUE) this.dueCount += change;
+    else if ((packed & STATE) === DELAYED) this.delayedCount += change;
+    else if ((packed & STATE) === SCHEDULED) this.scheduledCount += change;
+    if ((packed & (STATE | HAS_EXPIRED)) === (DUE | HAS_EXPIRED)) {
       this.dueSuspectCount += change;
       this.fewestAttempts = undefined;
     }
-    if (packed >>> ATTEMPTS_SHIFT > 0) this.triedCount += change;
+    if (isTried(packed)) this.triedCount += change;
   }
 
   private resize(rows: number): void {
@@ -191,4 +253,8 @@ export class RowPage implements Ranked {
     this.words = words;
     this.doubles = new Float64Array(words.buffer);
   }
+}
+
+function isTried(packed: number): boolean {
+  return packed >>> ATTEMPTS_SHIFT > 0 || (packed & IS_WAIVED) !== 0;
 }

@@ -1,13 +1,13 @@
 /**
- * What a row waits for: to be read for the first time by this owner, its key, its retry time, or only its payload.
- * Pages store these positions.
+ * What a row waits for: to be read for the first time by this owner, its key, its retry time, only its payload, or its
+ * scheduled time. Pages store these positions.
  */
-export const ROW_STATES = ["unread", "parked", "delayed", "due"] as const;
+export const ROW_STATES = ["unread", "parked", "delayed", "due", "scheduled"] as const;
 
 export type RowState = (typeof ROW_STATES)[number];
 
-export const MAX_ROW_ATTEMPTS = 2 ** 22 - 1;
-export const MAX_ROW_TERMS_AGO = 2 ** 6 - 1;
+export const MAX_ROW_ATTEMPTS = 2 ** 20 - 1;
+export const MAX_ROW_TERMS_AGO = 2 ** 5 - 1;
 export const MAX_ROW_SERIAL = 2 ** 16 - 1;
 
 /** An open message that has no payload and no lease, and is bound for a worker. This is a copy of what `Rows` holds. */
@@ -16,6 +16,10 @@ export interface Row {
   readonly state: RowState;
   /** Its retry time, which may have passed. */
   readonly dueAtMs: number;
+  /** On the wall clock, for one that is scheduled or unread, and has no retry time. Otherwise 0. */
+  readonly scheduledAtMs: number;
+  /** Whether an operator has let it go before its scheduled time. */
+  readonly isWaived: boolean;
   readonly keyHash: number;
   readonly attempts: number;
   readonly hasExpired: boolean;
@@ -28,3 +32,20 @@ export interface Row {
   /** Perhaps cut short. */
   readonly error: string;
 }
+
+/** A message that has had no attempt, and has no time. */
+export const PLAIN_ROW: Row = {
+  offset: 0,
+  state: "parked",
+  dueAtMs: -Infinity,
+  scheduledAtMs: 0,
+  isWaived: false,
+  keyHash: 0,
+  attempts: 0,
+  hasExpired: false,
+  serial: 0,
+  termsAgo: 0,
+  wasNacked: false,
+  timestampMs: -1,
+  error: "",
+};

@@ -1,4 +1,4 @@
-import { Heap } from "../../collections/heap.js";
+import { Heap, type HeapNode } from "../../collections/heap.js";
 import { COST_BYTES, type Usage } from "../../memory/usage.js";
 import { ErrorList } from "./error-list.js";
 import type { Row, RowState } from "./row.js";
@@ -13,10 +13,11 @@ const MERGE_ROWS = 384;
  * are sorted by time, so a row costs no object and no place in a heap.
  */
 export class Rows {
-  private readonly tallies: Record<RowState, number> = { unread: 0, parked: 0, delayed: 0, due: 0 };
+  private readonly tallies: Record<RowState, number> = { unread: 0, parked: 0, delayed: 0, due: 0, scheduled: 0 };
   /** In order. None is empty. */
   private pages: RowPage[] = [];
   private byTime = new Heap<RowPage>();
+  private byWall = new Heap<HeapNode<RowPage>>();
   private readonly errors: ErrorList;
   private total = 0;
   private tried = 0;
@@ -27,6 +28,9 @@ export class Rows {
   /** The last answer of `nextDue`, until another row becomes due or stops being so. */
   private due: { readonly from: number; readonly suspectsBelow: number; readonly offset: number } | undefined =
     undefined;
+
+  /** A page whose rank on the wall clock is known to be exact, until a row goes or moves. */
+  private exact: HeapNode<RowPage> | undefined = undefined;
 
   constructor(private readonly usage: Usage) {
     this.errors = new ErrorList(usage);
@@ -40,7 +44,7 @@ export class Rows {
     return this.tallies;
   }
 
-  /** How many have had an attempt. */
+  /** How many have had an attempt, or are waived. */
   get triedCount(): number {
     return this.tried;
   }
@@ -56,6 +60,19 @@ export class Rows {
     return this.byTime.peek()?.rank ?? Infinity;
   }
 
+  /** The first scheduled time, or Infinity. */
+  get nextScheduledMs(): number {
+    // Only a page that has lost its first row can have too low a rank.
+    for (let node = this.byWall.peek(); node !== undefined && node !== this.exact; node = this.byWall.peek()) {
+      this.exact = node;
+      this.rankOnWall(
+        node.value,
+        node.value.advanceWall(-Infinity, () => undefined),
+      );
+    }
+    return this.byWall.peek()?.rank ?? Infinity;
+  }
+
   stateOf(offset: number): RowState | undefined {
     return this.find(offset)?.stateAt(this.index);
   }
@@ -66,6 +83,10 @@ export class Rows {
 
   dueAtMsOf(offset: number): number | undefined {
     return this.find(offset)?.dueAtMsAt(this.index);
+  }
+
+  scheduledAtMsOf(offset: number): number | undefined {
+    return this.find(offset)?.scheduledAtMsAt(this.index);
   }
 
   get(offset: number): Row | undefined {
@@ -94,22 +115,42 @@ export class Rows {
     return this.due.offset;
   }
 
+  /** The same for the rows that are scheduled for no later than a time. */
+  firstScheduledBy(wallMs: number, from: number): number {
+    const [row] = this.select(
+      from,
+      (page) => page.scheduledCount > 0 && page.onWall.rank <= wallMs,
+      (page, index) => page.isScheduledBy(index, wallMs),
+    );
+    return row?.offset ?? Infinity;
+  }
+
+  /** How many those are. It stops counting soon after `most`. */
+  countScheduledBy(wallMs: number, most: number): number {
+    let count = 0;
+    for (const { value: page, rank } of this.byWall) {
+      if (count > most) break;
+      for (let index = 0; rank <= wallMs && index < page.count; index++) if (page.isScheduledBy(index, wallMs)) count++;
+    }
+    return count;
+  }
+
   /** In order from an offset on. No row may be added or removed meanwhile. */
   inStates(states: readonly RowState[], from = 0): Iterable<Row> {
     const hasAny = states.some((state) => this.tallies[state] > 0);
     return this.select(
       from,
-      () => hasAny,
+      (page) => hasAny && states.some((state) => page.mayHave(state)),
       (page, index) => states.includes(page.stateAt(index)),
     );
   }
 
-  /** The same for those that have had an attempt. */
+  /** The same for those that have had an attempt, or are waived. */
   withAttempts(): Iterable<Row> {
     return this.select(
       0,
       ({ triedCount }) => triedCount > 0,
-      (page, index) => page.attemptsAt(index) > 0,
+      (page, index) => page.isTriedAt(index),
     );
   }
 
@@ -124,10 +165,11 @@ export class Rows {
     const page = this.makeRoom(row.offset);
     page.insert(this.index, row, this.errors.use(row.error));
     this.total++;
-    if (row.attempts > 0) this.tried++;
+    if (row.attempts > 0 || row.isWaived) this.tried++;
     this.usage.keepRows(COST_BYTES.row);
     this.tally(row.state, 1);
     if (row.state === "delayed") this.wakeBy(page, row.dueAtMs);
+    else if (row.state === "scheduled") this.wakeOnWall(page, row.scheduledAtMs);
   }
 
   /** Returns whether it had a row. */
@@ -136,7 +178,8 @@ export class Rows {
     if (page === undefined) return false;
     const { at, index } = this;
     this.total--;
-    if (page.attemptsAt(index) > 0) this.tried--;
+    if (page.isTriedAt(index)) this.tried--;
+    this.exact = undefined;
     this.usage.keepRows(-COST_BYTES.row);
     this.tally(page.stateAt(index), -1);
     this.errors.release(page.errorIdAt(index));
@@ -153,6 +196,7 @@ export class Rows {
     this.tally(state, 1);
     page.setState(this.index, state);
     if (state === "delayed") this.wakeBy(page, page.dueAtMsAt(this.index));
+    else if (state === "scheduled") this.wakeOnWall(page, page.scheduledAtMsAt(this.index));
   }
 
   /** Makes due the delayed rows whose time has come. */
@@ -167,6 +211,20 @@ export class Rows {
     }
   }
 
+  /** The same for the scheduled rows. One that its key holds back is parked instead. `isFree` must change no row. */
+  advanceWall(wallMs: number, isFree: (keyHash: number, offset: number) => boolean): void {
+    for (let node = this.byWall.peek(); node !== undefined && node.rank <= wallMs; node = this.byWall.peek()) {
+      const page = node.value;
+      const nextMs = page.advanceWall(wallMs, (index) => {
+        const state = isFree(page.keyHashAt(index), page.offsetAt(index)) ? "due" : "parked";
+        page.endSchedule(index, state);
+        this.tally("scheduled", -1);
+        this.tally(state, 1);
+      });
+      this.rankOnWall(page, nextMs);
+    }
+  }
+
   /** Gives its memory back. */
   close(): void {
     for (const [state, count] of Object.entries(this.tallies)) this.tally(state as RowState, -count);
@@ -174,6 +232,7 @@ export class Rows {
     this.errors.close();
     this.pages = [];
     this.byTime = new Heap();
+    this.byWall = new Heap();
     this.total = 0;
     this.tried = 0;
   }
@@ -204,6 +263,22 @@ export class Rows {
 
   private wakeBy(page: RowPage, dueAtMs: number): void {
     if (page.heapIndex < 0 || dueAtMs < page.rank) this.byTime.set(page, dueAtMs);
+  }
+
+  private wakeOnWall({ onWall }: RowPage, atMs: number): void {
+    if (!onWall.isInHeap || atMs < onWall.rank) this.byWall.set(onWall, atMs);
+  }
+
+  private rankOnWall({ onWall }: RowPage, atMs: number): void {
+    if (atMs === Infinity) this.byWall.remove(onWall);
+    else this.byWall.set(onWall, atMs);
+  }
+
+  /** After rows have moved from one page to another. */
+  private wakeLike(from: RowPage, to: RowPage): void {
+    if (from.heapIndex >= 0) this.wakeBy(to, from.rank);
+    if (from.onWall.isInHeap) this.wakeOnWall(to, from.onWall.rank);
+    this.exact = undefined;
   }
 
   private find(offset: number): RowPage | undefined {
@@ -246,7 +321,7 @@ export class Rows {
     }
     page.moveTo(added, MAX_PAGE_ROWS / 2);
     this.pages.splice(at + 1, 0, added);
-    if (page.heapIndex >= 0) this.wakeBy(added, page.rank);
+    this.wakeLike(page, added);
     return this.seek(offset) as RowPage;
   }
 
@@ -255,13 +330,15 @@ export class Rows {
     const [page, next] = [this.pages[at] as RowPage, this.pages[at + 1]];
     if (next?.base !== page.base || page.count + next.count > MERGE_ROWS) return false;
     next.moveTo(page, 0);
-    if (next.heapIndex >= 0) this.wakeBy(page, next.rank);
+    this.wakeLike(next, page);
     this.dropPage(at + 1);
     return true;
   }
 
   private dropPage(at: number): void {
-    this.byTime.remove(this.pages[at] as RowPage);
+    const page = this.pages[at] as RowPage;
+    this.byTime.remove(page);
+    this.byWall.remove(page.onWall);
     this.pages.splice(at, 1);
   }
 }

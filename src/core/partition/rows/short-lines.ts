@@ -49,6 +49,15 @@ export class ShortLines {
     return isFound ? count : 0;
   }
 
+  /** A key's first offset, if it has any. */
+  headOf(keyHash: number): number | undefined {
+    const tag = this.tagOf(keyHash);
+    const head = this.bucket(tag).find(
+      (packed) => Math.floor(packed / LOW) === tag && this.rows.keyHashOf(this.offsetOf(packed)) === keyHash,
+    );
+    return head === undefined ? undefined : this.offsetOf(head);
+  }
+
   /** Removes a key's offsets, and gives them in the order in which they came. */
   take(keyHash: number): readonly number[] {
     if (this.count === 0 || this.countOf(keyHash) === 0) return NONE;
