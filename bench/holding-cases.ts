@@ -1,10 +1,11 @@
 import type { Case } from "./cases.js";
 import type { Contender } from "./contenders.js";
-import { type HoldingLoad, type HoldingOptions, heldKey, holding, takeover } from "./holding.js";
+import { type HoldingLoad, type HoldingOptions, heldKey, holding, lateness, takeover } from "./holding.js";
 import type { Rig } from "./rig.js";
 import { rowMemory } from "./row-memory.js";
 
 const KEYS = 50;
+const DAY_MS = 86_400_000;
 const WARM_UP_MESSAGES = 400_000;
 const KEY_ORDER = { ordering: "key" };
 
@@ -84,6 +85,30 @@ export const HOLDING_CASES: Readonly<Record<string, Case>> = {
       "200,000 keys": rowMemory(200_000),
       "4,000 keys": rowMemory(4000),
       "50 keys": rowMemory(50),
+    }),
+  },
+  scheduled: {
+    title: "Drain past 1,000,000 scheduled",
+    async contenders(rig) {
+      const run = async (due: number, scheduled: number): Promise<Contender> => {
+        const [topic, count] = [await rig.kafka.createTopic({ partitions: 1 }), due + scheduled];
+        await rig.kafka.fill(topic, count, { bytes: 100, scheduled, dueAtMs: Date.now() + DAY_MS, spreadMs: DAY_MS });
+        return holding(rig, { topic, count, scheduled });
+      };
+      return {
+        "4,000,000, none scheduled": await run(4_000_000, 0),
+        "4,000,000 among them": await run(4_000_000, 1_000_000),
+        "1,000,000, none scheduled": await run(1_000_000, 0),
+        "1,000,000 among them": await run(1_000_000, 1_000_000),
+      };
+    },
+    bases: { "1,000,000 among them": ["1,000,000, none scheduled"] },
+  },
+  lateness: {
+    title: "Lateness of 100,000 that fall due over 10 s",
+    contenders: async (rig) => ({
+      alone: lateness(rig, 100_000, 100_000),
+      "scattered among 1,000,000": lateness(rig, 1_000_000, 100_000),
     }),
   },
   million: {

@@ -8,6 +8,8 @@ export interface HoldingTask {
   readonly count: number;
   /** This many, picked at random with a fixed seed, are nacked for an hour. */
   readonly delayed?: number;
+  /** This many of them are scheduled for later than the run lasts. */
+  readonly scheduled?: number;
   readonly held?: HeldKey;
 }
 

@@ -26,7 +26,15 @@ function scatter(picks: number, count: number): Uint8Array {
 
 const startClock = () => ({ atMs: performance.now(), cpu: process.cpuUsage() });
 
-async function run({ target: server, queue, concurrency, count, delayed = 0, held }: HoldingTask): Promise<TaskResult> {
+async function run({
+  target: server,
+  queue,
+  concurrency,
+  count,
+  delayed = 0,
+  scheduled = 0,
+  held,
+}: HoldingTask): Promise<TaskResult> {
   const [isDelayed, isSeen] = [scatter(delayed, count), new Uint8Array(count)];
   const { admin, dispatch, close } = connect({ server });
   let clock: ReturnType<typeof startClock> | undefined;
@@ -35,6 +43,7 @@ async function run({ target: server, queue, concurrency, count, delayed = 0, hel
   let last: { readonly job: HeldJob; readonly number: number } | undefined;
   /** Once the key is freed, the number of its latest message. */
   let latestOfKey: number | undefined;
+  const latenciesMs: number[] = [];
   let failure: string | undefined;
 
   const handle = (job: HeldJob): unknown => {
@@ -42,6 +51,9 @@ async function run({ target: server, queue, concurrency, count, delayed = 0, hel
     const number = numberOf(job.value as Uint8Array);
     if (isSeen[number] === 1) failure ??= `message ${number} went out twice`;
     isSeen[number] = 1;
+    const dueAt = job.headers[0]?.value;
+    if (dueAt) latenciesMs.push(Date.now() - numberOf(dueAt));
+    if (dueAt && (latenciesMs.at(-1) as number) < 0) failure ??= `message ${number} went out early`;
     if (isDelayed[number] === 1) return job.retry(AN_HOUR);
     if (held && !holding && job.keyText === held.key) {
       return new Promise<void>((end) => {
@@ -61,7 +73,7 @@ async function run({ target: server, queue, concurrency, count, delayed = 0, hel
 
   /** Waits until Kafka has stored the verdicts on all messages but those that `waiting` counts. */
   async function confirm(waiting: number): Promise<void> {
-    const goal = count - waiting;
+    const goal = count - scheduled - waiting;
     for (let [settled, movedAtMs] = [0, performance.now()]; settled < goal || (held && !holding); await sleep(1)) {
       if (failure !== undefined) throw new Error(failure);
       const { ack, retry } = worker.status().counts;
@@ -79,7 +91,7 @@ async function run({ target: server, queue, concurrency, count, delayed = 0, hel
   }
 
   let waiting = held?.count ?? 0;
-  let timed = count - waiting;
+  let timed = count - scheduled - waiting;
   await confirm(waiting);
   if (held?.freed && holding) {
     process.send?.("ready");
@@ -92,14 +104,14 @@ async function run({ target: server, queue, concurrency, count, delayed = 0, hel
   const [seconds, { user, system }] = [(performance.now() - atMs) / 1000, process.cpuUsage(cpu)];
 
   const { totalBacklog } = await admin.getLag({ queue });
-  if (Number(totalBacklog) !== waiting + delayed)
-    throw new Error(`the backlog is ${totalBacklog}, where ${waiting + delayed} messages were left open`);
+  if (Number(totalBacklog) !== waiting + delayed + scheduled)
+    throw new Error(`the backlog is ${totalBacklog}, where ${waiting + delayed + scheduled} messages were left open`);
   // An ack would set the rest of the key going.
   if (waiting > 0) holding?.job.retry(AN_HOUR);
   holding?.end();
   await worker.stop();
   close();
-  return { seen: timed, confirmed: timed, seconds, cpuSeconds: (user + system) / 1e6 };
+  return { seen: timed, confirmed: timed, seconds, cpuSeconds: (user + system) / 1e6, latenciesMs };
 }
 
 process.on("message", async (task: HoldingTask) =>

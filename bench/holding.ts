@@ -8,8 +8,11 @@ import { Consumer, cpuSeconds, peakMiB, type Rig } from "./rig.js";
 
 const QUEUE = "jobs";
 const MAX_TAKEOVER_MS = 120_000;
+/** Long enough to produce and drain the other messages first. */
+const DUE_IN_MS = 25_000;
+const SPREAD_MS = 10_000;
 
-export interface HoldingLoad extends Pick<HoldingTask, "count" | "delayed" | "held"> {
+export interface HoldingLoad extends Pick<HoldingTask, "count" | "delayed" | "scheduled" | "held"> {
   readonly topic: string;
 }
 
@@ -22,12 +25,16 @@ export interface HoldingOptions {
 
 const startWorker = () => new Consumer<HoldingTask>("holding-worker.ts");
 
-function taskOf({ url }: ServerProcess, queue: string, { count, delayed, held }: HoldingLoad): HoldingTask {
-  return { target: url, queue, concurrency: CONCURRENCY, count, delayed, held };
+function taskOf({ url }: ServerProcess, queue: string, { count, delayed, scheduled, held }: HoldingLoad): HoldingTask {
+  return { target: url, queue, concurrency: CONCURRENCY, count, delayed, scheduled, held };
 }
 
 /** Messages over `keys` keys in random order, with the first message of one key held. */
-export async function heldKey(rig: Rig, count: number, keys: number): Promise<Required<Omit<HoldingLoad, "delayed">>> {
+export async function heldKey(
+  rig: Rig,
+  count: number,
+  keys: number,
+): Promise<Required<Omit<HoldingLoad, "delayed" | "scheduled">>> {
   const topic = await rig.kafka.createTopic({ partitions: 1 });
   const [ofFirstKey] = await rig.kafka.fill(topic, count, { bytes: 100, keys, seed: 1 });
   return { topic, count, held: { key: "k0", count: ofFirstKey } };
@@ -66,6 +73,28 @@ export function holding(
       };
       const { bufferBytes, totalBacklog } = await server.lag(QUEUE);
       return totalBacklog > 0 ? { ...sample, bufferMiB: bufferBytes / 2 ** 20 } : sample;
+    } finally {
+      await worker.stop();
+      await server.signal("SIGTERM");
+    }
+  };
+}
+
+/** How late a free worker gets `due` messages that are scattered among `count`, and fall due at random over ten seconds. */
+export function lateness(rig: Rig, count: number, due: number): Contender {
+  return async () => {
+    const topic = await rig.kafka.createTopic({ partitions: 1 });
+    const server = await rig.serve({ namespace: uniqueName("bench"), queues: { [QUEUE]: { topics: [topic] } } });
+    const worker = startWorker();
+    try {
+      const dueAtMs = Date.now() + DUE_IN_MS;
+      const { latenciesMs = [] } = await worker.run(taskOf(server, QUEUE, { topic, count }), () =>
+        rig.kafka.fill(topic, count, { bytes: 100, scheduled: due, dueAtMs, spreadMs: SPREAD_MS }),
+      );
+      if (latenciesMs.length !== due) throw new Error(`${latenciesMs.length} of ${due} scheduled messages were seen`);
+      const sorted = [...latenciesMs].sort((a, b) => a - b);
+      const at = (share: number): number => sorted[Math.floor((due - 1) * share)] as number;
+      return { p50Ms: at(0.5), p99Ms: at(0.99), mostMs: at(1), serverMiB: peakMiB(server.child.pid) };
     } finally {
       await worker.stop();
       await server.signal("SIGTERM");

@@ -29,7 +29,7 @@ function row({ title, limit, bases, samples }: CaseResult, label: string, index:
     of(figure) === undefined ? "" : `${round(of(figure) as number)}${unit}`;
   const ratio = (figure: string, base: readonly Sample[] | undefined): string => {
     const [mine, theirs] = [of(figure), median(base, figure)];
-    return index > 0 && mine !== undefined && theirs !== undefined ? (mine / theirs).toFixed(2) : "";
+    return index > 0 && mine !== undefined && theirs ? (mine / theirs).toFixed(2) : "";
   };
   const present = (parts: string[], between: string): string => parts.filter((part) => part !== "").join(between);
   const ratios = (base: readonly Sample[] | undefined): string =>
@@ -46,6 +46,7 @@ function row({ title, limit, bases, samples }: CaseResult, label: string, index:
       limit === undefined ? "" : `${Math.round(((of("rate") as number) / limit) * 100)}% of the limit`,
       show("p50Ms", " ms p50"),
       show("p99Ms", " ms p99"),
+      show("mostMs", " ms at most"),
       of("passed") === undefined ? "" : `stops after ${of("passed")?.toLocaleString("en-US")}`,
       show("pauseMs", " ms longest pause"),
       show("takeoverMs", " ms to the first lease"),

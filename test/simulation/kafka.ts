@@ -82,6 +82,7 @@ export class Kafka {
   deleteBefore(topic: string, partition: number, start: number) {
     const record = this.stage.judge.queue(topic).partition(topic, partition);
     record.removed("retention", (offset) => offset < start);
+    this.stage.judge.work.causes++;
     this.log.partition({ topic, partition }).deleteBefore(start);
   }
 

@@ -141,7 +141,8 @@ export class Stage {
     await this.pass(MAX_SWEEP_MS, () => kafka.state.live.size === 0);
     const [left] = kafka.state.live.keys();
     if (left !== undefined) judge.fail("state", `${left} stays in the state topic, with everything finished`);
-    await this.pass(500);
+    // The next commit says that there are no copies any more.
+    await this.pass(1500);
     const checkIdle = judge.work.watchIdle();
     await this.pass(IDLE_MS);
     checkIdle();

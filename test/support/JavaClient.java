@@ -226,13 +226,21 @@ public class JavaClient {
       int partitions = producer.partitionsFor(topic).size();
       int keys = in.path("keys").asInt();
       int from = in.path("from").asInt();
+      int toSchedule = in.path("scheduled").asInt();
+      Random picks = new Random(1);
       for (int i = from; i < from + in.get("count").asInt(); i++) {
         String text = Integer.toString(i);
         byte[] value = (text + ".".repeat(Math.max(0, in.path("bytes").asInt() - text.length()))).getBytes();
         int number = random != null ? random.nextInt(keys) : i % Math.max(1, keys);
         if (counts != null) counts[number]++;
         byte[] key = keys == 0 ? null : (in.path("prefix").asText("k") + number).getBytes();
-        producer.send(new ProducerRecord<>(topic, keys == 0 ? (Integer) (i % partitions) : null, key, value), (done, error) -> {
+        ProducerRecord<byte[], byte[]> record = new ProducerRecord<>(topic, keys == 0 ? (Integer) (i % partitions) : null, key, value);
+        if (picks.nextInt(from + in.get("count").asInt() - i) < toSchedule) {
+          toSchedule--;
+          long atMs = in.get("dueAtMs").asLong() + picks.nextLong(in.path("spreadMs").asLong() + 1);
+          record.headers().add("sublet-deliver-at", Long.toString(atMs).getBytes());
+        }
+        producer.send(record, (done, error) -> {
           if (error != null) failure.set(error);
         });
       }

@@ -85,12 +85,23 @@ export class JavaClient {
 
   /**
    * Message i has the value "i", padded with dots, and with `keys` the key "k" + i % keys. With a `seed`, each key is
-   * drawn at random, and the result is how many messages each key got.
+   * drawn at random, and the result is how many messages each key got. That many as `scheduled` says, picked at random,
+   * are due at random times from `dueAtMs` to `spreadMs` later.
    */
   fill(
     topic: string,
     count: number,
-    options: { from?: number; bytes?: number; keys?: number; seed?: number; prefix?: string; config?: object } = {},
+    options: {
+      from?: number;
+      bytes?: number;
+      keys?: number;
+      seed?: number;
+      prefix?: string;
+      config?: object;
+      scheduled?: number;
+      dueAtMs?: number;
+      spreadMs?: number;
+    } = {},
   ) {
     return this.call("fill", { topic, count, ...options });
   }

@@ -23,12 +23,12 @@ export async function recoverRange(
     if (typeof found !== "number") throw found;
     return found;
   };
+  // While the state topic is what it waits for, the other questions need not be asked again.
+  if (offset < (owned.marks?.startOffset ?? 0)) await copies.learn(owned);
   const startOffset = await find("earliest");
   const stableOffset = await find("stable");
   const endOffset = await find("latest");
   const topic = (await log.describeTopics([owned.topic])).get(owned.topic);
-  // Nothing may be awaited after this, or a copy could be made that it has not seen.
-  if (offset < startOffset && topic !== undefined && !(topic instanceof LogError)) await copies.learn(owned);
   if (owned.phase !== "active") return;
   if (topic instanceof LogError) throw topic;
   if (topic === undefined || !isSameTopic(topic, owned.source))
@@ -36,12 +36,15 @@ export async function recoverRange(
   if (offset >= startOffset && offset <= endOffset)
     throw new LogError("unreachable", `the leader of ${partition} is catching up`);
 
+  if (offset < startOffset) {
+    owned.marks = { startOffset, stableOffset, endOffset };
+    // Nothing may be awaited after this, or a copy could be made that it has not seen.
+    await copies.learn(owned);
+    if (owned.phase !== "active") return;
+  }
   const policy = settings.onOffsetOutOfRange;
   const hasCopyFrom = (from: number): boolean => copies.next(owned, from) < startOffset;
-  if (hasCopyFrom(offset)) {
-    owned.marks = { startOffset, stableOffset, endOffset };
-    if (policy !== "fail" || copies.serves(owned, offset)) return;
-  }
+  if (offset < startOffset && hasCopyFrom(offset) && (policy !== "fail" || copies.serves(owned, offset))) return;
   if (policy === "fail") {
     throw new LogError(
       "out-of-range",

@@ -119,8 +119,7 @@ export class Copies {
     // It may have been written again, or the whole topic may be gone.
     await this.learn(owned);
     const index = this.indexOf(owned);
-    if (index !== undefined && nextPosition > position && positionOf(first) === position)
-      this.topic.follower.forget(index, first);
+    if (index !== undefined && nextPosition > position && positionOf(first) === position) index.putUnusable(first);
     const cause = result instanceof LogError ? result.message : "it is not where it was";
     const why = `the copy of offset ${first} of ${owned.name} cannot be read from topic "${this.topic.name}": ${cause}`;
     throw new LogError(result instanceof LogError && result.kind === "denied" ? "denied" : "unreachable", why);

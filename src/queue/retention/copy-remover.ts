@@ -102,7 +102,7 @@ export class CopyRemover {
     ) {
       if (removable.length >= MOST_REMOVED / partitionCount) break;
       if (finished.has(offset)) highestFinished = offset;
-      if (highestFinished === offset || index.positionOf(offset, source.id) === undefined) removable.push(offset);
+      if (highestFinished === offset || index.isOfOtherTopic(offset, source.id)) removable.push(offset);
     }
     search.next = offset;
     if (removable.length === 0 || (await committer.confirm(owned, highestFinished, MAX_COMMIT_WAIT_MS)))

@@ -2,6 +2,8 @@ import type { CopyKey, CopyOrigin } from "../../core/checkpoint/copy-record.js";
 import { SortedMap } from "../../core/collections/sorted-map.js";
 import { NO_TOPIC_ID } from "../../log/log.js";
 
+const UNUSABLE = -1;
+
 export type CopyOwner = Omit<CopyKey, "offset">;
 
 /**
@@ -33,6 +35,11 @@ export class CopyIndex {
     return position !== undefined && position >= this.topicFrom && this.isOfTopic(topicId) ? position : undefined;
   }
 
+  /** Whether its copy is from an earlier topic of the same name. */
+  isOfOtherTopic(offset: number, topicId: string): boolean {
+    return this.positions.get(offset) !== UNUSABLE && this.positionOf(offset, topicId) === undefined;
+  }
+
   /** Whether it has a copy from this very epoch. */
   has(offset: number, { topicId, epoch }: CopyOrigin): boolean {
     return this.origin?.epoch === epoch && (this.positionOf(offset, topicId) ?? -1) >= this.epochFrom;
@@ -44,6 +51,12 @@ export class CopyIndex {
     if (this.origin?.epoch !== origin.epoch) this.epochFrom = position;
     this.origin = origin;
     this.positions.set(offset, position);
+    this.version++;
+  }
+
+  /** Its record cannot be used, and stays known so that it goes when its message finishes. */
+  putUnusable(offset: number): void {
+    this.positions.set(offset, UNUSABLE);
     this.version++;
   }
 

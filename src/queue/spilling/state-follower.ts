@@ -85,15 +85,6 @@ export class StateFollower {
     return this.waiting;
   }
 
-  /** A copy has turned out not to be where it was. */
-  forget(index: CopyIndex, offset: number): void {
-    const { size } = index;
-    index.delete(offset);
-    if (this.indexes.get(nameOf(index.owner)) !== index) return;
-    this.copyTotal += index.size - size;
-    if (index.size === 0) this.indexes.delete(nameOf(index.owner));
-  }
-
   close(): void {
     this.isClosed = true;
     this.reader?.close();
@@ -153,17 +144,16 @@ export class StateFollower {
       return;
     }
     const { offset, ...owner } = copy;
-    const known = this.copiesOf(owner);
-    const origin = value === null ? undefined : decodeCopyOrigin(value);
-    if (origin === undefined) {
-      if (known !== undefined) this.forget(known, offset);
-      return;
-    }
-    const index = known ?? new CopyIndex(owner);
-    if (known === undefined) this.indexes.set(nameOf(owner), index);
+    const name = nameOf(owner);
+    const index = this.indexes.get(name) ?? new CopyIndex(owner);
     const { size } = index;
-    index.put(offset, position, origin);
+    const origin = value === null ? undefined : decodeCopyOrigin(value);
+    if (value === null) index.delete(offset);
+    else if (origin === undefined) index.putUnusable(offset);
+    else index.put(offset, position, origin);
     this.copyTotal += index.size - size;
+    if (index.size === 0) this.indexes.delete(name);
+    else if (size === 0) this.indexes.set(name, index);
   }
 
   private isAbsenceLong(): boolean {

@@ -186,8 +186,7 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
     };
   }
   const { schedule } = ledger;
-  const isRestDue = owned.hasUnread && !schedule.window.isRestScheduled;
-  if (blocker === undefined && idle?.cause === "waiting" && schedule.count > 0 && !isRestDue) {
+  if (blocker === undefined && idle?.cause === "waiting" && schedule.count > 0 && !reasons.mayFindMore(owned)) {
     const { parked } = ledger.counts;
     const count = `${schedule.count}${owned.hasUnread ? " or more" : ""}`;
     const behind = parked === 0 ? "" : `, and ${parked} more behind them in key order`;

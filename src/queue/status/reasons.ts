@@ -44,6 +44,12 @@ export class Reasons {
     return this.scheduler.holdUp(ledger, this.feeder.holdUp(ledger) === "not-needed", this.context.clock.nowMs());
   }
 
+  /** Whether a partition may have unread messages that are free to go, and is looking for them. */
+  mayFindMore(owned: OwnedPartition): boolean {
+    const { hasUnread, ledger } = owned;
+    return hasUnread && !ledger.schedule.window.isRestScheduled && this.feeder.holdUp(ledger) !== "waiting";
+  }
+
   /** What holds one partition back, other than its workers. */
   partition(owned: OwnedPartition): Idle | undefined {
     const { problems, log, clock } = this.context;

@@ -64,11 +64,9 @@ export class Rows {
   get nextScheduledMs(): number {
     // Only a page that has lost its first row can have too low a rank.
     for (let node = this.byWall.peek(); node !== undefined && node !== this.exact; node = this.byWall.peek()) {
-      this.exact = node;
-      this.rankOnWall(
-        node.value,
-        node.value.advanceWall(-Infinity, () => undefined),
-      );
+      const firstMs = node.value.advanceWall(-Infinity, () => undefined);
+      if (firstMs === node.rank) this.exact = node;
+      else this.rankOnWall(node.value, firstMs);
     }
     return this.byWall.peek()?.rank ?? Infinity;
   }
