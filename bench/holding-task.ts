@@ -10,6 +10,8 @@ export interface HoldingTask {
   readonly delayed?: number;
   /** This many of them are scheduled for later than the run lasts. */
   readonly scheduled?: number;
+  /** Whether to note how late each scheduled message is. */
+  readonly timesLateness?: boolean;
   readonly held?: HeldKey;
 }
 

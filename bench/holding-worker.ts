@@ -33,6 +33,7 @@ async function run({
   count,
   delayed = 0,
   scheduled = 0,
+  timesLateness,
   held,
 }: HoldingTask): Promise<TaskResult> {
   const [isDelayed, isSeen] = [scatter(delayed, count), new Uint8Array(count)];
@@ -51,7 +52,7 @@ async function run({
     const number = numberOf(job.value as Uint8Array);
     if (isSeen[number] === 1) failure ??= `message ${number} went out twice`;
     isSeen[number] = 1;
-    const dueAt = job.headers[0]?.value;
+    const dueAt = timesLateness ? job.headers[0]?.value : undefined;
     if (dueAt) latenciesMs.push(Date.now() - numberOf(dueAt));
     if (dueAt && (latenciesMs.at(-1) as number) < 0) failure ??= `message ${number} went out early`;
     if (isDelayed[number] === 1) return job.retry(AN_HOUR);

@@ -88,8 +88,9 @@ export function lateness(rig: Rig, count: number, due: number): Contender {
     const worker = startWorker();
     try {
       const dueAtMs = Date.now() + DUE_IN_MS;
-      const { latenciesMs = [] } = await worker.run(taskOf(server, QUEUE, { topic, count }), () =>
-        rig.kafka.fill(topic, count, { bytes: 100, scheduled: due, dueAtMs, spreadMs: SPREAD_MS }),
+      const { latenciesMs = [] } = await worker.run(
+        { ...taskOf(server, QUEUE, { topic, count }), timesLateness: true },
+        () => rig.kafka.fill(topic, count, { bytes: 100, scheduled: due, dueAtMs, spreadMs: SPREAD_MS }),
       );
       if (latenciesMs.length !== due) throw new Error(`${latenciesMs.length} of ${due} scheduled messages were seen`);
       const sorted = [...latenciesMs].sort((a, b) => a - b);

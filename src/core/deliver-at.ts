@@ -7,6 +7,7 @@ export const MAX_SCHEDULE_MS = 400 * 24 * 3_600_000;
 const SECONDS = { from: 1e9, to: 1e11 };
 const MAX_VALUE_BYTES = 100;
 const SHOWN_CHARS = 40;
+const ZERO = 48;
 const NUMBER = /^\d+(\.\d+)?$/;
 /** RFC 3339, and what Java prints for a time with no seconds or with the name of its zone. */
 const TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(?::(\d\d(?:\.\d+)?))?(Z|[+-]\d\d:?\d\d)?(?:\[[^\]]+\])?$/i;
@@ -19,6 +20,8 @@ export interface BadTime {
 /** Milliseconds since 1970, rounded up. The limit counts from `fromWallMs`. */
 export function readDeliverAt(value: Uint8Array | null, fromWallMs: number): number | BadTime {
   if (value === null || value.length === 0) return { error: "has no value" };
+  const plain = readDigits(value);
+  if (plain !== undefined && objectTo(plain, fromWallMs, true) === undefined) return plain;
   const text = Buffer.from(value.buffer, value.byteOffset, Math.min(value.length, MAX_VALUE_BYTES)).toString("latin1");
   const found = value.length > MAX_VALUE_BYTES ? undefined : parse(text.trim());
   const why = typeof found === "number" ? objectTo(found, fromWallMs, NUMBER.test(text.trim())) : found;
@@ -33,6 +36,17 @@ export function objectTo(atMs: number, fromWallMs: number, isNumber: boolean): s
   if (atMs <= fromWallMs + MAX_SCHEDULE_MS) return undefined;
   const hint = isNumber && atMs >= SECONDS.from * 1e6 ? ": write milliseconds, not microseconds or nanoseconds" : "";
   return `is more than 400 days ahead${hint}`;
+}
+
+/** The usual form, read without making a string. */
+function readDigits(value: Uint8Array): number | undefined {
+  let number = 0;
+  for (let at = 0; at < value.length; at++) {
+    const digit = (value[at] as number) - ZERO;
+    if (digit < 0 || digit > 9) return undefined;
+    number = number * 10 + digit;
+  }
+  return number;
 }
 
 function parse(text: string): number | string | undefined {

@@ -131,6 +131,8 @@ export class StateStore {
     if (!this.exists) return;
     this.damage("the state topic is deleted");
     this.stage.kafka.log.deleteTopic(STATE_TOPIC);
+    // A partition that needs a copy waits until the topic's absence can be believed.
+    if (this.copyCount > 0) this.stage.judge.disturb(2 * RETRY_MS);
     for (const key of this.live.keys()) this.loseCopy(key);
     this.live.clear();
   }

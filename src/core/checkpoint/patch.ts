@@ -133,7 +133,7 @@ export class PatchWriter {
   /** No bytes at all if it says nothing. */
   end(): Uint8Array {
     this.writeRun();
-    return Uint8Array.from(this.tokens === 0 ? [] : this.out);
+    return new Uint8Array(this.tokens === 0 ? [] : this.out);
   }
 
   private writeRun(): void {

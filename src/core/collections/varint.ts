@@ -1,8 +1,11 @@
 /** Appends a whole number below 2^53, seven bits to a byte, lowest bits first. */
 export function writeVarint(out: number[], value: number): void {
   let rest = value;
-  for (; rest >= 128; rest = Math.floor(rest / 128)) out.push((rest % 128) + 128);
-  out.push(rest);
+  for (; rest >= 2 ** 31; rest = Math.floor(rest / 128)) out.push((rest & 127) | 128);
+  // Whole 32-bit numbers keep the array in the runtime's quickest form.
+  let low = rest | 0;
+  for (; low >= 128; low >>= 7) out.push((low & 127) | 128);
+  out.push(low);
 }
 
 /** Appends a length, then UTF-8. */

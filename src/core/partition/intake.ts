@@ -11,7 +11,7 @@ import { type KeyOrder, LONG_LINE } from "./key-order.js";
 import { FRESH, type OpenMessage, TO_DEAD_LETTER } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
-import { PLAIN_ROW } from "./rows/row.js";
+import { firstRow } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
 import type { Schedule } from "./schedule/schedule.js";
@@ -165,12 +165,11 @@ export class Intake {
     const { schedule, flow, rows } = this;
     if (atMs <= schedule.wallMs) {
       if (line === undefined || !this.isFarBack(line, offset, nowMs)) return false;
-      rows.add({ ...PLAIN_ROW, offset, keyHash: line.hash, timestampMs: Math.max(timestampMs, atMs) });
+      rows.add(firstRow(offset, line.hash, Math.max(timestampMs, atMs), 0));
       return true;
     }
     if (!schedule.startsAsRow(atMs) || !flow.canAdmit(offset) || this.inheritance.covers(offset, nowMs)) return false;
-    const keyHash = line?.hash ?? NO_KEY;
-    rows.add({ ...PLAIN_ROW, offset, state: "scheduled", scheduledAtMs: atMs, keyHash, timestampMs });
+    rows.add(firstRow(offset, line?.hash ?? NO_KEY, timestampMs, atMs));
     flow.noteScheduled(offset, atMs);
     if (line !== undefined) this.keys.shrink(line, (each) => this.progress.finished.has(each));
     return true;

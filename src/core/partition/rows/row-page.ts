@@ -25,7 +25,7 @@ const ATTEMPTS_SHIFT = 12;
 const DELAYED = ROW_STATES.indexOf("delayed");
 const DUE = ROW_STATES.indexOf("due");
 const SCHEDULED = ROW_STATES.indexOf("scheduled");
-/** A page has room for at most twice this many rows more than it holds. */
+/** But for the last, a page has room for at most twice this many rows more than it holds. */
 const STEP_ROWS = 16;
 const BLOCK_OFFSETS = 2 ** 32;
 
@@ -139,6 +139,7 @@ export class RowPage implements Ranked {
 
   /** The index of the first row at or above the offset, or `count`. */
   search(offset: number): number {
+    if (this.count > 0 && offset > this.offsetAt(this.count - 1)) return this.count;
     let low = 0;
     for (let high = this.count; low < high; ) {
       const middle = (low + high) >>> 1;
@@ -148,8 +149,9 @@ export class RowPage implements Ranked {
     return low;
   }
 
-  insert(index: number, row: Row, errorId: number): void {
-    if (this.count * WORDS === this.words.length) this.resize(this.count + STEP_ROWS);
+  /** If it has to grow, it makes room for `roomRows` at least. */
+  insert(index: number, row: Row, errorId: number, roomRows: number): void {
+    if (this.count * WORDS === this.words.length) this.resize(Math.max(roomRows, this.count + STEP_ROWS));
     const { words, doubles } = this;
     const at = index * WORDS;
     if (index < this.count) words.copyWithin(at + WORDS, at, this.count * WORDS);

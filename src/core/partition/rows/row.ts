@@ -33,19 +33,21 @@ export interface Row {
   readonly error: string;
 }
 
-/** A message that has had no attempt, and has no time. */
-export const PLAIN_ROW: Row = {
-  offset: 0,
-  state: "parked",
-  dueAtMs: -Infinity,
-  scheduledAtMs: 0,
-  isWaived: false,
-  keyHash: 0,
-  attempts: 0,
-  hasExpired: false,
-  serial: 0,
-  termsAgo: 0,
-  wasNacked: false,
-  timestampMs: -1,
-  error: "",
-};
+/** For a message that has had no attempt: scheduled if it has a time, and otherwise parked. */
+export function firstRow(offset: number, keyHash: number, timestampMs: number, scheduledAtMs: number): Row {
+  return {
+    offset,
+    state: scheduledAtMs > 0 ? "scheduled" : "parked",
+    dueAtMs: -Infinity,
+    scheduledAtMs,
+    isWaived: false,
+    keyHash,
+    attempts: 0,
+    hasExpired: false,
+    serial: 0,
+    termsAgo: 0,
+    wasNacked: false,
+    timestampMs,
+    error: "",
+  };
+}

@@ -161,7 +161,9 @@ export class Rows {
   /** Its offset must have no row. */
   add(row: Row): void {
     const page = this.makeRoom(row.offset);
-    page.insert(this.index, row, this.errors.use(row.error));
+    // Rows that come in order will soon fill the last page.
+    const isLast = this.index === page.count && page === this.pages[this.pages.length - 1];
+    page.insert(this.index, row, this.errors.use(row.error), isLast ? Math.min(MAX_PAGE_ROWS, page.count * 2) : 0);
     this.total++;
     if (row.attempts > 0 || row.isWaived) this.tried++;
     this.usage.keepRows(COST_BYTES.row);
