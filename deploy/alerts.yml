@@ -17,6 +17,11 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.queue }} has a message that is over an hour old. Run: sublet explain {{ $labels.queue }}"
+      - alert: SubletBufferFull
+        expr: max by (queue) (sublet_buffer_full) == 1
+        for: 15m
+        annotations:
+          summary: "Open messages fill the memory budget, so new ones of {{ $labels.queue }} are not read. Run: sublet explain {{ $labels.queue }}"
       - alert: SubletRetentionNear
         expr: min by (queue) (sublet_retention_left_seconds) < 86400
         for: 1m

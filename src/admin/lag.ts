@@ -5,7 +5,7 @@ import { type PartitionId, partitionName } from "../core/partition-id.js";
 import { within } from "../log/clock.js";
 import type { Commit } from "../log/log.js";
 import { asLogError, LogError } from "../log/log-error.js";
-import { countScheduled, type HeldFigures, type ReplicaFigures } from "../queue/index.js";
+import { countWaiting, type HeldFigures, type ReplicaFigures } from "../queue/index.js";
 import { allPartitions } from "./inspect.js";
 import { askAll, type Site } from "./owner-calls.js";
 
@@ -76,7 +76,7 @@ export async function measureLag(site: Site): Promise<QueueLag> {
       startOffset,
       endOffset,
       lag,
-      scheduled: countScheduled(figures, endOffset),
+      ...countWaiting(figures, endOffset),
       backlog: Math.min(lag, Math.max(0, endOffset - doneOffsets)),
       replica: owner?.address ?? "",
     };

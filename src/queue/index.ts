@@ -14,7 +14,7 @@ export type { CopyIndex } from "./spilling/copy-index.js";
 export type { SeenRecord } from "./spilling/state-follower.js";
 export { StateTopic } from "./spilling/state-topic.js";
 export { CAUSES, type Cause, type Diagnosis, type Finding, findingOf } from "./status/diagnosis.js";
-export { countScheduled, type HeldFigures, type ReplicaFigures } from "./status/figures.js";
+export { countWaiting, type HeldFigures, type ReplicaFigures } from "./status/figures.js";
 export type { Health } from "./status/health.js";
 export { type Idle, type IdleCause, idleFromError } from "./status/idle.js";
 export type { MessageQuery } from "./status/status.js";

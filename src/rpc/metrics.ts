@@ -3,7 +3,7 @@ import type { Histogram } from "../core/collections/histogram.js";
 import type { Counters, Timings } from "../core/counters.js";
 import { within } from "../log/clock.js";
 import { QUOTAS } from "../log/throttles.js";
-import { countScheduled, type HeldFigures } from "../queue/index.js";
+import { countWaiting, type HeldFigures } from "../queue/index.js";
 import type { Queue } from "../server/queue-set.js";
 import type { Replica } from "../server/replica.js";
 
@@ -28,7 +28,7 @@ async function scrape(queue: Queue): Promise<Scraped> {
   const partitions = held.map((figures, index) => {
     const end = ends?.[index];
     const endOffset = Math.max(typeof end === "number" ? end : 0, figures.marks?.endOffset ?? 0);
-    return { ...figures, endOffset, scheduled: countScheduled(figures, endOffset) };
+    return { ...figures, endOffset, ...countWaiting(figures, endOffset) };
   });
   return { queue, partitions, bufferBytes, labels: { queue: settings.name } };
 }
@@ -106,7 +106,7 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
   add(
     "gauge",
     "sublet_messages",
-    "Open messages, by state. Of the unread ones, only those count that the queue's delay puts off.",
+    "Open messages, by state. Of the unread ones, only those count that are known to wait for a schedule.",
     all.flatMap(({ labels, partitions }) =>
       (["ready", "leased", "delayed", "scheduled", "parked"] as const).map((state) => ({
         labels: { ...labels, state },
@@ -145,6 +145,12 @@ export async function renderMetrics(replica: Replica, maySee: (queue: string) =>
     "sublet_buffer_bytes",
     "Memory budget in use.",
     all.map(({ labels, bufferBytes }) => ({ labels, value: bufferBytes })),
+  );
+  perQueue(
+    "gauge",
+    "sublet_buffer_full",
+    "1 while open messages fill the budget, so that a partition is not read.",
+    ({ runner }) => runner.status.isBufferFull,
   );
   perQueue(
     "gauge",

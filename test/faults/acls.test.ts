@@ -35,6 +35,15 @@ describe("with only Read on the topic and on the group", () => {
     expect(offsets(await after.got(1))).toEqual([3]);
   });
 
+  test("it says once that it cannot protect the topic from retention", async () => {
+    const { user, queue, server } = await start();
+    await acker(server, { queue }).got(3);
+    await user.committed(3);
+    expect((await server.logged(/cannot protect/)).msg).toMatch(acl("DescribeConfigs", queue));
+    await server.signal("SIGTERM");
+    expect(server.logs.filter(({ msg }) => /cannot protect/.test(String(msg)))).toHaveLength(1);
+  });
+
   test("Publish names the missing ACL, and works once it is granted", async () => {
     const { user, queue, server } = await start();
     const publish = () => failureOf(server.dispatch.publish({ topic: queue, messages: [{}] }));

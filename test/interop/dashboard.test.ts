@@ -69,6 +69,25 @@ test("by keyboard: find the stuck message, skip it, see lag reach 0, and redrive
   await page.getByText("Disconnected").waitFor();
 });
 
+test("scheduled messages are shown apart, and one can be run now", async () => {
+  const queue = await kafka.createTopic();
+  const server = await serve(queue);
+  await server.dispatch.publish({
+    topic: queue,
+    messages: [{ key: Buffer.from(MARKUP), delay: { seconds: 5n * 3600n } }],
+  });
+  const worker = acker(server, { queue });
+  const page = await open(server.url);
+  await page.getByRole("link", { name: queue }).click();
+  const card = page.getByRole("region", { name: "Scheduled" });
+  await card.getByText(/^1, the next at /).waitFor();
+  await card.getByText(MARKUP).waitFor();
+  await page.locator('[data-figure="Time to drain"]', { hasText: "Nothing is due" }).waitFor();
+  await card.getByRole("button", { name: `Run offset 0 of ${queue}-0 now` }).click();
+  await page.getByRole("button", { name: "Confirm" }).click();
+  expect(await worker.got(1)).toMatchObject([{ offset: 0n, attempt: 1 }]);
+});
+
 test("with auth it asks for a token, and shows only what that may see", async () => {
   const [queue, token] = [await kafka.createTopic(), "the-test-token"];
   const queues = { [queue]: { topics: queue }, hidden: { topics: queue, group: uniqueName() } };

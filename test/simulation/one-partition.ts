@@ -2,6 +2,7 @@ import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
 import { ids, ms } from "../support/puller.js";
 import { range } from "../support/until.js";
 import type { ByHand } from "./by-hand.js";
+import type { Job } from "./kafka.js";
 
 // Steps for a test by hand on the queue "jobs", which has one partition.
 
@@ -82,4 +83,23 @@ export function pull(
     }
   })();
   return seen;
+}
+
+export async function crash(hand: ByHand, downMs = 0) {
+  hand.server.crash();
+  await hand.stage.pass(downMs);
+  hand.server = hand.stage.startServer();
+  await hand.stage.pass(3000);
+}
+
+/** Writes these jobs in batches. */
+export function produceEach(hand: ByHand, all: readonly Job[]) {
+  for (let from = 0; from < all.length; from += 100) hand.stage.kafka.produce("jobs", 0, all.slice(from, from + 100));
+}
+
+/** The value of the first series whose line starts like this. */
+export async function metricOf(hand: ByHand, start: string) {
+  const lines = String(await hand.stage.through(hand.server.metrics())).split("\n");
+  const line = lines.find((each) => each.startsWith(start));
+  return line === undefined ? undefined : Number(line.replace(/.* /, ""));
 }

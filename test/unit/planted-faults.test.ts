@@ -3,9 +3,12 @@ import { MemoryPlanner } from "../../src/core/memory/planner.js";
 import { Changes } from "../../src/core/partition/changes.js";
 import { KeyLine } from "../../src/core/partition/key-line.js";
 import { Ledger } from "../../src/core/partition/ledger.js";
+import { Timetable } from "../../src/core/partition/schedule/timetable.js";
 import { Credit } from "../../src/core/scheduling/credit.js";
 import { PermitPool } from "../../src/core/scheduling/permit-pool.js";
 import { Scheduler } from "../../src/core/scheduling/scheduler.js";
+import { Copier } from "../../src/queue/retention/copier.js";
+import { Copies } from "../../src/queue/retention/copies.js";
 import { Records } from "../../src/queue/spilling/records.js";
 import { StateSweeper } from "../../src/server/state-sweeper.js";
 import { planOf, runSeed } from "../simulation/world.js";
@@ -64,6 +67,24 @@ test.each([
     plant: () => vi.spyOn(StateSweeper.prototype, "run").mockResolvedValue(),
     broken: /^state: .* stays/,
     needs: ["scatter", "crashAtWrite"],
+  },
+  {
+    fault: "a schedule that is forgotten once a message has been read",
+    plant: () => vi.spyOn(Timetable.prototype, "timeOf").mockReturnValue(0),
+    broken: /^early: /,
+    needs: ["scheduled"],
+  },
+  {
+    fault: "a copier that never runs",
+    plant: () => vi.spyOn(Copier.prototype, "run").mockResolvedValue(),
+    broken: /^retention: /,
+    needs: ["expiry", "delays"],
+  },
+  {
+    fault: "copies that are never served",
+    plant: () => vi.spyOn(Copies.prototype, "next").mockReturnValue(Infinity),
+    broken: /^P1: /,
+    needs: ["expiry", "scheduled", "crash"],
   },
   {
     fault: "a key that is always free",

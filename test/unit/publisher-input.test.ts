@@ -176,3 +176,27 @@ test("options say whether the call is atomic, and an empty list sends nothing", 
   expect(await publish("t", [])).toEqual([]);
   expect(requests.map(({ atomic }) => atomic)).toEqual([false, false, false, false, true, true]);
 });
+
+test("a schedule is sent as it is meant, or refused by name", async () => {
+  for (const deliverAt of ["2030-01-31T08:00:00Z", new Date(Number.NaN), {}])
+    expect(await refusal("t", { value: "v", deliverAt })).toMatch(/^message\.deliverAt is .*not a Date/);
+  for (const delayMs of ["10m", Number.NaN, Infinity, new Date(5)])
+    expect(await refusal("t", { value: "v", delayMs })).toMatch(/^message\.delayMs is .*not a number/);
+  expect(await refusal("t", { value: "v", deliverAt: 1, delayMs: 1 })).toContain("both deliverAt and delayMs");
+  const fields = [{ deliverAt: new Date(2e12) }, { deliverAt: 2e12 + 0.5 }, { delayMs: 1500 }, { delayMs: -5 }];
+  await publish(
+    "t",
+    fields.map((each) => ({ value: "v", ...each })),
+  );
+  expect(
+    requests[0].messages.map(({ deliverAt, delay }) => [(deliverAt ?? delay)?.seconds, (deliverAt ?? delay)?.nanos]),
+  ).toEqual([
+    [2_000_000_000n, 0],
+    [2_000_000_000n, 1e6],
+    [1n, 5e8],
+    [0n, 0],
+  ]);
+  expect(await warningsOf("t", { value: "v", delay: 5000 })).toEqual([
+    expect.stringContaining('did you mean "delayMs"'),
+  ]);
+});

@@ -5,19 +5,13 @@ import { sleep } from "../../src/log/clock.js";
 import { LogError } from "../../src/log/log-error.js";
 import { ByHand, MIB } from "../simulation/by-hand.js";
 import { FILTER } from "../simulation/kafka.js";
-import { explain, HOUR_MS, lagOf, produce, queue, watchReads, work } from "../simulation/one-partition.js";
+import { crash, explain, HOUR_MS, lagOf, produce, queue, watchReads, work } from "../simulation/one-partition.js";
 import { ids, ms, offsets } from "../support/puller.js";
 import { range, seeded } from "../support/until.js";
 
 // Partitions with far more scattered open messages than a checkpoint holds.
 
 const isOdd = ({ offset }: Lease) => offset % 2n === 1n;
-
-async function crash(hand: ByHand) {
-  hand.server.crash();
-  hand.server = hand.stage.startServer();
-  await hand.stage.pass(3000);
-}
 
 /** Every other one of `count` messages waits for an hour. */
 async function spilled(count = 40_000, texts = {}, maxBufferBytes = 16 * MIB) {

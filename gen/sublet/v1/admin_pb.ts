@@ -278,7 +278,8 @@ export type PartitionLag = Message<"sublet.v1.PartitionLag"> & {
   oldestAge?: Duration | undefined;
 
   /**
-   * Messages that wait behind an earlier one with the same key.
+   * Messages that wait behind an earlier one with the same key. Behind a scheduled one in partition order, unread
+   * offsets count too.
    *
    * @generated from field: int64 parked = 12;
    */
@@ -2161,7 +2162,7 @@ export enum Resolution {
   UNSPECIFIED = 0,
 
   /**
-   * Make it ready now, even if it is scheduled for later. It still waits for its key.
+   * Make it ready now, even if it is scheduled for later. One that waits for its key is refused.
    *
    * @generated from enum value: RESOLUTION_RETRY = 1;
    */

@@ -113,7 +113,9 @@ export class ReadAhead {
     const count = ready.count - ready.dueRowCount - ready.setAsideCount + ready.large.count;
     const readyBytes = payloads.readyBytes + (count - ready.plainCount) * COST_BYTES.openMessage;
     if (readyBytes + payloads.passedOverBytes < this.bytes) return "ahead";
-    const isSearching = ledger.ordering === "key" && this.demand.hasWorkers && count < FEW_READY;
+    // With no worker, only reading on can tell whether all that is left waits for a schedule.
+    const isWanted = this.demand.hasWorkers || (count === 0 && ledger.schedule.count > 0);
+    const isSearching = ledger.ordering === "key" && isWanted && count < FEW_READY;
     return isSearching && readyBytes < this.bytes && ready.large.count === 0 ? "ahead" : undefined;
   }
 

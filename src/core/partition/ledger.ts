@@ -160,6 +160,7 @@ export class Ledger implements PartitionId {
     this.flow = flow;
     this.inheritance = inheritance;
     this.own = { intake, progress, leases, heldKeys };
+    schedule.window.inheritedBelow = this.reach;
   }
 
   /** How many open messages wait for a lease's end, a time or a key. */
@@ -271,7 +272,10 @@ export class Ledger implements PartitionId {
     const message = isUnopened ? this.own.intake.openAhead(offset, nowMs) : flow.find(offset, nowMs);
     if (message === undefined) return "it is not an open message";
     if (message.state.kind === "writing-dead-letter") return "it is being written to the dead-letter topic";
-    if (action === "retry" && message.state.kind === "parked") return "it waits behind an earlier message of its key";
+    const isBehind =
+      message.state.kind === "parked" ||
+      (message.state.kind === "scheduled" && message.line?.isFreeFor(offset) === false);
+    if (action === "retry" && isBehind) return "it waits behind an earlier message of its key";
     flow.endLease(message, "lost", nowMs);
     if (action === "skip") {
       flow.finish(offset, nowMs);

@@ -20,8 +20,8 @@ export interface HeldFigures extends PartitionId {
   readonly parked: number;
   /** Those that have been read. Absent from a replica of the first release, as are the next three. */
   readonly scheduled?: number | undefined;
-  /** Whether the queue's `delay` puts off all that has not been read. */
-  readonly isRestScheduled?: boolean | undefined;
+  /** Set if the queue's `delay` puts off all that has not been read, or a scheduled message holds it back. */
+  readonly unreadState?: "scheduled" | "parked" | undefined;
   /** When the next is due, on the wall clock. */
   readonly nextScheduledMs?: number | undefined;
   readonly retentionLeftMs?: number | undefined;
@@ -35,12 +35,19 @@ export interface ReplicaFigures {
   readonly bufferBytes: number;
 }
 
-/** With those that the queue's `delay` leaves unread, in a partition that ends at `endOffset`. */
-export function countScheduled(
-  { scheduled = 0, isRestScheduled, position }: Pick<HeldFigures, "scheduled" | "isRestScheduled" | "position">,
+/** With the unread ones that are known to be in these states, in a partition that ends at `endOffset`. */
+export function countWaiting(
+  {
+    scheduled = 0,
+    parked,
+    unreadState,
+    position,
+  }: Pick<HeldFigures, "scheduled" | "parked" | "unreadState" | "position">,
   endOffset: number,
-): number {
-  return scheduled + (isRestScheduled ? Math.max(0, endOffset - position) : 0);
+): Record<"scheduled" | "parked", number> {
+  const counts = { scheduled, parked };
+  if (unreadState !== undefined) counts[unreadState] += Math.max(0, endOffset - position);
+  return counts;
 }
 
 /** It visits no message but the oldest, unless that is scheduled. Then it visits those that are in motion. */
@@ -51,6 +58,7 @@ export function figuresOf(context: QueueContext, reasons: Reasons, owned: OwnedP
   const { position } = ledger.intake;
   const known = Math.max(position, progress.finished.ceiling);
   const oldest = ledger.listing.oldest(clock.nowMs());
+  const isBehindSchedule = ledger.ordering === "partition" && counts.scheduled > 0 && oldest === undefined;
   const refusal = oldest?.refusedWrites ? problems.get("dead letters")?.message : undefined;
   return {
     topic,
@@ -64,7 +72,7 @@ export function figuresOf(context: QueueContext, reasons: Reasons, owned: OwnedP
     delayed: counts.delayed,
     parked: counts.parked,
     scheduled: counts.scheduled,
-    isRestScheduled: ledger.schedule.window.isRestScheduled,
+    unreadState: ledger.schedule.window.isRestScheduled ? "scheduled" : isBehindSchedule ? "parked" : undefined,
     nextScheduledMs: counts.scheduled > 0 ? ledger.schedule.nextMs : undefined,
     retentionLeftMs: threatTo(context, owned)?.leftMs,
     oldestAgeMs: oldest === undefined || oldest.timestampMs < 0 ? 0 : Math.max(0, clock.wallMs() - oldest.timestampMs),

@@ -37,7 +37,7 @@ export class Status {
     private readonly reasons: Reasons,
     private readonly ownership: Pick<Ownership, "partitions" | "pending" | "assignedNames">,
     private readonly scheduler: Pick<Scheduler, "workers" | "workerCount">,
-    private readonly feeder: Pick<Feeder, "usedBytes">,
+    private readonly feeder: Pick<Feeder, "usedBytes" | "holdUp">,
     private readonly rules: Pick<Rules, "isBraking" | "finishedRoomBytes">,
     private readonly spills: Pick<Spills, "spilledCount" | "problems">,
     private readonly copier: Pick<Copier, "problems">,
@@ -71,6 +71,10 @@ export class Status {
   /** How many partitions keep part of their state in the state topic. */
   get spilledCount(): number {
     return this.spills.spilledCount;
+  }
+
+  get isBufferFull(): boolean {
+    return [...this.ownership.partitions.values()].some(({ ledger }) => this.feeder.holdUp(ledger) === "buffer-full");
   }
 
   /** Whether waiting messages should have copies, and cannot be given them. */

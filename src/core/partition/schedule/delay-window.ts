@@ -15,6 +15,8 @@ export class DelayWindow {
   blockMessages = 1024;
   /** Offsets below this are read anyway, because retention nears them and they have to be copied. */
   readsBelow = 0;
+  /** So are those below this, since the last owner may have left retries and leases among them. */
+  inheritedBelow = 0;
   private count = 0;
   /** The earliest time in the last whole block, and in the one that is being filled. */
   private lastBlockMs = -Infinity;
@@ -47,6 +49,10 @@ export class DelayWindow {
   }
 
   private get firstDueMs(): number {
-    return Math.min(this.lastBlockMs, this.blockMs);
+    const { wallMs, delayMs } = this.timetable;
+    const firstMs = Math.min(this.lastBlockMs, this.blockMs);
+    if (firstMs === -Infinity || this.position() < this.inheritedBelow) return -Infinity;
+    // Only a clock that has stepped back leaves it this far ahead.
+    return firstMs > wallMs + delayMs + MAX_SKEW_MS ? -Infinity : firstMs;
   }
 }

@@ -1,6 +1,9 @@
-import { type BadTime, DELIVER_AT, MAX_SCHEDULE_MS, readDeliverAt } from "../../deliver-at.js";
+import { type BadTime, DELIVER_AT, readDeliverAt } from "../../deliver-at.js";
 import type { Message } from "../../message.js";
 import type { Rules } from "../rules.js";
+
+/** In the year 5138. A larger one is in microseconds or nanoseconds. */
+const MAX_TIMESTAMP_MS = 1e14;
 
 /**
  * When the messages of one partition may first go, on the wall clock. A payload is the only truth about that. A row or
@@ -28,11 +31,13 @@ export class Timetable {
     const header = this.applies ? message.lastHeader(DELIVER_AT) : undefined;
     if (header === undefined && this.delayMs === 0) return 0;
     const { timestampMs } = message;
-    const latestMs = this.wallMs + MAX_SCHEDULE_MS;
-    if (this.delayMs > 0 && timestampMs > latestMs)
-      return { error: `the queue's delay counts from its timestamp, ${timestampMs}, which is over 400 days ahead` };
+    const isTimestampSound = timestampMs < MAX_TIMESTAMP_MS;
+    if (this.delayMs > 0 && !isTimestampSound)
+      return {
+        error: `the queue's delay counts from its timestamp, ${timestampMs}, which is too large to be milliseconds`,
+      };
     // A clock that has stepped back must not put a sound header past the limit.
-    const fromMs = timestampMs > latestMs ? this.wallMs : Math.max(this.wallMs, timestampMs);
+    const fromMs = Math.max(this.wallMs, isTimestampSound ? timestampMs : 0);
     const asked = header === undefined ? 0 : readDeliverAt(header, fromMs);
     if (typeof asked !== "number") return { error: `the header ${DELIVER_AT} ${asked.error}` };
     return Math.max(asked, this.delayedUntil(message));
