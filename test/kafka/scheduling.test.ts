@@ -69,8 +69,8 @@ test("an operator sees a scheduled message, runs one and skips one, and a bad he
     expect.stringContaining("looks like seconds"),
     "the header sublet-deliver-at has no value",
   ]);
-  await run("retry", "--offset", "1");
-  await run("skip", "--offset", "0", "--yes");
+  await run("retry", "--partition", "0", "--offset", "1");
+  await run("skip", "--partition", "0", "--offset", "0", "--yes");
   await until(async () => (await kafka.committed(queue))[0] === 4);
   expect(offsets(worker.leases)).toEqual([1]);
 });

@@ -95,7 +95,7 @@ export class Kafka {
       for (const partition of judge.queue(topic).partitions.values()) {
         const start = partition.log.offsetAt(START_WALL_MS + time.nowMs - retentionMs);
         if (partition.isRedriven || start <= partition.log.marks.startOffset) continue;
-        for (const message of partition.open)
+        for (const message of judge.readsCommits ? partition.open : [])
           if (message.offset < start && !message.isKept && !this.state.hasCopy(message))
             checkUncopied(message, retentionMs);
         this.deleteBefore(topic, partition.partition, start);

@@ -196,6 +196,7 @@ test("a schedule is sent as it is meant, or refused by name", async () => {
     [1n, 5e8],
     [0n, 0],
   ]);
+  requests.splice(0);
   expect(await warningsOf("t", { value: "v", delay: 5000 })).toEqual([
     expect.stringContaining('did you mean "delayMs"'),
   ]);
