@@ -92,9 +92,9 @@ export async function seek(site: Site, target: OffsetQuery | readonly Place[], d
       return [start, end, offset].find((each) => each instanceof LogError)?.message ?? "";
     }
     // Only given offsets can be out of range. The others were looked up a moment apart.
-    const keepsCopies = target === "earliest" || (typeof target === "number" && offset <= start);
+    const keepsFromMs = target === "earliest" ? 0 : typeof target === "number" && offset <= start ? target : undefined;
     return typeof target !== "object" || (offset >= start && offset <= end)
-      ? { topic, partition, offset, keepsCopies }
+      ? { topic, partition, offset, keepsFromMs }
       : `the offset must be from ${start} to ${end}, not ${offset}`;
   });
   const replies = await askAll(site, "seek", { targets: plans.filter((plan) => typeof plan !== "string"), dryRun });

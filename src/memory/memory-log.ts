@@ -129,7 +129,7 @@ export class MemoryLog implements Log {
     const errors = sizes.map((bytes) => (bytes > maxBytes ? oversizedMessage(name, bytes) : undefined));
     const failed = errors.findIndex((error) => error !== undefined);
     if (atomic && failed >= 0) throw new LogError("too-large", `messages[${failed}]: ${errors[failed]?.message}`);
-    const bytes = sizes.reduce((sum, size) => sum + size + STORED_MESSAGE_BYTES, 0);
+    const bytes = sizes.reduce((sum, size, index) => (errors[index] ? sum : sum + size + STORED_MESSAGE_BYTES), 0);
     if (this.storedBytes + bytes > MAX_STORED_BYTES)
       throw new LogError("refused", "the in-memory log is full: it holds 512 MiB");
     this.storedBytes += bytes;

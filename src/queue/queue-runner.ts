@@ -110,6 +110,7 @@ export class QueueRunner<P extends Peering = Peering> {
     this.committer = new Committer(context, this.ledgers, this.rules, this.group, this.known, this.spills);
     this.deadLetters = new DeadLetterWriter(context, this.ledgers, () => this.watch.sourceTopics);
     this.claims = new Claims(context);
+    this.copies = new Copies(context, host.stateTopic);
     const restorer = new Restorer(context, host.stateTopic, this.ledgers);
     this.ownership = new Ownership(
       context,
@@ -119,6 +120,7 @@ export class QueueRunner<P extends Peering = Peering> {
       this.committer,
       this.spills,
       restorer,
+      this.copies,
       {
         flushDeadLetters: (ledger, maxMs) => this.deadLetters.flush(ledger, maxMs),
         flushCopies: (owned, maxMs) => this.retention.copier.flush(owned, maxMs),
@@ -127,7 +129,6 @@ export class QueueRunner<P extends Peering = Peering> {
       () => this.retention.watch.hurry(),
     );
     this.actions = new OwnerActions(context, this.ownership.partitions, this.committer);
-    this.copies = new Copies(context, host.stateTopic);
     this.feeder = new Feeder(context, usage, host.budget, this.ownership, this.copies);
     this.retention = new Retention(
       context,

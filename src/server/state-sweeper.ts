@@ -11,6 +11,8 @@ import type { CopyIndex, SeenRecord, StateTopic } from "../queue/index.js";
 const SWEEP_MS = 15_000;
 /** An owner that runs stores a commit that has vanished again within a minute. */
 const MIN_UNCOMMITTED_MS = 75_000;
+/** A copy may be all that is left of its message, so an operator gets this long. */
+const MIN_COPIES_UNCOMMITTED_MS = 3_600_000;
 /** It removes no more of a partition's copies than this in one sweep. */
 const MAX_COPIES = 100_000;
 
@@ -38,8 +40,9 @@ const NO_HEAD: Head = { key: undefined, offsets: new Set() };
  */
 export class StateSweeper {
   private readonly bell: Bell;
-  /** For a record, or a partition's copies: since when its partition has had no commit. */
-  private readonly uncommittedSinceMs = new WeakMap<object, number>();
+  /** For a record, or a partition's copies: since when its partition has had no commit, and the last sweep that found so. */
+  private readonly absences = new WeakMap<object, { readonly sinceMs: number; readonly sweep: number }>();
+  private sweeps = 0;
   /** As of the last sweep. */
   private readonly committedOffsets = new WeakMap<CopyIndex, number>();
   /** By checksum and offset. */
@@ -71,6 +74,7 @@ export class StateSweeper {
   private async sweep(): Promise<void> {
     const { log } = this.surroundings;
     const { follower } = this.topic;
+    this.sweeps++;
     await follower.sync();
     const groups = new Map<string, Map<string, Found>>();
     const foundFor = ({ group, topic, partition }: CopyIndex["owner"]): Found => {
@@ -104,20 +108,28 @@ export class StateSweeper {
   /** A partition's owner removes the copies of what it finishes, so it is given one sweep's time for that. */
   private async sweepCopies(copies: CopyIndex, commit: Commit | undefined): Promise<void> {
     const passed = Math.min(this.committedOffsets.get(copies) ?? 0, commit?.offset ?? 0);
-    const below = this.isLongUncommitted(copies, commit) ? Infinity : passed;
+    const below = this.isUncommittedFor(MIN_COPIES_UNCOMMITTED_MS, copies, commit) ? Infinity : passed;
     this.committedOffsets.set(copies, commit?.offset ?? 0);
     const keys: string[] = [];
     for (let offset = copies.next(0); offset < below && keys.length < MAX_COPIES; offset = copies.next(offset + 1))
       keys.push(encodeCopyKey({ ...copies.owner, offset }));
-    if (keys.length > 0) await this.topic.removeCopies(keys);
+    if (keys.length === 0) return;
+    await this.topic.removeCopies(keys);
+    const { logger } = this.surroundings;
+    if (below === Infinity)
+      logger.warn(
+        { ...copies.owner, count: keys.length },
+        "removed the copies of waiting messages, since their group has had no commit for an hour",
+      );
   }
 
-  private isLongUncommitted(what: object, commit: Commit | undefined): boolean {
+  /** Only sweeps that follow each other count, since a broker that has just started calls every topic missing. */
+  private isUncommittedFor(leastMs: number, what: object, commit: Commit | undefined): boolean {
     const nowMs = this.surroundings.clock.nowMs();
-    const sinceMs = this.uncommittedSinceMs.get(what) ?? nowMs;
-    if (commit === undefined) this.uncommittedSinceMs.set(what, sinceMs);
-    else this.uncommittedSinceMs.delete(what);
-    return commit === undefined && nowMs >= sinceMs + MIN_UNCOMMITTED_MS;
+    const before = this.absences.get(what);
+    const sinceMs = before?.sweep === this.sweeps - 1 ? before.sinceMs : nowMs;
+    if (commit === undefined) this.absences.set(what, { sinceMs, sweep: this.sweeps });
+    return commit === undefined && nowMs >= sinceMs + leastMs;
   }
 
   /** Tells the orphans among the records of the partition that has this commit. */
@@ -125,14 +137,13 @@ export class StateSweeper {
     commit: Commit | undefined,
     known: ReadonlyMap<string, Head>,
   ): Promise<(found: SeenRecord) => boolean> {
-    if (commit === undefined) return (found) => this.isLongUncommitted(found, commit);
+    if (commit === undefined) return (found) => this.isUncommittedFor(MIN_UNCOMMITTED_MS, found, commit);
     const decoded = decodeCheckpoint(commit.metadata);
     if (decoded.kind === "unusable") return () => !isOfNewerFormat(commit.metadata);
     const { epoch, term, spilled } = decoded.checkpoint;
     const head = spilled === undefined ? NO_HEAD : await this.readHead(spilled.head, known);
     return (found) => {
       const { key, offset } = found;
-      this.uncommittedSinceMs.delete(found);
       if (head === undefined || head.offsets.has(offset)) return false;
       const isPassed = key.term === head.key?.term && key.serial < head.key.serial;
       return key.epoch !== epoch || key.term < term || isPassed;

@@ -94,17 +94,13 @@ test("a copy reads back as it was, and no damaged one does", () => {
     fc.record({ key: bytes, value: bytes, headers }),
     timestamp,
     fc.nat(),
-    (content, timestampMs, gap) => {
+    (content, timestampMs, damage) => {
       const message = new PlainMessage(2 ** 40, timestampMs, content);
-      const stored = encodeCopy(ORIGIN, { message, gap });
+      const stored = encodeCopy(ORIGIN, message);
       const copy = decodeCopy(message.offset, stored);
-      expect([plain(copy?.message as never), copy?.gap, decodeCopyOrigin(stored)]).toEqual([
-        plain(message),
-        gap,
-        ORIGIN,
-      ]);
-      stored[gap % stored.length] ^= 1 << (gap % 8);
-      expect([decodeCopy(0, stored), decodeCopy(0, stored.subarray(0, gap % 8))]).toEqual([undefined, undefined]);
+      expect([plain(copy as never), decodeCopyOrigin(stored)]).toEqual([plain(message), ORIGIN]);
+      stored[damage % stored.length] ^= 1 << (damage % 8);
+      expect([decodeCopy(0, stored), decodeCopy(0, stored.subarray(0, damage % 8))]).toEqual([undefined, undefined]);
     },
   );
   fc.assert(property, { seed: 2, numRuns: 500 });
@@ -114,9 +110,9 @@ test("the stored sample of a copy still opens", () => {
   const key = '["copy","sublet.q","orders",2,41]';
   expect(encodeCopyKey(decodeCopyKey(key) as never)).toBe(key);
   expect(decodeCopyKey(key)).toEqual({ group: "sublet.q", topic: "orders", partition: 2, offset: 41 });
-  const value = Buffer.from("Af////8PEQABAgMEBQYHCAkKCwwNDg9Ce42sW0AAAAEBAmgBAmsAfb0SGw==", "base64");
+  const value = Buffer.from("Af////8PEQABAgMEBQYHCAkKCwwNDg9Ce42sW0AAAAECaAECawCt4KdE", "base64");
   expect(decodeCopyOrigin(value)).toEqual(ORIGIN);
-  expect(plain(decodeCopy(41, value)?.message as never)).toEqual([41, NOW_MS, "6b", null, [["h", undefined, ""]]]);
+  expect(plain(decodeCopy(41, value) as never)).toEqual([41, NOW_MS, "6b", null, [["h", undefined, ""]]]);
 });
 
 test.each(range(3))("a sorted map agrees with a Map (seed %i)", (seed) => {

@@ -125,7 +125,7 @@ test.each([
 ])("the judge finds $fault", async ({ plant, broken, needs = [] }) => {
   plant();
   let found: string | undefined;
-  for (let seed = 0; found === undefined && seed < 3000; seed++) {
+  for (let seed = 0; found === undefined && seed < 12_000; seed++) {
     if (!needs.every((feature) => planOf(seed).features.has(feature))) continue;
     found = (await runSeed(seed)).find((violation) => broken.test(violation));
     // A spy keeps the arguments of every call.

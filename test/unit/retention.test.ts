@@ -1,10 +1,12 @@
-import { durationMs } from "@bufbuild/protobuf/wkt";
+import { durationMs, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { expect, test } from "vitest";
 import { Cause, Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import type { Lease } from "../../gen/sublet/v1/dispatch_pb.js";
+import { missingTopic } from "../../src/log/log-error.js";
 import { ByHand, jobs, MIB } from "../simulation/by-hand.js";
-import { crash, explain, lagOf, metricOf, produceEach, queue, work } from "../simulation/one-partition.js";
-import { offsets } from "../support/puller.js";
+import { FILTER } from "../simulation/kafka.js";
+import { crash, explain, HOUR_MS, lagOf, metricOf, produceEach, queue, work } from "../simulation/one-partition.js";
+import { offsets, text } from "../support/puller.js";
 import { range, sorted } from "../support/until.js";
 
 // A topic whose messages Kafka removes after a minute.
@@ -207,6 +209,127 @@ test("copies outlast a lost chain of state records, and go when their group's co
   hand.server.crash();
   hand.stage.fileQueues.splice(0);
   hand.server = hand.stage.startServer();
+  await hand.stage.pass(HOUR_MS - 60_000);
+  expect(state.copyCount).toBe(15_000);
   await hand.stage.pass(120_000);
   expect(state.copyCount).toBe(0);
+});
+
+test.each(["fail", "latest"])(
+  "filtered offsets after a parked copy are not taken for a loss (%s)",
+  async (onOffsetOutOfRange) => {
+    const hand = await start({ ordering: "key", filter: FILTER, onOffsetOutOfRange });
+    produceEach(hand, [{ key: "a", dueInMs: WAIT_MS }, { key: "a" }]);
+    await hand.stage.pass(45_000);
+    produceEach(hand, jobs(3, { mark: "unwanted" }));
+    await hand.stage.pass(RETENTION_MS + 2000);
+    produceEach(hand, jobs(2, { dueInMs: 20_000 }));
+    await hand.restart();
+    await hand.stage.pass(WAIT_MS);
+    expect([sorted(offsets(await work(hand))), await missed(hand)]).toEqual([[0, 1, 5, 6], 0]);
+  },
+);
+
+test.each([
+  ["partition", "scheduled"],
+  ["key", "scheduled"],
+  ["partition", "retried"],
+])(
+  "under %s order, more than is read ahead outlives retention behind a %s message, with no false warning",
+  async (ordering, how) => {
+    const hand = await start({ ordering }, 128 * MIB);
+    produceEach(hand, [
+      { key: "a", dueInMs: how === "scheduled" ? WAIT_MS : undefined },
+      ...jobs(3000, { key: "a", bytes: 1000 }),
+    ]);
+    await work(hand, () => true, WAIT_MS);
+    await hand.stage.pass(45_000);
+    await hand.restart();
+    await hand.stage.pass(8000);
+    expect((await lagOf(hand)).retentionLeft).toBeUndefined();
+    await hand.stage.pass(WAIT_MS);
+    expect(offsets(await work(hand))).toEqual(range(3001));
+  },
+);
+
+test("two reports of a missing topic with an outage between them remove no copy", async () => {
+  const hand = await expired(10);
+  const { kafka, time } = hand.stage;
+  const { describeTopics } = kafka.log;
+  kafka.log.describeTopics = async (names) =>
+    names?.join() === "jobs" ? new Map([["jobs", missingTopic("jobs")]]) : describeTopics.call(kafka.log, names);
+  await hand.stage.pass(16_000);
+  kafka.downUntilMs = time.nowMs + HOUR_MS;
+  await hand.stage.pass(HOUR_MS + 16_000);
+  expect(kafka.state.copyCount).toBe(5);
+});
+
+test("a copy of a message that an unclean election has cut off is not served for its successor", async () => {
+  const hand = await start();
+  produceEach(
+    hand,
+    ["kept", "old"].map((key) => ({ key, dueInMs: WAIT_MS })),
+  );
+  await hand.stage.pass(2000);
+  hand.stage.kafka.log.partition({ topic: "jobs", partition: 0 }).elect(1);
+  await hand.stage.pass(500);
+  produceEach(hand, [{ key: "new", dueInMs: 20_000 }]);
+  await hand.stage.pass(3000);
+  await crash(hand, WAIT_MS);
+  expect([(await work(hand)).map(({ key }) => text(key)), await missed(hand)]).toEqual([["kept"], 1]);
+});
+
+test("copies that were made at two times are read back in few fetches", async () => {
+  const hand = await start({ ordering: "key" });
+  produceEach(
+    hand,
+    range(2000).map((n) => ({ key: `k${n >> 1}`, bytes: 1000, dueInMs: n % 2 === 0 ? WAIT_MS : undefined })),
+  );
+  await hand.stage.pass(RETENTION_MS + 2000);
+  const { work: meter } = hand.stage.judge;
+  const before = meter.reads;
+  await crash(hand, WAIT_MS);
+  expect(await work(hand)).toHaveLength(2000);
+  expect(meter.reads - before).toBeLessThan(200);
+});
+
+test.each([
+  [0, 5n],
+  [-HOUR_MS, 0n],
+])("a Seek to %i ms from now skips %i messages that live on as copies", async (fromNowMs, skipped) => {
+  const hand = await expired(10);
+  const target = { case: "time", value: timestampFromMs(hand.server.clock.wallMs() + fromNowMs) } as const;
+  expect((await hand.call("seek", { queue: "jobs", target })).partitions).toMatchObject([{ skipped }]);
+});
+
+test("a queue whose commits have expired starts with its copies", async () => {
+  const hand = await expired(10);
+  await hand.stage.through(hand.server.stop(0));
+  hand.stage.kafka.log.coordinator("sublet.jobs").commits.clear();
+  await crash(hand, WAIT_MS);
+  expect([offsets(await work(hand)), await missed(hand)]).toEqual([odd(10), 0]);
+});
+
+test("the loss of copies whose messages are gone is logged when it is found", async () => {
+  const hand = await expired(400);
+  hand.stage.kafka.state.delete();
+  await hand.stage.pass(30_000);
+  expect(hand.stage.warnings.filter((line) => /have no copy/.test(line))).toHaveLength(1);
+});
+
+test("a message that is too large for the state topic is reported, holds up no other copy, and is tried again each minute", async () => {
+  const hand = await start();
+  const { state, log } = hand.stage.kafka;
+  state.maxRecordBytes = 5000;
+  produceEach(
+    hand,
+    [10_000, 10].map((bytes) => ({ bytes, dueInMs: WAIT_MS })),
+  );
+  await hand.stage.pass(10_000);
+  expect([state.copyCount, await metricOf(hand, "sublet_copies_failing{")]).toEqual([1, 1]);
+  await log.changeSettings("_sublet.state", { "max.message.bytes": "50000" });
+  await hand.stage.pass(40_000);
+  expect(state.copyCount).toBe(1);
+  await hand.stage.pass(15_000);
+  expect([state.copyCount, await metricOf(hand, "sublet_copies_failing{")]).toEqual([2, 0]);
 });

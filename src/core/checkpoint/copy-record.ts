@@ -20,12 +20,6 @@ export interface CopyOrigin {
   readonly epoch: number;
 }
 
-export interface Copy {
-  readonly message: Message;
-  /** How many offsets after it were known to have nothing to do. */
-  readonly gap: number;
-}
-
 export function encodeCopyKey({ group, topic, partition, offset }: CopyKey): string {
   return JSON.stringify([KIND, group, topic, partition, offset]);
 }
@@ -45,7 +39,7 @@ export function decodeCopyKey(text: string): CopyKey | undefined {
   return isCount(partition) && partition < 2 ** 31 && isCount(offset) ? { group, topic, partition, offset } : undefined;
 }
 
-export function encodeCopy({ topicId, epoch }: CopyOrigin, { message, gap }: Copy): Buffer {
+export function encodeCopy({ topicId, epoch }: CopyOrigin, message: Message): Buffer {
   const parts: Uint8Array[] = [];
   let numbers: number[] = [];
   const writeBytes = (bytes: Uint8Array | null): void => {
@@ -60,7 +54,7 @@ export function encodeCopy({ topicId, epoch }: CopyOrigin, { message, gap }: Cop
   const timestamp = Buffer.alloc(8);
   timestamp.writeDoubleBE(timestampMs);
   numbers.push(...timestamp);
-  for (const value of [gap, headers.length]) writeVarint(numbers, value);
+  writeVarint(numbers, headers.length);
   for (const { key, rawKey, value } of headers) {
     writeBytes(rawKey ?? Buffer.from(key));
     writeBytes(value);
@@ -78,10 +72,9 @@ export function decodeCopyOrigin(value: Uint8Array): CopyOrigin | undefined {
 }
 
 /** The same. The message shares no memory with the value. */
-export function decodeCopy(offset: number, value: Uint8Array): Copy | undefined {
+export function decodeCopy(offset: number, value: Uint8Array): Message | undefined {
   return read(Uint8Array.from(value), (reader) => {
     const timestampMs = Buffer.from(reader.bytes(8)).readDoubleBE();
-    const gap = reader.varint();
     const headers: Header[] = [];
     for (let left = reader.varint(); left > 0; left--) {
       const rawKey = Buffer.from(readBytes(reader) ?? []);
@@ -89,7 +82,7 @@ export function decodeCopy(offset: number, value: Uint8Array): Copy | undefined 
       headers.push(rawKey.equals(Buffer.from(header.key)) ? header : { ...header, rawKey });
     }
     const content = { headers, key: readBytes(reader), value: readBytes(reader) };
-    return { message: new PlainMessage(offset, timestampMs, content), gap };
+    return new PlainMessage(offset, timestampMs, content);
   });
 }
 

@@ -107,6 +107,7 @@ export class ReadAhead {
     if (this.mustReadOn(ledger, nowMs)) return "needed";
     if (ready.isCheckpointFull || ledger.schedule.window.restsForMs > 0) return undefined;
     if (payloads.missingOffset === undefined && this.isStarving(ledger, false, nowMs)) return "needed";
+    if (ready.count === 0 && ledger.intake.position < ledger.stayers.readsBelow) return "ahead";
     if (ready.owesNewMessages && ledger.ordering !== "partition") return ready.owesMostNewMessages ? "needed" : "ahead";
     // Suspects do not count, since they may go only one at a time while streams have room for all else.
     // Nor do rows, which are not at hand.

@@ -54,7 +54,10 @@ export class Ledger implements PartitionId {
   readonly leases: Pick<Leases, "count" | "adopt" | "expireHeldBy">;
   readonly deadLetters: DueDeadLetters;
   readonly heldKeys: Pick<HeldKeys, "list" | "hold">;
-  readonly progress: Pick<Progress, "floor" | "finished" | "backlog" | "useOf" | "hasOverflowed" | "holdNewOffsets">;
+  readonly progress: Pick<
+    Progress,
+    "floor" | "finished" | "backlog" | "gapCount" | "useOf" | "hasOverflowed" | "holdNewOffsets"
+  >;
   readonly lineMoves: Readonly<KeyOrder["moves"]>;
   readonly schedule: Schedule;
   readonly stayers: Stayers;

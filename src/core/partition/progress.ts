@@ -71,11 +71,6 @@ export class Progress {
     return undefined;
   }
 
-  /** The length of the gap that starts at an offset, or 0. */
-  gapLengthAt(offset: number): number {
-    return (this.gaps.get(offset) ?? offset) - offset;
-  }
-
   canAdmit(offset: number, roomBytes: number): boolean {
     if (this.admission !== undefined) return this.admission.allows(offset, roomBytes);
     return this.isUnlimited || offset < this.startedBelow || offset === this.floor;

@@ -8,6 +8,9 @@ import type { Timetable } from "./schedule/timetable.js";
 
 /** One partition's open messages, as the copier sees them when it looks for those that may stay beyond retention. */
 export class Stayers {
+  /** Offsets below this are read although none of them may be free to go, so that they can be copied. */
+  readsBelow = 0;
+
   constructor(
     private readonly messages: OpenMessages,
     private readonly rows: Rows,
@@ -35,11 +38,6 @@ export class Stayers {
 
   payloadOf(offset: number): Message | undefined {
     return this.messages.get(offset)?.payload;
-  }
-
-  /** How many offsets after this one have nothing to do, and do not count as finished yet. */
-  gapAfter(offset: number): number {
-    return this.progress.gapLengthAt(offset + 1);
   }
 
   /** Undefined for an offset that is no open message. */

@@ -4,6 +4,7 @@ import { partitionName } from "../../core/partition-id.js";
 import { type Commit, isSameTopic, NO_TOPIC_ID, type OffsetQuery } from "../../log/log.js";
 import { asLogError, LogError, missingTopic } from "../../log/log-error.js";
 import type { QueueContext } from "../queue-context.js";
+import type { Copies } from "../retention/copies.js";
 import type { KnownCommits, Position, SourcePartition } from "./known-commits.js";
 import type { TopicWatch, WatchedTopic } from "./topic-watch.js";
 
@@ -18,7 +19,13 @@ export interface Notice {
 /** Where a partition that is taken starts. */
 export type Opening =
   | { readonly kind: "checkpoint"; readonly checkpoint: Checkpoint }
-  | { readonly kind: "offset"; readonly offset: number; readonly notice?: Notice | undefined }
+  /** With `kept`, it starts at the beginning, and those lower offsets live on as copies. */
+  | {
+      readonly kind: "offset";
+      readonly offset: number;
+      readonly notice?: Notice | undefined;
+      readonly kept?: readonly number[] | undefined;
+    }
   /** Kafka has dropped the commit, and this is the last position that this server knew of. */
   | ({ readonly kind: "vanished"; readonly notice: Notice } & Position)
   | { readonly kind: "failed"; readonly error: LogError };
@@ -42,6 +49,7 @@ export async function findOpenings(
   context: QueueContext,
   known: KnownCommits,
   watch: TopicWatch,
+  copies: Pick<Copies, "findBelow">,
   partitions: readonly Taken[],
 ): Promise<Opening[]> {
   const commits = await known.read(partitions);
@@ -60,7 +68,12 @@ export async function findOpenings(
       topic instanceof LogError ? topic : new LogError("unreachable", `topic "${taken.topic}" has been replaced`);
     return { kind: "failed", error };
   });
-  return lookUp(context, partitions, plans);
+  const withCopies = async (opening: Opening, index: number): Promise<Opening> => {
+    if (opening.kind !== "offset" || opening.kept === undefined || opening.offset === 0) return opening;
+    const kept = await copies.findBelow(partitions[index] as Taken, opening.offset).catch(asLogError);
+    return kept instanceof LogError ? { kind: "failed", error: kept } : { ...opening, kept };
+  };
+  return Promise.all((await lookUp(context, partitions, plans)).map(withCopies));
 }
 
 async function lookUp(
@@ -139,7 +152,12 @@ function planWithoutCommit(
     decide({ start, end, answer }) {
       const offset = Math.max(start, Math.min(answer, endAtStart));
       const counts = { skipped: offset - start, replayed: Math.max(0, end - offset) };
-      return { kind: "offset", offset, notice: end > start && !isExpected ? { text, ...counts } : undefined };
+      return {
+        kind: "offset",
+        offset,
+        notice: end > start && !isExpected ? { text, ...counts } : undefined,
+        kept: startFrom === "earliest" ? [] : undefined,
+      };
     },
   };
 }

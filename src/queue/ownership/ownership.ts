@@ -9,11 +9,12 @@ import { isSameTopic, NO_TOPIC_ID, type TopicIdentity } from "../../log/log.js";
 import { asLogError, LogError } from "../../log/log-error.js";
 import { KAFKA_BACKOFF } from "../../log/surroundings.js";
 import { momentOf, type QueueContext, spawn } from "../queue-context.js";
+import type { Copies } from "../retention/copies.js";
 import type { Restorer } from "../spilling/restorer.js";
 import type { Inherited, Spills } from "../spilling/spills.js";
 import { CommitReview } from "./commit-review.js";
 import type { Committer } from "./committer.js";
-import type { KnownCommits } from "./known-commits.js";
+import type { KnownCommits, SourcePartition } from "./known-commits.js";
 import { type HandOver, LastCommit } from "./last-commit.js";
 import { findOpenings, newEpoch, type Opening, type Taken, VANISHED } from "./opening.js";
 import { OwnedPartition } from "./owned-partition.js";
@@ -51,6 +52,7 @@ export class Ownership {
     private readonly committer: Committer,
     private readonly spills: Spills,
     private readonly restorer: Restorer,
+    private readonly copies: Pick<Copies, "findBelow">,
     work: HandOver,
     private readonly onTaken: () => void,
   ) {
@@ -144,9 +146,7 @@ export class Ownership {
 
   /** Starts a partition again from `offset`, in a new epoch. The `kept` offsets, which are lower and in order, are read first. */
   restart(owned: OwnedPartition, offset: number, kept: readonly number[] = []): OwnedPartition {
-    const from = this.recover(owned, emptyCheckpoint(newEpoch(this.context), owned.source.id, kept[0] ?? offset));
-    kept.forEach((each, index) => void from.skip(each + 1, kept[index + 1] ?? offset));
-    return this.replace(owned, from);
+    return this.replace(owned, this.afresh(owned, offset, kept));
   }
 
   /** Forgets all that a partition knows from `offset` on, in a new epoch. */
@@ -161,6 +161,7 @@ export class Ownership {
     const kept = this.ledgers.recover(owned, frame, moment, offset);
     kept.apply(journal.describeAll(moment));
     kept.lineUp(Infinity);
+    owned.exposure.staleFrom = Math.min(owned.exposure.staleFrom, offset);
     return this.replace(owned, kept);
   }
 
@@ -171,7 +172,14 @@ export class Ownership {
     const next = this.hold(owned, owned.source, from, { unusedKeys });
     next.ledger.heldKeys.hold(keys);
     next.exposure.hasCopies = owned.exposure.hasCopies;
+    next.exposure.staleFrom = owned.exposure.staleFrom;
     return next;
+  }
+
+  private afresh(id: SourcePartition, offset: number, kept: readonly number[]): Recovery {
+    const from = this.recover(id, emptyCheckpoint(newEpoch(this.context), id.source.id, kept[0] ?? offset));
+    kept.forEach((each, index) => void from.skip(each + 1, kept[index + 1] ?? offset));
+    return from;
   }
 
   private recover(id: PartitionId, checkpoint: Checkpoint): Recovery {
@@ -218,8 +226,8 @@ export class Ownership {
     }
     if (wanted.length === 0) return true;
     const { version } = this;
-    const openings = await findOpenings(this.context, this.known, this.watch, wanted).catch((error: unknown) =>
-      wanted.map((): Opening => ({ kind: "failed", error: asLogError(error) })),
+    const openings = await findOpenings(this.context, this.known, this.watch, this.copies, wanted).catch(
+      (error: unknown) => wanted.map((): Opening => ({ kind: "failed", error: asLogError(error) })),
     );
     if (version !== this.version) return false;
     const errors = wanted.map((taken, index) => {
@@ -261,7 +269,9 @@ export class Ownership {
       const { text, ...counts } = notice;
       context.logger.warn({ partition: partitionName(taken), offset, ...counts }, text);
     }
-    const owned = this.hold(taken, source, this.recover(taken, emptyCheckpoint(newEpoch(context), source.id, offset)));
+    const copied = (opening.kind === "offset" && opening.kept) || [];
+    const owned = this.hold(taken, source, this.afresh(taken, offset, copied));
+    owned.exposure.hasCopies = copied.length > 0;
     if (opening.kind === "vanished") owned.leaderEpoch = opening.leaderEpoch;
     return undefined;
   }

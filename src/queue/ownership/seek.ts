@@ -10,8 +10,8 @@ import type { Ownership } from "./ownership.js";
 const MAX_LEARN_MS = 2000;
 
 export interface SeekTarget extends Place {
-  /** It stands for all that there is, so unfinished messages that live on only as copies stay. */
-  readonly keepsCopies?: boolean | undefined;
+  /** Set if it is the partition's start and stands for a time. Unfinished messages that live on only as copies may then stay. */
+  readonly keepsFromMs?: number | undefined;
 }
 
 export interface SeekRequest {
@@ -36,9 +36,12 @@ export async function seekOwned(
   clock: Clock,
   { targets, dryRun }: SeekRequest,
 ): Promise<Moved[]> {
-  const findKeeping = ({ keepsCopies, ...target }: SeekTarget): OwnedPartition[] => {
+  const findKeeping = ({ keepsFromMs = Infinity, ...target }: SeekTarget): OwnedPartition[] => {
     const owned = ownership.partitions.get(partitionName(target));
-    return keepsCopies && owned !== undefined && owned.ledger.progress.floor < target.offset ? [owned] : [];
+    if (owned === undefined || owned.ledger.progress.floor >= target.offset) return [];
+    // All that retention has removed is older than that, so a later time has passed it.
+    const { retentionMs } = owned.exposure;
+    return keepsFromMs < (retentionMs < Infinity ? clock.wallMs() - retentionMs : Infinity) ? [owned] : [];
   };
   const doubts = new Map<OwnedPartition, string>();
   const learn = async (owned: OwnedPartition): Promise<void> => {
@@ -50,22 +53,16 @@ export async function seekOwned(
     if (learnt !== true)
       doubts.set(owned, learnt?.message ?? "its copies in the state topic are not known yet: seek again");
   };
-  const keeping = targets.flatMap(findKeeping);
-  if (keeping.length > 0) await Promise.all(keeping.map(learn));
-  const moves = targets.flatMap(({ keepsCopies, ...target }) => {
+  const keeping = new Map(targets.flatMap(findKeeping).map((owned) => [owned.name, owned]));
+  if (keeping.size > 0) await Promise.all([...keeping.values()].map(learn));
+  const moves = targets.flatMap(({ keepsFromMs: _, ...target }) => {
     if (!dryRun) knownCommits.rewind(target, target.offset);
     const owned = ownership.partitions.get(partitionName(target));
     if (owned?.phase !== "active" || !isInGroup()) return [];
     const error = doubts.get(owned);
     if (error !== undefined)
       return [Promise.resolve({ ...target, offset: -1, previousOffset: -1, replayed: 0, skipped: 0, error })];
-    const kept: number[] = [];
-    for (
-      let each = keepsCopies ? copies.next(owned, 0) : Infinity;
-      each < target.offset;
-      each = copies.next(owned, each + 1)
-    )
-      kept.push(each);
+    const kept = keeping.has(partitionName(target)) ? copies.allBelow(owned, target.offset) : [];
     const { finished } = owned.ledger.progress;
     const above = Math.max(0, finished.ceiling - target.offset);
     const counts = {

@@ -36,8 +36,8 @@ export async function recoverRange(
   if (offset >= startOffset && offset <= endOffset)
     throw new LogError("unreachable", `the leader of ${partition} is catching up`);
 
-  if (offset < startOffset) {
-    owned.marks = { startOffset, stableOffset, endOffset };
+  if (offset < startOffset) owned.marks = { startOffset, stableOffset, endOffset };
+  if (Math.min(offset, ledger.progress.floor) < startOffset) {
     // Nothing may be awaited after this, or a copy could be made that it has not seen.
     await copies.learn(owned);
     if (owned.phase !== "active") return;
@@ -59,7 +59,8 @@ export async function recoverRange(
       { partition, offset, endOffset, target, missed },
       "the log now ends before our position, so the partition starts afresh",
     );
-    ownership.restart(owned, target);
+    owned.exposure.staleFrom = Math.min(owned.exposure.staleFrom, endOffset);
+    ownership.restart(owned, target, copies.allBelow(owned, startOffset));
     return;
   }
   const room = { forDueRows: true, forPayloads: false, aheadBytes: 0 };

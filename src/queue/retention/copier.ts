@@ -18,13 +18,22 @@ const MAX_COPIES = 10_000_000;
 /** After a walk, a partition rests for this long, and for a millisecond for each so many messages that it visited. */
 const REST = { leastMs: 50, messagesPerMs: 200 };
 const FAILURE_BACKOFF = { initialMs: 200, maxMs: 4000, multiplier: 2 };
+/** A message that the state topic has refused as too large is tried again after this long. It remembers this many. */
+const TOO_LARGE_MS = 60_000;
+const MAX_TOO_LARGE = 1000;
 const FLUSH_POLL_MS = 10;
+const FAULT_CHECK_MS = 1000;
 const MAX_IDLE_MS = 3_600_000;
 
 interface Task {
   walk: CopyWalk | undefined;
   notBeforeMs: number;
   failures: number;
+  /** The offsets that were too large, and when they are next tried. */
+  readonly tooLarge: Map<number, LogError>;
+  largeAtMs: number;
+  /** The most messages that a walk has found gone, which has been logged. */
+  gone: number;
 }
 
 interface Pending {
@@ -60,7 +69,15 @@ export class Copier {
   /** Its retention has become known, or has changed. */
   follow(owned: OwnedPartition): void {
     const { longWaits } = owned.ledger.stayers;
-    if (!this.tasks.has(owned)) this.tasks.set(owned, { walk: undefined, notBeforeMs: -Infinity, failures: 0 });
+    if (!this.tasks.has(owned))
+      this.tasks.set(owned, {
+        walk: undefined,
+        notBeforeMs: -Infinity,
+        failures: 0,
+        tooLarge: new Map(),
+        largeAtMs: 0,
+        gone: 0,
+      });
     longWaits.watch(Math.max(1, owned.exposure.retentionMs / 2), () => {
       this.due.add(owned);
       this.bell.ring();
@@ -81,7 +98,10 @@ export class Copier {
     const task = this.tasks.get(owned);
     const untilMs = clock.nowMs() + maxMs;
     const isWaiting = (): boolean =>
-      this.due.has(owned) && task?.failures === 0 && !this.isStopped && clock.nowMs() < untilMs;
+      (task?.walk !== undefined || !owned.ledger.stayers.longWaits.isEmpty) &&
+      task?.failures === 0 &&
+      !this.isStopped &&
+      clock.nowMs() < untilMs;
     if (!isWaiting()) return undefined;
     this.bell.ring();
     return (async (): Promise<void> => {
@@ -119,14 +139,18 @@ export class Copier {
       const task = this.tasks.get(owned) as Task;
       if (bytes >= maxBytes || this.isStopped) break;
       if (isOver(owned) || context.clock.nowMs() < notBeforeMs(owned, task)) continue;
-      task.walk ??= new CopyWalk(context, copies, owned);
+      if (task.walk === undefined && task.tooLarge.size > 0 && context.clock.nowMs() >= task.largeAtMs) {
+        task.tooLarge.clear();
+        owned.ledger.stayers.longWaits.add([0, Infinity]);
+      }
+      task.walk ??= new CopyWalk(context, copies, owned, task.tooLarge);
       const { walk } = task;
       const messages = await walk.step(reader, maxBytes);
       const { ledger, source } = owned;
       const origin = { topicId: source.id, epoch: ledger.lineage.epoch };
       for (const message of isOver(owned) ? [] : messages) {
         const { offset } = message;
-        const value = encodeCopy(origin, { message, gap: ledger.stayers.gapAfter(offset) });
+        const value = encodeCopy(origin, message);
         pending.push({ walk, offset, record: [encodeCopyKey(copies.keyOf(owned, offset)), value] });
         bytes += value.length;
       }
@@ -148,7 +172,11 @@ export class Copier {
     pending.forEach(({ walk, offset }, index) => {
       const { owned } = walk;
       const error = results instanceof LogError ? results : results[index];
-      if (error !== undefined) walk.fail(offset, error, error.kind !== "too-large");
+      const task = this.tasks.get(owned) as Task;
+      if (error?.kind === "too-large" && task.tooLarge.size < MAX_TOO_LARGE) {
+        task.tooLarge.set(offset, error);
+        task.largeAtMs = this.context.clock.nowMs() + TOO_LARGE_MS;
+      } else if (error !== undefined) walk.fail(offset, error);
       if (owned.exposure.hasCopies || isOver(owned) || (error !== undefined && !error.inDoubt)) return;
       owned.exposure.hasCopies = true;
       this.committer.storeAgain(owned);
@@ -176,14 +204,26 @@ export class Copier {
     task.notBeforeMs =
       clock.nowMs() +
       (failure === undefined ? restMs : Math.max(restMs, backoffMs(FAILURE_BACKOFF, task.failures, random)));
-    exposure.uncopied = failure;
-    const why = `waiting messages cannot be copied to topic "${this.copies.topic.name}", so retention can remove them: ${failure?.error.message}`;
+    for (const offset of task.tooLarge.keys()) if (ledger.progress.finished.has(offset)) task.tooLarge.delete(offset);
+    const [large] = [...task.tooLarge].sort(([a], [b]) => a - b).map(([offset, error]) => ({ offset, error }));
+    const uncopied = (large?.offset ?? Infinity) < (failure?.offset ?? Infinity) ? large : failure;
+    exposure.uncopied = uncopied;
+    if (walk.gone > task.gone)
+      this.context.logger.warn(
+        { partition: name, count: walk.gone },
+        "retention has removed waiting messages that have no copy. Each counts as missed when its turn comes",
+      );
+    task.gone = Math.max(task.gone, walk.gone);
+    const why = `waiting messages cannot be copied to topic "${this.copies.topic.name}", so retention can remove them: ${uncopied?.error.message}`;
     // One miss is how a change of leader looks, and the next try mends it.
     if (task.failures !== 1 || failure?.error.kind !== "unreachable")
-      this.problems.set(name, failure && new LogError(failure.error.kind, why));
+      this.problems.set(name, uncopied && new LogError(uncopied.error.kind, why));
     if (failure !== undefined) longWaits.add([failure.offset, Infinity]);
-    if (longWaits.isEmpty) this.due.delete(owned);
-    return longWaits.isEmpty ? Infinity : notBeforeMs(owned, task);
+    // It stays due for as long as it has a fault to report, which may end with its message or its ownership.
+    if (uncopied !== undefined && longWaits.isEmpty) task.notBeforeMs = clock.nowMs() + FAULT_CHECK_MS;
+    const isIdle = longWaits.isEmpty && uncopied === undefined;
+    if (isIdle) this.due.delete(owned);
+    return isIdle ? Infinity : notBeforeMs(owned, task);
   }
 }
 

@@ -2,6 +2,7 @@ import { type CopyKey, decodeCopy, decodeCopyKey } from "../../core/checkpoint/c
 import type { Message } from "../../core/message.js";
 import type { Piece, ReadResult, Watermarks } from "../../log/log.js";
 import { asLogError, LogError } from "../../log/log-error.js";
+import type { SourcePartition } from "../ownership/known-commits.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
 import type { CopyIndex } from "../spilling/copy-index.js";
@@ -9,6 +10,8 @@ import { keyOf } from "../spilling/state-follower.js";
 import type { StateTopic } from "../spilling/state-topic.js";
 
 const PIECE_MESSAGES = 64;
+/** Neighbours that were copied at different times lie apart in the state topic. One read looks in this many places. */
+const FETCHES_EACH = 8;
 
 /** The copies that the state topic has of one queue's messages. It serves them in place of what retention has removed. */
 export class Copies {
@@ -28,10 +31,35 @@ export class Copies {
   /** The first unfinished offset from `from` on that has a copy, or Infinity. */
   next(owned: OwnedPartition, from: number): number {
     const index = this.indexOf(owned);
+    if (index === undefined) return Infinity;
     const { finished } = owned.ledger.progress;
-    for (let offset = index?.next(from) ?? Infinity; offset < Infinity; offset = (index as CopyIndex).next(offset + 1))
-      if (!finished.has(offset) && index?.positionOf(offset, owned.source.id) !== undefined) return offset;
-    return Infinity;
+    const isSound = (offset: number): boolean =>
+      index.positionOf(offset, owned.source.id) !== undefined && !isStale(owned, index, offset);
+    let offset = index.next(from);
+    while (offset < Infinity && (finished.has(offset) || !isSound(offset))) offset = index.next(offset + 1);
+    return offset;
+  }
+
+  /** All such offsets below one. */
+  allBelow(owned: OwnedPartition, end: number): number[] {
+    const found: number[] = [];
+    for (let offset = this.next(owned, 0); offset < end; offset = this.next(owned, offset + 1)) found.push(offset);
+    return found;
+  }
+
+  /**
+   * For a partition that starts with no commit: the offsets below one that have copies. A state topic that is missing or
+   * denied counts as empty. It fails with a LogError.
+   */
+  async findBelow({ topic, partition, source }: SourcePartition, end: number): Promise<number[]> {
+    const { follower } = this.topic;
+    const error = await follower.sync().then(() => undefined, asLogError);
+    if (error !== undefined && !isAbsence(error)) throw error;
+    const index = follower.copiesOf({ group: this.context.settings.group, topic, partition });
+    const found: number[] = [];
+    for (let offset = index?.next(0) ?? end; offset < end; offset = index?.next(offset + 1) ?? end)
+      if (index?.positionOf(offset, source.id) !== undefined) found.push(offset);
+    return found;
   }
 
   /**
@@ -42,8 +70,7 @@ export class Copies {
     const { exposure, name } = owned;
     const error = await this.topic.follower.sync().then(() => undefined, asLogError);
     if (error === undefined) exposure.knowsCopies = true;
-    const isAbsent = error?.kind === "missing" || error?.acl !== undefined;
-    if (error === undefined || (isAbsent && !exposure.hasCopies && this.indexOf(owned) === undefined)) return;
+    if (error === undefined || (isAbsence(error) && !exposure.hasCopies && this.indexOf(owned) === undefined)) return;
     const why = `${name} waits for topic "${this.topic.name}", which may have copies of messages that retention has removed: ${error.message}`;
     throw new LogError(error.kind === "denied" ? "denied" : "unreachable", why, { acl: error.acl });
   }
@@ -62,7 +89,8 @@ export class Copies {
   async read(owned: OwnedPartition, offset: number, maxBytes: number): Promise<ReadResult> {
     const marks = owned.marks as Watermarks;
     const { finished } = owned.ledger.progress;
-    const values = await this.fetch(owned, this.next(owned, offset), maxBytes);
+    const values = new Map<number, Uint8Array>();
+    let fetches = 0;
     const pieces: Piece[] = [];
     let messages: Message[] = [];
     let bytes = 0;
@@ -76,15 +104,19 @@ export class Copies {
       next < marks.startOffset && bytes < maxBytes;
       next = this.next(owned, from)
     ) {
+      if (!values.has(next) && fetches++ < FETCHES_EACH) {
+        await this.fetch(owned, next, fetches === 1 ? maxBytes : Math.ceil(maxBytes / 4), values);
+        if (this.next(owned, from) !== next) continue;
+      }
       const value = values.get(next);
       const copy = value && decodeCopy(next, value);
       const hasLosses = finished.nextMissing(from) < next;
       if (copy === undefined || (hasLosses && !this.mayPassOver(owned))) break;
       if (hasLosses || messages.length >= PIECE_MESSAGES) endPiece();
       if (hasLosses) pieces.push({ messages: [], nextOffset: next, isLost: true });
-      messages.push(copy.message);
-      bytes += copy.message.bytes + 1;
-      from = Math.min(next + 1 + copy.gap, marks.startOffset, this.next(owned, next + 1));
+      messages.push(copy);
+      bytes += copy.bytes + 1;
+      from = next + 1;
     }
     endPiece();
     if (pieces.length === 0)
@@ -97,12 +129,16 @@ export class Copies {
     return this.context.settings.onOffsetOutOfRange !== "fail" && exposure.knowsCopies && this.topic.follower.isCurrent;
   }
 
-  /** The values of one copy and of those that a fetch brings with it, by offset. */
-  private async fetch(owned: OwnedPartition, first: number, maxBytes: number): Promise<Map<number, Uint8Array>> {
+  /** Adds the values of one copy and of those that a fetch brings with it, by offset. */
+  private async fetch(
+    owned: OwnedPartition,
+    first: number,
+    maxBytes: number,
+    values: Map<number, Uint8Array>,
+  ): Promise<void> {
     const positionOf = (offset: number): number | undefined => this.indexOf(owned)?.positionOf(offset, owned.source.id);
     const position = positionOf(first) as number;
     const { group, topic, partition } = this.keyOf(owned, first);
-    const values = new Map<number, Uint8Array>();
     const result = await this.topic.fetch(position, maxBytes).catch(asLogError);
     let nextPosition = position;
     for (const { messages, nextOffset } of result instanceof LogError ? [] : result.pieces) {
@@ -115,7 +151,7 @@ export class Copies {
       nextPosition = nextOffset;
     }
     const value = values.get(first);
-    if (value !== undefined && decodeCopy(first, value) !== undefined) return values;
+    if (value !== undefined && decodeCopy(first, value) !== undefined) return;
     // It may have been written again, or the whole topic may be gone.
     await this.learn(owned);
     const index = this.indexOf(owned);
@@ -124,4 +160,14 @@ export class Copies {
     const why = `the copy of offset ${first} of ${owned.name} cannot be read from topic "${this.topic.name}": ${cause}`;
     throw new LogError(result instanceof LogError && result.kind === "denied" ? "denied" : "unreachable", why);
   }
+}
+
+/** Whether a copy is of a message that had this offset before the log was cut, or the topic was made again. */
+export function isStale({ exposure, ledger, source }: OwnedPartition, index: CopyIndex, offset: number): boolean {
+  if (index.isOfOtherTopic(offset, source.id)) return true;
+  return offset >= exposure.staleFrom && !index.has(offset, { topicId: source.id, epoch: ledger.lineage.epoch });
+}
+
+function isAbsence({ kind, acl }: LogError): boolean {
+  return kind === "missing" || acl !== undefined;
 }

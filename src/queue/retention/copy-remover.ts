@@ -5,7 +5,7 @@ import { type Committer, MAX_COMMIT_WAIT_MS } from "../ownership/committer.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
 import type { CopyIndex } from "../spilling/copy-index.js";
-import type { Copies } from "./copies.js";
+import { type Copies, isStale } from "./copies.js";
 
 const TICK_MS = 1000;
 /** After a round that has found all that it may take. */
@@ -75,7 +75,7 @@ export class CopyRemover {
 
   private async findRemovable(owned: OwnedPartition, partitionCount: number): Promise<number[]> {
     const { copies, committer } = this;
-    const { exposure, ledger, source } = owned;
+    const { exposure, ledger } = owned;
     const index = copies.indexOf(owned);
     if (owned.phase !== "active") return [];
     if (exposure.hasCopies !== (index !== undefined) && (index !== undefined || copies.topic.follower.isCurrent)) {
@@ -102,7 +102,7 @@ export class CopyRemover {
     ) {
       if (removable.length >= MOST_REMOVED / partitionCount) break;
       if (finished.has(offset)) highestFinished = offset;
-      if (highestFinished === offset || index.isOfOtherTopic(offset, source.id)) removable.push(offset);
+      if (highestFinished === offset || isStale(owned, index, offset)) removable.push(offset);
     }
     search.next = offset;
     if (removable.length === 0 || (await committer.confirm(owned, highestFinished, MAX_COMMIT_WAIT_MS)))

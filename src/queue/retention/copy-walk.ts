@@ -18,6 +18,8 @@ export class CopyWalk {
   visited = 0;
   /** The first whose copy has failed. */
   failure: OwnedPartition["exposure"]["uncopied"];
+  /** How many it has found that retention has removed already. */
+  gone = 0;
   private next: number;
   private readonly end: number;
   /** Where the partition starts, once a read has been refused. */
@@ -27,6 +29,8 @@ export class CopyWalk {
     private readonly context: QueueContext,
     private readonly copies: Copies,
     readonly owned: OwnedPartition,
+    /** Offsets that are not tried again for now. */
+    private readonly passed: ReadonlyMap<number, unknown>,
   ) {
     [this.next, this.end] = owned.ledger.stayers.longWaits.take();
   }
@@ -50,6 +54,8 @@ export class CopyWalk {
         if (owned.exposure.knowsCopies) return [];
       }
       const { stayers } = owned.ledger;
+      // In a new epoch, an earlier copy has to do for a message that the topic no longer has.
+      const isKept = (offset: number): boolean => this.copies.next(owned, offset) === offset;
       const isReadable = (offset: number): boolean => offset >= this.startOffset;
       const read =
         stayers.payloadOf(first) === undefined && isReadable(first)
@@ -65,20 +71,22 @@ export class CopyWalk {
           this.next = offset;
           break;
         }
+        if (message === undefined && !isReadable(offset) && !isKept(offset)) this.gone++;
         if (message === undefined) continue;
         found.push(message);
         bytes += message.bytes;
       }
       return found;
     } catch (error) {
-      this.fail(first, asLogError(error), true);
+      this.fail(first, asLogError(error));
       return [];
     }
   }
 
-  fail(offset: number, error: LogError, isOver: boolean): void {
+  /** It ends the walk. */
+  fail(offset: number, error: LogError): void {
     if (offset < (this.failure?.offset ?? Infinity)) this.failure = { offset, error };
-    if (isOver) this.next = Infinity;
+    this.next = Infinity;
   }
 
   private find(): { wanted: number[]; nextOffset: number } {
@@ -93,7 +101,8 @@ export class CopyWalk {
       if (offset >= this.end || this.visited >= lastVisit || wanted.length >= MAX_WANTED) return false;
       this.visited++;
       const stays = offset < oldBelow && (offset < stayingBelow || waitMs >= SHORT_WAIT_MS);
-      if ((stays || waitMs >= stayers.longWaits.leastMs) && !index?.has(offset, origin)) wanted.push(offset);
+      if ((stays || waitMs >= stayers.longWaits.leastMs) && !index?.has(offset, origin) && !this.passed.has(offset))
+        wanted.push(offset);
       return true;
     });
     return { wanted, nextOffset };

@@ -14,6 +14,10 @@ export class Exposure {
   hasCopies = false;
   /** Whether this server has read the state topic since it took the partition. */
   knowsCopies = false;
+  /** The log has been cut here, so copies of an earlier epoch from here on are of other messages. */
+  staleFrom = Infinity;
+  /** The first unread offset with no copy, as of the last look. */
+  unreadFrom = 0;
   /** The first message that should have a copy and could not be given one. */
   uncopied: { readonly offset: number; readonly error: LogError } | undefined = undefined;
   /** The first old offset that is unread or uncopied, and when retention may remove it, on the wall clock. */

@@ -5,6 +5,7 @@ import { readOnce } from "../../log/scan.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
 import type { Copier } from "./copier.js";
+import type { Copies } from "./copies.js";
 
 const TICK_MS = 1000;
 const SETTINGS_MS = 5000;
@@ -12,6 +13,7 @@ const SETTINGS_MS = 5000;
 const REFUSED_SETTINGS_MS = 60_000;
 /** The time between looks is a tenth of the shortest retention, within these. */
 const LOOK_MS = { least: 200, most: 10_000 };
+const LONG_WAIT_MS = 10_000;
 const THREATS_AT_ONCE = 16;
 const PEEK_BYTES = 1024;
 const KEYS = ["retention.ms", "retention.bytes", "cleanup.policy"];
@@ -40,6 +42,7 @@ export class RetentionWatch {
     private readonly context: QueueContext,
     private readonly partitions: ReadonlyMap<string, OwnedPartition>,
     private readonly copier: Pick<Copier, "follow" | "review">,
+    private readonly copies: Pick<Copies, "next">,
   ) {
     this.bell = new Bell(context.clock);
   }
@@ -55,6 +58,7 @@ export class RetentionWatch {
         if (retentionMs === owned.exposure.retentionMs) continue;
         Object.assign(owned.exposure, { retentionMs, oldBelow: 0, threat: undefined });
         owned.ledger.schedule.window.readsBelow = 0;
+        owned.ledger.stayers.readsBelow = 0;
         this.copier.follow(owned);
         this.lookAtMs = -Infinity;
       }
@@ -157,16 +161,27 @@ export class RetentionWatch {
 
   /** Returns whether anything old is unread or uncopied. */
   private noteOld(owned: OwnedPartition, oldBelow: number): boolean {
+    const { context } = this;
     const { exposure, ledger } = owned;
-    const { window } = ledger.schedule;
+    const { schedule, stayers, intake } = ledger;
     Object.assign(exposure, { oldBelow, stayingBelow: exposure.lastReach, lastReach: ledger.reach });
-    const rested = window.restsForMs > 0;
-    window.readsBelow = oldBelow;
     this.copier.review(owned);
-    // What the queue's delay has kept unread is read now, and gets until the next look for that.
-    const readsOn = rested && window.restsForMs === 0;
-    if (readsOn) this.context.wake();
-    const isThreatened = exposedOffset(owned) < oldBelow && !readsOn;
+    // What is unread only because it has long to wait is read now, and gets until the next look for that.
+    const isOld = intake.position < oldBelow;
+    const readsBelow =
+      isOld && (schedule.window.isRestScheduled || standsStill(owned, context.clock.nowMs())) ? oldBelow : 0;
+    const startsToRead = readsBelow > 0 && intake.position >= stayers.readsBelow;
+    schedule.window.readsBelow = oldBelow;
+    stayers.readsBelow = readsBelow;
+    if (startsToRead) context.wake();
+    // An earlier owner may have copied more than has been read here.
+    let offset = ledger.progress.finished.nextMissing(
+      Math.max(intake.position, exposure.hasCopies ? exposure.unreadFrom : 0),
+    );
+    while (offset < oldBelow && this.copies.next(owned, offset) === offset)
+      offset = ledger.progress.finished.nextMissing(offset + 1);
+    exposure.unreadFrom = offset;
+    const isThreatened = exposedOffset(owned) < oldBelow && (!startsToRead || exposure.uncopied !== undefined);
     if (!isThreatened) exposure.threat = undefined;
     return isThreatened;
   }
@@ -191,5 +206,13 @@ export class RetentionWatch {
 }
 
 function exposedOffset({ exposure, ledger }: OwnedPartition): number {
-  return Math.min(exposure.uncopied?.offset ?? Infinity, ledger.intake.position);
+  return Math.min(exposure.uncopied?.offset ?? Infinity, Math.max(exposure.unreadFrom, ledger.intake.position));
+}
+
+/** Whether all that is open has long to wait, whatever the workers do. */
+function standsStill({ ledger }: OwnedPartition, nowMs: number): boolean {
+  const oldest = ledger.listing.oldest(nowMs);
+  return oldest === undefined
+    ? ledger.schedule.count > 0
+    : oldest.state === "delayed" && oldest.dueInMs >= LONG_WAIT_MS;
 }

@@ -20,7 +20,7 @@ export class Retention {
     shareBytes: () => number,
   ) {
     this.copier = new Copier(context, copies, committer, shareBytes);
-    this.watch = new RetentionWatch(context, partitions, this.copier);
+    this.watch = new RetentionWatch(context, partitions, this.copier, copies);
     this.remover = new CopyRemover(context, copies, partitions, committer);
   }
 

@@ -156,7 +156,9 @@ export class Spill {
 
     const checkpoint = this.isNamed ? undefined : ledger.snapshot(moment, false);
     const inline = checkpoint && this.encode(checkpoint);
-    if (inline?.isWhole && !ledger.needsOverflow) this.stopSpilling();
+    // Only an overflow stores the gaps after parked messages. Once retention has passed one, it would look like a loss.
+    const hasGapsAtRisk = this.owned.exposure.hasCopies && ledger.progress.gapCount > 0;
+    if (inline?.isWhole && !ledger.needsOverflow && !hasGapsAtRisk) this.stopSpilling();
     else this.wantWrite(moment.nowMs);
     if (this.isHeld(moment.nowMs) && !inline?.isWhole) return undefined;
     if (inline !== undefined) return this.prepareInline(inline, ledger.progress.floor, ++this.snapshots);
