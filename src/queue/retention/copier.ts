@@ -97,11 +97,7 @@ export class Copier {
     const { clock } = this.context;
     const task = this.tasks.get(owned);
     const untilMs = clock.nowMs() + maxMs;
-    const isWaiting = (): boolean =>
-      (task?.walk !== undefined || !owned.ledger.stayers.longWaits.isEmpty) &&
-      task?.failures === 0 &&
-      !this.isStopped &&
-      clock.nowMs() < untilMs;
+    const isWaiting = (): boolean => isUnderWay(owned, task) && !this.isStopped && clock.nowMs() < untilMs;
     if (!isWaiting()) return undefined;
     this.bell.ring();
     return (async (): Promise<void> => {
@@ -232,6 +228,12 @@ function isOver({ phase }: OwnedPartition): boolean {
   return phase === "leaving" || phase === "gone";
 }
 
-function notBeforeMs({ phase }: OwnedPartition, task: Task): number {
-  return phase === "closing" && task.failures === 0 ? -Infinity : task.notBeforeMs;
+/** Whether it has copies to look for or to write, and its last walk has not failed. */
+function isUnderWay({ ledger }: OwnedPartition, task: Task | undefined): boolean {
+  return task?.failures === 0 && (task.walk !== undefined || !ledger.stayers.longWaits.isEmpty);
+}
+
+/** A partition that is being handed over has no time to rest. */
+function notBeforeMs(owned: OwnedPartition, task: Task): number {
+  return owned.phase === "closing" && isUnderWay(owned, task) ? -Infinity : task.notBeforeMs;
 }
