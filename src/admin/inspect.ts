@@ -92,7 +92,7 @@ export async function seek(site: Site, target: OffsetQuery | readonly Place[], d
       return [start, end, offset].find((each) => each instanceof LogError)?.message ?? "";
     }
     // Only given offsets can be out of range. The others were looked up a moment apart.
-    const keepsFromMs = target === "earliest" ? 0 : typeof target === "number" && offset <= start ? target : undefined;
+    const keepsFromMs = target === "earliest" ? 0 : typeof target === "number" && offset <= start ? target : null;
     return typeof target !== "object" || (offset >= start && offset <= end)
       ? { topic, partition, offset, keepsFromMs }
       : `the offset must be from ${start} to ${end}, not ${offset}`;

@@ -1,8 +1,8 @@
 import { isUtf8 } from "node:buffer";
 import { open, readFile } from "node:fs/promises";
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { formatDuration, parseDuration, parseTime, parseWhole, ranged } from "../config/units.js";
-import { MAX_SCHEDULE_MS } from "../core/deliver-at.js";
+import { formatDuration, parseDuration, parseTime, parseWhole, quote, ranged, ValueError } from "../config/units.js";
+import { MAX_SCHEDULE_MS, objectTo } from "../core/deliver-at.js";
 import type { OutgoingMessage } from "../worker/index.js";
 import { addClientOptions, asArgument, type ClientFlags, withServer } from "./client-options.js";
 import { drawBar } from "./progress.js";
@@ -49,6 +49,13 @@ function onlyOnce<T>(parse: (text: string) => T): (text: string, before: T | und
   };
 }
 
+function parseDueTime(text: string): number {
+  const atMs = parseTime(text);
+  const why = objectTo(atMs, Date.now(), false);
+  if (why !== undefined) throw new ValueError(`${quote(text)} ${why}`);
+  return atMs;
+}
+
 function parseSeparator(text: string): string {
   if (text === "") throw new InvalidArgumentError("It must not be empty.");
   return text;
@@ -86,7 +93,7 @@ export function addPublishCommand(program: Command): void {
         .argParser(onlyOnce(asArgument(ranged(parseDuration, 0, MAX_SCHEDULE_MS, formatDuration))))
         .conflicts("at"),
     )
-    .option("--at <time>", "or before this time, such as 2030-01-31T08:00:00Z", onlyOnce(asArgument(parseTime)))
+    .option("--at <time>", "or before this time, such as 2027-01-31T08:00:00Z", onlyOnce(asArgument(parseDueTime)))
     .option("--atomic", "write all or none")
     .option("--binary", "send each line's bytes as they are")
     .option("--json", "print the result as JSON")

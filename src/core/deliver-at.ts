@@ -26,7 +26,7 @@ export function readDeliverAt(value: Uint8Array | null, fromWallMs: number): num
   const found = value.length > MAX_VALUE_BYTES ? undefined : parse(text.trim());
   const why = typeof found === "number" ? objectTo(found, fromWallMs, NUMBER.test(text.trim())) : found;
   if (typeof found === "number" && why === undefined) return found;
-  const what = why ?? "is neither Unix milliseconds as text nor a time such as 2030-01-31T08:00:00Z";
+  const what = why ?? "is neither Unix milliseconds as text nor a time such as 2027-01-31T08:00:00Z";
   return { error: `is ${quote(text)}, which ${what}` };
 }
 

@@ -214,7 +214,7 @@ export class QueueRunner<P extends Peering = Peering> {
         this.known,
         this.copies,
         () => this.group.isLive,
-        this.context.clock,
+        this.context,
         request,
       ),
     );

@@ -1,4 +1,4 @@
-import { KEYS } from "../cluster/control/control-keys.js";
+import { ADDED_SETTINGS, KEYS } from "../cluster/control/control-keys.js";
 import type { Changes } from "../cluster/control/control-writer.js";
 import { asLogError } from "../log/log-error.js";
 import type { QueueSettings } from "../queue/index.js";
@@ -39,7 +39,8 @@ export function readCatalog(
   for (const [key, value] of values) {
     const [kind, name = "", setting = ""] = key.split("/");
     if (kind === "queue" && !bases.has(name)) bases.set(name, undefined);
-    if (kind === "setting" && typeof value === "string") texts.set(name, { ...texts.get(name), [setting]: value });
+    const isSetting = kind === "setting" || (kind === "added" && ADDED_SETTINGS.includes(setting));
+    if (isSetting && typeof value === "string") texts.set(name, { ...texts.get(name), [setting]: value });
   }
   const listings = new Map<string, Listing>();
   for (const [name, base] of bases) {

@@ -106,7 +106,7 @@ export class QueueChanges {
 
   private erasures(name: string): [string, unknown][] {
     const keys = [...this.queues.control.values.keys()].filter(
-      (key) => key === KEYS.paused(name) || key.startsWith(KEYS.setting(name, "")),
+      (key) => key === KEYS.paused(name) || KEYS.settingsOf(name).some((start) => key.startsWith(start)),
     );
     return keys.map((key) => [key, undefined]);
   }

@@ -79,7 +79,8 @@ test.each([
   [["--delay", "10"], /has no unit/],
   [["--delay", "401d"], /from 0ms to 400d/],
   [["--at", "2030-01-31T08:00"], /has no time zone/],
-  [["--at", "2030-01-31T08:00Z", "--delay", "1m"], /cannot be used with/],
+  [["--at", "2999-01-31T08:00Z"], /"2999-01-31T08:00Z" is more than 400 days ahead/],
+  [["--at", "2027-01-31T08:00Z", "--delay", "1m"], /cannot be used with/],
 ])("publish refuses %j", async (flags, error) => {
   expect(await sublet(["publish", "any", "value", ...flags])).toMatchObject({
     code: 1,

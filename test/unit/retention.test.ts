@@ -298,6 +298,8 @@ test.each([
   [-HOUR_MS, 0n],
 ])("a Seek to %i ms from now skips %i messages that live on as copies", async (fromNowMs, skipped) => {
   const hand = await expired(10);
+  await hand.stage.kafka.log.changeSettings("jobs", { "retention.ms": `${24 * HOUR_MS}` });
+  await hand.stage.pass(6000);
   const target = { case: "time", value: timestampFromMs(hand.server.clock.wallMs() + fromNowMs) } as const;
   expect((await hand.call("seek", { queue: "jobs", target })).partitions).toMatchObject([{ skipped }]);
 });
@@ -332,4 +334,18 @@ test("a message that is too large for the state topic is reported, holds up no o
   expect(state.copyCount).toBe(1);
   await hand.stage.pass(15_000);
   expect([state.copyCount, await metricOf(hand, "sublet_copies_failing{")]).toEqual([2, 0]);
+});
+
+test("copies that were made after an unclean election outlast a later Seek", async () => {
+  const hand = await start();
+  produceEach(hand, jobs(2, { dueInMs: WAIT_MS }));
+  await hand.stage.pass(2000);
+  hand.stage.kafka.log.partition({ topic: "jobs", partition: 0 }).elect(0);
+  await hand.stage.pass(500);
+  produceEach(hand, jobs(5, { dueInMs: WAIT_MS }));
+  await hand.stage.pass(RETENTION_MS + 2000);
+  await hand.call("seek", { queue: "jobs", target: { case: "earliest", value: true } });
+  await hand.stage.pass(5000);
+  await crash(hand, WAIT_MS);
+  expect(offsets(await work(hand))).toEqual(range(5));
 });

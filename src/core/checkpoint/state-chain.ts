@@ -6,6 +6,8 @@ const WRITES_PER_LAP = 128;
 const CHANGE_BYTES = 3;
 /** Records that weigh more than this many times what is open, and the slack, are rewritten even if nothing changes. */
 const MAX_WEIGHT_EACH = 4;
+/** Below this, a write repeats only the least. */
+const CURRENT_WEIGHT_EACH = 1.5;
 
 /** A record that has been written. */
 export interface Link extends RecordRef {
@@ -33,7 +35,7 @@ export interface Rewrite {
 }
 
 /**
- * The records that hold one partition's state. Each has what has changed, and repeats about as much of what has not,
+ * The records that hold one partition's state. Each has what has changed, and repeats up to as much of what has not,
  * going up through the offsets. When such a **lap** ends, its records hold everything, and all earlier ones can go.
  * So no write is large, and what is stored follows what is open.
  */
@@ -49,13 +51,14 @@ export class StateChain {
   }
 
   isOverweight(openCount: number, checkpointBytes: number): boolean {
-    const stored = this.records.reduce((sum, { weight }) => sum + weight, 0);
-    return stored > openCount * MAX_WEIGHT_EACH + checkpointBytes / CHANGE_BYTES;
+    return this.weight > openCount * MAX_WEIGHT_EACH + checkpointBytes / CHANGE_BYTES;
   }
 
   nextRewrite(openCount: number, changeCount: number, checkpointBytes: number): Rewrite {
     const share = openCount / (this.isOverweight(openCount, checkpointBytes) ? 4 : WRITES_PER_LAP);
-    const count = Math.ceil(Math.max(checkpointBytes / CHANGE_BYTES, share, changeCount));
+    // A state that only grows has little to gain from a lap.
+    const isMostlyCurrent = this.weight + changeCount < openCount * CURRENT_WEIGHT_EACH;
+    const count = Math.ceil(Math.max(checkpointBytes / CHANGE_BYTES, share, isMostlyCurrent ? 0 : changeCount));
     return { from: this.lap.next, to: this.lap.end, count };
   }
 
@@ -76,5 +79,9 @@ export class StateChain {
         return records.slice(0, records.length - earlier.length);
       },
     };
+  }
+
+  private get weight(): number {
+    return this.records.reduce((sum, { weight }) => sum + weight, 0);
   }
 }

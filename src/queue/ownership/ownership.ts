@@ -161,7 +161,7 @@ export class Ownership {
     const kept = this.ledgers.recover(owned, frame, moment, offset);
     kept.apply(journal.describeAll(moment));
     kept.lineUp(Infinity);
-    owned.exposure.staleFrom = Math.min(owned.exposure.staleFrom, offset);
+    owned.exposure.noteCut(offset);
     return this.replace(owned, kept);
   }
 
@@ -171,8 +171,7 @@ export class Ownership {
     this.drop(owned);
     const next = this.hold(owned, owned.source, from, { unusedKeys });
     next.ledger.heldKeys.hold(keys);
-    next.exposure.hasCopies = owned.exposure.hasCopies;
-    next.exposure.staleFrom = owned.exposure.staleFrom;
+    next.exposure.inherit(owned.exposure, next.ledger.lineage.epoch);
     return next;
   }
 

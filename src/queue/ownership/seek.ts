@@ -1,6 +1,7 @@
 import { type Place, partitionName } from "../../core/partition-id.js";
-import { type Clock, within } from "../../log/clock.js";
-import { asLogError } from "../../log/log-error.js";
+import { within } from "../../log/clock.js";
+import { asLogError, LogError } from "../../log/log-error.js";
+import type { QueueContext } from "../queue-context.js";
 import type { Copies } from "../retention/copies.js";
 import { type Committer, MAX_COMMIT_WAIT_MS } from "./committer.js";
 import type { KnownCommits } from "./known-commits.js";
@@ -10,8 +11,11 @@ import type { Ownership } from "./ownership.js";
 const MAX_LEARN_MS = 2000;
 
 export interface SeekTarget extends Place {
-  /** Set if it is the partition's start and stands for a time. Unfinished messages that live on only as copies may then stay. */
-  readonly keepsFromMs?: number | undefined;
+  /**
+   * The time that it stands for, if it is the partition's start. Messages that live on only as copies stay unless all are
+   * older. Null skips them. A replica of the first release does not say, and they stay if it is the start.
+   */
+  readonly keepsFromMs?: number | null | undefined;
 }
 
 export interface SeekRequest {
@@ -33,36 +37,34 @@ export async function seekOwned(
   knownCommits: KnownCommits,
   copies: Copies,
   isInGroup: () => boolean,
-  clock: Clock,
+  context: QueueContext,
   { targets, dryRun }: SeekRequest,
 ): Promise<Moved[]> {
-  const findKeeping = ({ keepsFromMs = Infinity, ...target }: SeekTarget): OwnedPartition[] => {
+  const keeping = new Map<string, boolean | LogError>();
+  const decide = async (target: SeekTarget): Promise<void> => {
     const owned = ownership.partitions.get(partitionName(target));
-    if (owned === undefined || owned.ledger.progress.floor >= target.offset) return [];
-    // All that retention has removed is older than that, so a later time has passed it.
-    const { retentionMs } = owned.exposure;
-    return keepsFromMs < (retentionMs < Infinity ? clock.wallMs() - retentionMs : Infinity) ? [owned] : [];
-  };
-  const doubts = new Map<OwnedPartition, string>();
-  const learn = async (owned: OwnedPartition): Promise<void> => {
-    const learnt = await within(
-      clock,
+    if (owned === undefined || owned.ledger.progress.floor >= target.offset || target.keepsFromMs === null) return;
+    const keeps = await within(
+      context.clock,
       MAX_LEARN_MS,
-      copies.learn(owned).then(() => true as const, asLogError),
+      keepsCopies(context, copies, owned, target).catch(asLogError),
     );
-    if (learnt !== true)
-      doubts.set(owned, learnt?.message ?? "its copies in the state topic are not known yet: seek again");
+    keeping.set(
+      owned.name,
+      keeps ?? new LogError("unreachable", "its copies in the state topic are not known yet: seek again"),
+    );
   };
-  const keeping = new Map(targets.flatMap(findKeeping).map((owned) => [owned.name, owned]));
-  if (keeping.size > 0) await Promise.all([...keeping.values()].map(learn));
+  if (targets.some(({ keepsFromMs }) => keepsFromMs !== null)) await Promise.all(targets.map(decide));
   const moves = targets.flatMap(({ keepsFromMs: _, ...target }) => {
     if (!dryRun) knownCommits.rewind(target, target.offset);
     const owned = ownership.partitions.get(partitionName(target));
     if (owned?.phase !== "active" || !isInGroup()) return [];
-    const error = doubts.get(owned);
-    if (error !== undefined)
-      return [Promise.resolve({ ...target, offset: -1, previousOffset: -1, replayed: 0, skipped: 0, error })];
-    const kept = keeping.has(partitionName(target)) ? copies.allBelow(owned, target.offset) : [];
+    const keeps = keeping.get(owned.name);
+    if (keeps instanceof LogError)
+      return [
+        Promise.resolve({ ...target, offset: -1, previousOffset: -1, replayed: 0, skipped: 0, error: keeps.message }),
+      ];
+    const kept = keeps ? copies.allBelow(owned, target.offset) : [];
     const { finished } = owned.ledger.progress;
     const above = Math.max(0, finished.ceiling - target.offset);
     const counts = {
@@ -82,4 +84,20 @@ export async function seekOwned(
     ];
   });
   return Promise.all(moves);
+}
+
+async function keepsCopies(
+  { log }: QueueContext,
+  copies: Copies,
+  owned: OwnedPartition,
+  { offset, keepsFromMs }: SeekTarget,
+): Promise<boolean> {
+  if (keepsFromMs === undefined) {
+    const [start] = await log.findOffsets([owned], "earliest");
+    if (typeof start !== "number") throw start;
+    if (offset > start) return false;
+  }
+  await copies.learn(owned);
+  const last = copies.allBelow(owned, offset).at(-1);
+  return last !== undefined && (!keepsFromMs || (await copies.timestampAt(owned, last)) >= keepsFromMs);
 }

@@ -59,7 +59,7 @@ export async function recoverRange(
       { partition, offset, endOffset, target, missed },
       "the log now ends before our position, so the partition starts afresh",
     );
-    owned.exposure.staleFrom = Math.min(owned.exposure.staleFrom, endOffset);
+    owned.exposure.noteCut(endOffset);
     ownership.restart(owned, target, copies.allBelow(owned, startOffset));
     return;
   }

@@ -124,6 +124,13 @@ export class Copies {
     return { marks: owned.marks ?? marks, pieces, bytes };
   }
 
+  /** The timestamp of the message at an offset that has a copy. */
+  async timestampAt(owned: OwnedPartition, offset: number): Promise<number> {
+    const values = new Map<number, Uint8Array>();
+    await this.fetch(owned, offset, 1, values);
+    return (decodeCopy(offset, values.get(offset) as Uint8Array) as Message).timestampMs;
+  }
+
   /** Whether an offset with no copy is surely gone, and may be given up. */
   private mayPassOver({ exposure }: OwnedPartition): boolean {
     return this.context.settings.onOffsetOutOfRange !== "fail" && exposure.knowsCopies && this.topic.follower.isCurrent;
@@ -163,9 +170,9 @@ export class Copies {
 }
 
 /** Whether a copy is of a message that had this offset before the log was cut, or the topic was made again. */
-export function isStale({ exposure, ledger, source }: OwnedPartition, index: CopyIndex, offset: number): boolean {
+export function isStale({ exposure, source }: OwnedPartition, index: CopyIndex, offset: number): boolean {
   if (index.isOfOtherTopic(offset, source.id)) return true;
-  return offset >= exposure.staleFrom && !index.has(offset, { topicId: source.id, epoch: ledger.lineage.epoch });
+  return exposure.cuts.some((cut) => offset >= cut.offset && !cut.laterEpochs.includes(index.epochOf(offset) ?? -1));
 }
 
 function isAbsence({ kind, acl }: LogError): boolean {

@@ -1,5 +1,7 @@
 import type { LogError } from "../../log/log-error.js";
 
+const MAX_CUTS = 8;
+
 /** How one owned partition stands towards its topic's `retention.ms`. */
 export class Exposure {
   /** Infinity if the topic has none, or it is not known. */
@@ -14,12 +16,22 @@ export class Exposure {
   hasCopies = false;
   /** Whether this server has read the state topic since it took the partition. */
   knowsCopies = false;
-  /** The log has been cut here, so copies of an earlier epoch from here on are of other messages. */
-  staleFrom = Infinity;
+  /** Where this server has seen the log cut. From there on, a copy is of another message unless it has one of the later epochs. */
+  cuts: readonly { readonly offset: number; readonly laterEpochs: readonly number[] }[] = [];
   /** The first unread offset with no copy, as of the last look. */
   unreadFrom = 0;
   /** The first message that should have a copy and could not be given one. */
   uncopied: { readonly offset: number; readonly error: LogError } | undefined = undefined;
   /** The first old offset that is unread or uncopied, and when retention may remove it, on the wall clock. */
   threat: { readonly offset: number; readonly atMs: number } | undefined = undefined;
+
+  noteCut(offset: number): void {
+    this.cuts = [...this.cuts, { offset, laterEpochs: [] }].slice(-MAX_CUTS);
+  }
+
+  /** For a partition that starts afresh on the same server, in this epoch. */
+  inherit({ hasCopies, cuts }: Exposure, epoch: number): void {
+    this.hasCopies = hasCopies;
+    this.cuts = cuts.map(({ offset, laterEpochs }) => ({ offset, laterEpochs: [...laterEpochs, epoch] }));
+  }
 }

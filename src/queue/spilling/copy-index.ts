@@ -3,20 +3,23 @@ import { SortedMap } from "../../core/collections/sorted-map.js";
 import { NO_TOPIC_ID } from "../../log/log.js";
 
 const UNUSABLE = -1;
+const MAX_EPOCHS = 64;
 
 export type CopyOwner = Omit<CopyKey, "offset">;
 
 /**
- * Where the state topic has the copies of one group's messages of one partition. It knows the origin of the newest
- * only. A copy from before that origin began may be of another message with the same offset.
+ * Where the state topic has the copies of one group's messages of one partition. A copy from another origin than
+ * the partition has now may be of another message with the same offset.
  */
 export class CopyIndex {
   /** Goes up with each change. */
   version = 0;
   private readonly positions = new SortedMap();
-  private origin: CopyOrigin | undefined;
+  /** That of the newest copy, and the position from which all have it. */
+  private topicId: string | undefined;
   private topicFrom = 0;
-  private epochFrom = 0;
+  /** The latest epochs, each with the position of its first copy. */
+  private epochs: { readonly epoch: number; readonly from: number }[] = [];
 
   constructor(readonly owner: CopyOwner) {}
 
@@ -42,14 +45,20 @@ export class CopyIndex {
 
   /** Whether it has a copy from this very epoch. */
   has(offset: number, { topicId, epoch }: CopyOrigin): boolean {
-    return this.origin?.epoch === epoch && (this.positionOf(offset, topicId) ?? -1) >= this.epochFrom;
+    return this.positionOf(offset, topicId) !== undefined && this.epochOf(offset) === epoch;
+  }
+
+  epochOf(offset: number): number | undefined {
+    const position = this.positions.get(offset) ?? UNUSABLE;
+    return this.epochs.findLast(({ from }) => from <= position)?.epoch;
   }
 
   /** In the order of the state topic. */
   put(offset: number, position: number, origin: CopyOrigin): void {
     if (!this.isOfTopic(origin.topicId)) this.topicFrom = position;
-    if (this.origin?.epoch !== origin.epoch) this.epochFrom = position;
-    this.origin = origin;
+    if (this.epochs.at(-1)?.epoch !== origin.epoch)
+      this.epochs = [...this.epochs, { epoch: origin.epoch, from: position }].slice(-MAX_EPOCHS);
+    this.topicId = origin.topicId;
     this.positions.set(offset, position);
     this.version++;
   }
@@ -66,7 +75,7 @@ export class CopyIndex {
   }
 
   private isOfTopic(topicId: string): boolean {
-    const known = this.origin?.topicId;
+    const known = this.topicId;
     return known === topicId || known === NO_TOPIC_ID || topicId === NO_TOPIC_ID;
   }
 }

@@ -67,7 +67,7 @@ export class Policies {
       if (value === undefined) this.values.delete(key);
       else this.values.set(key, value);
     }
-    const settings = [...this.values].filter(([key]) => key.startsWith("setting/"));
+    const settings = [...this.values].filter(([key]) => /^(setting|added)\//.test(key));
     const texts = Object.fromEntries(settings.map(([key, text]) => [key.split("/")[2], String(text)]));
     const exists = !isMadeByApi || this.values.has(`queue/${name}`);
     const isPaused = this.values.has(`paused/${name}`);
