@@ -1,4 +1,4 @@
-import { VarintReader, writeText, writeVarint } from "../collections/varint.js";
+import { ByteList, VarintReader, writeText, writeVarint } from "../collections/varint.js";
 import { ORDERINGS, type Ordering } from "../policy.js";
 import { formFor } from "./error-gist.js";
 import type { Note } from "./notes.js";
@@ -58,7 +58,7 @@ const MAX_SECONDS = 2 ** 32 - 2;
 
 /** Takes finished runs and entries in offset order. */
 export class PatchWriter {
-  private readonly out: number[] = [];
+  private readonly out = new ByteList();
   private readonly keys = new Map<number, number>();
   private readonly errors = new Map<string, number>();
   private at = 0;
@@ -133,7 +133,7 @@ export class PatchWriter {
   /** No bytes at all if it says nothing. */
   end(): Uint8Array {
     this.writeRun();
-    return new Uint8Array(this.tokens === 0 ? [] : this.out);
+    return this.tokens === 0 ? new Uint8Array(0) : this.out.toBytes();
   }
 
   private writeRun(): void {

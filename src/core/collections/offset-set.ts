@@ -139,6 +139,7 @@ export class OffsetSet {
   add(from: number, to: number): void {
     if (to <= this.low || to <= from) return;
     const { chunks, onEdge } = this;
+    if (from >= this.high && chunks.length > 0 && onEdge === undefined && this.addOnTop(from, to)) return;
     const joinsFloor = from <= this.low;
     if (to > this.high) this.high = to;
     if (joinsFloor && (chunks.length === 0 || to < ((chunks[0] as number[])[0] as number))) {
@@ -174,6 +175,20 @@ export class OffsetSet {
       }
     }
     this.balance(at);
+  }
+
+  /** The usual case while acks come in order above an open offset. False if the last chunk has no room. */
+  private addOnTop(from: number, to: number): boolean {
+    const last = this.chunks[this.chunks.length - 1] as number[];
+    if (from === this.high) last[last.length - 1] = to;
+    else if (last.length + 2 > MAX_CHUNK_EDGES || this.lastChanged !== this.chunks.length - 1) return false;
+    else {
+      last.push(from, to);
+      this.runs++;
+    }
+    this.members += to - from;
+    this.high = to;
+    return true;
   }
 
   private raiseFloor(to: number): void {

@@ -1,15 +1,38 @@
+/** Where bytes are written: an array, or for many of them a `ByteList`. */
+export interface ByteSink {
+  push(byte: number): unknown;
+}
+
+export class ByteList implements ByteSink {
+  length = 0;
+  private bytes = new Uint8Array(1024);
+
+  push(byte: number): void {
+    if (this.length === this.bytes.length) {
+      const larger = new Uint8Array(this.length * 4);
+      larger.set(this.bytes);
+      this.bytes = larger;
+    }
+    this.bytes[this.length++] = byte;
+  }
+
+  toBytes(): Uint8Array {
+    return this.bytes.slice(0, this.length);
+  }
+}
+
 /** Appends a whole number below 2^53, seven bits to a byte, lowest bits first. */
-export function writeVarint(out: number[], value: number): void {
+export function writeVarint(out: ByteSink, value: number): void {
   let rest = value;
   for (; rest >= 2 ** 31; rest = Math.floor(rest / 128)) out.push((rest & 127) | 128);
-  // Whole 32-bit numbers keep the array in the runtime's quickest form.
+  // Most numbers need only this part, which has no floating point.
   let low = rest | 0;
   for (; low >= 128; low >>= 7) out.push((low & 127) | 128);
   out.push(low);
 }
 
 /** Appends a length, then UTF-8. */
-export function writeText(out: number[], text: string): void {
+export function writeText(out: ByteSink, text: string): void {
   const bytes = Buffer.from(text);
   writeVarint(out, bytes.length);
   for (const byte of bytes) out.push(byte);

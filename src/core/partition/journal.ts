@@ -102,33 +102,33 @@ export class Journal {
     const { messages, rows, progress } = this;
     const writer = new PatchWriter({ ...this.header, writtenAtMs: Math.round(moment.wallMs) });
     const entryAt = (offset: number): Entry | undefined => {
-      const message = messages.get(offset);
-      if (message !== undefined) return entryOfMessage(message, messages.isUnread(message), moment, this.listsLeases);
       const row = rows.get(offset);
-      return row && entryOfRow(row, moment);
+      if (row !== undefined) return entryOfRow(row, moment);
+      const message = messages.get(offset);
+      return message && entryOfMessage(message, messages.isUnread(message), moment, this.listsLeases);
     };
     const nextKnown = nextKnownFinder(messages, rows, progress, this.position());
+    /** Gives the first offset that found no room, or Infinity. */
+    const writeOpen = (from: number, to: number): number => {
+      for (let offset = from; offset < to; ) {
+        if (writer.byteCount >= maxBytes) return offset;
+        const entry = entryAt(offset);
+        if (entry !== undefined) writer.entry(entry);
+        offset = entry === undefined ? nextKnown(offset) : offset + 1;
+      }
+      return Infinity;
+    };
     for (const [from, to] of runs) {
       let offset = from;
-      for (const [start, end] of withEnd(progress.finished.runsBetween(from, to), to)) {
-        while (offset < start) {
-          if (writer.byteCount >= maxBytes) return { writer, stoppedAt: offset };
-          const entry = entryAt(offset);
-          if (entry !== undefined) writer.entry(entry);
-          offset = entry === undefined ? nextKnown(offset) : offset + 1;
-        }
-        if (end === start) break;
-        if (writer.byteCount >= maxBytes) return { writer, stoppedAt: start };
-        writer.finished(start, end);
-        offset = end;
+      for (const run of progress.finished.runsBetween(from, to)) {
+        const stoppedAt = writeOpen(offset, run[0]);
+        if (writer.byteCount >= maxBytes) return { writer, stoppedAt: Math.min(stoppedAt, run[0]) };
+        writer.finished(run[0], run[1]);
+        offset = run[1];
       }
+      const stoppedAt = writeOpen(offset, to);
+      if (stoppedAt < Infinity) return { writer, stoppedAt };
     }
     return { writer, stoppedAt: Infinity };
   }
-}
-
-/** The runs, and then an empty one at `end`. */
-function* withEnd(runs: Iterable<Run>, end: number): Generator<Run> {
-  yield* runs;
-  yield [end, end];
 }

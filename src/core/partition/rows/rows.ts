@@ -290,6 +290,12 @@ export class Rows {
   private seek(offset: number): RowPage | undefined {
     if (this.total === 0) return undefined;
     const { pages } = this;
+    // A walk asks for one row after another.
+    const current = pages[this.at];
+    if (current !== undefined && this.index + 1 < current.count && current.offsetAt(this.index + 1) === offset) {
+      this.index++;
+      return current;
+    }
     const startsBy = (at: number): boolean => at < pages.length && (pages[at] as RowPage).offsetAt(0) <= offset;
     if (!startsBy(this.at) || startsBy(this.at + 1)) {
       this.at = 0;
