@@ -7,7 +7,7 @@ import { Problems } from "../../log/problems.js";
 import type { Committer } from "../ownership/committer.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
-import type { Copies } from "./copies.js";
+import { type Copies, originOf } from "./copies.js";
 import { CopyWalk } from "./copy-walk.js";
 
 /** Reading one copy back brings all that were written with it. */
@@ -142,8 +142,7 @@ export class Copier {
       task.walk ??= new CopyWalk(context, copies, owned, task.tooLarge);
       const { walk } = task;
       const messages = await walk.step(reader, maxBytes);
-      const { ledger, source } = owned;
-      const origin = { topicId: source.id, epoch: ledger.lineage.epoch };
+      const origin = originOf(owned);
       for (const message of isOver(owned) ? [] : messages) {
         const { offset } = message;
         const value = encodeCopy(origin, message);

@@ -1,5 +1,6 @@
-import { type CopyKey, decodeCopy, decodeCopyKey } from "../../core/checkpoint/copy-record.js";
+import { type CopyKey, type CopyOrigin, decodeCopy, decodeCopyKey } from "../../core/checkpoint/copy-record.js";
 import type { Message } from "../../core/message.js";
+import type { PartitionId } from "../../core/partition-id.js";
 import type { Piece, ReadResult, Watermarks } from "../../log/log.js";
 import { asLogError, LogError } from "../../log/log-error.js";
 import type { SourcePartition } from "../ownership/known-commits.js";
@@ -20,7 +21,7 @@ export class Copies {
     readonly topic: StateTopic,
   ) {}
 
-  indexOf({ topic, partition }: OwnedPartition): CopyIndex | undefined {
+  indexOf({ topic, partition }: PartitionId): CopyIndex | undefined {
     return this.topic.follower.copiesOf({ group: this.context.settings.group, topic, partition });
   }
 
@@ -51,14 +52,13 @@ export class Copies {
    * For a partition that starts with no commit: the offsets below one that have copies. A state topic that is missing or
    * denied counts as empty. It fails with a LogError.
    */
-  async findBelow({ topic, partition, source }: SourcePartition, end: number): Promise<number[]> {
-    const { follower } = this.topic;
-    const error = await follower.sync().then(() => undefined, asLogError);
+  async findBelow(id: SourcePartition, end: number): Promise<number[]> {
+    const error = await this.topic.follower.sync().then(() => undefined, asLogError);
     if (error !== undefined && !isAbsence(error)) throw error;
-    const index = follower.copiesOf({ group: this.context.settings.group, topic, partition });
+    const index = this.indexOf(id);
     const found: number[] = [];
     for (let offset = index?.next(0) ?? end; offset < end; offset = index?.next(offset + 1) ?? end)
-      if (index?.positionOf(offset, source.id) !== undefined) found.push(offset);
+      if (index?.positionOf(offset, id.source.id) !== undefined) found.push(offset);
     return found;
   }
 
@@ -167,6 +167,11 @@ export class Copies {
     const why = `the copy of offset ${first} of ${owned.name} cannot be read from topic "${this.topic.name}": ${cause}`;
     throw new LogError(result instanceof LogError && result.kind === "denied" ? "denied" : "unreachable", why);
   }
+}
+
+/** What a copy that is made now is marked with. */
+export function originOf({ source, ledger }: OwnedPartition): CopyOrigin {
+  return { topicId: source.id, epoch: ledger.lineage.epoch };
 }
 
 /** Whether a copy is of a message that had this offset before the log was cut, or the topic was made again. */

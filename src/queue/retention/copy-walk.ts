@@ -4,7 +4,7 @@ import { asLogError, LogError, NewLeader } from "../../log/log-error.js";
 import { readOnce } from "../../log/scan.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
 import type { QueueContext } from "../queue-context.js";
-import type { Copies } from "./copies.js";
+import { type Copies, originOf } from "./copies.js";
 
 /** Other work gets a turn after this many open messages. */
 const STEP_MESSAGES = 20_000;
@@ -90,11 +90,11 @@ export class CopyWalk {
   }
 
   private find(): { wanted: number[]; nextOffset: number } {
-    const { ledger, exposure, source } = this.owned;
+    const { ledger, exposure } = this.owned;
     const { stayers } = ledger;
     const { oldBelow, stayingBelow, knowsCopies } = exposure;
     const index = knowsCopies ? this.copies.indexOf(this.owned) : undefined;
-    const origin = { topicId: source.id, epoch: ledger.lineage.epoch };
+    const origin = originOf(this.owned);
     const wanted: number[] = [];
     const lastVisit = this.visited + STEP_MESSAGES;
     const nextOffset = stayers.walk(this.next, this.context.clock.nowMs(), (offset, waitMs) => {

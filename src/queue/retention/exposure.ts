@@ -22,8 +22,8 @@ export class Exposure {
   unreadFrom = 0;
   /** The first message that should have a copy and could not be given one. */
   uncopied: { readonly offset: number; readonly error: LogError } | undefined = undefined;
-  /** The first old offset that is unread or uncopied, and when retention may remove it, on the wall clock. */
-  threat: { readonly offset: number; readonly atMs: number } | undefined = undefined;
+  /** When retention may remove the first old offset that is unread or uncopied, on the wall clock. */
+  threatAtMs: number | undefined = undefined;
 
   noteCut(offset: number): void {
     this.cuts = [...this.cuts, { offset, laterEpochs: [] }].slice(-MAX_CUTS);

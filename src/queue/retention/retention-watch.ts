@@ -56,7 +56,7 @@ export class RetentionWatch {
         const retentionMs = this.topics.get(owned.topic)?.retentionMs ?? Infinity;
         everyMs = Math.min(everyMs, Math.max(LOOK_MS.least, retentionMs / 10));
         if (retentionMs === owned.exposure.retentionMs) continue;
-        Object.assign(owned.exposure, { retentionMs, oldBelow: 0, threat: undefined });
+        Object.assign(owned.exposure, { retentionMs, oldBelow: 0, threatAtMs: undefined });
         owned.ledger.schedule.window.readsBelow = 0;
         owned.ledger.stayers.readsBelow = 0;
         this.copier.follow(owned);
@@ -134,7 +134,7 @@ export class RetentionWatch {
       const { exposure, ledger } = owned;
       const isDrained =
         ledger.progress.floor >= ledger.intake.position && !owned.hasUnread && ledger.schedule.window.restsForMs === 0;
-      if (isDrained) exposure.threat = undefined;
+      if (isDrained) exposure.threatAtMs = undefined;
       else if (
         exposure.retentionMs / 2 < clock.wallMs() &&
         byRetention.get(exposure.retentionMs)?.push(owned) === undefined
@@ -182,7 +182,7 @@ export class RetentionWatch {
       offset = ledger.progress.finished.nextMissing(offset + 1);
     exposure.unreadFrom = offset;
     const isThreatened = exposedOffset(owned) < oldBelow && (!startsToRead || exposure.uncopied !== undefined);
-    if (!isThreatened) exposure.threat = undefined;
+    if (!isThreatened) exposure.threatAtMs = undefined;
     return isThreatened;
   }
 
@@ -198,10 +198,10 @@ export class RetentionWatch {
       const first = messages.find((message) => message.offset >= offset);
       if (first === undefined) continue;
       const isOld = first.offset < exposure.oldBelow && first.timestampMs >= 0;
-      exposure.threat = isOld ? { offset: first.offset, atMs: first.timestampMs + exposure.retentionMs } : undefined;
+      exposure.threatAtMs = isOld ? first.timestampMs + exposure.retentionMs : undefined;
       return;
     }
-    if (offset >= exposure.oldBelow) exposure.threat = undefined;
+    if (offset >= exposure.oldBelow) exposure.threatAtMs = undefined;
   }
 }
 

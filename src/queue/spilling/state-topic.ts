@@ -1,11 +1,12 @@
 import { checksumOf, type RecordRef } from "../../core/checkpoint/state-record.js";
 import { backoffMs } from "../../core/policy.js";
 import { sleep } from "../../log/clock.js";
-import type { Appended, Compression, Draft, Reader, ReadResult, WriteLine } from "../../log/log.js";
+import type { Appended, Draft, Reader, ReadResult, WriteLine } from "../../log/log.js";
 import { asLogError, LogError, needing, topicAcl } from "../../log/log-error.js";
-import { createOwnTopic, DEFAULT_MESSAGE_BYTES } from "../../log/own-topic.js";
+import { createOwnTopic } from "../../log/own-topic.js";
 import { readOnce } from "../../log/scan.js";
 import type { Surroundings } from "../../log/surroundings.js";
+import { compressionFor } from "../dead-letters/dead-letter.js";
 import { keyOf, StateFollower } from "./state-follower.js";
 
 const FETCH_BYTES = 1024 * 1024;
@@ -69,9 +70,7 @@ export class StateTopic {
   /** Makes the topic if need be. It gives an error for each copy that Kafka has not taken, and `follower` knows the others. */
   async writeCopies(records: readonly Written[]): Promise<(LogError | undefined)[]> {
     const { follower } = this;
-    // A large message may have fitted its own topic only because it was compressed.
-    const isLarge = records.some(([, value]) => (value?.length ?? 0) > DEFAULT_MESSAGE_BYTES / 2);
-    const send = (): Promise<Appended[]> => this.send(records, "copies", isLarge ? "gzip" : "none");
+    const send = (): Promise<Appended[]> => this.send(records, "copies");
     const results = await follower.during(this.creatingIfMissing(send)).catch((thrown: unknown) => {
       throw this.needingAll(asLogError(thrown));
     });
@@ -169,17 +168,18 @@ export class StateTopic {
     return offset < (await find("earliest")) || offset >= (await find("latest"));
   }
 
-  private send(records: readonly Written[], line: WriteLine, compression: Compression): Promise<Appended[]> {
+  private send(records: readonly Written[], line: WriteLine): Promise<Appended[]> {
     const { log, clock } = this.surroundings;
     const timestampMs = Math.round(clock.wallMs());
     const drafts = records.map(
       ([key, value]): Draft => ({ key: Buffer.from(key), value, headers: [], partition: 0, timestampMs }),
     );
+    const compression = line === "copies" ? compressionFor(drafts) : "none";
     return log.append(this.name, drafts, { line, atomic: false, compression });
   }
 
   private async append(records: readonly Written[]): Promise<number[]> {
-    return (await this.send(records, "state", "none")).map(({ offset }) => {
+    return (await this.send(records, "state")).map(({ offset }) => {
       if (offset instanceof LogError) throw offset;
       return offset;
     });

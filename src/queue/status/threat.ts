@@ -10,10 +10,10 @@ export interface Threat {
 }
 
 export function threatTo({ clock }: QueueContext, { exposure, ledger, name }: OwnedPartition): Threat | undefined {
-  const { threat, uncopied, oldBelow } = exposure;
+  const { threatAtMs, uncopied, oldBelow } = exposure;
   const isUncopied = uncopied !== undefined && uncopied.offset < oldBelow;
-  if (threat === undefined || (!isUncopied && ledger.intake.position >= oldBelow)) return undefined;
-  const leftMs = Math.max(0, threat.atMs - clock.wallMs());
+  if (threatAtMs === undefined || (!isUncopied && ledger.intake.position >= oldBelow)) return undefined;
+  const leftMs = Math.max(0, threatAtMs - clock.wallMs());
   const when = leftMs < 1000 ? "at any moment" : `in ${roughly(leftMs)}`;
   const warning = isUncopied
     ? `Kafka's retention can remove waiting messages of ${name} ${when}, because they cannot be copied: ${uncopied.error.message}; mend that, or raise retention.ms.`

@@ -2,9 +2,10 @@ import type { Rows } from "../rows/rows.js";
 import type { Timetable } from "./timetable.js";
 
 /** A lap starts once a row is due this soon. */
-export const PREFETCH_LEAD_MS = 5000;
-/** How far ahead a lap looks: the first of these for whose rows there is room. */
-const SPANS_MS = [60_000, 20_000, 10_000, 5000, 2500, 1200];
+const PREFETCH_LEAD_MS = 5000;
+/** How far ahead a lap looks: the first of these for whose rows there is room, or else the least. */
+const SPANS_MS = [60_000, 20_000, 10_000, 5000, 2500];
+const LEAST_SPAN_MS = 1200;
 const MAX_REST_MS = 2500;
 
 /**
@@ -33,7 +34,7 @@ export class Prefetch {
     const { wallMs } = this.timetable;
     if (rows.counts.scheduled === 0 || most < 1) this.next = Infinity;
     else if (this.next === Infinity && nowMs >= this.notBeforeMs && rows.nextScheduledMs <= wallMs + PREFETCH_LEAD_MS) {
-      const spanMs = SPANS_MS.find((each) => rows.countScheduledBy(wallMs + each, most) <= most) ?? 1200;
+      const spanMs = SPANS_MS.find((each) => rows.countScheduledBy(wallMs + each, most) <= most) ?? LEAST_SPAN_MS;
       this.horizon = wallMs + spanMs;
       this.notBeforeMs = nowMs + Math.min(MAX_REST_MS, spanMs / 2);
       this.next = 0;
