@@ -1,20 +1,10 @@
 import { built, RELEASES, type Release } from "../test/support/release.js";
-import { type Contender, kafkajs, type Load, shareGroups, sublet } from "./contenders.js";
+import { CALL_CASES } from "./call-cases.js";
+import type { Case } from "./case.js";
+import { BATCHES, kafkajs, type Load, shareGroups, sublet } from "./contenders.js";
 import { HOLDING_CASES } from "./holding-cases.js";
-import { LATENCY, type Rig } from "./rig.js";
+import { LATENCY } from "./rig.js";
 import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
-
-export interface Case {
-  readonly title: string;
-  /** Ratios are taken against the first. `against` is the commit that `--against` names. */
-  contenders(rig: Rig, against?: Release): Promise<Record<string, Contender>>;
-  /** For a contender whose ratios are not against the first, those that they are against. */
-  readonly bases?: Readonly<Record<string, readonly string[]>>;
-  /** The rate that the jobs' own length allows. */
-  readonly limit?: number;
-  /** For runs that are long or vary little: one round, with no warm-up. */
-  readonly once?: boolean;
-}
 
 const AT_ONCE = 256;
 const MILLION = 1_000_000;
@@ -31,6 +21,7 @@ function drain(count: number, bytes: number): Case["contenders"] {
     const load = { topic: await rig.topic(count, { bytes }), count };
     return {
       "share groups": shareGroups(rig, load, DRAIN_CHOICES),
+      "Sublet, workBatch": sublet(rig, { ...load, ...BATCHES }),
       Sublet: sublet(rig, load),
       kafkajs: kafkajs(rig, load),
     };
@@ -116,6 +107,7 @@ export const CASES: Readonly<Record<string, Case>> = {
       };
     },
   },
+  ...CALL_CASES,
   keys: {
     title: "Key order",
     async contenders(rig) {

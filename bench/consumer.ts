@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Kafka, logLevel } from "kafkajs";
-import type { Job } from "../src/worker/index.js";
+import type { Job, Worker } from "../src/worker/index.js";
 import { DOT, numberOf, type Task, type TaskResult } from "./task.js";
 
 // A process that consumes as it is told: with the built worker library, or with plain kafkajs.
 
 const library = new URL("../dist/src/worker/index.js", import.meta.url).href;
-const { connect, work } = (await import(library)) as typeof import("../src/worker/index.js");
+const { connect, work, workBatch } = (await import(library)) as typeof import("../src/worker/index.js");
 
 /** Counts distinct messages, and keeps the clock from the first of them. */
 class Tally {
@@ -59,7 +59,7 @@ let stopEarlier: (() => Promise<unknown>) | undefined;
 
 async function withSublet(task: Task): Promise<TaskResult> {
   await stopEarlier?.();
-  const { target: server, concurrency, jobMs = 0, slowMs = 0, delayFirst = 0 } = task;
+  const { target: server, concurrency, batchSize, jobMs = 0, slowMs = 0, delayFirst = 0 } = task;
   const tally = new Tally(task, (task.count - delayFirst) * task.sources.length);
   const heapBytes: number[] = [];
   const lastAtMs: number[] = [];
@@ -78,10 +78,14 @@ async function withSublet(task: Task): Promise<TaskResult> {
     if (task.holdFirst && number === 0) return tally.all;
     return jobMs > 0 ? sleep(slowMs > 0 && number % 101 === 0 ? slowMs : jobMs) : undefined;
   };
+  const start = (queue: string, source: number): Worker =>
+    batchSize === undefined
+      ? work({ server, queue, concurrency }, (job) => handle(source, job))
+      : workBatch({ server, queue, concurrency, batchSize }, (jobs) => {
+          for (const job of jobs) handle(source, job);
+        });
   const workers = task.sources.flatMap((queue, source) =>
-    Array.from({ length: task.workers ?? 1 }, () =>
-      work({ server, queue, concurrency }, (job) => handle(source, job)).on("disconnected", () => undefined),
-    ),
+    Array.from({ length: task.workers ?? 1 }, () => start(queue, source).on("disconnected", () => undefined)),
   );
   await Promise.all(workers.map((worker) => new Promise<void>((resolve) => worker.once("connected", resolve))));
   while (task.workers && workers.some((worker) => worker.status().settling !== "stream")) await sleep(10);

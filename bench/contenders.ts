@@ -6,6 +6,9 @@ import type { Task } from "./task.js";
 /** That of the README's worker. */
 export const CONCURRENCY = 1000;
 
+/** Those of the manual's bulk insert. */
+export const BATCHES = { batchSize: 1000, concurrency: 4 } as const;
+
 export type Contender = () => Promise<Sample>;
 
 export interface Load extends Omit<Task, "kind" | "target" | "sources"> {
@@ -53,7 +56,12 @@ export function sublet(
     const consumer = new Consumer();
     const ending = new AbortController();
     try {
-      const common = { kind: "sublet", target: server.url, concurrency: load.concurrency ?? CONCURRENCY } as const;
+      const common = {
+        kind: "sublet",
+        target: server.url,
+        concurrency: load.concurrency ?? CONCURRENCY,
+        batchSize: load.batchSize,
+      } as const;
       await consumer.run({ ...common, sources: ["warm"], count: rig.warmUp.count });
       const serverCpu = (): number => servers.reduce((sum, { child }) => sum + cpuSeconds(child.pid), 0);
       let [cpuBefore, brokerCpu] = [serverCpu(), rig.brokerCpu()];

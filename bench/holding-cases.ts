@@ -1,4 +1,4 @@
-import type { Case } from "./cases.js";
+import type { Case } from "./case.js";
 import type { Contender } from "./contenders.js";
 import { type HoldingLoad, type HoldingOptions, heldKey, holding, lateness, takeover } from "./holding.js";
 import type { Rig } from "./rig.js";

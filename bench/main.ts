@@ -1,6 +1,7 @@
 import { parseArgs } from "node:util";
 import { releaseAt } from "../test/support/release.js";
-import { CASES, type Case } from "./cases.js";
+import type { Case } from "./case.js";
+import { CASES } from "./cases.js";
 import { publish } from "./publish.js";
 import { type CaseResult, round, table } from "./report.js";
 import { type Rig, type Sample, startRig } from "./rig.js";
@@ -21,7 +22,7 @@ if (unknown !== undefined)
 if (process.platform !== "linux") throw new Error("the benchmark reads /proc, so it needs Linux");
 const against = values.against === undefined ? undefined : await releaseAt(values.against);
 
-async function measure(rig: Rig, name: string, { title, limit, bases, once, contenders }: Case): Promise<CaseResult> {
+async function measure(rig: Rig, name: string, { title, limit, bases, compared, once, contenders }: Case): Promise<CaseResult> {
   const all = Object.entries(await contenders(rig, against)).filter(([label]) =>
     new RegExp(values.only ?? "").test(label),
   );
@@ -35,7 +36,7 @@ async function measure(rig: Rig, name: string, { title, limit, bases, once, cont
       console.error(`${name}, ${turn === 0 ? "warm-up" : `round ${turn}`}, ${label}: ${figures.join(", ")}`);
     }
   }
-  return { name, title, limit, bases, samples };
+  return { name, title, limit, bases, compared, samples };
 }
 
 const results: CaseResult[] = [];

@@ -5,6 +5,7 @@ export interface CaseResult {
   readonly title: string;
   readonly limit?: number | undefined;
   readonly bases?: Readonly<Record<string, readonly string[]>> | undefined;
+  readonly compared?: readonly string[] | undefined;
   /** Each contender's runs, after the warm-up. Ratios are taken against the first, unless `bases` names others. */
   readonly samples: Readonly<Record<string, readonly Sample[]>>;
 }
@@ -21,7 +22,7 @@ export function round(value: number): string {
   return Number(value.toPrecision(3)).toLocaleString("en-US", { maximumFractionDigits: 2 });
 }
 
-function row({ title, limit, bases, samples }: CaseResult, label: string, index: number): string[] {
+function row({ title, limit, bases, compared = COMPARED, samples }: CaseResult, label: string, index: number): string[] {
   const own = samples[label] ?? [];
   const [first] = Object.values(samples);
   const of = (figure: string): number | undefined => median(own, figure);
@@ -34,7 +35,7 @@ function row({ title, limit, bases, samples }: CaseResult, label: string, index:
   const present = (parts: string[], between: string): string => parts.filter((part) => part !== "").join(between);
   const ratios = (base: readonly Sample[] | undefined): string =>
     present(
-      COMPARED.map((figure) => ratio(figure, base)),
+      compared.map((figure) => ratio(figure, base)),
       ", ",
     );
   const namedRatios = bases?.[label]?.map((base) => ratios(samples[base]) && `${ratios(samples[base])} × (${base})`);

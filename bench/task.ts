@@ -9,6 +9,8 @@ export interface Task {
   readonly count: number;
   readonly workers?: number;
   readonly concurrency?: number;
+  /** With this, the worker is `workBatch`. */
+  readonly batchSize?: number;
   readonly jobMs?: number;
   /** How long one job in 101 takes. */
   readonly slowMs?: number;
@@ -19,6 +21,18 @@ export interface Task {
   readonly watchHeap?: boolean;
   /** Values carry the time at which they were produced. */
   readonly latency?: boolean;
+}
+
+/** What a process that makes single calls is told to do. */
+export interface CallerTask {
+  /** "produce" is with kafkajs, and the others with Sublet's API. */
+  readonly kind: "ack" | "publish" | "produce";
+  readonly target: string;
+  /** A queue or a topic. */
+  readonly name: string;
+  readonly count: number;
+  /** Leases held, or messages in a call. */
+  readonly atOnce: number;
 }
 
 export interface TaskResult {

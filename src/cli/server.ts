@@ -9,7 +9,7 @@ import { KafkaLog } from "../kafka/kafka-log.js";
 import { systemClock } from "../log/clock.js";
 import type { Log } from "../log/log.js";
 import { Certificates } from "../rpc/access/certificates.js";
-import { createHandler } from "../rpc/handler.js";
+import { createHandlers } from "../rpc/handler.js";
 import { Listener } from "../rpc/listener.js";
 import { createDial } from "../rpc/peer-wire.js";
 import { Replica } from "../server/replica.js";
@@ -80,7 +80,7 @@ export async function startServer(config: Config, log: Log, logger: Logger): Pro
     dial,
     (name, texts, base) => resolveTexts(config.namespace, name, texts, base),
   );
-  listener.handler = createHandler(replica, config);
+  listener.handlers = createHandlers(replica, config);
   logger.info(
     { address: formatAddress(address), advertise: identity.address, queues: [...replica.queues.byName.keys()] },
     "listening",

@@ -1,9 +1,12 @@
-import { Hold, type Risk } from "../core/lease/hold.js";
-import type { Lease } from "../core/lease/lease.js";
+import { Hold, type LeaseEnd, type Risk } from "../core/lease/hold.js";
+import type { Grant } from "../core/lease/lease.js";
+import { LeaseIdReader } from "../core/lease/lease-id.js";
+import { Run } from "../core/lease/run.js";
 import type { Loan } from "../core/scheduling/credit.js";
 import { NO_OFFER, OtherOwner } from "../core/scheduling/other-owner.js";
 import type { WorkerStream } from "../core/scheduling/worker-stream.js";
 import type { Idle, LocalQueue } from "../queue/index.js";
+import { BorrowedRuns } from "./borrowed-runs.js";
 import type { Answer, AnswerOf, AskOf } from "./links/link.js";
 import type { Peer } from "./links/peer.js";
 import { toOffer } from "./supply.js";
@@ -18,6 +21,7 @@ interface Account {
   readonly id: number;
   /** By lease id: those whose end the peer will report. */
   readonly holds: Map<string, Hold>;
+  readonly runs: BorrowedRuns;
   askedAtMs: number;
 }
 
@@ -27,6 +31,7 @@ export class Borrower {
   private readonly byStream = new Map<WorkerStream, Account>();
   private readonly byId = new Map<number, Account>();
   private readonly claims = new Map<Account, string[]>();
+  private readonly ids = new LeaseIdReader();
   private lastId = 0;
   private neededBytes = 0;
   private lastIdle: Idle | undefined;
@@ -35,14 +40,12 @@ export class Borrower {
     readonly peer: Peer,
     private readonly queue: Pick<LocalQueue, "context" | "line" | "claim">,
     /** For leases that no worker has seen. */
-    private readonly release: (leases: readonly Lease[]) => void,
+    private readonly release: (grants: readonly Grant[]) => void,
   ) {}
 
   /** Whether a lease of a stream that has ended is still being followed. */
   get isFollowing(): boolean {
-    return [...this.byStream.values()].some(
-      ({ holds, stream }) => holds.size > 0 || stream.credit.isLentTo(this.owner),
-    );
+    return [...this.byStream.values()].some((account) => this.isInUse(account));
   }
 
   /** Why the owner gave nothing, when it last said. */
@@ -76,7 +79,7 @@ export class Borrower {
     this.claims.clear();
   }
 
-  answer(answer: Answer, leases: readonly Lease[]): void {
+  answer(answer: Answer, grants: readonly Grant[]): void {
     const nowMs = this.queue.context.clock.nowMs();
     if (answer.kind === "supply") {
       this.owner.heard(toOffer(answer, this.neededBytes, nowMs));
@@ -85,7 +88,7 @@ export class Borrower {
     }
     const account = answer.kind === "given" || answer.kind === "ended" ? this.byId.get(answer.stream) : undefined;
     if (account === undefined) return;
-    if (answer.kind === "given") this.given(account, answer, leases, nowMs);
+    if (answer.kind === "given") this.given(account, answer, grants, nowMs);
     else if (answer.kind === "ended") this.ended(account, answer, nowMs);
     this.forgetIfDone(account);
   }
@@ -96,15 +99,15 @@ export class Borrower {
     this.sendClaims();
     this.peer.send({ kind: "close", stream: account.id, workerLeft, followed: stream.isFollowed });
     // The peer has just been told to say no more of them.
-    if (!stream.isFollowed) account.holds.clear();
+    if (!stream.isFollowed) for (const held of [account.holds, account.runs]) held.clear();
     this.forgetIfDone(account);
   }
 
   /** The link has closed: credit comes back, and the leases are claimed again from whoever owns them. */
   down(): void {
-    for (const { stream, holds } of this.byStream.values()) {
+    for (const { stream, holds, runs } of this.byStream.values()) {
       stream.recall(this.owner);
-      for (const hold of holds.values()) this.queue.claim(hold);
+      for (const hold of [...holds.values(), ...runs.takeAll()]) this.queue.claim(hold);
     }
     for (const map of [this.byStream, this.byId, this.claims]) map.clear();
     this.owner.heard(NO_OFFER);
@@ -114,53 +117,66 @@ export class Borrower {
   private account(stream: WorkerStream): Account {
     let account = this.byStream.get(stream);
     if (account === undefined) {
-      account = { stream, id: ++this.lastId, holds: new Map(), askedAtMs: 0 };
+      account = { stream, id: ++this.lastId, holds: new Map(), runs: new BorrowedRuns(), askedAtMs: 0 };
       this.byStream.set(stream, account);
       this.byId.set(account.id, account);
     }
     return account;
   }
 
-  private forgetIfDone({ stream, id, holds }: Account): void {
-    if (!stream.isClosed || holds.size > 0 || stream.credit.isLentTo(this.owner)) return;
+  private isInUse({ stream, holds, runs }: Account): boolean {
+    return holds.size > 0 || !runs.isEmpty || stream.credit.isLentTo(this.owner);
+  }
+
+  private forgetIfDone(account: Account): void {
+    const { stream, id } = account;
+    if (!stream.isClosed || this.isInUse(account)) return;
     this.byStream.delete(stream);
     this.byId.delete(id);
   }
 
-  private given(account: Account, answer: AnswerOf<"given">, leases: readonly Lease[], nowMs: number): void {
-    const { stream, holds } = account;
+  private given(account: Account, answer: AnswerOf<"given">, grants: readonly Grant[], nowMs: number): void {
+    const { stream, holds, runs } = account;
     const loan = stream.recall(this.owner);
     this.neededBytes = answer.neededBytes;
-    if (loan !== undefined && leases.length === 0)
+    if (loan !== undefined && grants.length === 0)
       this.owner.gaveNothing(loan, answer.lackedPermits === true, account.askedAtMs, nowMs);
     if (stream.isClosed) {
-      this.release(leases);
+      this.release(grants);
       return;
     }
     const risks = new Map<number, Risk>(
       answer.risks ?? (loan?.setAside === "last-attempt" ? [[0, "last-attempt"]] : []),
     );
-    leases.forEach((lease, index) => {
-      const hold = new Hold(stream, lease.message.bytes, risks.get(index) ?? "none", nowMs, lease.id);
+    for (const [index, grant] of grants.entries()) {
+      if (grant instanceof Run) {
+        stream.give(grant, runs.add(grant, stream, nowMs));
+        continue;
+      }
+      const hold = new Hold(stream, grant.message.bytes, risks.get(index) ?? "none", nowMs, grant.id);
       holds.set(hold.leaseId, hold);
-      stream.give(lease, hold);
-    });
+      stream.give(grant, hold);
+    }
     this.queue.line.review(stream);
   }
 
-  private ended({ stream, holds }: Account, answer: AnswerOf<"ended">, nowMs: number): void {
-    const take = (leaseId: string): Hold | undefined => {
+  private ended({ stream, holds, runs }: Account, answer: AnswerOf<"ended">, nowMs: number): void {
+    const take = (leaseId: string): Hold[] => {
       const hold = holds.get(leaseId);
-      holds.delete(leaseId);
-      return hold;
+      if (hold !== undefined && holds.delete(leaseId)) return [hold];
+      const ref = runs.isEmpty ? undefined : this.ids.read(leaseId);
+      return ref === undefined ? [] : runs.take(ref);
+    };
+    const end = (leaseIds: readonly string[], how: LeaseEnd): void => {
+      for (const leaseId of leaseIds) for (const hold of take(leaseId)) hold.end(how, nowMs);
     };
     for (const [leaseId, bytes, risk] of answer.weights ?? []) holds.get(leaseId)?.reweigh({ bytes, risk });
     // A lease may be in several lists, and the first of them counts.
-    for (const leaseId of answer.unexpired ?? []) take(leaseId)?.end("lost", nowMs);
-    for (const leaseId of answer.lost) take(leaseId)?.end("expired", nowMs);
-    for (const leaseId of answer.settled) take(leaseId)?.end("settled", nowMs);
+    end(answer.unexpired ?? [], "lost");
+    end(answer.lost, "expired");
+    end(answer.settled, "settled");
     if (answer.extended) stream.extended();
-    const turnedAway = answer.moved.flatMap((leaseId) => take(leaseId) ?? []);
+    const turnedAway = answer.moved.flatMap(take);
     if (turnedAway.length === 0) return;
     this.queue.context.clock.after(RETRY_MS, () => {
       for (const hold of turnedAway) this.queue.claim(hold);
@@ -173,6 +189,6 @@ export class Borrower {
       leaseMs: leaseMs ?? this.queue.context.settings.policy.leaseMs,
       isDefaultLease: leaseMs === undefined,
     };
-    return { stream: id, workerId, releaseOnDisconnect, ...lease };
+    return { stream: id, workerId, releaseOnDisconnect, takesRuns: true, ...lease };
   }
 }

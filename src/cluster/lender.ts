@@ -1,4 +1,5 @@
 import { Hold } from "../core/lease/hold.js";
+import { Run } from "../core/lease/run.js";
 import { NO_ROOM, type Plan, type Room } from "../core/scheduling/scheduler.js";
 import type { Cancel } from "../log/clock.js";
 import { LogError } from "../log/log-error.js";
@@ -117,16 +118,25 @@ export class Lender {
   }
 
   private answerTake(stream: RemoteStream, lackedPermits: boolean, { ready, candidates }: Stock): void {
-    const { leases, risks } = stream.takeGiven();
+    const { grants, risks } = stream.takeGiven();
+    const runCount = grants.filter((grant) => grant instanceof Run).length;
     this.takes.delete(stream);
     // A release that knows of nothing set aside would ask again at once, for ever.
     const sizes =
-      leases.length + ready > 0 ? [] : candidates.flatMap(({ risk, bytes }) => (risk === "last-attempt" ? [] : bytes));
+      grants.length + ready > 0 ? [] : candidates.flatMap(({ risk, bytes }) => (risk === "last-attempt" ? [] : bytes));
     const neededBytes = sizes.length === 0 ? 0 : Math.min(...sizes);
     this.writer.write(
-      { kind: "given", stream: stream.id, count: leases.length, neededBytes, risks, lackedPermits },
-      leases.reduce((sum, { message }) => sum + message.bytes, 0),
-      leases,
+      {
+        kind: "given",
+        stream: stream.id,
+        count: grants.length - runCount,
+        runCount,
+        neededBytes,
+        risks,
+        lackedPermits,
+      },
+      grants.reduce((sum, grant) => sum + (grant instanceof Run ? grant : grant.message).bytes, 0),
+      grants,
     );
   }
 

@@ -1,5 +1,5 @@
 import type { Hold } from "../core/lease/hold.js";
-import type { Lease } from "../core/lease/lease.js";
+import { type Grant, leasesOf } from "../core/lease/lease.js";
 import type { LeaseRef } from "../core/lease/lease-id.js";
 import { partitionName } from "../core/partition-id.js";
 import type { OtherOwner } from "../core/scheduling/other-owner.js";
@@ -142,7 +142,7 @@ export class QueuePeers implements Peering {
     return nextMs;
   }
 
-  streamClosed(stream: WorkerStream, unsent: readonly Lease[], workerLeft: boolean): void {
+  streamClosed(stream: WorkerStream, unsent: readonly Grant[], workerLeft: boolean): void {
     this.release(unsent);
     for (const borrower of this.borrowers.values()) borrower.streamClosed(stream, workerLeft);
   }
@@ -198,21 +198,21 @@ export class QueuePeers implements Peering {
     const { queue, permits } = this;
     const peer: Peer = new Peer(member, queue.context, this.dial, {
       demand: () => ({ workers: queue.countWorkers(), hunger: this.room.hunger, roomBytes: this.room.bytes }),
-      answer: (answer, leases) =>
+      answer: (answer, grants) =>
         answer.kind === "permits"
           ? permits.granted(peer, answer.count, answer.binding)
-          : borrower.answer(answer, leases),
+          : borrower.answer(answer, grants),
       down: () => {
         borrower.down();
         permits.linkDown(peer);
       },
     });
-    const borrower = new Borrower(peer, queue, (leases) => this.release(leases));
+    const borrower = new Borrower(peer, queue, (grants) => this.release(grants));
     this.byOwner.set(borrower.owner, borrower);
     return borrower;
   }
 
-  private release(leases: readonly Lease[]): void {
-    if (leases.length > 0) spawn(this.queue.context, this.settler.release(leases.map(({ id }) => id)));
+  private release(grants: readonly Grant[]): void {
+    if (grants.length > 0) spawn(this.queue.context, this.settler.release(leasesOf(grants).map(({ id }) => id)));
   }
 }

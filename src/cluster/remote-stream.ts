@@ -1,5 +1,5 @@
 import type { Hold, LeaseEnd } from "../core/lease/hold.js";
-import type { Lease } from "../core/lease/lease.js";
+import { type Grant, leasesOf } from "../core/lease/lease.js";
 import type { Policy } from "../core/policy.js";
 import { Credit } from "../core/scheduling/credit.js";
 import { Outbox } from "../core/scheduling/outbox.js";
@@ -83,8 +83,9 @@ export class RemoteStream implements Stream {
   }
 
   /** Ends the take. */
-  takeGiven(): { readonly leases: readonly Lease[]; readonly risks: AnswerOf<"given">["risks"] } {
-    const given = { leases: this.outbox.takeAll().leases, risks: this.risks };
+  takeGiven(): { readonly grants: readonly Grant[]; readonly risks: AnswerOf<"given">["risks"] } {
+    const { grants } = this.outbox.takeAll();
+    const given = { grants: this.worker.takesRuns ? grants : leasesOf(grants), risks: this.risks };
     this.risks = [];
     this.lent = NO_CREDIT;
     this.line.review(this);
@@ -108,18 +109,23 @@ export class RemoteStream implements Stream {
     return this.lent.places > 0 && this.lent.fits(bytes) && this.outbox.hasSpaceFor(bytes);
   }
 
-  give(lease: Lease, hold: Hold): void {
+  canTakeRun(count: number, bytes: number, labelBytes: number): boolean {
+    return this.lent.fitsAll(count, bytes) && this.outbox.hasSpaceForRun(count, bytes, labelBytes);
+  }
+
+  give(grant: Grant, hold: Hold): void {
     if (hold.risk !== "none") this.risks.push([this.lent.givenCount, hold.risk]);
     this.lent.spend(hold);
-    this.outbox.add(lease);
+    this.outbox.add(grant);
   }
 
   ended(hold: Hold, how: LeaseEnd): void {
     if (!this.followed) return;
     const { settled, lost, moved, unexpired } = this.tell();
-    const { leaseId } = hold;
-    (how === "settled" ? settled : how === "moved" ? moved : lost).push(leaseId);
-    if (how === "lost") unexpired.push(leaseId);
+    for (const leaseId of this.worker.takesRuns ? [hold.leaseId] : hold.leaseIds) {
+      (how === "settled" ? settled : how === "moved" ? moved : lost).push(leaseId);
+      if (how === "lost") unexpired.push(leaseId);
+    }
   }
 
   extended(): void {

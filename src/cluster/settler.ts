@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { LeaseIdReader, type LeaseRef, type LeaseScope } from "../core/lease/lease-id.js";
+import { idsOf, LeaseIdReader, type LeaseRef, type LeaseScope } from "../core/lease/lease-id.js";
 import type { Settlement, Verdict } from "../core/lease/settlement.js";
 import { partitionName } from "../core/partition-id.js";
 import { MAX_DELAY_MS } from "../core/policy.js";
@@ -128,9 +128,9 @@ export class Settler {
     const verdicts = new Array<Verdict>(leases.ids.length).fill("not-owner");
     await Promise.all(
       [...shares].map(async ([owner, indexes]) => {
-        const { ids, refs } = subset(leases, indexes);
-        if (owner === "here") scatter(await this.queue.settle(refs, settlement), indexes, verdicts);
-        else if (owner !== undefined && mayForward) scatter(await forward(owner, ids, settlement), indexes, verdicts);
+        const share = subset(leases, indexes);
+        if (owner === "here") scatter(await this.queue.settle(share.refs, settlement), indexes, verdicts);
+        else if (owner !== undefined && mayForward) scatter(await forward(owner, share, settlement), indexes, verdicts);
       }),
     );
     return verdicts;
@@ -147,7 +147,18 @@ function scatter(some: readonly Verdict[], indexes: readonly number[], all: Verd
   });
 }
 
-async function forward(owner: Peer, leaseIds: readonly string[], settlement: Settlement): Promise<Verdict[]> {
+/** An owner that reads no spans is sent each of their leases. */
+async function forward(owner: Peer, { ids, refs }: Leases, settlement: Settlement): Promise<Verdict[]> {
+  if (owner.takesSpans || refs.every(({ count }) => count === 1)) return send(owner, ids, settlement);
+  const verdicts = await send(owner, refs.flatMap(idsOf), settlement);
+  let at = 0;
+  return refs.map(({ count }) => {
+    at += count;
+    return verdicts.slice(at - count, at).find((verdict) => verdict !== undefined);
+  });
+}
+
+async function send(owner: Peer, leaseIds: readonly string[], settlement: Settlement): Promise<Verdict[]> {
   const maxMs = SILENCE_MS + (settlement.verb === "ack" && settlement.waitForCommit ? MAX_COMMIT_WAIT_MS : 0);
   const verdicts = new Array<Verdict>(leaseIds.length).fill(undefined);
   try {

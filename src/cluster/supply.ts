@@ -14,6 +14,7 @@ export function toSupply(
     ready: ready + (counts.get("none") ?? 0) + (counts.get("suspect") ?? 0),
     isolated: counts.get("last-attempt") ?? 0,
     workers,
+    takesSpans: true,
     plain: ready,
     setAside: candidates.map(({ bytes, risk, count, sinceMs }) => ({
       bytes,

@@ -1,11 +1,13 @@
 import type { Address } from "../core/address.js";
+import { WireSlab } from "../core/records/wire-message.js";
 import type { ReadRequest, ReadResult } from "../log/log.js";
 import { asLogError, LogError, topicAcl } from "../log/log-error.js";
 import type { Channel } from "./channel.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, KafkaError } from "./error-codes.js";
 import { type Fetched, fetchCall } from "./fetch-call.js";
-import { decodeBatches, firstBatchBytes, hasWholeBatch } from "./records/decode-batches.js";
+import { recordMemory, responseMemory } from "./fetch-memory.js";
+import { decodeBatches, firstBatchBytes, hasWholeBatch, scanBatches } from "./records/decode-batches.js";
 
 export interface PendingRead {
   readonly request: ReadRequest;
@@ -170,6 +172,7 @@ export class BrokerFetcher {
         if (hasWholeBatch(records)) filled.largestBatch = Math.max(filled.largestBatch, firstBatchBytes(records));
       }
       for (const read of reads) this.answer(read, answer.partitions.get(read.name), filled);
+      responseMemory.giveBack(answer.payload);
     } catch (error) {
       for (const read of reads) if (this.isWanted(read)) this.finish(read, asLogError(error));
     }
@@ -183,20 +186,13 @@ export class BrokerFetcher {
       if (read.lane === "caught-up") read.lane = "urgent";
       return;
     }
-    const { errorCode, marks, records, aborted } = fetched;
+    const { errorCode, marks, records } = fetched;
     const moved = seen?.endOffset !== marks.endOffset || seen.stableOffset !== marks.stableOffset;
     const leaderEpoch = read.leaderEpoch < 0 ? undefined : read.leaderEpoch;
     if (errorCode !== Code.NONE)
       this.finish(read, new KafkaError(fetched, `read topic "${topic}"`, topicAcl(topic, "Read")));
-    else if (hasWholeBatch(records)) {
-      const own = detached(records);
-      this.finish(read, {
-        marks,
-        leaderEpoch,
-        pieces: decodeBatches(own, aborted, read.name, offset),
-        bytes: own.buffer.byteLength,
-      });
-    } else if (offset < marks.stableOffset) {
+    else if (hasWholeBatch(records)) this.finish(read, { marks, leaderEpoch, ...toPieces(fetched, read) });
+    else if (offset < marks.stableOffset) {
       const isCrowdedOut = ++read.emptyAnswers < MAX_CROWDED_OUT && filled.largestBatch > 0;
       read.lane = isCrowdedOut ? "urgent" : "slow";
       // Kafka lifts a partition's limit only for a response's first batch, so each fetch would serve one partition.
@@ -231,10 +227,15 @@ function onePerPartition(reads: readonly PendingRead[]): PendingRead[] {
   return [...first.values()];
 }
 
-/** A copy, if the records would otherwise keep the rest of a response alive. */
-function detached(records: Buffer): Buffer {
-  if (records.length * 1.25 >= records.buffer.byteLength) return records;
-  const copy = Buffer.allocUnsafeSlow(records.length);
-  copy.set(records);
-  return copy;
+/** The records are copied, so that they keep no other partition's alive, and the answer's memory can be used again. */
+function toPieces({ records, aborted }: Fetched, { name, request }: PendingRead): Omit<ReadResult, "marks"> {
+  const own = records.length < Buffer.poolSize ? Buffer.allocUnsafeSlow(records.length) : recordMemory.take(records.length);
+  own.set(records);
+  const slab = new WireSlab(own, () => recordMemory.giveBack(own));
+  return {
+    pieces: decodeBatches(own, aborted, name, request.offset),
+    withStretches: scanBatches(slab, aborted, name, request.offset),
+    bytes: slab.memory.byteLength,
+    release: () => slab.release(),
+  };
 }

@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
+import { ByteReader } from "../core/records/byte-reader.js";
 import { topicAcl } from "../log/log-error.js";
-import { ByteReader } from "./byte-reader.js";
 import type { Cluster, Leader } from "./cluster.js";
 import { check, LEFT_OUT } from "./error-codes.js";
 import type { Coded } from "./kafkajs/calls.js";

@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../core/partition-id.js";
+import { ByteReader } from "../core/records/byte-reader.js";
 import type { Watermarks } from "../log/log.js";
-import { ByteReader } from "./byte-reader.js";
 import { asTopics, fetchRequest } from "./kafkajs/calls.js";
 import type { Call } from "./kafkajs/internals.js";
 import type { AbortedTransaction } from "./records/decode-batches.js";
@@ -23,6 +23,8 @@ export interface FetchAnswer {
   readonly errorCode: number;
   /** By `partitionName`. */
   readonly partitions: ReadonlyMap<string, Fetched>;
+  /** All their records lie in it. */
+  readonly payload: Buffer;
 }
 
 const READ_COMMITTED = 1;
@@ -46,7 +48,7 @@ function decode(payload: Buffer, version: number): FetchAnswer {
       partitions.set(partitionName({ topic, partition: reader.int32() }), decodePartition(reader, version)),
     );
   });
-  return { clientSideThrottleTime, errorCode, partitions };
+  return { clientSideThrottleTime, errorCode, partitions, payload };
 }
 
 function decodePartition(reader: ByteReader, version: number): Fetched {

@@ -1,6 +1,6 @@
 import type { Address } from "../core/address.js";
+import { ByteReader } from "../core/records/byte-reader.js";
 import { NO_TOPIC_ID } from "../log/log.js";
-import { ByteReader } from "./byte-reader.js";
 import { type Call, Encoder } from "./kafkajs/internals.js";
 
 export interface TopicMetadata {

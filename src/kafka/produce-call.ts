@@ -1,5 +1,5 @@
 import type { PartitionId } from "../core/partition-id.js";
-import { ByteReader } from "./byte-reader.js";
+import { ByteReader } from "../core/records/byte-reader.js";
 import { LEFT_OUT } from "./error-codes.js";
 import type { Coded } from "./kafkajs/calls.js";
 import { type Call, Encoder } from "./kafkajs/internals.js";

@@ -1,6 +1,6 @@
+import { ByteReader } from "../core/records/byte-reader.js";
 import type { TopicSettings, TopicSpec } from "../log/log.js";
 import { asLogError, LogError, missingTopic, topicAcl } from "../log/log-error.js";
-import { ByteReader } from "./byte-reader.js";
 import type { Cluster } from "./cluster.js";
 import { Code, check, errorOf, hasCode, LEFT_OUT } from "./error-codes.js";
 import { type Coded, createTopics, describeConfigs } from "./kafkajs/calls.js";

@@ -1,5 +1,6 @@
 import type { Batch, Content } from "../core/message.js";
 import type { PartitionId } from "../core/partition-id.js";
+import type { Stretch } from "../core/records/stretch.js";
 import type { LogError } from "./log-error.js";
 import type { Throttles } from "./throttles.js";
 
@@ -48,14 +49,23 @@ export interface Piece extends Batch {
   readonly restBytes?: number | undefined;
 }
 
+/** A piece whose messages have not been decoded. */
+export interface StretchPiece extends Omit<Piece, "messages"> {
+  readonly stretch: Stretch;
+}
+
 export interface ReadResult {
   readonly marks: Watermarks;
   /** Goes up at each election. Undefined where the log has none. */
   readonly leaderEpoch?: number | undefined;
   /** Committed messages only. Each piece is decoded as it is asked for, which may throw a "corrupt" LogError. */
   readonly pieces: Iterable<Piece>;
+  /** The same messages, for a caller that can use stretches. Absent if the log has no encoded records. */
+  readonly withStretches?: Iterable<Piece | StretchPiece> | undefined;
   /** The memory that `pieces` keeps alive. */
   readonly bytes: number;
+  /** Lets that memory be used again. It need not be called, and after it no more pieces may be asked for. */
+  readonly release?: (() => void) | undefined;
 }
 
 export interface Reader {

@@ -1,5 +1,5 @@
 import type { Hold, Holder } from "../core/lease/hold.js";
-import type { Lease } from "../core/lease/lease.js";
+import type { Grant } from "../core/lease/lease.js";
 import type { LeaseRef } from "../core/lease/lease-id.js";
 import type { Settlement, Verdict } from "../core/lease/settlement.js";
 import type { Candidate } from "../core/partition/ready-messages.js";
@@ -28,7 +28,7 @@ export interface Peering {
   /** Sends what the turn has asked of others and given to them. Returns when to be called again at the latest. */
   carryOut(plan: Plan, nowMs: number): number;
   /** A stream has ended. `unsent` are leases that no worker has seen, which are released. */
-  streamClosed(stream: WorkerStream, unsent: readonly Lease[], workerLeft: boolean): void;
+  streamClosed(stream: WorkerStream, unsent: readonly Grant[], workerLeft: boolean): void;
   /** Why each other owner has nothing to give. */
   idleElsewhere(): Idle[];
   close(): void;

@@ -1,5 +1,5 @@
 import type { DescService } from "@bufbuild/protobuf";
-import { Code, ConnectError, createConnectRouter, createContextValues } from "@connectrpc/connect";
+import { ConnectError, createConnectRouter, createContextValues } from "@connectrpc/connect";
 import { createAsyncIterable, type UniversalHandler } from "@connectrpc/connect/protocol";
 import {
   compressionGzip,
@@ -15,25 +15,23 @@ import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Config } from "../config/schema.js";
 import type { Replica } from "../server/replica.js";
 import { Authenticator } from "./access/authenticator.js";
-import { NOBODY } from "./access/caller.js";
-import { foreignPage } from "./access/origin.js";
+import { Gate } from "./access/gate.js";
 import { adminService } from "./admin/admin-service.js";
 import { CALLER, DIRECT, implement, type Methods } from "./call.js";
 import { DirectStream } from "./direct-stream.js";
 import { dispatchService } from "./dispatch-service.js";
 import { healthService } from "./health-service.js";
 import { LIMITS } from "./limits.js";
-import type { Handler, Request, Response } from "./listener.js";
+import type { Handlers, Request, Response } from "./listener.js";
 import { peerService } from "./peer-wire.js";
 import { PROBES, plainRoutes, sendText } from "./plain-routes.js";
+import { QuickCalls } from "./quick-calls.js";
 import { reflectionService } from "./reflection-service.js";
 import { BodyReader, refusedBody, vetParts } from "./request-body.js";
 
 const LISTED = [DispatchService, AdminService, Health, ServerReflection, OldServerReflection].map(
   ({ typeName }) => typeName,
 );
-/** Health needs no token, so it has a count of its own, and cannot use up the streams of those who have one. */
-const MAX_OPEN_STREAMS = 1000;
 /** How long the rest of a refused request is taken in, so that its sender can read the refusal. */
 const LINGER_MS = 1000;
 
@@ -73,31 +71,30 @@ function routeCalls(replica: Replica, config: Config): Map<string, UniversalHand
 }
 
 /** Everything that the port serves. Origin, token and limits are checked, in that order, before any body is read. */
-export function createHandler(replica: Replica, config: Config): Handler {
+export function createHandlers(replica: Replica, config: Config): Handlers {
   const calls = routeCalls(replica, config);
   const authenticator = new Authenticator(config.auth, replica.surroundings.logger);
   const plain = plainRoutes(replica, authenticator);
   const bodies = new BodyReader(config.limits.bodyTimeout);
-  const streams = { open: 0, checked: 0 };
+  const gate = new Gate(config, authenticator);
+  const quick = new QuickCalls(replica, gate);
 
   async function serveCall(handler: UniversalHandler, request: Request, response: Response): Promise<void> {
     dropEndlessDeadline(request);
     const values = createContextValues();
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
     const kind = handler.service === Health ? "open" : "checked";
-    let caller = kind === "open" ? NOBODY : await authenticator.authenticate(request.headers.authorization);
-    const most = kind === "open" ? MAX_OPEN_STREAMS : config.limits.streams;
+    let caller = await gate.identify(kind, request.headers);
     if (caller instanceof ConnectError && handler.service === PeerService)
       caller = new ConnectError("replicas need the same auth.peerSecret", caller.code);
-    if (!(caller instanceof ConnectError) && streams[kind] >= most)
-      caller = new ConnectError(`this server has ${most} calls open, which is its limit`, Code.ResourceExhausted);
+    caller = gate.enter(kind, caller);
     values.set(CALLER, caller);
 
     let body = universal.body as AsyncIterable<Uint8Array>;
     if (caller instanceof ConnectError) body = refusedBody(caller);
-    else if (!universal.signal.aborted) {
-      streams[kind]++;
-      universal.signal.addEventListener("abort", () => streams[kind]--, { once: true });
+    else if (universal.signal.aborted) gate.leave(kind);
+    else {
+      universal.signal.addEventListener("abort", () => gate.leave(kind), { once: true });
       const maxBytes = maxBytesOf(handler);
       const vet = (whole: Buffer): void =>
         vetParts(
@@ -118,10 +115,10 @@ export function createHandler(replica: Replica, config: Config): Handler {
       .catch(() => response.destroy());
   }
 
-  return (request, response) => {
+  const serveRequest: Handlers["request"] = (request, response) => {
     response.once("finish", () => cutIfUnread(request));
     const [path = ""] = (request.url ?? "").split("?", 1);
-    const why = PROBES.includes(path) ? undefined : foreignPage(request, config);
+    const why = PROBES.includes(path) ? undefined : gate.foreignPage(request.headers);
     if (why !== undefined) return sendText(response, 403, why);
     const handler = calls.get(path);
     // Connect throws when it cannot make a URL or headers of the request.
@@ -131,6 +128,7 @@ export function createHandler(replica: Replica, config: Config): Handler {
       );
     else void plain(path, request, response);
   };
+  return { request: serveRequest, stream: (stream, headers, pass) => quick.serve(stream, headers, pass) };
 }
 
 /** An HTTP/1.1 request that was answered before it had all arrived would otherwise keep its connection. */

@@ -1,10 +1,11 @@
 import type { UnknownField } from "@bufbuild/protobuf";
 import { WireType } from "@bufbuild/protobuf/wire";
 import { type Lease, leaseBytes, OwnLease } from "../core/lease/lease.js";
+import type { Run } from "../core/lease/run.js";
 import type { Header } from "../core/message.js";
 import { FRAME_HEAD_BYTES } from "../wire/frames.js";
 
-// Writes sublet.v1.Lease in protobuf's binary form by hand. The library's way, an object and two
+// Writes sublet.v1.Lease and Run in protobuf's binary form by hand. The library's way, an object and two
 // BigInts for each lease and a call into the runtime for each string, took a third of the server's
 // time. A property test holds the two to the same bytes. Each writer returns where it has ended.
 
@@ -15,6 +16,21 @@ const LEASE_FRAME_BYTES = 80;
 const HEADER_FRAME_BYTES = 24;
 /** What they usually take, with the id. */
 const USUAL_FRAME_BYTES = 70;
+
+const NO_BYTES = Buffer.alloc(0);
+/** For all of a run but its records. */
+const runHead = Buffer.alloc(1024);
+
+/** The numbers of a message's repeated fields. */
+export interface GrantFields {
+  readonly leases: number;
+  readonly runs: number;
+}
+
+export interface SortedGrants {
+  readonly leases: readonly Lease[];
+  readonly runs: readonly Run[];
+}
 
 function varintBytes(value: number): number {
   return value < 128 ? 1 : value < 2 ** 14 ? 2 : value < 2 ** 21 ? 3 : value < 2 ** 28 ? 4 : 5;
@@ -88,7 +104,7 @@ function writeLease(out: Buffer, from: number, field: number, lease: OwnLease, t
 function writeLeases(out: Buffer, from: number, field: number, leases: readonly Lease[]): number {
   let at = from;
   let topic = "";
-  let topicBytes = Buffer.alloc(0);
+  let topicBytes = NO_BYTES;
   for (const lease of leases) {
     if (!(lease instanceof OwnLease)) {
       at = writeBytes(out, at, field, lease.encoded);
@@ -100,9 +116,22 @@ function writeLeases(out: Buffer, from: number, field: number, leases: readonly 
     }
     at = writeLease(out, at, field, lease, topicBytes);
   }
-  // A write past the end is dropped without a word, and must not reach a worker as a shorter message.
-  if (at > out.length) throw new RangeError("the leases are longer than was reckoned");
   return at;
+}
+
+function writeRun(out: Buffer, from: number, field: number, run: Run, records: Buffer): number {
+  const { timestampMs, usesAppendTime } = run.stretch.base;
+  // The rest is written first, so that the records need not be moved when the length turns out longer.
+  let at = writeBytes(runHead, 0, 1, run.ids.prefixBytes);
+  at = enclose(runHead, at, 2, at + 2, at + 2 + runHead.write(run.topic, at + 2, "latin1"));
+  at = writeNumber(runHead, at, 3, run.partition);
+  at = writeNumber(runHead, at, 4, run.from);
+  at = writeNumber(runHead, at, 6, timestampMs);
+  at = writeNumber(runHead, at, 7, Number(usesAppendTime));
+  at = writeNumber(runHead, at, 8, run.durationMs);
+  out[from] = (field << 3) | BYTES;
+  const start = writeVarint(out, from + 1, at + 1 + varintBytes(records.length) + records.length);
+  return writeBytes(out, start + runHead.copy(out, start, 0, at), 5, records);
 }
 
 function maxBytes(leases: readonly Lease[]): number {
@@ -121,21 +150,44 @@ export function clampTimestamp(ms: number): number {
   return Math.max(-Number.MAX_SAFE_INTEGER, Math.min(Number.MAX_SAFE_INTEGER, ms));
 }
 
-/**
- * Leases as the repeated field `field`, ready for a message's `$unknown`, which the library copies
- * out as it is. The library writes the first tag itself.
- */
-export function encodeLeases(field: number, leases: readonly Lease[]): UnknownField[] {
-  if (leases.length === 0) return [];
-  const out = Buffer.allocUnsafe(maxBytes(leases));
-  return [{ no: field, wireType: BYTES, data: out.subarray(1, writeLeases(out, 0, field, leases)) }];
+/** Leaves `headBytes` free before them, in the start of a buffer from `allocate`. */
+function encode(
+  fields: GrantFields,
+  { leases, runs }: SortedGrants,
+  headBytes: number,
+  allocate: (bytes: number) => Buffer,
+): Buffer {
+  const records = runs.map(({ stretch, from, to }) => stretch.records(from, to));
+  const runBytes = runs.reduce(
+    (sum, { ids, topic }, index) =>
+      sum + ids.maxLength + topic.length + LEASE_FRAME_BYTES + (records[index]?.length ?? 0),
+    0,
+  );
+  const out = allocate(headBytes + maxBytes(leases) + runBytes);
+  let at = writeLeases(out, headBytes, fields.leases, leases);
+  for (const [index, run] of runs.entries()) at = writeRun(out, at, fields.runs, run, records[index] as Buffer);
+  // A write past the end is dropped without a word, and must not reach a worker as a shorter message.
+  if (at > out.length) throw new RangeError("the leases are longer than was reckoned");
+  return out.subarray(0, at);
 }
 
-/** A stream's frame, with a message that has nothing but leases. It is the start of a buffer from `allocate`. */
-export function encodeLeaseFrame(field: number, leases: readonly Lease[], allocate: (bytes: number) => Buffer): Buffer {
-  const out = allocate(FRAME_HEAD_BYTES + maxBytes(leases));
-  const end = writeLeases(out, FRAME_HEAD_BYTES, field, leases);
-  out[0] = 0;
-  out.writeUInt32BE(end - FRAME_HEAD_BYTES, 1);
-  return out.subarray(0, end);
+/** Ready for a message's `$unknown`, which the library copies out as it is. The library writes the first tag itself. */
+export function encodeGrants(fields: GrantFields, grants: SortedGrants): UnknownField[] {
+  if (grants.leases.length + grants.runs.length === 0) return [];
+  const no = grants.leases.length > 0 ? fields.leases : fields.runs;
+  return [{ no, wireType: BYTES, data: encode(fields, grants, 0, Buffer.allocUnsafe).subarray(1) }];
+}
+
+/** A stream's frame, with a message that has these and the encoded fields `rest`. It is the start of a buffer from `allocate`. */
+export function encodeGrantFrame(
+  fields: GrantFields,
+  grants: SortedGrants,
+  allocate: (bytes: number) => Buffer,
+  rest?: Uint8Array,
+): Buffer {
+  const frame = encode(fields, grants, FRAME_HEAD_BYTES + (rest?.length ?? 0), allocate);
+  frame[0] = 0;
+  frame.writeUInt32BE(frame.length - FRAME_HEAD_BYTES, 1);
+  if (rest !== undefined) frame.set(rest, FRAME_HEAD_BYTES);
+  return frame;
 }

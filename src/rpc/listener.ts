@@ -7,9 +7,15 @@ import type { Config } from "../config/schema.js";
 import type { Address } from "../core/address.js";
 import type { Certificates } from "./access/certificates.js";
 
-export type Handler = ReturnType<typeof connectNodeAdapter>;
+type Handler = ReturnType<typeof connectNodeAdapter>;
 export type Request = Parameters<Handler>[0];
 export type Response = Parameters<Handler>[1];
+
+export interface Handlers {
+  readonly request: Handler;
+  /** Sees each HTTP/2 stream first. `pass` makes a request of it. */
+  stream(stream: http2.ServerHttp2Stream, headers: http2.IncomingHttpHeaders, pass: () => void): void;
+}
 
 const MIB = 1024 * 1024;
 const PREFACE = Buffer.from("PRI * HTTP/2.0");
@@ -31,13 +37,13 @@ export class Listener {
   private readonly sessions = new Set<http2.ServerHttp2Session>();
 
   /** To be set as soon as `listen` resolves, which is before any request can be read. */
-  handler: Handler = (_, response) => response.end();
+  handlers: Handlers = { request: (_, response) => response.end(), stream: (_stream, _headers, pass) => pass() };
 
   constructor(
     private readonly limits: Config["limits"],
     certificates: Certificates | undefined,
   ) {
-    const handler: Handler = (request, response) => this.handler(request, response);
+    const handler: Handler = (request, response) => this.handlers.request(request, response);
     this.http1 = http.createServer(
       {
         headersTimeout: limits.headersTimeout,
@@ -54,6 +60,10 @@ export class Listener {
         settings: { maxConcurrentStreams: limits.streamsPerConnection, initialWindowSize: MIB, maxFrameSize: MIB },
       },
       handler,
+    );
+    const [toRequest] = this.http2.listeners("stream") as [(...event: unknown[]) => void];
+    this.http2.removeAllListeners("stream").on("stream", (stream, headers, ...rest) =>
+      this.handlers.stream(stream, headers, () => toRequest.call(this.http2, stream, headers, ...rest)),
     );
     this.http2.on("session", (session) => this.watch(session));
     const options = { noDelay: true, keepAlive: true, keepAliveInitialDelay: PING_INTERVAL_MS };

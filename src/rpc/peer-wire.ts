@@ -5,22 +5,24 @@ import { FrameSchema, PeerService, type Frame as WireFrame } from "../../gen/sub
 import type { Dial, Frame, Wire, WireListener } from "../cluster/links/link.js";
 import { type ConnectionOptions, connectDirect, type DirectConnection } from "../wire/connection.js";
 import { encodeFrame } from "../wire/frames.js";
-import { splitLeases } from "../wire/raw-lease.js";
+import { splitGrants } from "../wire/raw-lease.js";
 import type { Methods } from "./call.js";
-import { encodeLeases } from "./lease-encoder.js";
+import { encodeGrants } from "./lease-encoder.js";
 import { RelayedLease } from "./relayed-lease.js";
+import { fromWireRun } from "./wire.js";
 
 // Links between replicas, as gRPC streams on the same port as everything else.
 
-const LEASES_FIELD = 2;
+const FIELDS = { leases: 2, runs: 3 };
 const LINK_CLOSED = "it closed the link";
 
-function toWireFrame({ items, leases }: Frame): WireFrame {
+function toWireFrame(frame: Frame): WireFrame {
   return {
     $typeName: "sublet.peer.v1.Frame",
-    items: JSON.stringify(items),
+    items: JSON.stringify(frame.items),
     leases: [],
-    $unknown: encodeLeases(LEASES_FIELD, leases),
+    runs: [],
+    $unknown: encodeGrants(FIELDS, frame),
   };
 }
 
@@ -36,7 +38,7 @@ async function pump(frames: AsyncIterable<WireFrame>, listener: WireListener): P
     try {
       const next = await iterator.next();
       if (next.done) return LINK_CLOSED;
-      frame = { items: itemsOf(next.value), leases: [] };
+      frame = { items: itemsOf(next.value), leases: [], runs: [] };
     } catch (error) {
       return ConnectError.from(error).rawMessage;
     }
@@ -83,10 +85,11 @@ export function createDial(options: (address: string) => ConnectionOptions): Dia
     const outgoing = new PassThrough();
     const abort = new AbortController();
     const call = entry.connection.call(PeerService.method.link, outgoing, abort.signal, (message) => {
-      const { leases, rest } = splitLeases(message, LEASES_FIELD);
+      const { leases, runs, rest } = splitGrants(message, FIELDS);
       const frame = {
         items: itemsOf(fromBinary(FrameSchema, rest)),
         leases: leases.map((raw) => new RelayedLease(raw)),
+        runs: runs.map(fromWireRun),
       };
       // Outside the call, so that a bug of ours is not taken for a fault of the network.
       queueMicrotask(() => listener.frame(frame));

@@ -1,22 +1,24 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { PullRequest, PullResponse, ReceiveRequest, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
+import { BufferPool } from "../core/collections/buffer-pool.js";
+import { leasesOf, noteSent, sortGrants } from "../core/lease/lease.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
 import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/scheduling/worker-stream.js";
 import type { Pull, QueueRunner } from "../queue/index.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
 import type { Call } from "./call.js";
 import { stopping } from "./errors.js";
-import { FramePool } from "./frame-pool.js";
-import { encodeLeaseFrame, encodeLeases } from "./lease-encoder.js";
+import { encodeGrantFrame, encodeGrants } from "./lease-encoder.js";
 import { LIMITS } from "./limits.js";
-import { toWireIdle, toWireLease } from "./wire.js";
+import { toWireIdle, toWireLease, toWireRun } from "./wire.js";
 
-const LEASES_FIELD = 1;
+const FIELDS = { leases: 1, runs: 5 };
 const DEFAULT_MAX_MESSAGES = 10;
 const DEFAULT_MAX_BYTES = 16 * 1024 * 1024;
 const DEFAULT_RECEIVE_WAIT_MS = 20_000;
 
-const frames = new FramePool();
+/** A worker that does not read keeps all of a frame's memory alive, so that has little slack. */
+const frames = new BufferPool(8 * 1024 * 1024, 4);
 
 function bounds(
   { settings }: QueueRunner,
@@ -63,15 +65,18 @@ export async function* pull(
         Code.Aborted,
       );
     }
-    if (direct?.canWrite && update.leases.length > 0 && update.lostLeaseIds.length === 0) {
-      const frame = encodeLeaseFrame(LEASES_FIELD, update.leases, (bytes) => frames.take(bytes));
+    const grants = request.acceptRuns ? sortGrants(update.grants) : { leases: leasesOf(update.grants), runs: [] };
+    if (direct?.canWrite && update.grants.length > 0 && update.lostLeaseIds.length === 0) {
+      const frame = encodeGrantFrame(FIELDS, grants, (bytes) => frames.take(bytes));
+      noteSent(update.grants);
       if (await direct.write(frame, signal)) frames.giveBack(frame);
       continue;
     }
     yield {
       $typeName: "sublet.v1.PullResponse",
-      leases: isJson ? update.leases.map(toWireLease) : [],
-      $unknown: isJson ? undefined : encodeLeases(LEASES_FIELD, update.leases),
+      leases: isJson ? grants.leases.map(toWireLease) : [],
+      runs: isJson ? grants.runs.map(toWireRun) : [],
+      $unknown: isJson ? undefined : encodeGrants(FIELDS, grants),
       lostLeaseIds: update.lostLeaseIds as string[],
       ...toWireIdle(update.idle),
     };
@@ -93,7 +98,7 @@ export async function receive(
   if (outcome === "stopping") throw stopping();
   return {
     $typeName: "sublet.v1.ReceiveResponse",
-    leases: outcome.leases.map(toWireLease),
+    leases: leasesOf(outcome.grants).map(toWireLease),
     ...toWireIdle(outcome.idle),
   };
 }

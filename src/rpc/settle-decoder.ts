@@ -1,7 +1,7 @@
 import { isAscii } from "node:buffer";
 import { fromBinary } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
-import { AckRequestSchema, type SettleRequest, SettleRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { type AckRequest, AckRequestSchema, type SettleRequest, SettleRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 import { LIMITS } from "./limits.js";
 
 const tagOf = ({ number }: { number: number }, type: WireType): number => (number << 3) | type;
@@ -15,7 +15,10 @@ export function decodeSettleRequest(bytes: Buffer): SettleRequest {
   return decodeUsualAck(bytes) ?? fromBinary(SettleRequestSchema, bytes);
 }
 
-/** Fields in order, and all ASCII, which also means that each id's length is one byte. */
+export function decodeAckRequest(bytes: Buffer): AckRequest {
+  return decodeUsualIds(bytes) ?? fromBinary(AckRequestSchema, bytes);
+}
+
 function decodeUsualAck(bytes: Buffer): SettleRequest | undefined {
   const reader = new BinaryReader(bytes);
   let requestId = 0n;
@@ -24,7 +27,12 @@ function decodeUsualAck(bytes: Buffer): SettleRequest | undefined {
     requestId = BigInt(reader.uint64());
   }
   if (bytes[reader.pos++] !== ACK || reader.uint32() !== reader.len - reader.pos) return undefined;
-  const ack = bytes.subarray(reader.pos);
+  const value = decodeUsualIds(bytes.subarray(reader.pos));
+  return value && { $typeName: "sublet.v1.SettleRequest", requestId, settlement: { case: "ack", value } };
+}
+
+/** Fields in order, and all ASCII, which also means that each id's length is one byte. */
+function decodeUsualIds(ack: Buffer): AckRequest | undefined {
   if (!isAscii(ack)) return undefined;
   const text = ack.toString("latin1");
   const leaseIds: string[] = [];
@@ -36,6 +44,5 @@ function decodeUsualAck(bytes: Buffer): SettleRequest | undefined {
   }
   const waitForCommit = ack[at] === WAIT && ack[at + 1] === 1;
   if (at + (waitForCommit ? 2 : 0) !== ack.length) return undefined;
-  const value = { $typeName: "sublet.v1.AckRequest", leaseIds, waitForCommit } as const;
-  return { $typeName: "sublet.v1.SettleRequest", requestId, settlement: { case: "ack", value } };
+  return { $typeName: "sublet.v1.AckRequest", leaseIds, waitForCommit };
 }

@@ -1,6 +1,15 @@
-import { IdleReason, type Header as WireHeader, type Lease as WireLease } from "../../gen/sublet/v1/dispatch_pb.js";
+import {
+  IdleReason,
+  type Header as WireHeader,
+  type Lease as WireLease,
+  type Run as WireRun,
+} from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Lease } from "../core/lease/lease.js";
+import { LeaseIdWriter } from "../core/lease/lease-id.js";
+import { Run } from "../core/lease/run.js";
 import type { Header } from "../core/message.js";
+import { Stretch } from "../core/records/stretch.js";
+import { WireSlab } from "../core/records/wire-message.js";
 import type { Idle, IdleCause } from "../queue/index.js";
 import { clampTimestamp } from "./lease-encoder.js";
 
@@ -28,6 +37,39 @@ export function toWireLease({ id, topic, partition, message, attempt, durationMs
     attempt,
     durationMs,
   };
+}
+
+export function toWireRun({ ids, topic, partition, stretch, from, to, durationMs }: Run): WireRun {
+  return {
+    $typeName: "sublet.v1.Run",
+    idPrefix: ids.prefix,
+    topic,
+    partition,
+    firstOffset: BigInt(from),
+    records: stretch.records(from, to),
+    baseTimestampMs: BigInt(stretch.base.timestampMs),
+    usesAppendTime: stretch.base.usesAppendTime,
+    durationMs,
+  };
+}
+
+/** For a run from another replica. Throws a RangeError if it is not what a replica sends. */
+export function fromWireRun(run: WireRun): Run {
+  const { buffer, byteOffset, length } = run.records;
+  const slab = new WireSlab(Buffer.from(buffer, byteOffset, length));
+  const base = { timestampMs: Number(run.baseTimestampMs), usesAppendTime: run.usesAppendTime };
+  const stretch = Stretch.startingAt(Number(run.firstOffset), slab, base);
+  if (stretch?.endAt !== length) throw new RangeError("a run's records are malformed");
+  const { firstOffset, endOffset } = stretch;
+  return new Run(
+    new LeaseIdWriter(run.idPrefix),
+    run.topic,
+    run.partition,
+    stretch,
+    firstOffset,
+    endOffset,
+    run.durationMs,
+  );
 }
 
 const IDLE_REASONS: Readonly<Record<IdleCause, IdleReason>> = {

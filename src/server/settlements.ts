@@ -1,7 +1,11 @@
 import type { Leases } from "../cluster/settler.js";
 import { LeaseIdReader, type LeaseRef } from "../core/lease/lease-id.js";
 import type { Refusal, Settlement, Verdict } from "../core/lease/settlement.js";
+import { LogError } from "../log/log-error.js";
 import type { QueueSet } from "./queue-set.js";
+
+/** In one call, with all that its spans stand for. */
+export const MAX_SETTLED_LEASES = 100_000;
 
 export interface LeaseFailure {
   readonly leaseId: string;
@@ -25,9 +29,13 @@ export class Settlements {
     const failures: LeaseFailure[] = [];
     const byQueue = new Map<string, { readonly ids: string[]; readonly refs: LeaseRef[] }>();
     let last: { readonly name: string; readonly ids: string[]; readonly refs: LeaseRef[] } | undefined;
+    let count = 0;
     for (const leaseId of leaseIds) {
       const ref = this.ids.read(leaseId);
-      if (ref === undefined) {
+      count += ref?.count ?? 1;
+      if (count > MAX_SETTLED_LEASES)
+        throw new LogError("invalid", `lease_ids must stand for at most ${MAX_SETTLED_LEASES} leases, spans included`);
+      if (ref === undefined || (ref.count > 1 && settlement.verb !== "ack")) {
         failures.push({ leaseId, reason: "invalid-id" });
         continue;
       }

@@ -1,16 +1,23 @@
 import { fromBinary, type UnknownField } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
-import { type Lease, LeaseSchema, type PullResponse, PullResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import {
+  type Lease,
+  LeaseSchema,
+  type PullResponse,
+  PullResponseSchema,
+  type Run,
+  RunSchema,
+} from "../../gen/sublet/v1/dispatch_pb.js";
 
 const ID = LeaseSchema.field.id.number;
 const KEY = LeaseSchema.field.key.number;
 const HEADERS = LeaseSchema.field.headers.number;
 const VALUE = LeaseSchema.field.value.number;
 const DURATION = LeaseSchema.field.durationMs.number;
-const LEASES = PullResponseSchema.field.leases.number;
+const FIELDS = { leases: PullResponseSchema.field.leases.number, runs: PullResponseSchema.field.runs.number };
 
 /** A PullResponse with its leases left encoded. */
-export interface RawResponse extends Pick<PullResponse, "lostLeaseIds" | "idleReason" | "idleDetail"> {
+export interface RawResponse extends Pick<PullResponse, "runs" | "lostLeaseIds" | "idleReason" | "idleDetail"> {
   readonly leases: readonly RawLease[];
 }
 
@@ -127,32 +134,37 @@ function afterVarint(bytes: Buffer, from: number): number {
   return at;
 }
 
-/** Takes the leases in `leasesField` out of a message. The rest of it is left for the library. */
-export function splitLeases(bytes: Buffer, leasesField: number): { leases: RawLease[]; rest: Buffer } {
+/** Takes the leases and the runs out of a message, with no copy made. The rest of it is left for the library. */
+export function splitGrants(
+  bytes: Buffer,
+  fields: { readonly leases: number; readonly runs: number },
+): { leases: RawLease[]; runs: Run[]; rest: Buffer } {
   const { buffer: memory, byteOffset } = bytes;
   const source = { bytes, words: new DataView(memory, byteOffset, bytes.length), memory, byteOffset };
   const reader = new BinaryReader(bytes);
   const leases: RawLease[] = [];
+  const runs: Run[] = [];
   const others: Buffer[] = [];
   while (reader.pos < reader.len) {
     const start = reader.pos;
     const [field, type] = reader.tag();
     const lengthAt = reader.pos;
-    if (field === leasesField) {
+    if (field === fields.leases) {
       const at = afterVarint(bytes, lengthAt);
       reader.pos = at + varintAt(bytes, lengthAt);
       leases.push(new RawLease(source, at, Math.min(reader.pos, reader.len)));
-    } else {
+    } else if (field === fields.runs) runs.push(fromBinary(RunSchema, reader.bytes()));
+    else {
       reader.skip(type, field);
       others.push(bytes.subarray(start, reader.pos));
     }
   }
   if (reader.pos > reader.len) throw new RangeError("a lease runs past the end of its response");
-  return { leases, rest: Buffer.concat(others) };
+  return { leases, runs, rest: Buffer.concat(others) };
 }
 
 export function readResponse(bytes: Buffer): RawResponse {
-  const { leases, rest } = splitLeases(bytes, LEASES);
+  const { leases, runs, rest } = splitGrants(bytes, FIELDS);
   const { lostLeaseIds, idleReason, idleDetail } = fromBinary(PullResponseSchema, rest);
-  return { leases, lostLeaseIds, idleReason, idleDetail };
+  return { leases, runs, lostLeaseIds, idleReason, idleDetail };
 }

@@ -2,7 +2,7 @@ import type { ConnectError } from "@connectrpc/connect";
 import type { IdleReason } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Job, Verdict } from "./job.js";
 
-/** With no listener, `disconnected` (once in each outage), `failed`, `lost` and `unsettled` become process warnings. */
+/** With no listener, `disconnected` (once in each outage), `failed`, `split`, `lost` and `unsettled` become process warnings. */
 export interface WorkerEvents {
   connected: [];
   disconnected: [event: { readonly error: ConnectError; readonly retryInMs: number }];
@@ -10,6 +10,8 @@ export interface WorkerEvents {
   idle: [event: { readonly reason: IdleReason; readonly detail: string }];
   /** The handler threw or ran out of time, or the value did not decode. */
   failed: [event: { readonly job: Job; readonly error: unknown }];
+  /** A batch's handler threw or ran out of time, and its jobs are tried again in halves. */
+  split: [event: { readonly jobs: readonly Job[]; readonly error: unknown }];
   /** The lease of a running job has ended, so its message may go to another worker. */
   lost: [event: { readonly job: Job; readonly reason: string }];
   /** The server did not take a verdict. The message is not lost: it will be delivered again. */

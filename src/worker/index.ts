@@ -1,10 +1,12 @@
 export * from "../../gen/sublet/v1/admin_pb.js";
 export * from "../../gen/sublet/v1/dispatch_pb.js";
 export { type Connection, type ConnectionOptions, connect } from "../wire/connection.js";
+export type { Batch, BatchHandler } from "./batch-call.js";
 export type { Decoded, Decoder } from "./decode.js";
 export type { WorkerEvents, WorkerStatus } from "./events.js";
-export type { Job, JobHeader } from "./job.js";
+export type { BatchJob, Job, JobHeader } from "./job.js";
 export type { Handler } from "./job-runner.js";
-export type { WorkerOptions } from "./options.js";
+export type { BatchWorkerOptions, WorkerOptions } from "./options.js";
 export { type Bytes, createPublisher, type OutgoingMessage, PublishError, type Publisher } from "./publisher.js";
-export { type Worker, work } from "./worker.js";
+export { work, workBatch } from "./work.js";
+export type { Worker } from "./worker.js";

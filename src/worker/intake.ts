@@ -81,7 +81,7 @@ export class Intake {
     connection: DirectConnection,
     closed: AbortSignal,
   ): Promise<{ error: ConnectError; wasAnswered: boolean }> {
-    const { queue, workerId, concurrency, prefetch, maxBytes = 0, leaseMs, silenceMs, httpVersion } = this.settings;
+    const { queue, workerId, maxMessages, maxBytes = 0, leaseMs, silenceMs, httpVersion } = this.settings;
     const abort = new AbortController();
     const cancel = (): void => abort.abort();
     closed.addEventListener("abort", cancel);
@@ -94,7 +94,8 @@ export class Intake {
     const request = create(PullRequestSchema, {
       queue,
       workerId,
-      maxMessages: concurrency + prefetch,
+      maxMessages,
+      acceptRuns: true,
       maxBytes: BigInt(maxBytes),
       leaseDuration: leaseMs === undefined ? undefined : durationFromMs(leaseMs),
       heldLeaseIds: this.listener.heldLeaseIds(),

@@ -1,40 +1,24 @@
 import { DecodeError, decode } from "./decode.js";
 import type { HeldJob, Job, Verdict } from "./job.js";
 import type { Settings } from "./options.js";
+import { ACK, type JobListener, RELEASE, type Runner, reasonOf, Slices, timeIsUp, WIND_DOWN_MS } from "./runner.js";
 
 export type Handler<Value> = (job: Job<Value>) => unknown;
 
-export interface JobListener {
-  failed(job: HeldJob, error: unknown): void;
-  /** Nothing is running, and nothing starts before the next turn: a good moment to send verdicts. */
-  sliceEnded(): void;
-  ended(job: HeldJob, verdict: Verdict): void;
-}
-
-const MIN_SLICE_JOBS = 32;
-const ACK: Verdict = { verb: "ack" };
-
-/** Runs handlers, never more at once than the concurrency, and turns what they do into verdicts. */
-export class JobRunner {
+/** Runs the handler for one job at a time, and never more at once than the concurrency. */
+export class JobRunner implements Runner {
   running = 0;
-  /** Nothing is started while this is set. */
   halted = false;
   private line: HeldJob[] = [];
   private next = 0;
-  /**
-   * At most half the window is started in one turn of the event loop. Quick jobs would otherwise all
-   * run before any ack left, and the worker and the server would take turns waiting for each other.
-   */
-  private readonly sliceJobs: number;
-  private sliceLeft: number;
+  private readonly slices: Slices;
 
   constructor(
     private readonly settings: Settings,
     private readonly handler: Handler<unknown>,
     private readonly listener: JobListener,
   ) {
-    this.sliceJobs = Math.max(MIN_SLICE_JOBS, Math.ceil((settings.concurrency + settings.prefetch) / 2));
-    this.sliceLeft = this.sliceJobs;
+    this.slices = new Slices(settings.maxMessages, () => this.fill());
   }
 
   add(job: HeldJob): void {
@@ -43,12 +27,12 @@ export class JobRunner {
 
   fill(): void {
     while (!this.halted && this.running < this.settings.concurrency && this.next < this.line.length) {
-      if (this.sliceLeft === 0) break;
-      if (this.sliceLeft-- === this.sliceJobs) setImmediate(() => this.nextSlice());
+      if (this.slices.isSpent) break;
+      this.slices.spend(1);
       const job = this.line[this.next++] as HeldJob;
       if (job.stage === "waiting") this.run(job);
     }
-    if (this.sliceLeft === 0 && this.running === 0) this.listener.sliceEnded();
+    if (this.slices.isSpent && this.running === 0) this.listener.sliceEnded();
     if (this.next * 2 >= this.line.length && this.next > 0) {
       this.line = this.line.slice(this.next);
       this.next = 0;
@@ -63,16 +47,19 @@ export class JobRunner {
     this.listener.ended(job, verdict);
   }
 
-  /** The verdict on a job whose signal has been aborted. After a Seek, releasing a lost lease frees its key. */
-  verdictAfterInterruption(job: HeldJob): Verdict {
-    return job.interruption?.kind === "timeout"
-      ? { verb: "retry", reason: job.interruption.error.message }
-      : { verb: "release" };
+  checkTime(job: HeldJob, nowMs: number): void {
+    const { timeoutMs } = this.settings;
+    const { interruption } = job;
+    if (nowMs - job.startedAtMs < timeoutMs) return;
+    if (interruption === undefined) {
+      job.interrupt("timeout", timeIsUp(timeoutMs), nowMs);
+      this.listener.failed(job, job.interruption?.error);
+    } else if (nowMs - interruption.atMs >= WIND_DOWN_MS) this.end(job, this.verdictAfterInterruption(job));
   }
 
-  private nextSlice(): void {
-    this.sliceLeft = this.sliceJobs;
-    this.fill();
+  /** The verdict on a job whose signal has been aborted. After a Seek, releasing a lost lease frees its key. */
+  private verdictAfterInterruption(job: HeldJob): Verdict {
+    return job.interruption?.kind === "timeout" ? { verb: "retry", reason: job.interruption.error.message } : RELEASE;
   }
 
   /** A handler that gives no promise is done on return, with no promise made for it. */
@@ -102,8 +89,7 @@ export class JobRunner {
       await outcome;
       verdict = job.verdict ?? ACK;
     } catch (error) {
-      const reason = error instanceof Error ? error.message : String(error);
-      verdict = job.verdict ?? { verb: error instanceof DecodeError ? "reject" : "retry", reason };
+      verdict = job.verdict ?? { verb: error instanceof DecodeError ? "reject" : "retry", reason: reasonOf(error) };
       if (job.interruption === undefined) this.listener.failed(job, error);
     }
     this.conclude(job, verdict);

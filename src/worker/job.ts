@@ -1,4 +1,5 @@
 import type { RawLease } from "../wire/raw-lease.js";
+import type { RunLease } from "../wire/run-lease.js";
 
 export interface JobHeader {
   readonly key: string;
@@ -26,6 +27,12 @@ export interface Job<Value = unknown> {
   reject(reason: string): void;
 }
 
+/** A job among others in one call of a handler. The first of `ack`, `retry` and `reject` wins. */
+export interface BatchJob<Value = unknown> extends Job<Value> {
+  /** Once the handler ends, ack the message even if the handler throws. */
+  ack(): void;
+}
+
 export type Verdict =
   | { readonly verb: "ack" }
   | { readonly verb: "release" }
@@ -36,7 +43,7 @@ const MAX_DELAY_MS = 30 * 24 * 3_600_000;
 const text = new TextDecoder("utf-8", { ignoreBOM: true });
 
 /** A job with the worker's own notes on it. */
-export class HeldJob implements Job {
+export class HeldJob implements BatchJob {
   value: unknown = undefined;
   stage: "waiting" | "running" | "ended" = "waiting";
   verdict: Verdict | undefined = undefined;
@@ -53,7 +60,7 @@ export class HeldJob implements Job {
   private controller: AbortController | undefined = undefined;
 
   constructor(
-    readonly lease: RawLease,
+    readonly lease: RawLease | RunLease,
     nowMs: number,
   ) {
     this.renewed(nowMs);
@@ -104,6 +111,12 @@ export class HeldJob implements Job {
   }
 
   // Getters, so that a handler can destructure them.
+  get ack(): BatchJob["ack"] {
+    return () => {
+      this.verdict ??= { verb: "ack" };
+    };
+  }
+
   get retry(): Job["retry"] {
     return ({ delayMs, reason = "the handler asked for a retry" } = {}) => {
       if (delayMs !== undefined && !(delayMs >= 0 && delayMs <= MAX_DELAY_MS))
@@ -120,8 +133,15 @@ export class HeldJob implements Job {
 
   /** The lease lasts its whole duration from `fromMs`. Renewing after a third leaves time for two more tries. */
   renewed(fromMs: number): void {
-    this.renewAtMs = fromMs + this.lease.durationMs / 3;
-    this.expiresAtMs = fromMs + this.lease.durationMs;
+    const { durationMs } = this.lease;
+    this.renewAtMs = fromMs + durationMs / 3;
+    this.expiresAtMs = fromMs + durationMs;
+  }
+
+  /** For another call of the handler under the same lease. */
+  startOver(): void {
+    this.interruption = undefined;
+    this.controller = undefined;
   }
 
   interrupt(kind: "lost" | "timeout", why: string, atMs: number): void {

@@ -24,13 +24,30 @@ export interface WorkerOptions<D extends Decoder = "bytes"> extends ConnectionOp
   readonly silenceMs?: number | undefined;
 }
 
+export interface BatchWorkerOptions<D extends Decoder = "bytes"> extends WorkerOptions<D> {
+  /** The most jobs in one call of the handler. Default 100. */
+  readonly batchSize?: number | undefined;
+  /** How long a free handler waits for its batch to fill, up to a quarter of the lease. Default 50. */
+  readonly maxWaitMs?: number | undefined;
+  /** Batches at once. Default 1. Together they can have at most 50,000 jobs. */
+  readonly concurrency?: number | undefined;
+  /** Leases held beyond those batches. Default `batchSize`. */
+  readonly prefetch?: number | undefined;
+}
+
 export interface Settings extends WorkerOptions<Decoder> {
   readonly concurrency: number;
-  readonly prefetch: number;
+  /** Leases held at once. */
+  readonly maxMessages: number;
   readonly decode: Decoder;
   readonly timeoutMs: number;
   readonly workerId: string;
   readonly silenceMs: number;
+}
+
+export interface BatchSettings extends Settings {
+  readonly batchSize: number;
+  readonly maxWaitMs: number;
 }
 
 const MAX_CONCURRENCY = 50_000;
@@ -54,9 +71,18 @@ export function resolveOptions(options: WorkerOptions<Decoder>): Settings {
     ...options,
     concurrency,
     decode,
-    prefetch: whole("prefetch", options.prefetch ?? concurrency >> 2, 0, MAX_CONCURRENCY),
+    maxMessages: concurrency + whole("prefetch", options.prefetch ?? concurrency >> 2, 0, MAX_CONCURRENCY),
     timeoutMs: timeoutMs === undefined ? Infinity : whole("timeoutMs", timeoutMs, 1, Number.MAX_SAFE_INTEGER),
     workerId: options.workerId ?? `${hostname()}-${process.pid}`,
     silenceMs: whole("silenceMs", options.silenceMs ?? 15_000, 5000, 2 ** 31 - 1),
   };
+}
+
+export function resolveBatchOptions(options: BatchWorkerOptions<Decoder>): BatchSettings {
+  const batchSize = whole("batchSize", options.batchSize ?? 100, 1, MAX_CONCURRENCY);
+  const { concurrency = 1, prefetch = batchSize } = options;
+  const settings = resolveOptions({ ...options, concurrency, prefetch });
+  const running = whole("batchSize times concurrency", batchSize * settings.concurrency, 1, MAX_CONCURRENCY);
+  const maxWaitMs = whole("maxWaitMs", options.maxWaitMs ?? 50, 0, 2 ** 31 - 1);
+  return { ...settings, batchSize, maxWaitMs, maxMessages: running + prefetch };
 }

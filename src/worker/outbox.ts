@@ -2,7 +2,7 @@ import { create } from "@bufbuild/protobuf";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { ConnectError } from "@connectrpc/connect";
 import { LeaseFailureReason, NackAction, NackRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
-import { RawLease } from "../wire/raw-lease.js";
+import { type Acks, toAcks } from "./ack-request.js";
 import type { HeldJob, Verdict } from "./job.js";
 import { isPermanent, retryDelayMs } from "./retry.js";
 import type { SettleChannel, Settlement } from "./settle-channel.js";
@@ -19,6 +19,8 @@ interface Batch {
   readonly jobs: HeldJob[];
   readonly sinceMs: number;
   readonly failures: number;
+  /** A span that fails says nothing of its leases, so their acks are sent again with an id for each. */
+  readonly joinsSpans: boolean;
 }
 
 /** Batches verdicts and sends them until the server has answered for each. Every job gets exactly one `done`. */
@@ -26,6 +28,8 @@ export class Outbox {
   /** Jobs with the same verdict share a request. */
   private readonly batches = new Map<string, Batch>();
   private readonly retries: Batch[] = [];
+  /** Spares most jobs a look into the map. */
+  private acks: Batch | undefined = undefined;
   private scheduled = false;
   private holding = false;
   requestsOut = 0;
@@ -39,9 +43,12 @@ export class Outbox {
 
   add(job: HeldJob, verdict: Verdict): void {
     job.verdict = verdict;
-    const key = verdict.verb === "ack" ? "ack" : JSON.stringify(verdict);
+    if (verdict.verb === "ack" && this.acks?.jobs.push(job) !== undefined) return;
+    const key = JSON.stringify(verdict);
     if (this.batches.get(key)?.jobs.push(job) === undefined) {
-      this.batches.set(key, { verdict, jobs: [job], sinceMs: performance.now(), failures: 0 });
+      const batch = { verdict, jobs: [job], sinceMs: performance.now(), failures: 0, joinsSpans: true };
+      this.batches.set(key, batch);
+      if (verdict.verb === "ack") this.acks = batch;
     }
     this.schedule();
   }
@@ -59,6 +66,7 @@ export class Outbox {
     for (const [key, batch] of this.batches) {
       if (this.requestsOut >= MAX_REQUESTS_OUT) return;
       this.batches.delete(key);
+      if (batch === this.acks) this.acks = undefined;
       void this.send(batch);
     }
   }
@@ -74,19 +82,24 @@ export class Outbox {
 
   private async send(batch: Batch): Promise<void> {
     this.requestsOut++;
+    const acks = batch.verdict.verb === "ack" ? toAcks(batch.jobs, this.waitForCommit, batch.joinsSpans) : undefined;
     const outcome = await this.channel
-      .send(this.toSettlement(batch))
+      .send(acks === undefined ? toNack(batch) : { case: "ack", value: acks.request })
       .catch((error: unknown) => ConnectError.from(error));
     this.requestsOut--;
     const patient = performance.now() - batch.sinceMs < SETTLE_PATIENCE_MS;
-    const again: HeldJob[] = [];
+    let again: HeldJob[] = [];
     if (outcome instanceof ConnectError) {
-      if (patient && !isPermanent(outcome)) again.push(...batch.jobs);
+      if (patient && !isPermanent(outcome)) again = batch.jobs;
       else for (const job of batch.jobs) this.done(job, outcome.message);
-    } else {
-      const failures = outcome.length === 0 ? undefined : new Map(outcome.map((failure) => [failure.leaseId, failure]));
+    } else if (outcome.length === 0) for (const job of batch.jobs) this.done(job, undefined);
+    else {
+      const failures = new Map(outcome.map((failure) => [failure.leaseId, failure]));
+      const unanswered = inFailedSpans(batch.jobs, acks, failures);
+      if (unanswered.size > 0) this.retries.push({ ...batch, jobs: [...unanswered], joinsSpans: false });
       for (const job of batch.jobs) {
-        const failure = failures?.get(job.lease.id);
+        if (unanswered.has(job)) continue;
+        const failure = failures.get(job.lease.id);
         if (failure !== undefined && patient && RETRIABLE.includes(failure.reason)) again.push(job);
         else this.done(job, failure?.message);
       }
@@ -100,20 +113,25 @@ export class Outbox {
     }
     this.schedule();
   }
+}
 
-  private toSettlement({ verdict, jobs }: Batch): Settlement {
-    if (verdict.verb === "ack") {
-      const { waitForCommit } = this;
-      const $unknown = [RawLease.encodeIds(jobs.map(({ lease }) => lease))];
-      return { case: "ack", value: { $typeName: "sublet.v1.AckRequest", leaseIds: [], waitForCommit, $unknown } };
-    }
-    const delayMs = verdict.verb === "retry" ? verdict.delayMs : undefined;
-    const value = create(NackRequestSchema, {
-      leaseIds: jobs.map(({ lease }) => lease.id),
-      action: ACTIONS[verdict.verb],
-      error: verdict.verb === "release" ? "" : verdict.reason.slice(0, MAX_REASON_CHARS),
-      delay: delayMs === undefined ? undefined : durationFromMs(Math.round(delayMs)),
-    });
-    return { case: "nack", value };
-  }
+function inFailedSpans(
+  jobs: readonly HeldJob[],
+  acks: Acks | undefined,
+  failures: ReadonlyMap<string, unknown>,
+): Set<HeldJob> {
+  return new Set(
+    [...(acks?.spans ?? [])].flatMap(([id, [from, to]]) => (failures.has(id) ? jobs.slice(from, to) : [])),
+  );
+}
+
+function toNack({ verdict, jobs }: Batch): Settlement {
+  const delayMs = verdict.verb === "retry" ? verdict.delayMs : undefined;
+  const value = create(NackRequestSchema, {
+    leaseIds: jobs.map(({ lease }) => lease.id),
+    action: ACTIONS[verdict.verb as keyof typeof ACTIONS],
+    error: "reason" in verdict ? verdict.reason.slice(0, MAX_REASON_CHARS) : "",
+    delay: delayMs === undefined ? undefined : durationFromMs(Math.round(delayMs)),
+  });
+  return { case: "nack", value };
 }

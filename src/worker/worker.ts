@@ -2,33 +2,22 @@ import { EventEmitter } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConnectError } from "@connectrpc/connect";
 import type { RawResponse } from "../wire/raw-lease.js";
-import type { Decoded, Decoder } from "./decode.js";
+import { RunLease } from "../wire/run-lease.js";
 import { describeJob, type WorkerEvents, type WorkerStatus } from "./events.js";
 import { HeldJobs } from "./held-jobs.js";
 import { Intake } from "./intake.js";
 import { HeldJob } from "./job.js";
-import { type Handler, JobRunner } from "./job-runner.js";
-import { resolveOptions, type Settings, type WorkerOptions } from "./options.js";
+import type { Settings } from "./options.js";
 import { Outbox } from "./outbox.js";
 import { renew } from "./renewal.js";
+import { type JobListener, RELEASE, type Runner, reasonOf } from "./runner.js";
 import { SettleChannel } from "./settle-channel.js";
 
 const MIN_TICK_MS = 10;
 const MAX_TICK_MS = 250;
-/** How long a handler that has run out of time keeps its place after its signal. */
-const WIND_DOWN_MS = 5000;
 /** Before the stream is closed: how long it must be quiet, and how long that is waited for. */
 const QUIET_MS = 50;
 const MAX_QUIETING_MS = 1000;
-
-/** Starts a worker. It runs until `stop`, or until an error that retrying cannot cure. */
-export function work<const D extends Decoder = "bytes">(
-  options: WorkerOptions<D>,
-  handler: Handler<Decoded<D>>,
-): Worker {
-  if (typeof handler !== "function") throw new TypeError("the handler must be a function");
-  return new Worker(resolveOptions(options), handler as Handler<unknown>);
-}
 
 /**
  * A worker is `running` or `paused`, then `stopping`, then `stopped`. Only a running one has a Pull
@@ -43,7 +32,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
   private readonly intake: Intake;
   private readonly channel: SettleChannel;
   private readonly outbox: Outbox;
-  private readonly runner: JobRunner;
+  private readonly runner: Runner;
   private timer: NodeJS.Timeout | undefined;
   private tickMs = Infinity;
   private lastLeaseAtMs = 0;
@@ -52,10 +41,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
   private fatal: Error | undefined;
   private finish!: () => void;
 
-  constructor(
-    private readonly settings: Settings,
-    handler: Handler<unknown>,
-  ) {
+  constructor(settings: Settings, createRunner: (listener: JobListener) => Runner) {
     super();
     this.done = new Promise((resolve, reject) => {
       this.finish = () => (this.fatal === undefined ? resolve() : reject(this.fatal));
@@ -64,8 +50,12 @@ export class Worker extends EventEmitter<WorkerEvents> {
     this.outbox = new Outbox(this.channel, settings.waitForCommit ?? false, (job, failure) =>
       this.settled(job, failure),
     );
-    this.runner = new JobRunner(settings, handler, {
+    this.runner = createRunner({
       failed: (job, error) => this.failed(job, error),
+      split: (jobs, error) => {
+        if (!this.emit("split", { jobs, error }))
+          warn(`a batch of ${jobs.length} jobs failed, and is tried in halves: ${JSON.stringify(reasonOf(error))}`);
+      },
       sliceEnded: () => this.outbox.flush(),
       ended: (job, verdict) => this.outbox.add(job, verdict),
     });
@@ -149,7 +139,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
       if (nowMs - busyAtMs > QUIET_MS || nowMs - startedAtMs > MAX_QUIETING_MS) break;
     }
     this.intake.close();
-    for (const job of this.held.list()) if (job.stage === "waiting") this.runner.end(job, { verb: "release" });
+    for (const job of this.held.list()) if (job.stage === "waiting") this.runner.end(job, RELEASE);
     this.outbox.hold(false);
   }
 
@@ -163,25 +153,27 @@ export class Worker extends EventEmitter<WorkerEvents> {
     this.emit("stopped");
   }
 
-  private receive({ leases, lostLeaseIds, idleReason, idleDetail }: RawResponse): void {
+  private receive({ leases, runs, lostLeaseIds, idleReason, idleDetail }: RawResponse): void {
     const nowMs = performance.now();
-    for (const lease of leases) {
-      const job = new HeldJob(lease, nowMs);
-      this.held.add(job);
-      if (this.intake.isConnected) this.runner.add(job);
-      else this.runner.end(job, { verb: "release" });
-    }
+    for (const lease of leases) this.hold(new HeldJob(lease, nowMs));
+    for (const run of runs) for (const lease of RunLease.eachOf(run)) this.hold(new HeldJob(lease, nowMs));
     if (lostLeaseIds.length > 0) {
       const lost = new Set(lostLeaseIds);
       for (const job of this.held.list()) if (lost.has(job.lease.id)) this.lose(job, "the server ended the lease");
     }
-    const [first] = leases;
+    const first = leases[0] ?? runs[0];
     if (first === undefined) this.emit("idle", { reason: idleReason, detail: idleDetail });
     else {
       this.lastLeaseAtMs = nowMs;
       this.tickWithin(first.durationMs / 10);
       this.runner.fill();
     }
+  }
+
+  private hold(job: HeldJob): void {
+    this.held.add(job);
+    if (this.intake.isConnected) this.runner.add(job);
+    else this.runner.end(job, RELEASE);
   }
 
   private tickWithin(wantedMs: number): void {
@@ -194,24 +186,18 @@ export class Worker extends EventEmitter<WorkerEvents> {
 
   /** One pass over the jobs stands in for two timers on each. */
   private tick(): void {
-    const { runner, settings } = this;
+    const { runner } = this;
     const nowMs = performance.now();
     const due: HeldJob[] = [];
     for (const job of this.held.list()) {
       if (job.stage === "ended") continue;
       // One that has waited so long is better off with another worker.
       if (job.stage === "waiting") {
-        if (nowMs >= job.renewAtMs) runner.end(job, { verb: "release" });
+        if (nowMs >= job.renewAtMs) runner.end(job, RELEASE);
         continue;
       }
-      const { interruption } = job;
-      if (nowMs - job.startedAtMs >= settings.timeoutMs) {
-        if (interruption === undefined) {
-          job.interrupt("timeout", `the handler took longer than ${settings.timeoutMs} ms`, nowMs);
-          this.failed(job, job.interruption?.error);
-        } else if (nowMs - interruption.atMs >= WIND_DOWN_MS) runner.end(job, runner.verdictAfterInterruption(job));
-      }
-      if (interruption?.kind === "lost") continue;
+      runner.checkTime(job, nowMs);
+      if (job.interruption?.kind === "lost") continue;
       if (nowMs >= job.expiresAtMs) this.lose(job, "the lease could not be extended in time");
       else if (nowMs >= job.renewAtMs) due.push(job);
     }
@@ -225,7 +211,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
     if (job.stage === "ended" || job.interruption !== undefined) return;
     job.interrupt("lost", `the lease was lost: ${reason}`, performance.now());
     if (job.stage === "waiting") {
-      this.runner.end(job, { verb: "release" });
+      this.runner.end(job, RELEASE);
       return;
     }
     this.counts.lost++;

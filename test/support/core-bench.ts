@@ -1,3 +1,4 @@
+import { leasesOf } from "../../src/core/lease/lease.js";
 import type { DecodedCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
 import { Counters } from "../../src/core/counters.js";
 import { LeaseIdReader, type LeaseRef } from "../../src/core/lease/lease-id.js";
@@ -91,7 +92,7 @@ export class Bench {
   }
 
   arrive(messages: { offset: number; key?: string | null; bytes?: number }[], ledger = this.ledger) {
-    const nextOffset = messages[messages.length - 1].offset + 1;
+    const nextOffset = (messages.at(-1)?.offset ?? -1) + 1;
     ledger.intake.receive({ messages: messages.map(message), nextOffset }, this.moment);
   }
 
@@ -116,7 +117,7 @@ export class Bench {
   leases(stream: WorkerStream) {
     while (this.plan().nextMs <= this.nowMs);
     const leases = [];
-    while (stream.hasNews) leases.push(...stream.takeDelivery().leases);
+    while (stream.hasNews) leases.push(...leasesOf(stream.takeDelivery().grants));
     stream.listen(true);
     return leases;
   }

@@ -1,4 +1,4 @@
-import { ByteReader } from "../../src/kafka/byte-reader.js";
+import { ByteReader } from "../../src/core/records/byte-reader.js";
 import { ConnectionError } from "../../src/kafka/kafkajs/connection.js";
 import type { Call } from "../../src/kafka/kafkajs/internals.js";
 import { AT } from "../../src/kafka/records/batch-layout.js";

@@ -27,7 +27,7 @@ test("a lease id reads back, and any change to it is caught", () => {
       const offset = Math.floor(large / 2);
       const id = new LeaseIdWriter(where).write(offset, serial);
       const reader = new LeaseIdReader();
-      expect(reader.read(id)).toEqual({ scope: where, offset, serial });
+      expect(reader.read(id)).toEqual({ scope: where, offset, serial, count: 1 });
       const altered = id.slice(0, place % id.length) + char + id.slice((place % id.length) + 1);
       if (altered !== id) expect(reader.read(altered)).toBeUndefined();
     },

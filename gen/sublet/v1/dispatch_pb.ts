@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file sublet/v1/dispatch.proto.
  */
 export const file_sublet_v1_dispatch: GenFile = /*@__PURE__*/
-  fileDesc("ChhzdWJsZXQvdjEvZGlzcGF0Y2gucHJvdG8SCXN1YmxldC52MSKCAgoLUHVsbFJlcXVlc3QSDQoFcXVldWUYASABKAkSEQoJd29ya2VyX2lkGAIgASgJEhQKDG1heF9tZXNzYWdlcxgDIAEoBRIRCgltYXhfYnl0ZXMYBCABKAMSMQoObGVhc2VfZHVyYXRpb24YBSABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SDQoFbGltaXQYBiABKAMSLwoMaWRsZV90aW1lb3V0GAcgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEh0KFXJlbGVhc2Vfb25fZGlzY29ubmVjdBgIIAEoCBIWCg5oZWxkX2xlYXNlX2lkcxgJIAMoCSKJAQoMUHVsbFJlc3BvbnNlEiAKBmxlYXNlcxgBIAMoCzIQLnN1YmxldC52MS5MZWFzZRIWCg5sb3N0X2xlYXNlX2lkcxgCIAMoCRIqCgtpZGxlX3JlYXNvbhgDIAEoDjIVLnN1YmxldC52MS5JZGxlUmVhc29uEhMKC2lkbGVfZGV0YWlsGAQgASgJIrcBCg5SZWNlaXZlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIRCgl3b3JrZXJfaWQYAiABKAkSFAoMbWF4X21lc3NhZ2VzGAMgASgFEhEKCW1heF9ieXRlcxgEIAEoAxIxCg5sZWFzZV9kdXJhdGlvbhgFIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhInCgR3YWl0GAYgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uInQKD1JlY2VpdmVSZXNwb25zZRIgCgZsZWFzZXMYASADKAsyEC5zdWJsZXQudjEuTGVhc2USKgoLaWRsZV9yZWFzb24YAiABKA4yFS5zdWJsZXQudjEuSWRsZVJlYXNvbhITCgtpZGxlX2RldGFpbBgDIAEoCSLdAQoFTGVhc2USCgoCaWQYASABKAkSDQoFdG9waWMYAiABKAkSEQoJcGFydGl0aW9uGAMgASgFEg4KBm9mZnNldBgEIAEoAxIQCgNrZXkYBSABKAxIAIgBARISCgV2YWx1ZRgGIAEoDEgBiAEBEiIKB2hlYWRlcnMYByADKAsyES5zdWJsZXQudjEuSGVhZGVyEhQKDHRpbWVzdGFtcF9tcxgIIAEoAxIPCgdhdHRlbXB0GAkgASgFEhMKC2R1cmF0aW9uX21zGAogASgFQgYKBF9rZXlCCAoGX3ZhbHVlIlUKBkhlYWRlchILCgNrZXkYASABKAkSEgoFdmFsdWUYAiABKAxIAIgBARIUCgdyYXdfa2V5GAMgASgMSAGIAQFCCAoGX3ZhbHVlQgoKCF9yYXdfa2V5IjgKCkFja1JlcXVlc3QSEQoJbGVhc2VfaWRzGAEgAygJEhcKD3dhaXRfZm9yX2NvbW1pdBgCIAEoCCI4CgtBY2tSZXNwb25zZRIpCghmYWlsdXJlcxgBIAMoCzIXLnN1YmxldC52MS5MZWFzZUZhaWx1cmUigAEKC05hY2tSZXF1ZXN0EhEKCWxlYXNlX2lkcxgBIAMoCRIlCgZhY3Rpb24YAiABKA4yFS5zdWJsZXQudjEuTmFja0FjdGlvbhIoCgVkZWxheRgDIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhINCgVlcnJvchgEIAEoCSI5CgxOYWNrUmVzcG9uc2USKQoIZmFpbHVyZXMYASADKAsyFy5zdWJsZXQudjEuTGVhc2VGYWlsdXJlIlUKDUV4dGVuZFJlcXVlc3QSEQoJbGVhc2VfaWRzGAEgAygJEjEKDmxlYXNlX2R1cmF0aW9uGAIgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uIjsKDkV4dGVuZFJlc3BvbnNlEikKCGZhaWx1cmVzGAEgAygLMhcuc3VibGV0LnYxLkxlYXNlRmFpbHVyZSKrAQoNU2V0dGxlUmVxdWVzdBISCgpyZXF1ZXN0X2lkGAEgASgEEiQKA2FjaxgCIAEoCzIVLnN1YmxldC52MS5BY2tSZXF1ZXN0SAASJgoEbmFjaxgDIAEoCzIWLnN1YmxldC52MS5OYWNrUmVxdWVzdEgAEioKBmV4dGVuZBgEIAEoCzIYLnN1YmxldC52MS5FeHRlbmRSZXF1ZXN0SABCDAoKc2V0dGxlbWVudCJPCg5TZXR0bGVSZXNwb25zZRISCgpyZXF1ZXN0X2lkGAEgASgEEikKCGZhaWx1cmVzGAIgAygLMhcuc3VibGV0LnYxLkxlYXNlRmFpbHVyZSJgCgxMZWFzZUZhaWx1cmUSEAoIbGVhc2VfaWQYASABKAkSLQoGcmVhc29uGAIgASgOMh0uc3VibGV0LnYxLkxlYXNlRmFpbHVyZVJlYXNvbhIPCgdtZXNzYWdlGAMgASgJIlwKDlB1Ymxpc2hSZXF1ZXN0Eg0KBXRvcGljGAEgASgJEisKCG1lc3NhZ2VzGAIgAygLMhkuc3VibGV0LnYxLlB1Ymxpc2hNZXNzYWdlEg4KBmF0b21pYxgDIAEoCCKYAgoOUHVibGlzaE1lc3NhZ2USEAoDa2V5GAEgASgMSACIAQESEgoFdmFsdWUYAiABKAxIAYgBARIiCgdoZWFkZXJzGAMgAygLMhEuc3VibGV0LnYxLkhlYWRlchIWCglwYXJ0aXRpb24YBCABKAVIAogBARIZCgx0aW1lc3RhbXBfbXMYBSABKANIA4gBARIuCgpkZWxpdmVyX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIoCgVkZWxheRgHIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbkIGCgRfa2V5QggKBl92YWx1ZUIMCgpfcGFydGl0aW9uQg8KDV90aW1lc3RhbXBfbXMiPAoPUHVibGlzaFJlc3BvbnNlEikKB3Jlc3VsdHMYASADKAsyGC5zdWJsZXQudjEuUHVibGlzaFJlc3VsdCJTCg1QdWJsaXNoUmVzdWx0EhEKCXBhcnRpdGlvbhgBIAEoBRIOCgZvZmZzZXQYAiABKAMSDQoFZXJyb3IYAyABKAkSEAoIaW5fZG91YnQYBCABKAgqtQMKCklkbGVSZWFzb24SGwoXSURMRV9SRUFTT05fVU5TUEVDSUZJRUQQABIZChVJRExFX1JFQVNPTl9DQVVHSFRfVVAQARIbChdJRExFX1JFQVNPTl9XT1JLRVJfRlVMTBACEhoKFklETEVfUkVBU09OX1JBVEVfTElNSVQQAxIfChtJRExFX1JFQVNPTl9JTl9GTElHSFRfTElNSVQQBBIqCiZJRExFX1JFQVNPTl9XQUlUSU5HX09OX0tFWVNfT1JfUkVUUklFUxAFEhsKF0lETEVfUkVBU09OX0JVRkZFUl9GVUxMEAYSIQodSURMRV9SRUFTT05fS0FGS0FfVU5SRUFDSEFCTEUQBxIfChtJRExFX1JFQVNPTl9DSEVDS1BPSU5UX0ZVTEwQCBIgChxJRExFX1JFQVNPTl9PUEVOX1RSQU5TQUNUSU9OEAkSFwoTSURMRV9SRUFTT05fQkxPQ0tFRBAKEhgKFElETEVfUkVBU09OX0ZFVENISU5HEAsSFgoSSURMRV9SRUFTT05fUEFVU0VEEAwSGwoXSURMRV9SRUFTT05fS0FGS0FfUVVPVEEQDSpxCgpOYWNrQWN0aW9uEhsKF05BQ0tfQUNUSU9OX1VOU1BFQ0lGSUVEEAASFQoRTkFDS19BQ1RJT05fUkVUUlkQARIXChNOQUNLX0FDVElPTl9SRUxFQVNFEAISFgoSTkFDS19BQ1RJT05fUkVKRUNUEAMqjwMKEkxlYXNlRmFpbHVyZVJlYXNvbhIkCiBMRUFTRV9GQUlMVVJFX1JFQVNPTl9VTlNQRUNJRklFRBAAEiMKH0xFQVNFX0ZBSUxVUkVfUkVBU09OX0lOVkFMSURfSUQQARIkCiBMRUFTRV9GQUlMVVJFX1JFQVNPTl9TVEFMRV9FUE9DSBACEiUKIUxFQVNFX0ZBSUxVUkVfUkVBU09OX0xFQVNFRF9BR0FJThADEiAKHExFQVNFX0ZBSUxVUkVfUkVBU09OX0VYUElSRUQQBBIhCh1MRUFTRV9GQUlMVVJFX1JFQVNPTl9GSU5JU0hFRBAFEiIKHkxFQVNFX0ZBSUxVUkVfUkVBU09OX01BWF9MRUFTRRAGEiQKIExFQVNFX0ZBSUxVUkVfUkVBU09OX1VOQVZBSUxBQkxFEAcSJgoiTEVBU0VfRkFJTFVSRV9SRUFTT05fTk9UX0NPTU1JVFRFRBAIEioKJkxFQVNFX0ZBSUxVUkVfUkVBU09OX1BFUk1JU1NJT05fREVOSUVEEAkywQMKD0Rpc3BhdGNoU2VydmljZRI5CgRQdWxsEhYuc3VibGV0LnYxLlB1bGxSZXF1ZXN0Ghcuc3VibGV0LnYxLlB1bGxSZXNwb25zZTABEkAKB1JlY2VpdmUSGS5zdWJsZXQudjEuUmVjZWl2ZVJlcXVlc3QaGi5zdWJsZXQudjEuUmVjZWl2ZVJlc3BvbnNlEjQKA0FjaxIVLnN1YmxldC52MS5BY2tSZXF1ZXN0GhYuc3VibGV0LnYxLkFja1Jlc3BvbnNlEjcKBE5hY2sSFi5zdWJsZXQudjEuTmFja1JlcXVlc3QaFy5zdWJsZXQudjEuTmFja1Jlc3BvbnNlEj0KBkV4dGVuZBIYLnN1YmxldC52MS5FeHRlbmRSZXF1ZXN0Ghkuc3VibGV0LnYxLkV4dGVuZFJlc3BvbnNlEkEKBlNldHRsZRIYLnN1YmxldC52MS5TZXR0bGVSZXF1ZXN0Ghkuc3VibGV0LnYxLlNldHRsZVJlc3BvbnNlKAEwARJACgdQdWJsaXNoEhkuc3VibGV0LnYxLlB1Ymxpc2hSZXF1ZXN0Ghouc3VibGV0LnYxLlB1Ymxpc2hSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
+  fileDesc("ChhzdWJsZXQvdjEvZGlzcGF0Y2gucHJvdG8SCXN1YmxldC52MSKXAgoLUHVsbFJlcXVlc3QSDQoFcXVldWUYASABKAkSEQoJd29ya2VyX2lkGAIgASgJEhQKDG1heF9tZXNzYWdlcxgDIAEoBRIRCgltYXhfYnl0ZXMYBCABKAMSMQoObGVhc2VfZHVyYXRpb24YBSABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SDQoFbGltaXQYBiABKAMSLwoMaWRsZV90aW1lb3V0GAcgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEh0KFXJlbGVhc2Vfb25fZGlzY29ubmVjdBgIIAEoCBIWCg5oZWxkX2xlYXNlX2lkcxgJIAMoCRITCgthY2NlcHRfcnVucxgKIAEoCCKnAQoMUHVsbFJlc3BvbnNlEiAKBmxlYXNlcxgBIAMoCzIQLnN1YmxldC52MS5MZWFzZRIWCg5sb3N0X2xlYXNlX2lkcxgCIAMoCRIqCgtpZGxlX3JlYXNvbhgDIAEoDjIVLnN1YmxldC52MS5JZGxlUmVhc29uEhMKC2lkbGVfZGV0YWlsGAQgASgJEhwKBHJ1bnMYBSADKAsyDi5zdWJsZXQudjEuUnVuIqsBCgNSdW4SEQoJaWRfcHJlZml4GAEgASgJEg0KBXRvcGljGAIgASgJEhEKCXBhcnRpdGlvbhgDIAEoBRIUCgxmaXJzdF9vZmZzZXQYBCABKAMSDwoHcmVjb3JkcxgFIAEoDBIZChFiYXNlX3RpbWVzdGFtcF9tcxgGIAEoAxIYChB1c2VzX2FwcGVuZF90aW1lGAcgASgIEhMKC2R1cmF0aW9uX21zGAggASgFIrcBCg5SZWNlaXZlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIRCgl3b3JrZXJfaWQYAiABKAkSFAoMbWF4X21lc3NhZ2VzGAMgASgFEhEKCW1heF9ieXRlcxgEIAEoAxIxCg5sZWFzZV9kdXJhdGlvbhgFIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhInCgR3YWl0GAYgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uInQKD1JlY2VpdmVSZXNwb25zZRIgCgZsZWFzZXMYASADKAsyEC5zdWJsZXQudjEuTGVhc2USKgoLaWRsZV9yZWFzb24YAiABKA4yFS5zdWJsZXQudjEuSWRsZVJlYXNvbhITCgtpZGxlX2RldGFpbBgDIAEoCSLdAQoFTGVhc2USCgoCaWQYASABKAkSDQoFdG9waWMYAiABKAkSEQoJcGFydGl0aW9uGAMgASgFEg4KBm9mZnNldBgEIAEoAxIQCgNrZXkYBSABKAxIAIgBARISCgV2YWx1ZRgGIAEoDEgBiAEBEiIKB2hlYWRlcnMYByADKAsyES5zdWJsZXQudjEuSGVhZGVyEhQKDHRpbWVzdGFtcF9tcxgIIAEoAxIPCgdhdHRlbXB0GAkgASgFEhMKC2R1cmF0aW9uX21zGAogASgFQgYKBF9rZXlCCAoGX3ZhbHVlIlUKBkhlYWRlchILCgNrZXkYASABKAkSEgoFdmFsdWUYAiABKAxIAIgBARIUCgdyYXdfa2V5GAMgASgMSAGIAQFCCAoGX3ZhbHVlQgoKCF9yYXdfa2V5IjgKCkFja1JlcXVlc3QSEQoJbGVhc2VfaWRzGAEgAygJEhcKD3dhaXRfZm9yX2NvbW1pdBgCIAEoCCI4CgtBY2tSZXNwb25zZRIpCghmYWlsdXJlcxgBIAMoCzIXLnN1YmxldC52MS5MZWFzZUZhaWx1cmUigAEKC05hY2tSZXF1ZXN0EhEKCWxlYXNlX2lkcxgBIAMoCRIlCgZhY3Rpb24YAiABKA4yFS5zdWJsZXQudjEuTmFja0FjdGlvbhIoCgVkZWxheRgDIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhINCgVlcnJvchgEIAEoCSI5CgxOYWNrUmVzcG9uc2USKQoIZmFpbHVyZXMYASADKAsyFy5zdWJsZXQudjEuTGVhc2VGYWlsdXJlIlUKDUV4dGVuZFJlcXVlc3QSEQoJbGVhc2VfaWRzGAEgAygJEjEKDmxlYXNlX2R1cmF0aW9uGAIgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uIjsKDkV4dGVuZFJlc3BvbnNlEikKCGZhaWx1cmVzGAEgAygLMhcuc3VibGV0LnYxLkxlYXNlRmFpbHVyZSKrAQoNU2V0dGxlUmVxdWVzdBISCgpyZXF1ZXN0X2lkGAEgASgEEiQKA2FjaxgCIAEoCzIVLnN1YmxldC52MS5BY2tSZXF1ZXN0SAASJgoEbmFjaxgDIAEoCzIWLnN1YmxldC52MS5OYWNrUmVxdWVzdEgAEioKBmV4dGVuZBgEIAEoCzIYLnN1YmxldC52MS5FeHRlbmRSZXF1ZXN0SABCDAoKc2V0dGxlbWVudCJPCg5TZXR0bGVSZXNwb25zZRISCgpyZXF1ZXN0X2lkGAEgASgEEikKCGZhaWx1cmVzGAIgAygLMhcuc3VibGV0LnYxLkxlYXNlRmFpbHVyZSJgCgxMZWFzZUZhaWx1cmUSEAoIbGVhc2VfaWQYASABKAkSLQoGcmVhc29uGAIgASgOMh0uc3VibGV0LnYxLkxlYXNlRmFpbHVyZVJlYXNvbhIPCgdtZXNzYWdlGAMgASgJIlwKDlB1Ymxpc2hSZXF1ZXN0Eg0KBXRvcGljGAEgASgJEisKCG1lc3NhZ2VzGAIgAygLMhkuc3VibGV0LnYxLlB1Ymxpc2hNZXNzYWdlEg4KBmF0b21pYxgDIAEoCCKYAgoOUHVibGlzaE1lc3NhZ2USEAoDa2V5GAEgASgMSACIAQESEgoFdmFsdWUYAiABKAxIAYgBARIiCgdoZWFkZXJzGAMgAygLMhEuc3VibGV0LnYxLkhlYWRlchIWCglwYXJ0aXRpb24YBCABKAVIAogBARIZCgx0aW1lc3RhbXBfbXMYBSABKANIA4gBARIuCgpkZWxpdmVyX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIoCgVkZWxheRgHIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbkIGCgRfa2V5QggKBl92YWx1ZUIMCgpfcGFydGl0aW9uQg8KDV90aW1lc3RhbXBfbXMiPAoPUHVibGlzaFJlc3BvbnNlEikKB3Jlc3VsdHMYASADKAsyGC5zdWJsZXQudjEuUHVibGlzaFJlc3VsdCJTCg1QdWJsaXNoUmVzdWx0EhEKCXBhcnRpdGlvbhgBIAEoBRIOCgZvZmZzZXQYAiABKAMSDQoFZXJyb3IYAyABKAkSEAoIaW5fZG91YnQYBCABKAgqtQMKCklkbGVSZWFzb24SGwoXSURMRV9SRUFTT05fVU5TUEVDSUZJRUQQABIZChVJRExFX1JFQVNPTl9DQVVHSFRfVVAQARIbChdJRExFX1JFQVNPTl9XT1JLRVJfRlVMTBACEhoKFklETEVfUkVBU09OX1JBVEVfTElNSVQQAxIfChtJRExFX1JFQVNPTl9JTl9GTElHSFRfTElNSVQQBBIqCiZJRExFX1JFQVNPTl9XQUlUSU5HX09OX0tFWVNfT1JfUkVUUklFUxAFEhsKF0lETEVfUkVBU09OX0JVRkZFUl9GVUxMEAYSIQodSURMRV9SRUFTT05fS0FGS0FfVU5SRUFDSEFCTEUQBxIfChtJRExFX1JFQVNPTl9DSEVDS1BPSU5UX0ZVTEwQCBIgChxJRExFX1JFQVNPTl9PUEVOX1RSQU5TQUNUSU9OEAkSFwoTSURMRV9SRUFTT05fQkxPQ0tFRBAKEhgKFElETEVfUkVBU09OX0ZFVENISU5HEAsSFgoSSURMRV9SRUFTT05fUEFVU0VEEAwSGwoXSURMRV9SRUFTT05fS0FGS0FfUVVPVEEQDSpxCgpOYWNrQWN0aW9uEhsKF05BQ0tfQUNUSU9OX1VOU1BFQ0lGSUVEEAASFQoRTkFDS19BQ1RJT05fUkVUUlkQARIXChNOQUNLX0FDVElPTl9SRUxFQVNFEAISFgoSTkFDS19BQ1RJT05fUkVKRUNUEAMqjwMKEkxlYXNlRmFpbHVyZVJlYXNvbhIkCiBMRUFTRV9GQUlMVVJFX1JFQVNPTl9VTlNQRUNJRklFRBAAEiMKH0xFQVNFX0ZBSUxVUkVfUkVBU09OX0lOVkFMSURfSUQQARIkCiBMRUFTRV9GQUlMVVJFX1JFQVNPTl9TVEFMRV9FUE9DSBACEiUKIUxFQVNFX0ZBSUxVUkVfUkVBU09OX0xFQVNFRF9BR0FJThADEiAKHExFQVNFX0ZBSUxVUkVfUkVBU09OX0VYUElSRUQQBBIhCh1MRUFTRV9GQUlMVVJFX1JFQVNPTl9GSU5JU0hFRBAFEiIKHkxFQVNFX0ZBSUxVUkVfUkVBU09OX01BWF9MRUFTRRAGEiQKIExFQVNFX0ZBSUxVUkVfUkVBU09OX1VOQVZBSUxBQkxFEAcSJgoiTEVBU0VfRkFJTFVSRV9SRUFTT05fTk9UX0NPTU1JVFRFRBAIEioKJkxFQVNFX0ZBSUxVUkVfUkVBU09OX1BFUk1JU1NJT05fREVOSUVEEAkywQMKD0Rpc3BhdGNoU2VydmljZRI5CgRQdWxsEhYuc3VibGV0LnYxLlB1bGxSZXF1ZXN0Ghcuc3VibGV0LnYxLlB1bGxSZXNwb25zZTABEkAKB1JlY2VpdmUSGS5zdWJsZXQudjEuUmVjZWl2ZVJlcXVlc3QaGi5zdWJsZXQudjEuUmVjZWl2ZVJlc3BvbnNlEjQKA0FjaxIVLnN1YmxldC52MS5BY2tSZXF1ZXN0GhYuc3VibGV0LnYxLkFja1Jlc3BvbnNlEjcKBE5hY2sSFi5zdWJsZXQudjEuTmFja1JlcXVlc3QaFy5zdWJsZXQudjEuTmFja1Jlc3BvbnNlEj0KBkV4dGVuZBIYLnN1YmxldC52MS5FeHRlbmRSZXF1ZXN0Ghkuc3VibGV0LnYxLkV4dGVuZFJlc3BvbnNlEkEKBlNldHRsZRIYLnN1YmxldC52MS5TZXR0bGVSZXF1ZXN0Ghkuc3VibGV0LnYxLlNldHRsZVJlc3BvbnNlKAEwARJACgdQdWJsaXNoEhkuc3VibGV0LnYxLlB1Ymxpc2hSZXF1ZXN0Ghouc3VibGV0LnYxLlB1Ymxpc2hSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
 
 /**
  * @generated from message sublet.v1.PullRequest
@@ -83,6 +83,13 @@ export type PullRequest = Message<"sublet.v1.PullRequest"> & {
    * @generated from field: repeated string held_lease_ids = 9;
    */
   heldLeaseIds: string[];
+
+  /**
+   * The worker can read `runs`, which are cheaper to send. Default false: it gets the same messages in `leases`.
+   *
+   * @generated from field: bool accept_runs = 10;
+   */
+  acceptRuns: boolean;
 };
 
 /**
@@ -123,6 +130,13 @@ export type PullResponse = Message<"sublet.v1.PullResponse"> & {
    * @generated from field: string idle_detail = 4;
    */
   idleDetail: string;
+
+  /**
+   * More leases, only with `accept_runs`. They count as those in `leases` do, and start after them.
+   *
+   * @generated from field: repeated sublet.v1.Run runs = 5;
+   */
+  runs: Run[];
 };
 
 /**
@@ -131,6 +145,77 @@ export type PullResponse = Message<"sublet.v1.PullResponse"> & {
  */
 export const PullResponseSchema: GenMessage<PullResponse> = /*@__PURE__*/
   messageDesc(file_sublet_v1_dispatch, 1);
+
+/**
+ * The leases of first attempts at consecutive offsets. Each is settled, extended and lost on its own, as any other.
+ * Their ids are made from `id_prefix`, as docs/api.md describes.
+ *
+ * @generated from message sublet.v1.Run
+ */
+export type Run = Message<"sublet.v1.Run"> & {
+  /**
+   * What their ids start with.
+   *
+   * @generated from field: string id_prefix = 1;
+   */
+  idPrefix: string;
+
+  /**
+   * Their Kafka topic.
+   *
+   * @generated from field: string topic = 2;
+   */
+  topic: string;
+
+  /**
+   * Their partition, from 0.
+   *
+   * @generated from field: int32 partition = 3;
+   */
+  partition: number;
+
+  /**
+   * The offset of the first.
+   *
+   * @generated from field: int64 first_offset = 4;
+   */
+  firstOffset: bigint;
+
+  /**
+   * One or more records in Kafka's message format 2, uncompressed and with no batch header. Ignore their offset deltas.
+   *
+   * @generated from field: bytes records = 5;
+   */
+  records: Uint8Array;
+
+  /**
+   * What their timestamp deltas count from, in milliseconds since 1970.
+   *
+   * @generated from field: int64 base_timestamp_ms = 6;
+   */
+  baseTimestampMs: bigint;
+
+  /**
+   * All have `base_timestamp_ms` as their timestamp, whatever their deltas.
+   *
+   * @generated from field: bool uses_append_time = 7;
+   */
+  usesAppendTime: boolean;
+
+  /**
+   * How long each lease lasts from delivery, in milliseconds.
+   *
+   * @generated from field: int32 duration_ms = 8;
+   */
+  durationMs: number;
+};
+
+/**
+ * Describes the message sublet.v1.Run.
+ * Use `create(RunSchema)` to create a new message.
+ */
+export const RunSchema: GenMessage<Run> = /*@__PURE__*/
+  messageDesc(file_sublet_v1_dispatch, 2);
 
 /**
  * @generated from message sublet.v1.ReceiveRequest
@@ -185,7 +270,7 @@ export type ReceiveRequest = Message<"sublet.v1.ReceiveRequest"> & {
  * Use `create(ReceiveRequestSchema)` to create a new message.
  */
 export const ReceiveRequestSchema: GenMessage<ReceiveRequest> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 2);
+  messageDesc(file_sublet_v1_dispatch, 3);
 
 /**
  * @generated from message sublet.v1.ReceiveResponse
@@ -218,7 +303,7 @@ export type ReceiveResponse = Message<"sublet.v1.ReceiveResponse"> & {
  * Use `create(ReceiveResponseSchema)` to create a new message.
  */
 export const ReceiveResponseSchema: GenMessage<ReceiveResponse> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 3);
+  messageDesc(file_sublet_v1_dispatch, 4);
 
 /**
  * One message, held by one worker for a time.
@@ -302,7 +387,7 @@ export type Lease = Message<"sublet.v1.Lease"> & {
  * Use `create(LeaseSchema)` to create a new message.
  */
 export const LeaseSchema: GenMessage<Lease> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 4);
+  messageDesc(file_sublet_v1_dispatch, 5);
 
 /**
  * @generated from message sublet.v1.Header
@@ -335,14 +420,14 @@ export type Header = Message<"sublet.v1.Header"> & {
  * Use `create(HeaderSchema)` to create a new message.
  */
 export const HeaderSchema: GenMessage<Header> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 5);
+  messageDesc(file_sublet_v1_dispatch, 6);
 
 /**
  * @generated from message sublet.v1.AckRequest
  */
 export type AckRequest = Message<"sublet.v1.AckRequest"> & {
   /**
-   * The leases to finish: 1 to 100,000, of any queues.
+   * The leases to finish: 1 to 100,000, of any queues. One id can be a span of a run's leases: see docs/api.md.
    *
    * @generated from field: repeated string lease_ids = 1;
    */
@@ -362,7 +447,7 @@ export type AckRequest = Message<"sublet.v1.AckRequest"> & {
  * Use `create(AckRequestSchema)` to create a new message.
  */
 export const AckRequestSchema: GenMessage<AckRequest> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 6);
+  messageDesc(file_sublet_v1_dispatch, 7);
 
 /**
  * @generated from message sublet.v1.AckResponse
@@ -381,7 +466,7 @@ export type AckResponse = Message<"sublet.v1.AckResponse"> & {
  * Use `create(AckResponseSchema)` to create a new message.
  */
 export const AckResponseSchema: GenMessage<AckResponse> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 7);
+  messageDesc(file_sublet_v1_dispatch, 8);
 
 /**
  * @generated from message sublet.v1.NackRequest
@@ -421,7 +506,7 @@ export type NackRequest = Message<"sublet.v1.NackRequest"> & {
  * Use `create(NackRequestSchema)` to create a new message.
  */
 export const NackRequestSchema: GenMessage<NackRequest> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 8);
+  messageDesc(file_sublet_v1_dispatch, 9);
 
 /**
  * @generated from message sublet.v1.NackResponse
@@ -440,7 +525,7 @@ export type NackResponse = Message<"sublet.v1.NackResponse"> & {
  * Use `create(NackResponseSchema)` to create a new message.
  */
 export const NackResponseSchema: GenMessage<NackResponse> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 9);
+  messageDesc(file_sublet_v1_dispatch, 10);
 
 /**
  * @generated from message sublet.v1.ExtendRequest
@@ -467,7 +552,7 @@ export type ExtendRequest = Message<"sublet.v1.ExtendRequest"> & {
  * Use `create(ExtendRequestSchema)` to create a new message.
  */
 export const ExtendRequestSchema: GenMessage<ExtendRequest> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 10);
+  messageDesc(file_sublet_v1_dispatch, 11);
 
 /**
  * @generated from message sublet.v1.ExtendResponse
@@ -486,7 +571,7 @@ export type ExtendResponse = Message<"sublet.v1.ExtendResponse"> & {
  * Use `create(ExtendResponseSchema)` to create a new message.
  */
 export const ExtendResponseSchema: GenMessage<ExtendResponse> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 11);
+  messageDesc(file_sublet_v1_dispatch, 12);
 
 /**
  * @generated from message sublet.v1.SettleRequest
@@ -536,7 +621,7 @@ export type SettleRequest = Message<"sublet.v1.SettleRequest"> & {
  * Use `create(SettleRequestSchema)` to create a new message.
  */
 export const SettleRequestSchema: GenMessage<SettleRequest> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 12);
+  messageDesc(file_sublet_v1_dispatch, 13);
 
 /**
  * @generated from message sublet.v1.SettleResponse
@@ -562,7 +647,7 @@ export type SettleResponse = Message<"sublet.v1.SettleResponse"> & {
  * Use `create(SettleResponseSchema)` to create a new message.
  */
 export const SettleResponseSchema: GenMessage<SettleResponse> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 13);
+  messageDesc(file_sublet_v1_dispatch, 14);
 
 /**
  * @generated from message sublet.v1.LeaseFailure
@@ -595,7 +680,7 @@ export type LeaseFailure = Message<"sublet.v1.LeaseFailure"> & {
  * Use `create(LeaseFailureSchema)` to create a new message.
  */
 export const LeaseFailureSchema: GenMessage<LeaseFailure> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 14);
+  messageDesc(file_sublet_v1_dispatch, 15);
 
 /**
  * @generated from message sublet.v1.PublishRequest
@@ -629,7 +714,7 @@ export type PublishRequest = Message<"sublet.v1.PublishRequest"> & {
  * Use `create(PublishRequestSchema)` to create a new message.
  */
 export const PublishRequestSchema: GenMessage<PublishRequest> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 15);
+  messageDesc(file_sublet_v1_dispatch, 16);
 
 /**
  * @generated from message sublet.v1.PublishMessage
@@ -691,7 +776,7 @@ export type PublishMessage = Message<"sublet.v1.PublishMessage"> & {
  * Use `create(PublishMessageSchema)` to create a new message.
  */
 export const PublishMessageSchema: GenMessage<PublishMessage> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 16);
+  messageDesc(file_sublet_v1_dispatch, 17);
 
 /**
  * @generated from message sublet.v1.PublishResponse
@@ -710,7 +795,7 @@ export type PublishResponse = Message<"sublet.v1.PublishResponse"> & {
  * Use `create(PublishResponseSchema)` to create a new message.
  */
 export const PublishResponseSchema: GenMessage<PublishResponse> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 17);
+  messageDesc(file_sublet_v1_dispatch, 18);
 
 /**
  * @generated from message sublet.v1.PublishResult
@@ -751,7 +836,7 @@ export type PublishResult = Message<"sublet.v1.PublishResult"> & {
  * Use `create(PublishResultSchema)` to create a new message.
  */
 export const PublishResultSchema: GenMessage<PublishResult> = /*@__PURE__*/
-  messageDesc(file_sublet_v1_dispatch, 18);
+  messageDesc(file_sublet_v1_dispatch, 19);
 
 /**
  * @generated from enum sublet.v1.IdleReason

@@ -1,4 +1,4 @@
-import type { Lease } from "../../core/lease/lease.js";
+import { type Grant, sortGrants } from "../../core/lease/lease.js";
 import type { Clock } from "../../log/clock.js";
 import type { Wire } from "./link.js";
 
@@ -8,7 +8,7 @@ const FULL_BYTES = 4 * 1024 * 1024;
 /** Puts everything that is said in one turn into one frame. */
 export class FrameWriter<Item> {
   private items: Item[] = [];
-  private leases: Lease[] = [];
+  private grants: Grant[] = [];
   private bytes = 0;
 
   constructor(
@@ -16,19 +16,19 @@ export class FrameWriter<Item> {
     private readonly clock: Clock,
   ) {}
 
-  write(item: Item, bytes = 0, leases: readonly Lease[] = []): void {
+  write(item: Item, bytes = 0, grants: readonly Grant[] = []): void {
     if (this.items.push(item) === 1) this.clock.soon(() => this.flush());
-    for (const lease of leases) this.leases.push(lease);
+    for (const grant of grants) this.grants.push(grant);
     this.bytes += bytes;
     if (this.bytes >= FULL_BYTES) this.flush();
   }
 
   flush(): void {
     if (this.items.length === 0) return;
-    const { items, leases } = this;
+    const { items, grants } = this;
     this.items = [];
-    this.leases = [];
+    this.grants = [];
     this.bytes = 0;
-    this.wire.send({ items, leases });
+    this.wire.send({ items, ...sortGrants(grants) });
   }
 }

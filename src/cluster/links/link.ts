@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { RISKS, type Risk } from "../../core/lease/hold.js";
 import type { Lease } from "../../core/lease/lease.js";
+import type { Run } from "../../core/lease/run.js";
 import type { Limit } from "../../core/scheduling/permit-pool.js";
 import { HUNGERS } from "../../core/scheduling/scheduler.js";
 import type { Idle } from "../../queue/index.js";
@@ -18,6 +19,8 @@ const worker = z.object({
   /** `leaseMs` is only the queue's `lease`, of which the owner may know a newer one. */
   isDefaultLease: z.boolean().optional(),
   releaseOnDisconnect: z.boolean(),
+  /** The borrower takes runs, and spans in the news of their ends. */
+  takesRuns: z.boolean().optional(),
 });
 
 export const askSchema = z.discriminatedUnion("kind", [
@@ -69,6 +72,8 @@ export interface Supply {
   /** Streams that the lender has itself. */
   readonly workers: number;
   readonly idle?: Idle | undefined;
+  /** Whether the lender reads spans in a settlement. */
+  readonly takesSpans?: boolean;
   readonly plain?: number;
   readonly setAside?: readonly {
     readonly bytes: number;
@@ -80,11 +85,12 @@ export interface Supply {
 
 export type Answer =
   | ({ readonly kind: "supply" } & Supply)
-  /** Answers a take with the frame's next `count` leases. */
+  /** Answers a take with the frame's next `count` leases, and its next `runCount` runs. */
   | {
       readonly kind: "given";
       readonly stream: number;
       readonly count: number;
+      readonly runCount?: number;
       /** The size of a message that did not fit, or 0. */
       readonly neededBytes: number;
       /** By index, for the leases that have one. */
@@ -119,6 +125,7 @@ export type AnswerOf<Kind extends Answer["kind"]> = Extract<Answer, { kind: Kind
 export interface Frame {
   readonly items: readonly unknown[];
   readonly leases: readonly Lease[];
+  readonly runs: readonly Run[];
 }
 
 /** One end of a link. Frames arrive in order, or the link closes. */

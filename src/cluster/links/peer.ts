@@ -1,4 +1,4 @@
-import type { Lease } from "../../core/lease/lease.js";
+import type { Grant } from "../../core/lease/lease.js";
 import { type Backoff, backoffMs } from "../../core/policy.js";
 import { HUNGERS, type Hunger } from "../../core/scheduling/scheduler.js";
 import type { Cancel } from "../../log/clock.js";
@@ -16,7 +16,7 @@ interface Demand {
 }
 
 export interface PeerListener {
-  answer(answer: Answer, leases: readonly Lease[]): void;
+  answer(answer: Answer, grants: readonly Grant[]): void;
   /** The link has closed, so nothing that was asked on it will be answered. */
   down(): void;
   demand(): Demand;
@@ -29,6 +29,7 @@ const QUIET_FAILURES = 4;
 /** Another replica of one queue, as its borrower sees it. The link is dialled again for as long as it is a member. */
 export class Peer {
   private up = false;
+  private readsSpans = false;
   private told: Demand = { workers: 0, hunger: "none" };
   private link: { readonly wire: Wire; readonly writer: FrameWriter<Ask> } | undefined;
   private readonly calls = new Map<number, (outcome: { body: unknown } | LogError) => void>();
@@ -51,6 +52,11 @@ export class Peer {
   /** Whether it has answered on the present link. */
   get isUp(): boolean {
     return this.up;
+  }
+
+  /** False until it has said so. */
+  get takesSpans(): boolean {
+    return this.readsSpans;
   }
 
   get unreachable(): LogError {
@@ -134,21 +140,26 @@ export class Peer {
     }
   }
 
-  private receive({ items, leases }: Frame): void {
+  private receive({ items, leases, runs }: Frame): void {
     const { clock, problems } = this.context;
     this.heardAtMs = clock.nowMs();
     this.up = true;
     this.failures = 0;
     problems.set(this.member.replicaId, undefined);
-    let next = 0;
+    let [nextLease, nextRun] = [0, 0];
     for (const answer of items as readonly Answer[]) {
       if (answer.kind === "reply") {
         const { body, error } = answer;
         this.calls.get(answer.id)?.(error ? new LogError(error.kind as LogErrorKind, error.message) : { body });
+      } else if (answer.kind === "given") {
+        const { count, runCount = 0 } = answer;
+        const grants = [...leases.slice(nextLease, nextLease + count), ...runs.slice(nextRun, nextRun + runCount)];
+        this.listener.answer(answer, grants);
+        nextLease += count;
+        nextRun += runCount;
       } else {
-        const count = answer.kind === "given" ? answer.count : 0;
-        this.listener.answer(answer, leases.slice(next, next + count));
-        next += count;
+        if (answer.kind === "supply") this.readsSpans = answer.takesSpans === true;
+        this.listener.answer(answer, []);
       }
     }
     this.context.wake();

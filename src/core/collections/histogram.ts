@@ -8,11 +8,11 @@ export class Histogram {
     this.counts = new Float64Array(bounds.length + 1);
   }
 
-  observe(value: number): void {
+  observe(value: number, times = 1): void {
     const { bounds } = this;
     let index = 0;
     while (index < bounds.length && value > (bounds[index] as number)) index++;
-    (this.counts[index] as number)++;
-    this.sum += value;
+    (this.counts[index] as number) += times;
+    this.sum += value * times;
   }
 }

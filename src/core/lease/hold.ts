@@ -34,12 +34,14 @@ export interface Holder {
 }
 
 export interface Weight {
+  /** How many leases. */
+  readonly count: number;
   readonly bytes: number;
   readonly risk: Risk;
 }
 
 /**
- * One lease's place on one stream. The same hold stands whether the lease's partition is here, on another replica
+ * One lease's place on one stream, or the places of part of a run. The same hold stands whether the lease's partition is here, on another replica
  * or between owners. Whoever has it calls `end`, which is the only way for the place to come free.
  */
 export class Hold implements Weight {
@@ -56,12 +58,19 @@ export class Hold implements Weight {
     private readonly id: string | LeaseIdWriter,
     private readonly offset = 0,
     private readonly serial = 0,
+    readonly count = 1,
   ) {
     this.sinceMs = Math.floor(nowMs);
   }
 
+  /** For part of a run, a span. */
   get leaseId(): string {
-    return typeof this.id === "string" ? this.id : this.id.write(this.offset, this.serial);
+    return typeof this.id === "string" ? this.id : this.id.write(this.offset, this.serial, this.count);
+  }
+
+  /** The id of each of its leases. */
+  get leaseIds(): string[] {
+    return typeof this.id === "string" ? [this.id] : this.id.writeEach(this.offset, this.serial, this.count);
   }
 
   get bytes(): number {
@@ -77,8 +86,8 @@ export class Hold implements Weight {
   }
 
   /** For a lease that a worker brought along, of which only the id was known. */
-  reweigh({ bytes, risk }: Weight): void {
-    const before = { bytes: this.size, risk: this.danger };
+  reweigh({ bytes, risk }: Omit<Weight, "count">): void {
+    const before = { count: this.count, bytes: this.size, risk: this.danger };
     if (!this.live || (bytes <= before.bytes && risk === before.risk)) return;
     this.size = Math.max(bytes, before.bytes);
     this.danger = risk;

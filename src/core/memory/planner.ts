@@ -129,6 +129,12 @@ export class MemoryPlanner {
     return hasLittle && bookkeepingBytes < shareBytes * MOST_BOOKKEEPING_SHARE;
   }
 
+  /** How much more bookkeeping surely has room. */
+  roomToOpen({ usage }: Account): number {
+    const ownBytes = this.shareBytes * BOOKKEEPING_SHARE - usage.bookkeepingBytes;
+    return Math.max(0, Math.min(ownBytes, this.limitBytes * MOST_BOOKKEEPING_SHARE - this.allBookkeeping()));
+  }
+
   /** Whether the bookkeeping has room for rows to become messages again. */
   mayReopen({ usage }: Account): boolean {
     const { bookkeepingBytes, rowBytes } = usage;

@@ -14,6 +14,7 @@ const READY_MESSAGES = 2048;
 /** The most of a queue's share that they take. */
 const READY_SHARE = 1 / 32;
 const MIN_READY_EACH = 8;
+const BUSY_SHARE = 1 / 8;
 /** With fewer keys than this free to go, a partition is read on in search of others. */
 const FEW_READY = 8;
 /** How far a queue reads past large messages in search of one that fits, and how far each partition may anyway. */
@@ -60,6 +61,8 @@ export class ReadAhead {
   readonly suspects: SuspectLimit;
   /** See `DelayWindow`. */
   readonly blockMessages: number;
+  /** A queue that leases this many in a moment gets little from having messages decoded ahead. */
+  readonly busyLeases: number;
   private readonly readyEach: number;
 
   constructor(
@@ -71,6 +74,7 @@ export class ReadAhead {
     this.fetchBytes = Math.floor(Math.max(MIN_FETCH_BYTES, this.bytes));
     const ready = Math.min(READY_MESSAGES, (shareBytes * READY_SHARE) / COST_BYTES.openMessage);
     this.readyEach = Math.max(MIN_READY_EACH, ready / Math.max(1, partitions));
+    this.busyLeases = ready * BUSY_SHARE;
     const suspects = (shareBytes * SUSPECT_SHARE) / COST_BYTES.openMessage / Math.max(1, partitions);
     const count = Math.min(MAX_LARGE.count, Math.max(MIN_SUSPECTS_EACH, Math.floor(suspects)));
     this.suspects = { count, bytes: MAX_LARGE.bytes / Math.max(1, partitions), least: Math.min(FEW_SUSPECTS, count) };

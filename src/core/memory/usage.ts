@@ -73,12 +73,12 @@ export class Usage {
     this.queue?.inherit(bytes);
   }
 
-  hold({ slab, bytes }: Message): void {
+  hold({ slab, bytes }: Pick<Message, "slab" | "bytes">): void {
     this.addPayload(slab.holders++ === 0 ? COST_BYTES.payload + slab.bytes : COST_BYTES.payload);
     slab.heldBytes += bytes;
   }
 
-  drop({ slab, bytes }: Message): void {
+  drop({ slab, bytes }: Pick<Message, "slab" | "bytes">): void {
     this.addPayload(--slab.holders === 0 ? -COST_BYTES.payload - slab.bytes : -COST_BYTES.payload);
     slab.heldBytes -= bytes;
   }

@@ -66,6 +66,26 @@ export class Admission {
     return true;
   }
 
+  /** Admits offsets above all that it has, for as long as it `allows` them. Returns where it has stopped. */
+  admitFrom(from: number, to: number, roomBytes: number): number {
+    let offset = from;
+    while (offset < to && this.allows(offset, roomBytes)) {
+      // Whatever is admitted in one segment adds a bitmap at most.
+      const isRoomy = this.worstBytes + BITMAP_BYTES + SLACK_BYTES <= roomBytes * NEW_OFFSET_SHARE;
+      const end = isRoomy ? Math.min(to, segmentEnd(offset)) : offset + 1;
+      this.mark(offset, end - offset);
+      this.admitted.add(offset, end);
+      offset = end;
+    }
+    return offset;
+  }
+
+  /** These were admitted and open. */
+  noteFinishes(from: number, to: number): void {
+    for (let offset = from; offset < to; offset = segmentEnd(offset))
+      this.mark(offset, offset - Math.min(to, segmentEnd(offset)));
+  }
+
   /** The offset was admitted and open. */
   noteFinish(offset: number): void {
     this.mark(offset, -1);
@@ -76,7 +96,7 @@ export class Admission {
     this.admitted.add(from, to);
   }
 
-  private mark(offset: number, change: 1 | -1): void {
+  private mark(offset: number, change: number): void {
     const segment = Math.floor(offset / SEGMENT_OFFSETS);
     const before = this.marks.get(segment) ?? 0;
     const after = before + change;
@@ -84,4 +104,8 @@ export class Admission {
     else this.marks.set(segment, after);
     this.markBytes += Math.min(BITMAP_BYTES, after * MARK_BYTES) - Math.min(BITMAP_BYTES, before * MARK_BYTES);
   }
+}
+
+function segmentEnd(offset: number): number {
+  return (Math.floor(offset / SEGMENT_OFFSETS) + 1) * SEGMENT_OFFSETS;
 }

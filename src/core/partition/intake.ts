@@ -43,6 +43,28 @@ export class Intake {
     return this.progress.finished.nextMissing(this.next);
   }
 
+  /** Whether no setting has to look at each message. */
+  get mayPassOver(): boolean {
+    return this.keys.ordering === "none" && !this.schedule.hasDelay && this.rules.filterOf(this.topic) === undefined;
+  }
+
+  /** Whether all from the position on is as good as new: no setting, checkpoint, worker or operator has a word on it. */
+  isRestUnknown(nowMs: number): boolean {
+    const { position } = this;
+    return (
+      this.mayPassOver &&
+      this.progress.finished.ceiling <= position &&
+      this.rows.counts.unread === 0 &&
+      this.messages.firstUnread === undefined &&
+      !this.inheritance.covers(position, nowMs)
+    );
+  }
+
+  /** Moves the position past messages that a run has taken. */
+  passOver(offset: number): void {
+    this.next = offset;
+  }
+
   /**
    * Takes in a batch that was read at or before the position. Returns how many messages that the checkpoint
    * named the log no longer has, or for a batch that `isLost`, how many unfinished offsets.

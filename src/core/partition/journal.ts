@@ -7,6 +7,7 @@ import { nextKnownFinder } from "./next-known.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
+import type { LeasedRuns } from "./runs/leased-runs.js";
 import { entryOfMessage, entryOfRow } from "./snapshot.js";
 
 /** A patch, and the way to count its changes as unwritten again if it is not stored. */
@@ -24,6 +25,7 @@ export class Journal {
   constructor(
     private readonly header: Omit<PatchHeader, "writtenAtMs">,
     private readonly messages: OpenMessages,
+    private readonly runs: Pick<LeasedRuns, "openAll">,
     private readonly rows: Rows,
     private readonly progress: Progress,
     private readonly changes: Changes,
@@ -51,6 +53,7 @@ export class Journal {
   /** For a hand-over. */
   listLeases(): void {
     this.listsLeases = true;
+    this.runs.openAll(false);
     for (const { offset } of this.messages.leased.list()) this.changes.addNotable(offset);
   }
 

@@ -9,12 +9,14 @@ import { type OpenMessage, TO_DEAD_LETTER, TO_WORKER } from "./open-message.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Rules } from "./rules.js";
+import type { LeasedRuns } from "./runs/leased-runs.js";
 
 /** The ways in which one partition's leases end, and what then becomes of their messages. */
 export class Leases {
   constructor(
     private readonly scope: LeaseScope,
     private readonly messages: OpenMessages,
+    private readonly runs: LeasedRuns,
     private readonly progress: Progress,
     private readonly flow: Flow,
     private readonly intake: Intake,
@@ -25,22 +27,23 @@ export class Leases {
 
   /** Those that are live, or may be. */
   count(nowMs: number): number {
-    return this.messages.leased.size + this.inheritance.countCovered(this.intake.position, nowMs);
+    return this.messages.leased.size + this.runs.count + this.inheritance.countCovered(this.intake.position, nowMs);
   }
 
+  /** All that can be acked of a span is. Its verdict is that of the first lease that cannot. */
   ack(ref: LeaseRef, nowMs: number): Verdict {
-    if (ref.scope.epoch !== this.scope.epoch) return "stale-epoch";
-    const message = this.flow.find(ref.offset, nowMs);
-    if (message === undefined && this.progress.finished.has(ref.offset)) return undefined;
-    if (message !== undefined && compare(ref, message) < 0) return "leased-again";
-    // Only a lease of an earlier owner can be unknown to the checkpoint's arithmetic.
-    if (ref.scope.term !== this.scope.term && !this.flow.canAdmit(ref.offset)) return "checkpoint-full";
-    if (message?.isLeased) this.settle(message, nowMs);
-    this.counters.timings.attempts.observe(message?.attempts || 1);
-    this.flow.finish(ref.offset, nowMs);
-    this.counters.outcomes.acked++;
-    this.rules.noteSuccess();
-    return undefined;
+    const { scope, offset, serial, count } = ref;
+    if (scope.epoch !== this.scope.epoch) return "stale-epoch";
+    const mayBeInRun = this.runs.count > 0 && scope.term === this.scope.term && serial === 1;
+    if (mayBeInRun && this.runs.ack(offset, offset + count, nowMs) === count) return undefined;
+    if (count === 1) return this.ackOne(ref, nowMs);
+    const { finished } = this.progress;
+    let verdict: Verdict;
+    for (let each = finished.nextMissing(offset); each < offset + count; each = finished.nextMissing(each + 1)) {
+      const own = this.ackOne({ scope, offset: each, serial, count: 1 }, nowMs);
+      verdict ??= own;
+    }
+    return verdict;
   }
 
   nack(ref: LeaseRef, nack: Nack, nowMs: number): Verdict {
@@ -91,18 +94,44 @@ export class Leases {
     hold.reweigh({ bytes: message.bytes, risk: this.rules.riskOf(message.attempts, message.hasExpired) });
   }
 
-  expireDue(nowMs: number): void {
+  /** Returns when to be called again. */
+  expireDue(nowMs: number): number {
     const { leased } = this.messages;
+    const runsMs = this.runs.openDue(nowMs);
     for (let message = leased.first; message !== undefined && message.rank <= nowMs; message = leased.first)
       this.expire(message, `the lease of attempt ${message.attempts} expired`, nowMs);
+    return Math.min(runsMs, leased.first?.rank ?? Infinity);
   }
 
   /** Ends the leases of a stream whose worker has gone. Their attempts count. */
   expireHeldBy(holder: Holder, nowMs: number): void {
+    this.runs.openHeldBy(holder);
     for (const message of this.messages.leased.list()) {
       if (message.hold?.holder === holder && message.state.kind === "leased")
         this.expire(message, `the worker disconnected during attempt ${message.attempts}`, nowMs);
     }
+  }
+
+  private ackOne(ref: LeaseRef, nowMs: number): Verdict {
+    const message = this.find(ref.offset, nowMs);
+    if (message === undefined && this.progress.finished.has(ref.offset)) return undefined;
+    const order = message === undefined ? 1 : compare(ref, message);
+    if (order < 0) return "leased-again";
+    // Workers make the ids of a run themselves. A mistake in that must not finish a message that none has seen.
+    if (ref.scope.term === this.scope.term && order > 0) return "invalid-id";
+    // Only a lease of an earlier owner can be unknown to the checkpoint's arithmetic.
+    if (ref.scope.term !== this.scope.term && !this.flow.canAdmit(ref.offset)) return "checkpoint-full";
+    if (message?.isLeased) this.settle(message, nowMs);
+    this.counters.timings.attempts.observe(message?.attempts || 1);
+    this.flow.finish(ref.offset, nowMs);
+    this.counters.outcomes.acked++;
+    this.rules.noteSuccess();
+    return undefined;
+  }
+
+  private find(offset: number, nowMs: number): OpenMessage | undefined {
+    this.runs.open(offset);
+    return this.flow.find(offset, nowMs);
   }
 
   private settle(message: OpenMessage, nowMs: number): void {
@@ -151,7 +180,7 @@ export class Leases {
     const { offset } = ref;
     if (ref.scope.epoch !== this.scope.epoch) return "stale-epoch";
     if (this.progress.finished.has(offset)) return "finished";
-    let message = this.flow.find(offset, nowMs);
+    let message = this.find(offset, nowMs);
     if (message === undefined && offset >= this.intake.position && this.inheritance.covers(offset, nowMs))
       message = this.intake.openAhead(offset, nowMs);
     if (message === undefined) return "expired";

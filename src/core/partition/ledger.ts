@@ -1,7 +1,7 @@
 import type { Checkpoint, Lineage } from "../checkpoint/checkpoint.js";
 import type { Counters } from "../counters.js";
 import type { Hold } from "../lease/hold.js";
-import type { LeaseRef } from "../lease/lease-id.js";
+import { LeaseIdWriter, type LeaseRef } from "../lease/lease-id.js";
 import type { Settlement, Verdict } from "../lease/settlement.js";
 import type { Usage } from "../memory/usage.js";
 import type { Moment } from "../moment.js";
@@ -25,6 +25,8 @@ import { ReadyMessages } from "./ready-messages.js";
 import type { Recovery } from "./recovery.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import { LeasedRuns } from "./runs/leased-runs.js";
+import { Unopened } from "./runs/unopened.js";
 import { Schedule } from "./schedule/schedule.js";
 import { Timetable } from "./schedule/timetable.js";
 import { Shrinker } from "./shrinker.js";
@@ -38,7 +40,7 @@ export type Resolution = "retry" | "skip" | "dead-letter";
 
 /**
  * The open messages of one partition, for one term. Callers name a message by its offset, and each has a part of
- * its own: the reader `intake` and `payloads`, the scheduler `ready`, the dead-letter writer `deadLetters`, the
+ * its own: the reader `intake`, `unopened` and `payloads`, the scheduler `ready`, the dead-letter writer `deadLetters`, the
  * state topic's writer `journal`, the copier `stayers`, and operators `listing`.
  *
  * `progress` alone decides what is committed, so a fault in the rest can repeat a message but not lose one.
@@ -49,6 +51,7 @@ export class Ledger implements PartitionId {
   readonly lineage: Lineage;
   readonly ordering: Ordering;
   readonly intake: Pick<Intake, "position" | "receive" | "skipTo">;
+  readonly unopened: Pick<Unopened, "isAllowed" | "count" | "take" | "withdraw">;
   readonly payloads: Payloads;
   readonly ready: ReadyMessages;
   readonly leases: Pick<Leases, "count" | "adopt" | "expireHeldBy">;
@@ -66,6 +69,7 @@ export class Ledger implements PartitionId {
   readonly usage: Pick<Usage, "addedBytes">;
 
   private readonly messages: OpenMessages;
+  private readonly runs: LeasedRuns;
   private readonly rows: Rows;
   private readonly keys: KeyOrder;
   private readonly flow: Flow;
@@ -119,7 +123,10 @@ export class Ledger implements PartitionId {
       events,
     );
     const isHeldBack = (nowMs: number): boolean => !this.isServing || this.hasUnknownKeys(nowMs);
-    const leases = new Leases(scope, messages, progress, flow, intake, inheritance, rules, counters);
+    const ids = new LeaseIdWriter(scope);
+    const unopened = new Unopened(intake, flow, rules, events.mayLease);
+    const runs = new LeasedRuns(scope, ids, messages, progress, changes, flow, intake, usage, rules, counters, events);
+    const leases = new Leases(scope, messages, runs, progress, flow, intake, inheritance, rules, counters);
     const heldKeys = new HeldKeys(epoch, messages, keys, flow, events);
 
     this.topic = topic;
@@ -127,9 +134,25 @@ export class Ledger implements PartitionId {
     this.lineage = { epoch, term, topicId };
     this.ordering = ordering;
     this.intake = intake;
-    this.ready = new ReadyMessages(scope, messages, rows, progress, flow, rules, counters, events, isHeldBack);
+    this.unopened = unopened;
+    this.runs = runs;
+    this.ready = new ReadyMessages(
+      scope,
+      ids,
+      messages,
+      unopened,
+      runs,
+      rows,
+      progress,
+      flow,
+      rules,
+      counters,
+      events,
+      isHeldBack,
+    );
     this.payloads = new Payloads(
       messages,
+      runs,
       rows,
       shrinker,
       keys,
@@ -143,14 +166,26 @@ export class Ledger implements PartitionId {
     this.journal = new Journal(
       { term, ordering, delayMs: timetable.delayMs },
       messages,
+      runs,
       rows,
       progress,
       changes,
       position,
     );
-    this.listing = new Listing({ topic, partition }, messages, rows, shrinker, keys, progress, inheritance, timetable);
+    this.listing = new Listing(
+      { topic, partition },
+      messages,
+      unopened,
+      runs,
+      rows,
+      shrinker,
+      keys,
+      progress,
+      inheritance,
+      timetable,
+    );
     this.schedule = schedule;
-    this.stayers = new Stayers(messages, rows, progress, longWaits, timetable, position);
+    this.stayers = new Stayers(messages, runs, rows, progress, longWaits, timetable, position);
     this.leases = leases;
     this.deadLetters = new DueDeadLetters(messages, flow, rules, counters);
     this.heldKeys = heldKeys;
@@ -171,7 +206,7 @@ export class Ledger implements PartitionId {
     const { leased, delayed, parked } = this.messages;
     const rows = this.rows.counts;
     return {
-      leased: leased.size,
+      leased: leased.size + this.runs.count,
       delayed: delayed.size + rows.delayed,
       scheduled: this.schedule.count,
       parked: parked.size + rows.parked,
@@ -246,8 +281,8 @@ export class Ledger implements PartitionId {
 
   /** Expires the leases and ends the delays that are due. Returns when there is more to do. */
   advance(nowMs: number): number {
-    const { leased, delayed } = this.messages;
-    this.own.leases.expireDue(nowMs);
+    const { delayed } = this.messages;
+    const leasesMs = this.own.leases.expireDue(nowMs);
     for (let next = delayed.first; next !== undefined && next.rank <= nowMs; next = delayed.first)
       this.flow.offer(next, nowMs);
     this.rows.advance(nowMs);
@@ -255,7 +290,7 @@ export class Ledger implements PartitionId {
     const keysMs = this.own.heldKeys.expireDue(nowMs);
     this.events.mayLease();
     return Math.min(
-      leased.first?.rank ?? Infinity,
+      leasesMs,
       delayed.first?.rank ?? Infinity,
       this.rows.nextDueMs,
       keysMs,
@@ -266,6 +301,7 @@ export class Ledger implements PartitionId {
   /** An operator's word on one message. Returns why it cannot be done, if it cannot. */
   resolve(offset: number, action: Resolution, who: string, nowMs: number): string | undefined {
     const { flow, messages, progress } = this;
+    this.runs.open(offset);
     if (progress.finished.has(offset) || this.own.progress.gapEnd(offset) !== undefined)
       return action === "skip" ? undefined : "it is already finished";
     const isUnopened = offset >= this.intake.position && messages.get(offset) === undefined;
@@ -300,6 +336,7 @@ export class Ledger implements PartitionId {
 
   /** With `handOver`, it lists the live leases. */
   snapshot(moment: Moment, handOver: boolean): Checkpoint {
+    if (handOver) this.runs.openAll(false);
     return snapshot(
       this.lineage,
       this.ordering,
@@ -314,6 +351,8 @@ export class Ledger implements PartitionId {
 
   /** Gives its memory back. Returns the holds of its live leases, which the caller must end or take elsewhere. */
   close(): Hold[] {
+    this.unopened.withdraw();
+    this.runs.openAll(false);
     const holds = this.messages.leased.list().flatMap(({ hold }) => hold ?? []);
     this.isServing = false;
     for (const message of this.messages.values()) this.messages.forget(message);
@@ -329,6 +368,7 @@ export class Ledger implements PartitionId {
       if (term > 0 || (state.kind !== "fresh" && state.kind !== "parked")) yield offset;
     for (const { offset } of this.rows.inStates(["unread", "delayed", "scheduled", "due"])) yield offset;
     for (const { offset } of this.rows.withAttempts()) yield offset;
+    yield* this.runs.offsets();
   }
 }
 

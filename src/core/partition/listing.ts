@@ -7,6 +7,8 @@ import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Row, RowState } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
+import type { LeasedRuns } from "./runs/leased-runs.js";
+import type { Unopened } from "./runs/unopened.js";
 import type { Timetable } from "./schedule/timetable.js";
 import type { Shrinker } from "./shrinker.js";
 
@@ -27,11 +29,13 @@ const ROWS_BY_STATE: Readonly<Record<MessageState, readonly RowState[]>> = {
   "dead-lettering": [],
 };
 
-/** One partition's open messages as operators see them. Nothing here changes one. */
+/** One partition's open messages as operators see them. Nothing here changes one, but those of a run are opened to be seen. */
 export class Listing {
   constructor(
     private readonly id: PartitionId,
     private readonly messages: OpenMessages,
+    private readonly unopened: Unopened,
+    private readonly runs: Pick<LeasedRuns, "open" | "openAll" | "offsets">,
     private readonly rows: Rows,
     private readonly shrinker: Shrinker,
     private readonly keys: KeyOrder,
@@ -41,6 +45,9 @@ export class Listing {
   ) {}
 
   oldest(nowMs: number): Oldest | undefined {
+    const [firstInRun] = this.runs.offsets();
+    if (firstInRun !== undefined) this.runs.open(firstInRun);
+    else if (this.messages.fresh.size === 0 && this.unopened.count > 0) this.unopened.open(1, nowMs);
     const offset = this.oldestOffset();
     if (offset === Infinity) return undefined;
     const row = this.rows.get(offset);
@@ -63,6 +70,8 @@ export class Listing {
 
   /** The first open messages above an offset. */
   list(aboveOffset: number, state: MessageState | undefined, most: number, nowMs: number): Description[] {
+    this.runs.openAll(true);
+    if (this.unopened.count > 0) this.unopened.open(most, nowMs);
     const found = [...this.messages.values()]
       .filter((message) => message.offset > aboveOffset && (state === undefined || stateOf(message) === state))
       .sort((a, b) => a.offset - b.offset)

@@ -12,6 +12,7 @@ import type { ReadyMessages } from "./ready-messages.js";
 import type { Row } from "./rows/row.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import type { LeasedRuns } from "./runs/leased-runs.js";
 import type { Prefetch } from "./schedule/prefetch.js";
 import type { Shrinker } from "./shrinker.js";
 
@@ -68,6 +69,7 @@ export class Payloads {
 
   constructor(
     private readonly messages: OpenMessages,
+    private readonly runs: Pick<LeasedRuns, "count" | "openAll">,
     private readonly rows: Rows,
     private readonly shrinker: Shrinker,
     private readonly keys: Pick<KeyOrder, "find" | "movesApart">,
@@ -152,7 +154,7 @@ export class Payloads {
     const { leased, setAside, deadLetters } = this.messages;
     const beyond = ({ size }: SizedLane): number => Math.max(0, size - this.suspectLimit.count);
     const suspects = beyond(setAside.suspect) + beyond(setAside["last-attempt"]);
-    return leased.size + setAside.none.size + suspects + deadLetters.size;
+    return leased.size + this.runs.count + setAside.none.size + suspects + deadLetters.size;
   }
 
   /** Like `missingOffset`, for the set-aside message that a stream waits for. */
@@ -182,6 +184,7 @@ export class Payloads {
 
   /** Drops payloads of one tier, furthest from their turn first, for as long as `isWanted`. */
   drop(tier: Tier, isWanted: () => boolean, nowMs: number): void {
+    if (tier === "leased") this.runs.openAll(false);
     const loaded = this.inTier(tier).filter(({ payload }) => payload !== undefined);
     for (const message of loaded.sort((a, b) => b.offset - a.offset)) {
       if (!isWanted()) break;

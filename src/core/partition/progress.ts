@@ -81,6 +81,21 @@ export class Progress {
     else if (this.admission.admit(offset) && this.gaps.size > 0) this.absorbGaps(offset + 1);
   }
 
+  /** Admits offsets that have not been read, for as long as there is room. Returns where it has stopped. */
+  admitFrom(from: number, to: number, roomBytes: number): number {
+    if (this.admission !== undefined) return this.admission.admitFrom(from, to, roomBytes);
+    const end = this.isUnlimited ? to : Math.min(to, Math.max(this.startedBelow, from + 1));
+    this.admit(end - 1);
+    return end;
+  }
+
+  /** They must be admitted and open. */
+  finishAll(from: number, to: number): void {
+    this.admission?.noteFinishes(from, to);
+    this.done.add(from, to);
+    this.changes.add(from, to);
+  }
+
   /** The offset must be admitted and open. */
   finish(offset: number): void {
     this.admission?.noteFinish(offset);

@@ -1,7 +1,7 @@
 import type { Counters } from "../counters.js";
 import { Hold, RISKS, type Risk } from "../lease/hold.js";
 import { OwnLease, type Taker } from "../lease/lease.js";
-import { LeaseIdWriter, type LeaseScope } from "../lease/lease-id.js";
+import type { LeaseIdWriter, LeaseScope } from "../lease/lease-id.js";
 import type { Message } from "../message.js";
 import type { Flow, LedgerEvents } from "./flow.js";
 import type { OpenMessage } from "./open-message.js";
@@ -9,6 +9,8 @@ import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
 import type { Rules } from "./rules.js";
+import type { LeasedRuns } from "./runs/leased-runs.js";
+import type { Unopened } from "./runs/unopened.js";
 
 /** One new message is read for each retry that goes, once this many have. No more than the second number are owed. */
 const RETRIES_PER_READ = 64;
@@ -30,7 +32,6 @@ export interface Candidate {
  * set aside, for their size or their risk, wait for a stream that suits them, and hold up nothing.
  */
 export class ReadyMessages {
-  private readonly ids: LeaseIdWriter;
   private largeLeasedAtMs = -Infinity;
   private returnedLast = false;
   private retriesSinceRead = 0;
@@ -38,7 +39,10 @@ export class ReadyMessages {
 
   constructor(
     private readonly scope: LeaseScope,
+    private readonly ids: LeaseIdWriter,
     private readonly messages: OpenMessages,
+    private readonly unopened: Unopened,
+    private readonly runs: Pick<LeasedRuns, "lease">,
     private readonly rows: Pick<Rows, "counts">,
     private readonly progress: Progress,
     private readonly flow: Flow,
@@ -47,9 +51,7 @@ export class ReadyMessages {
     private readonly events: Pick<LedgerEvents, "isFull">,
     /** Whether the partition may give no lease at all for now. */
     private readonly isHeldBack: (nowMs: number) => boolean,
-  ) {
-    this.ids = new LeaseIdWriter(scope);
-  }
+  ) {}
 
   /** All that wait for nothing but a worker, or for their payload. */
   get count(): number {
@@ -62,7 +64,7 @@ export class ReadyMessages {
   }
 
   get plainCount(): number {
-    return this.messages.fresh.size + this.messages.ready.size;
+    return this.messages.fresh.size + this.messages.ready.size + this.unopened.count;
   }
 
   get setAsideCount(): number {
@@ -127,30 +129,39 @@ export class ReadyMessages {
   /** Plain messages that could be leased now, as far as can be told without leasing them. */
   countLeasable(nowMs: number): number {
     if (this.peek(nowMs) === undefined) return 0;
-    return this.messages.ready.size + (this.isCheckpointFull ? 0 : this.messages.fresh.size);
+    const { messages, unopened } = this;
+    if (this.isCheckpointFull) return messages.ready.size;
+    return messages.ready.size + messages.fresh.size + (unopened.count > 0 ? unopened.offer.followingCount : 0);
   }
 
   /** The size of the next plain message, or undefined if there is none. */
   nextBytes(nowMs: number): number | undefined {
-    return this.peek(nowMs)?.bytes;
+    const next = this.peek(nowMs);
+    return next === "unopened" ? this.unopened.nextBytes : next?.bytes;
   }
 
   /** Leases plain messages for as long as the stream takes them, up to `most`. Returns how many. */
-  leaseRun(taker: Taker, most: number, nowMs: number): number {
+  leasePlain(taker: Taker, most: number, nowMs: number): number {
     const leaseMs = taker.leaseMs(this.rules.policy);
-    let run = 0;
-    for (; run < most; run++) {
+    let count = 0;
+    while (count < most) {
       const next = this.peek(nowMs);
-      if (next === undefined || !taker.canTake(next.bytes)) break;
+      if (next === undefined || !taker.canTake(next === "unopened" ? this.unopened.nextBytes : next.bytes)) break;
+      if (next === "unopened") {
+        count += this.leaseRun(taker, most - count, leaseMs, nowMs);
+        continue;
+      }
       this.returnedLast = next.state.kind === "ready";
       if (!this.returnedLast) this.progress.admit(next.offset);
       this.lease(next, taker, "none", leaseMs, nowMs);
+      count++;
     }
-    return run;
+    return count;
   }
 
   /** Passes over the next plain message, which fits no stream. */
   setAsideNext(nowMs: number): void {
+    if (this.peek(nowMs) === "unopened") this.unopened.open(1, nowMs);
     this.flow.setAside(this.peek(nowMs) as OpenMessage, nowMs);
   }
 
@@ -182,16 +193,25 @@ export class ReadyMessages {
   }
 
   /** New and returning messages alternate, so neither starves the other. */
-  private peek(nowMs: number): OpenMessage | undefined {
+  private peek(nowMs: number): OpenMessage | "unopened" | undefined {
     this.flow.tidy(nowMs);
     if (this.isHeldBack(nowMs)) return undefined;
     const returning = this.messages.ready.first;
     if (returning !== undefined && !this.returnedLast) return returning;
     const fresh = this.messages.fresh.first;
-    if (fresh === undefined) return returning;
+    if (fresh === undefined) return this.unopened.count > 0 ? "unopened" : returning;
     if (this.flow.canAdmit(fresh.offset)) return fresh;
     this.events.isFull();
     return returning;
+  }
+
+  private leaseRun(taker: Taker, most: number, leaseMs: number, nowMs: number): number {
+    const { unopened } = this;
+    const wanted = this.messages.ready.size > 0 ? 1 : Math.min(most, unopened.count);
+    const count = this.runs.lease(unopened.offer, taker, wanted, leaseMs, nowMs);
+    this.returnedLast = false;
+    this.noteRead(count);
+    return count;
   }
 
   private lease(message: OpenMessage, taker: Taker, risk: Risk, leaseMs: number, nowMs: number): void {

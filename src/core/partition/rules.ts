@@ -104,8 +104,8 @@ export class Rules {
     return backoffMs(DEAD_LETTER_BACKOFF, refusedWrites, this.random);
   }
 
-  noteSuccess(): void {
-    this.brake.add(1);
+  noteSuccess(count = 1): void {
+    this.brake.add(count);
     this.braking = false;
   }
 

@@ -4,6 +4,7 @@ import { nextKnownFinder } from "./next-known.js";
 import type { OpenMessages } from "./open-messages.js";
 import type { Progress } from "./progress.js";
 import type { Rows } from "./rows/rows.js";
+import type { LeasedRuns } from "./runs/leased-runs.js";
 import type { Timetable } from "./schedule/timetable.js";
 
 /** One partition's open messages, as the copier sees them when it looks for those that may stay beyond retention. */
@@ -13,6 +14,7 @@ export class Stayers {
 
   constructor(
     private readonly messages: OpenMessages,
+    private readonly runs: Pick<LeasedRuns, "has" | "payloadOf">,
     private readonly rows: Rows,
     private readonly progress: Progress,
     readonly longWaits: LongWaits,
@@ -37,7 +39,7 @@ export class Stayers {
   }
 
   payloadOf(offset: number): Message | undefined {
-    return this.messages.get(offset)?.payload;
+    return this.messages.get(offset)?.payload ?? this.runs.payloadOf(offset);
   }
 
   /** Undefined for an offset that is no open message. */
@@ -50,7 +52,7 @@ export class Stayers {
       return kind === "delayed" ? message.rank - nowMs : kind === "scheduled" ? message.rank - wallMs : 0;
     }
     const scheduledAtMs = rows.scheduledAtMsOf(offset);
-    if (scheduledAtMs === undefined) return undefined;
+    if (scheduledAtMs === undefined) return this.runs.has(offset) ? 0 : undefined;
     return Math.max(0, scheduledAtMs > 0 ? scheduledAtMs - wallMs : (rows.dueAtMsOf(offset) as number) - nowMs);
   }
 }

@@ -84,6 +84,10 @@ export class Credit {
     return bytes <= this.freeBytes || this.isEmpty;
   }
 
+  fitsAll(count: number, bytes: number): boolean {
+    return count <= this.places && bytes <= this.freeBytes;
+  }
+
   /** A last attempt and another suspect never share a stream, so that neither can take the other with it. */
   accepts(risk: Risk): boolean {
     if (risk === "none") return true;
@@ -95,7 +99,7 @@ export class Credit {
 
   /** Counts a new lease. */
   spend(lease: Weight): void {
-    this.given++;
+    this.given += lease.count;
     this.add(lease);
   }
 
@@ -132,8 +136,8 @@ export class Credit {
     return loan;
   }
 
-  private tally({ bytes, risk }: Weight, sign: 1 | -1): void {
-    this.count += sign;
+  private tally({ count, bytes, risk }: Weight, sign: 1 | -1): void {
+    this.count += sign * count;
     this.bytes += sign * bytes;
     if (risk === "suspect") this.suspects += sign;
     else if (risk === "last-attempt") this.lastAttempts += sign;

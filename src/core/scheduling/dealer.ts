@@ -10,13 +10,13 @@ export interface Undecoded {
   readonly readyEstimate: number;
   /** Has this many of a partition's messages ready, if that needs no wait. */
   topUp(ledger: Ledger, count: number, nowMs: number): void;
-  leased(count: number): void;
+  leased(count: number, nowMs: number): void;
 }
 
 /** The most that one partition gives before the next has its turn. */
-const MAX_RUN = 256;
-/** A stream's room is filled from at least this many runs, so that partitions share it. */
-const MIN_RUNS = 8;
+const MAX_HELPING = 256;
+/** A stream's room is filled from at least this many helpings, so that partitions share it. */
+const MIN_HELPINGS = 8;
 
 /**
  * Deals plain messages to streams with room: streams in turn, and partitions in turn. One that fits no stream is set aside.
@@ -49,7 +49,7 @@ export class Dealer {
     let mostFreeBytes = -1;
     let served: Stream | undefined;
     let owed = 0;
-    let longestRun = 0;
+    let helping = 0;
     let isDone = true;
     for (let ledger = ledgers.nextInTurn(nowMs); ledger !== undefined; ledger = ledgers.nextInTurn(nowMs)) {
       const { ready } = ledger;
@@ -82,18 +82,20 @@ export class Dealer {
         if (!isDone) break;
         served = stream;
         owed = this.nextShare(Math.min(turn.permitsLeft, Math.max(undecoded.readyEstimate, ready.plainCount)));
-        longestRun = Math.max(
+        helping = Math.max(
           1,
-          Math.min(MAX_RUN, Math.floor(Math.min(turn.permitsLeft, stream.credit.places) / MIN_RUNS)),
+          Math.min(MAX_HELPING, Math.floor(Math.min(turn.permitsLeft, stream.credit.places) / MIN_HELPINGS)),
         );
       }
-      const most = Math.min(turn.permitsLeft, owed, longestRun);
+      const most = Math.min(turn.permitsLeft, owed, helping);
       // One more keeps the partition in its line.
       if (ready.plainCount <= most) undecoded.topUp(ledger, most + 1, nowMs);
-      const run = ready.leaseRun(stream, most, nowMs);
-      turn.granted += run;
-      owed -= run;
-      undecoded.leased(run);
+      const count = ready.leasePlain(stream, most, nowMs);
+      turn.granted += count;
+      owed -= count;
+      undecoded.leased(count, nowMs);
+      // A partition has only one stretch at hand at a time.
+      if (ready.plainCount === 0) undecoded.topUp(ledger, 1, nowMs);
       if (owed === 0) line.sendToBack(stream);
       else line.review(stream);
       ledgers.sendToBack(ledger);

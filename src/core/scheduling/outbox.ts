@@ -1,8 +1,9 @@
-import { type Lease, leaseBytes } from "../lease/lease.js";
+import { type Grant, leaseBytes } from "../lease/lease.js";
+import { Run } from "../lease/run.js";
 
 /** What one response carries. */
 export interface Delivery {
-  readonly leases: readonly Lease[];
+  readonly grants: readonly Grant[];
   readonly lostLeaseIds: readonly string[];
 }
 
@@ -13,25 +14,29 @@ const LEASE_FRAME_BYTES = 128;
 
 /** What one stream is about to be sent. */
 export class Outbox {
-  private leases: Lease[] = [];
+  private grants: Grant[] = [];
   private readonly lostLeaseIds: string[] = [];
   private bytes = 0;
 
   get hasLeases(): boolean {
-    return this.leases.length > 0;
+    return this.grants.length > 0;
   }
 
   get hasNews(): boolean {
-    return this.leases.length > 0 || this.lostLeaseIds.length > 0;
+    return this.grants.length > 0 || this.lostLeaseIds.length > 0;
   }
 
   hasSpaceFor(bytes: number): boolean {
-    return this.leases.length === 0 || this.bytes + bytes <= MAX_DELIVERY_BYTES;
+    return this.grants.length === 0 || this.bytes + bytes <= MAX_DELIVERY_BYTES;
   }
 
-  add(lease: Lease): void {
-    this.leases.push(lease);
-    this.bytes += deliveryBytes(lease);
+  hasSpaceForRun(count: number, bytes: number, labelBytes: number): boolean {
+    return this.bytes + runBytes(count, bytes, labelBytes) <= MAX_DELIVERY_BYTES;
+  }
+
+  add(grant: Grant): void {
+    this.grants.push(grant);
+    this.bytes += deliveryBytes(grant);
   }
 
   addLost(leaseId: string): void {
@@ -44,14 +49,14 @@ export class Outbox {
     const over =
       this.bytes <= MAX_DELIVERY_BYTES
         ? -1
-        : this.leases.findIndex((lease) => {
-            bytes += deliveryBytes(lease);
+        : this.grants.findIndex((grant) => {
+            bytes += deliveryBytes(grant);
             return bytes > MAX_DELIVERY_BYTES;
           });
-    const rest = over < 0 ? [] : this.leases.splice(Math.max(1, over));
-    const delivery = { leases: this.leases, lostLeaseIds: rest.length === 0 ? this.lostLeaseIds.splice(0) : [] };
-    this.leases = rest;
-    this.bytes = rest.reduce((sum, lease) => sum + deliveryBytes(lease), 0);
+    const rest = over < 0 ? [] : this.grants.splice(Math.max(1, over));
+    const delivery = { grants: this.grants, lostLeaseIds: rest.length === 0 ? this.lostLeaseIds.splice(0) : [] };
+    this.grants = rest;
+    this.bytes = rest.reduce((sum, grant) => sum + deliveryBytes(grant), 0);
     return delivery;
   }
 
@@ -62,6 +67,12 @@ export class Outbox {
   }
 }
 
-function deliveryBytes(lease: Lease): number {
-  return leaseBytes(lease) + LEASE_FRAME_BYTES;
+/** A run may be sent as single leases. */
+function deliveryBytes(grant: Grant): number {
+  if (!(grant instanceof Run)) return leaseBytes(grant) + LEASE_FRAME_BYTES;
+  return runBytes(grant.count, grant.bytes, grant.ids.maxLength + grant.topic.length);
+}
+
+function runBytes(count: number, bytes: number, labelBytes: number): number {
+  return bytes + count * (labelBytes + LEASE_FRAME_BYTES);
 }

@@ -1,5 +1,5 @@
 import { Hold, type LeaseEnd, type Weight } from "../lease/hold.js";
-import type { Lease } from "../lease/lease.js";
+import type { Grant } from "../lease/lease.js";
 import type { Policy } from "../policy.js";
 import { type Bounds, Credit } from "./credit.js";
 import { type Delivery, Outbox } from "./outbox.js";
@@ -100,10 +100,10 @@ export class WorkerStream implements Stream {
   }
 
   /** Its leases live on. Returns those that were never sent. */
-  close(): readonly Lease[] {
+  close(): readonly Grant[] {
     this.closed = true;
     this.line.review(this);
-    return this.outbox.takeAll().leases;
+    return this.outbox.takeAll().grants;
   }
 
   /** With no purpose, it is refilled again. */
@@ -117,14 +117,18 @@ export class WorkerStream implements Stream {
     return this.credit.places > 0 && this.credit.fits(bytes) && this.outbox.hasSpaceFor(bytes);
   }
 
+  canTakeRun(count: number, bytes: number, labelBytes: number): boolean {
+    return this.credit.fitsAll(count, bytes) && this.outbox.hasSpaceForRun(count, bytes, labelBytes);
+  }
+
   /** The caller then has the line review it, once for all that it gives. */
-  give(lease: Lease, hold: Hold): void {
+  give(grant: Grant, hold: Hold): void {
     if (hold.risk === "last-attempt" && this.credit.isEmpty) this.reservation.start({ kind: "alone" }, hold.sinceMs);
     else if (this.reservation.purpose?.kind !== "alone") this.reservation.end(hold.sinceMs);
     if (!this.outbox.hasLeases) this.host.hasNews();
     this.givenAtMs = hold.sinceMs;
     this.credit.spend(hold);
-    this.outbox.add(lease);
+    this.outbox.add(grant);
   }
 
   /** Counts a lease that the worker has from an earlier stream. */

@@ -1,4 +1,4 @@
-import { ByteReader } from "../byte-reader.js";
+import { ByteReader } from "../../core/records/byte-reader.js";
 import { Encoder } from "../kafkajs/internals.js";
 
 // Kafka's consumer protocol is the envelope of what members tell each other, so that Kafka's tools can describe

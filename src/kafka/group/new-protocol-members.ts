@@ -1,4 +1,4 @@
-import { ByteReader } from "../byte-reader.js";
+import { ByteReader } from "../../core/records/byte-reader.js";
 import type { Channel } from "../channel.js";
 import { Code, check, groupAcl } from "../error-codes.js";
 import type { Coded } from "../kafkajs/calls.js";

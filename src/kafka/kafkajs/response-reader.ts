@@ -1,4 +1,5 @@
 import type { OnReadOpts } from "node:net";
+import { responseMemory } from "../fetch-memory.js";
 
 const SIZE_BYTES = 4;
 /** Every socket reads into this, and what it read is copied out before another can. */
@@ -10,7 +11,7 @@ const shared = Buffer.allocUnsafeSlow(64 * 1024);
  */
 export class ResponseReader {
   private readonly size = Buffer.alloc(SIZE_BYTES);
-  private target = this.size;
+  private target: Buffer = this.size;
   private filled = 0;
 
   /** `accepts` is asked before memory is taken for a response. After a no, the socket must be closed. */
@@ -39,7 +40,7 @@ export class ResponseReader {
     this.filled = 0;
     if (target === size) {
       if (!this.accepts(size.readInt32BE())) return false;
-      this.target = Buffer.allocUnsafe(size.readInt32BE());
+      this.target = responseMemory.take(size.readInt32BE());
     } else {
       this.target = size;
       this.received(target);

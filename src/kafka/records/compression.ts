@@ -3,8 +3,8 @@ import { crc32c } from "@node-rs/crc32";
 import { compressFrameSync, decompressFrameSync } from "lz4-napi";
 import { compressSync, uncompressSync } from "snappy";
 import { ZSTDDecoder } from "zstddec/stream";
+import { ByteReader } from "../../core/records/byte-reader.js";
 import type { Compression } from "../../log/log.js";
-import { ByteReader } from "../byte-reader.js";
 
 /** The most that one batch may inflate to. Each codec checks before it allocates. */
 export const MAX_INFLATED_BYTES = 128 * 1024 * 1024;

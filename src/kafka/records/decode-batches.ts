@@ -1,15 +1,14 @@
 import { crc32c } from "@node-rs/crc32";
-import type { Message } from "../../core/message.js";
-import type { Piece } from "../../log/log.js";
+import { ByteReader } from "../../core/records/byte-reader.js";
+import { Stretch } from "../../core/records/stretch.js";
+import { decodeSlab, PIECE_BYTES, PIECE_RECORDS, WireSlab } from "../../core/records/wire-message.js";
+import type { Piece, StretchPiece } from "../../log/log.js";
 import { LogError } from "../../log/log-error.js";
-import { ByteReader } from "../byte-reader.js";
 import { AT, ATTRIBUTE, MAGIC } from "./batch-layout.js";
 import { inflate } from "./compression.js";
-import { WireMessage, WireSlab } from "./wire-message.js";
 
-/** The records of a piece share one copy. These are its limits, but it has at least one record. */
-const PIECE_BYTES = 32 * 1024;
-const PIECE_RECORDS = 64;
+/** A run of fewer messages costs more than they do alone. */
+const MIN_STRETCH = 3;
 const ABORT_MARKER = 0;
 
 export interface AbortedTransaction {
@@ -31,12 +30,32 @@ export function firstBatchBytes(records: Buffer): number {
  * Decodes what a fetch at `fromOffset` gave for one partition, a piece at a time. Aborted records
  * and markers give pieces with no messages, so that the position still moves past them.
  */
-export function* decodeBatches(
+export function decodeBatches(
   records: Buffer,
   aborted: readonly AbortedTransaction[],
   partitionName: string,
   fromOffset: number,
 ): Generator<Piece> {
+  return readBatches(records, aborted, partitionName, fromOffset, undefined) as Generator<Piece>;
+}
+
+/** The same, but it decodes nothing that can be left in a stretch. */
+export function scanBatches(
+  slab: WireSlab,
+  aborted: readonly AbortedTransaction[],
+  partitionName: string,
+  fromOffset: number,
+): Generator<Piece | StretchPiece> {
+  return readBatches(slab.data, aborted, partitionName, fromOffset, slab);
+}
+
+function* readBatches(
+  records: Buffer,
+  aborted: readonly AbortedTransaction[],
+  partitionName: string,
+  fromOffset: number,
+  slab: WireSlab | undefined,
+): Generator<Piece | StretchPiece> {
   const upcoming = [...aborted].sort((a, b) => b.firstOffset - a.firstOffset);
   const aborting = new Set<bigint>();
   let offset = fromOffset;
@@ -57,14 +76,11 @@ export function* decodeBatches(
         aborting.size > 0 &&
         (attributes & ATTRIBUTE.transactional) !== 0 &&
         aborting.has(batch.readBigInt64BE(AT.producerId));
-      if (attributes & ATTRIBUTE.control) {
-        // A marker's key is a version and a type, of two bytes each. Compaction may have emptied its batch.
-        const key = isAborted ? [...decodeRecords(batch, baseOffset, nextOffset)][0]?.messages[0]?.key : undefined;
-        if (key && Buffer.from(key).readInt16BE(2) === ABORT_MARKER)
-          aborting.delete(batch.readBigInt64BE(AT.producerId));
-      }
-      const isData = !isAborted && (attributes & ATTRIBUTE.control) === 0;
-      for (const piece of isData ? decodeRecords(batch, baseOffset, nextOffset) : [{ messages: [], nextOffset }]) {
+      const isMarker = (attributes & ATTRIBUTE.control) !== 0;
+      if (isMarker && isAborted && isAbortMarker(batch, nextOffset))
+        aborting.delete(batch.readBigInt64BE(AT.producerId));
+      const isData = !isAborted && !isMarker;
+      for (const piece of isData ? decodeRecords(batch, nextOffset, slab) : [{ messages: [], nextOffset }]) {
         if (piece.nextOffset <= offset) continue;
         offset = piece.nextOffset;
         yield piece;
@@ -89,38 +105,52 @@ function checkBatch(bytes: Buffer): Buffer {
   return batch;
 }
 
-function* decodeRecords(batch: Buffer, baseOffset: number, nextOffset: number): Generator<Piece> {
+/** `fetched` is the slab that the batch lies in. With it, stretches are left as they are. */
+function* decodeRecords(batch: Buffer, nextOffset: number, fetched?: WireSlab): Generator<Piece | StretchPiece> {
   const declared = batch.readInt32BE(AT.recordCount);
   const attributes = batch.readInt16BE(AT.attributes);
   const codec = declared === 0 ? 0 : attributes & ATTRIBUTE.codec;
   const usesAppendTime = (attributes & ATTRIBUTE.logAppendTime) !== 0;
   const timestampMs = new ByteReader(batch, usesAppendTime ? AT.maxTimestamp : AT.baseTimestamp).int64();
-  const source = new ByteReader(inflate(codec, batch.subarray(declared === 0 ? batch.length : AT.records)));
-  const restBytes = codec === 0 ? 0 : source.end;
-  for (let count = 0, from = baseOffset; ; ) {
-    const messages = decodeSlab(nextSlab(source), baseOffset, timestampMs, usesAppendTime);
-    for (const { offset } of messages) {
-      if (offset < from || offset >= nextOffset) throw new Error("its records' offsets are out of order");
-      from = offset + 1;
+  const base = { offset: new ByteReader(batch, AT.baseOffset).int64(), timestampMs, usesAppendTime };
+  const records = inflate(codec, batch.subarray(declared === 0 ? batch.length : AT.records));
+  const restBytes = codec === 0 ? 0 : records.length;
+  const slab = fetched && declared >= MIN_STRETCH ? (codec === 0 ? fetched : new WireSlab(records)) : undefined;
+  const start = slab === undefined ? 0 : records.byteOffset - slab.byteOffset;
+  const source = new ByteReader(slab?.data ?? records, start, start + records.length);
+  let count = 0;
+  let from = base.offset;
+  const pass = (first: number, end: number): void => {
+    if (first < from || end > nextOffset) throw new Error("its records' offsets are out of order");
+    count += end - first;
+    from = end;
+  };
+  const isLast = (): boolean => {
+    if (source.at < source.end) return false;
+    if (count !== declared) throw new Error(`it has ${count} records, not the ${declared} that it declares`);
+    return true;
+  };
+  for (;;) {
+    const stretch = slab && Stretch.scan(slab, source.at, source.end, base);
+    if (stretch !== undefined && stretch.endOffset - stretch.firstOffset >= MIN_STRETCH) {
+      pass(stretch.firstOffset, stretch.endOffset);
+      source.at = stretch.endAt;
+      const endsBatch = isLast() && from === nextOffset;
+      yield { stretch, nextOffset: from, restBytes };
+      if (endsBatch) return;
+      continue;
     }
-    count += messages.length;
-    if (source.at < source.end) yield { messages, nextOffset: from, restBytes };
-    else if (count !== declared) throw new Error(`it has ${count} records, not the ${declared} that it declares`);
-    else return yield { messages, nextOffset, restBytes: undefined };
+    const messages = decodeSlab(nextSlab(source), base);
+    for (const { offset } of messages) pass(offset, offset + 1);
+    if (isLast()) return yield { messages, nextOffset, restBytes: undefined };
+    yield { messages, nextOffset: from, restBytes };
   }
 }
 
-function decodeSlab(slab: WireSlab, baseOffset: number, timestampMs: number, usesAppendTime: boolean): Message[] {
-  const messages: Message[] = [];
-  for (const reader = new ByteReader(slab.data); reader.at < slab.data.length; reader.end = slab.data.length) {
-    const length = reader.varint();
-    reader.end = reader.at + length;
-    reader.skip(1); // attributes, of which none is defined
-    const delayMs = reader.varint();
-    const offset = baseOffset + reader.varint();
-    messages.push(new WireMessage(offset, usesAppendTime ? timestampMs : timestampMs + delayMs, slab, reader));
-  }
-  return messages;
+/** A marker's key is a version and a type, of two bytes each. Compaction may have emptied its batch. */
+function isAbortMarker(batch: Buffer, nextOffset: number): boolean {
+  const key = ([...decodeRecords(batch, nextOffset)][0] as Piece).messages[0]?.key;
+  return key ? Buffer.from(key).readInt16BE(2) === ABORT_MARKER : false;
 }
 
 /** Copies out the records of the next piece. */
@@ -133,5 +163,5 @@ function nextSlab(source: ByteReader): WireSlab {
     end = source.at;
   }
   source.at = end;
-  return new WireSlab(source.bytes, start, end);
+  return WireSlab.copyOf(source.bytes, start, end);
 }

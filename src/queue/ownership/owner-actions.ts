@@ -65,7 +65,8 @@ export class OwnerActions {
   ): Promise<Verdict[]> {
     const highest = new Map<OwnedPartition, number>();
     owners.forEach((owned, index) => {
-      if (owned !== undefined) highest.set(owned, Math.max(highest.get(owned) ?? 0, (refs[index] as LeaseRef).offset));
+      const { offset, count } = refs[index] as LeaseRef;
+      if (owned !== undefined) highest.set(owned, Math.max(highest.get(owned) ?? 0, offset + count - 1));
     });
     const unconfirmed = new Set<OwnedPartition | undefined>();
     await Promise.all(

@@ -1,3 +1,4 @@
+import { Bustle } from "../../core/memory/bustle.js";
 import type { Depth } from "../../core/memory/planner.js";
 import { type Demand, MIN_FETCH_BYTES, ReadAhead } from "../../core/memory/read-ahead.js";
 import type { Usage } from "../../core/memory/usage.js";
@@ -24,6 +25,7 @@ export class Feeder implements Feed, Undecoded {
   /** Partitions that have run low, or whose read has ended, since the last poll. */
   private readonly stirred = new Set<PartitionReader>();
   private readonly reader: Reader;
+  private readonly bustle = new Bustle();
   private sweepAtMs = -Infinity;
   private wanted: ReadAhead;
   private estimate = 0;
@@ -81,7 +83,12 @@ export class Feeder implements Feed, Undecoded {
     reader.decode(count, nowMs);
   }
 
-  leased(count: number): void {
+  isBusy(nowMs: number): boolean {
+    return nowMs < this.bustle.untilMs;
+  }
+
+  leased(count: number, nowMs: number): void {
+    this.bustle.note(count, this.wanted.busyLeases, nowMs);
     this.estimate -= count;
     this.leaseCount += count;
   }
@@ -119,7 +126,7 @@ export class Feeder implements Feed, Undecoded {
     const { usedBytes } = this;
     if (usedBytes < this.heldBytes) this.budget.wakeWaiting(this);
     this.heldBytes = usedBytes;
-    return nextMs;
+    return this.isBusy(nowMs) ? Math.min(nextMs, this.bustle.untilMs) : nextMs;
   }
 
   /** Any queue can cause this, and a fault in it is this queue's. */

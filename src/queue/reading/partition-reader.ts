@@ -1,5 +1,7 @@
 import type { ReadAhead, Urgency } from "../../core/memory/read-ahead.js";
 import { SearchPace } from "../../core/memory/search-pace.js";
+import { COST_BYTES } from "../../core/memory/usage.js";
+import type { Moment } from "../../core/moment.js";
 import type { Reader, ReadResult } from "../../log/log.js";
 import { asLogError, LogError, NewLeader } from "../../log/log-error.js";
 import type { OwnedPartition } from "../ownership/owned-partition.js";
@@ -19,6 +21,8 @@ export interface Feed extends MemoryUser {
   readonly partitionCount: number;
   /** How many plain leases the queue has given. */
   readonly leases: number;
+  /** Whether its messages should go out in runs. */
+  isBusy(nowMs: number): boolean;
   /** Shrinks the waiting messages of all partitions to rows. Returns whether there was any. */
   shrinkWaiting(): boolean;
   /** A read has ended. */
@@ -37,6 +41,8 @@ const MAX_REFUSED_MS = 1000;
 const FEW_BUSY = 64;
 /** The wall clock may step meanwhile. */
 const MAX_WINDOW_REST_MS = 1000;
+/** Other replicas are told of this many messages of a partition that goes out in runs. */
+const MOST_FOLLOWING = 4096;
 
 /** Reads one partition as far as the planner allows, and decodes what it gets as that is wanted. */
 export class PartitionReader {
@@ -119,7 +125,10 @@ export class PartitionReader {
     const { fetched, forward, feed } = this;
     if (fetched === undefined) return false;
     const { ledger } = this.owned;
-    let moment: ReturnType<typeof momentOf> | undefined;
+    const isBusy = feed.isBusy(nowMs);
+    if (isBusy && ledger.unopened.count > 0) return false;
+    ledger.unopened.withdraw();
+    let moment: Moment | undefined;
     // The first piece shows whether the read is sound. After one that was most of it, the next lets it be released.
     let mustTakeNext = atLeastOne;
     const gone = new Gone();
@@ -130,7 +139,11 @@ export class PartitionReader {
         this.makeRoomToOpen(nowMs)
       ) {
         moment ??= momentOf(this.context);
-        const piece = fetched.takePiece();
+        if (isBusy && this.offerStretch(fetched, moment)) {
+          mustTakeNext = false;
+          break;
+        }
+        const piece = fetched.takePiece(ledger.intake.position);
         // Only decoding shows whether a read has got past a fault.
         forward.succeed();
         if (piece !== undefined) gone.add(piece, ledger.intake.receive(piece, moment));
@@ -144,7 +157,7 @@ export class PartitionReader {
     }
     gone.report(this.context, this.owned);
     if (mustTakeNext || !this.owned.hasUnread) fetched.release();
-    if (fetched.isReleased) this.fetched = undefined;
+    if (fetched.isReleased) this.dropFetched(false, nowMs);
     return moment !== undefined;
   }
 
@@ -157,6 +170,7 @@ export class PartitionReader {
     if (this.fetched === undefined || (onlyIdle && isInUse())) return;
     this.fetched.release();
     this.fetched = undefined;
+    ledger.unopened.withdraw();
   }
 
   /** Ends its reads, and drops what they brought. */
@@ -164,6 +178,22 @@ export class PartitionReader {
     this.dropFetched(false, 0);
     this.forward.cancel();
     this.again.cancel();
+  }
+
+  /** Puts the next messages at the ledger's hand unopened, if they can go in a run. Returns whether it did. */
+  private offerStretch(fetched: Fetched, moment: Moment): boolean {
+    const { ledger, marks } = this.owned;
+    const { position } = ledger.intake;
+    const stretch = fetched.peekStretch(position);
+    // The piece after a gap is opened, since that is what tells the ledger of the gap.
+    if (stretch === undefined || stretch.firstOffset > position) return false;
+    const room = this.budget.planner.roomToOpen(this.feed) / COST_BYTES.openMessage / this.feed.partitionCount;
+    const endOffset = Math.min(stretch.endOffset, position + Math.floor(room));
+    const followingCount = Math.min(MOST_FOLLOWING, room, Math.max(endOffset, marks?.stableOffset ?? 0) - position) | 0;
+    if (!ledger.unopened.take({ stretch, endOffset, followingCount, sinceMs: moment.nowMs })) return false;
+    this.forward.succeed();
+    this.trim(this.forward, fetched, moment.nowMs);
+    return true;
   }
 
   private upcomingScheduled(nowMs: number): { readonly offset: number; readonly urgency: Urgency } | undefined {
@@ -286,7 +316,12 @@ export class PartitionReader {
     track.shortage.end();
     // With no room to open more, nothing may be decoded, which is otherwise what shows that a fault has passed.
     if (track === this.forward && this.isCrowded(nowMs)) track.succeed();
-    const fetched = new Fetched(result, budget.planner, feed);
+    const fetched = new Fetched(
+      result,
+      track === this.forward && owned.ledger.unopened.isAllowed,
+      budget.planner,
+      feed,
+    );
     if (track === this.again) this.restore(fetched, offset, nowMs);
     else {
       this.fetched = fetched;
@@ -303,7 +338,7 @@ export class PartitionReader {
     const gone = new Gone();
     let nextOffset = offset;
     try {
-      for (let piece = fetched.takePiece(); piece !== undefined; piece = fetched.takePiece()) {
+      for (let piece = fetched.takePiece(offset); piece !== undefined; piece = fetched.takePiece(nextOffset)) {
         const room = {
           forDueRows: nextOffset === offset ? this.mayReopen : planner.mayReopen(this.feed),
           forPayloads: planner.hasSpareRoom(),

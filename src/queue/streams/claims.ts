@@ -32,7 +32,8 @@ export class Claims {
     const { settings, clock } = this.context;
     const ref = this.ids.read(hold.leaseId);
     const patienceMs = Math.max(MIN_PATIENCE_MS, hold.holder.leaseMs(settings.policy));
-    if (ref?.scope.queue === settings.name) this.open.push({ hold, ref, untilMs: clock.nowMs() + patienceMs });
+    if (ref?.scope.queue === settings.name && ref.count === 1)
+      this.open.push({ hold, ref, untilMs: clock.nowMs() + patienceMs });
     else hold.end("lost", clock.nowMs());
     this.context.wake();
   }

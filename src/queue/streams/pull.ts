@@ -65,9 +65,9 @@ export class Pull {
     for (this.greeted = true; ; ) {
       const update = await this.next();
       if (update.kind === "end") {
-        return update.why === "stopping" ? "stopping" : { leases: [], lostLeaseIds: [], idle: this.host.explainIdle() };
+        return update.why === "stopping" ? "stopping" : { grants: [], lostLeaseIds: [], idle: this.host.explainIdle() };
       }
-      if (update.leases.length === 0) continue;
+      if (update.grants.length === 0) continue;
       this.end("done");
       return update;
     }
@@ -91,7 +91,7 @@ export class Pull {
 
   private deliver(nowMs: number): PullUpdate {
     const delivery = this.stream.takeDelivery();
-    const empty = delivery.leases.length === 0;
+    const empty = delivery.grants.length === 0;
     this.greeted = true;
     if (!empty) this.lastLeaseMs = nowMs;
     return { kind: "delivery", ...delivery, idle: empty ? this.host.explainIdle() : undefined };

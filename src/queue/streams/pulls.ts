@@ -1,4 +1,4 @@
-import type { Lease } from "../../core/lease/lease.js";
+import type { Grant } from "../../core/lease/lease.js";
 import { MAX_LEASE_ID_CHARS } from "../../core/lease/lease-id.js";
 import type { Ledgers } from "../../core/partition/ledgers.js";
 import type { Scheduler } from "../../core/scheduling/scheduler.js";
@@ -11,7 +11,7 @@ import { Pull } from "./pull.js";
 export interface PullsHost {
   explainIdle(stream: WorkerStream): Idle;
   /** A stream has ended. `unsent` are leases that no worker has seen. */
-  streamClosed(stream: WorkerStream, unsent: readonly Lease[], workerLeft: boolean): void;
+  streamClosed(stream: WorkerStream, unsent: readonly Grant[], workerLeft: boolean): void;
 }
 
 /** The workers' streams of one queue on this replica, from their start to their end. */

@@ -33,8 +33,8 @@ export class Authenticator {
     this.getKey = secret ? () => secret : jwt?.jwksUrl === undefined ? undefined : remoteKeys(jwt.jwksUrl, logger);
   }
 
-  /** Never rejects: a refusal is the result. */
-  async authenticate(header: string | undefined): Promise<Caller | ConnectError> {
+  /** Never rejects: a refusal is the result. It gives a promise only for a token that is not one of the file's. */
+  authenticate(header: string | undefined): Caller | ConnectError | Promise<Caller | ConnectError> {
     if (this.settings === undefined) return ANONYMOUS;
     const token = /^bearer +(\S.*)$/i.exec(header ?? "")?.[1];
     if (token === undefined) return refusal('this server needs a token, sent as "authorization: Bearer TOKEN"');

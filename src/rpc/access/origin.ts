@@ -1,13 +1,13 @@
+import type { IncomingHttpHeaders } from "node:http2";
 import { isIP } from "node:net";
 import type { Config } from "../../config/schema.js";
 import { isLoopback } from "../../config/units.js";
-import type { Request } from "../listener.js";
 
 /**
  * Why a request must be taken to come from another site's page, if it must. A page can send to a
  * local server directly, which shows in Origin, or point its own name at it, which shows in Host.
  */
-export function foreignPage({ headers }: Request, { auth, listen, allowedHosts = [] }: Config): string | undefined {
+export function foreignPage(headers: IncomingHttpHeaders, { auth, listen, allowedHosts = [] }: Config): string | undefined {
   const authority = String(headers[":authority"] ?? headers.host ?? "").toLowerCase();
   const hostOf = (text: string): string => text.replace(/:\d+$/, "").replace(/^\[|\]$/g, "");
   const { origin } = headers;

@@ -4,7 +4,7 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Lease } from "../../v1/dispatch_pb.js";
+import type { Lease, Run } from "../../v1/dispatch_pb.js";
 import { file_sublet_v1_dispatch } from "../../v1/dispatch_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
@@ -12,14 +12,14 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file sublet/peer/v1/peer.proto.
  */
 export const file_sublet_peer_v1_peer: GenFile = /*@__PURE__*/
-  fileDesc("ChlzdWJsZXQvcGVlci92MS9wZWVyLnByb3RvEg5zdWJsZXQucGVlci52MSI4CgVGcmFtZRINCgVpdGVtcxgBIAEoCRIgCgZsZWFzZXMYAiADKAsyEC5zdWJsZXQudjEuTGVhc2UyRwoLUGVlclNlcnZpY2USOAoETGluaxIVLnN1YmxldC5wZWVyLnYxLkZyYW1lGhUuc3VibGV0LnBlZXIudjEuRnJhbWUoATABYgZwcm90bzM", [file_sublet_v1_dispatch]);
+  fileDesc("ChlzdWJsZXQvcGVlci92MS9wZWVyLnByb3RvEg5zdWJsZXQucGVlci52MSJWCgVGcmFtZRINCgVpdGVtcxgBIAEoCRIgCgZsZWFzZXMYAiADKAsyEC5zdWJsZXQudjEuTGVhc2USHAoEcnVucxgDIAMoCzIOLnN1YmxldC52MS5SdW4yRwoLUGVlclNlcnZpY2USOAoETGluaxIVLnN1YmxldC5wZWVyLnYxLkZyYW1lGhUuc3VibGV0LnBlZXIudjEuRnJhbWUoATABYgZwcm90bzM", [file_sublet_v1_dispatch]);
 
 /**
  * @generated from message sublet.peer.v1.Frame
  */
 export type Frame = Message<"sublet.peer.v1.Frame"> & {
   /**
-   * A JSON array of the items in src/cluster/link.ts.
+   * A JSON array of the items in src/cluster/links/link.ts.
    *
    * @generated from field: string items = 1;
    */
@@ -31,6 +31,13 @@ export type Frame = Message<"sublet.peer.v1.Frame"> & {
    * @generated from field: repeated sublet.v1.Lease leases = 2;
    */
   leases: Lease[];
+
+  /**
+   * The same for runs.
+   *
+   * @generated from field: repeated sublet.v1.Run runs = 3;
+   */
+  runs: Run[];
 };
 
 /**

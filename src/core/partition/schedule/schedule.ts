@@ -36,6 +36,10 @@ export class Schedule {
     return this.timetable.wallMs;
   }
 
+  get hasDelay(): boolean {
+    return this.timetable.delayMs > 0;
+  }
+
   /** Those that have been read. */
   get count(): number {
     return this.messages.scheduled.size + this.rows.counts.scheduled;

@@ -1,26 +1,72 @@
-import { isUtf8 } from "node:buffer";
-import { HEADER_BYTES, type Header, type Message, type Slab } from "../../core/message.js";
-import { ByteReader } from "../byte-reader.js";
+import { HEADER_BYTES, type Header, type Message, type Slab } from "../message.js";
+import { ByteReader } from "./byte-reader.js";
 
 /** What a buffer of its own costs beyond its bytes. */
 const BUFFER_BYTES = 224;
 const NO_HEADERS: readonly Header[] = [];
+/** The records of a piece share one copy. These are its limits, but it has at least one record. */
+export const PIECE_BYTES = 32 * 1024;
+export const PIECE_RECORDS = 64;
 
-/** A copy of some records, so that holding one of them does not keep a whole fetch alive. */
+/** What the offsets and timestamps of a batch's records count from. */
+export interface BatchBase {
+  readonly offset: number;
+  readonly timestampMs: number;
+  /** All its records then have that timestamp. */
+  readonly usesAppendTime: boolean;
+}
+
+/**
+ * Records as Kafka encoded them. Whoever makes a slab uses it until `release`, and so does whoever calls `retain`. If
+ * one of them never releases it, its memory is only not used again.
+ */
 export class WireSlab implements Slab {
-  readonly data: Buffer;
-  /** All of `data`. Asking a Buffer for it is a call into the runtime. */
+  /** Where `data` lies. Asking a Buffer for that is a call into the runtime. */
   readonly memory: ArrayBufferLike;
+  readonly byteOffset: number;
   readonly bytes: number;
   holders = 0;
   heldBytes = 0;
+  private users = 1;
 
-  constructor(source: Buffer, start: number, end: number) {
-    this.data = Buffer.allocUnsafeSlow(end - start);
-    this.memory = this.data.buffer;
-    source.copy(this.data, 0, start, end);
-    this.bytes = this.data.length + BUFFER_BYTES;
+  constructor(
+    readonly data: Buffer,
+    private readonly onUnused?: () => void,
+  ) {
+    this.memory = data.buffer;
+    this.byteOffset = data.byteOffset;
+    this.bytes = this.memory.byteLength + BUFFER_BYTES;
   }
+
+  /** So that holding one of these records does not keep a whole fetch alive. */
+  static copyOf(source: Buffer, start: number, end: number): WireSlab {
+    const data = Buffer.allocUnsafeSlow(end - start);
+    source.copy(data, 0, start, end);
+    return new WireSlab(data);
+  }
+
+  retain(): void {
+    if (this.users++ <= 0) throw new Error("a slab is used after its memory was given back");
+  }
+
+  release(): void {
+    if (--this.users === 0) this.onUnused?.();
+  }
+}
+
+/** Throws a RangeError if a record is malformed. */
+export function decodeSlab(slab: WireSlab, base: BatchBase, start = 0, end = slab.data.length): Message[] {
+  const { timestampMs, usesAppendTime } = base;
+  const messages: Message[] = [];
+  for (const reader = new ByteReader(slab.data, start, end); reader.at < end; reader.end = end) {
+    const length = reader.varint();
+    reader.end = reader.at + length;
+    reader.skip(1); // attributes, of which none is defined
+    const delayMs = reader.varint();
+    const offset = base.offset + reader.varint();
+    messages.push(new WireMessage(offset, usesAppendTime ? timestampMs : timestampMs + delayMs, slab, reader));
+  }
+  return messages;
 }
 
 /** A record left as Kafka encoded it. Its parts are cut out only when they are asked for. */
@@ -76,7 +122,7 @@ export class WireMessage implements Message {
       const valueLength = reader.varint();
       const value = this.view(skipNullable(reader, valueLength), valueLength);
       const key = rawKey.toString();
-      return key.includes("\ufffd") && !isUtf8(rawKey) ? { key, value, rawKey } : { key, value };
+      return key.includes("\ufffd") && !rawKey.equals(Buffer.from(key)) ? { key, value, rawKey } : { key, value };
     });
   }
 
@@ -103,13 +149,13 @@ export class WireMessage implements Message {
   }
 
   detach(): Message {
-    const slab = new WireSlab(this.slab.data, this.start, this.end);
+    const slab = WireSlab.copyOf(this.slab.data, this.start, this.end);
     return new WireMessage(this.offset, this.timestampMs, slab, new ByteReader(slab.data));
   }
 
   private view(at: number, length: number): Uint8Array | null {
-    const { memory } = this.slab;
-    return length < 0 ? null : new Uint8Array(memory, at, length);
+    const { memory, byteOffset } = this.slab;
+    return length < 0 ? null : new Uint8Array(memory, byteOffset + at, length);
   }
 }
 

@@ -46,6 +46,20 @@ export class ByteReader {
 
   /** Zigzag, as inside records. */
   varint(): number {
+    const { bytes, at } = this;
+    // Nearly all have one byte or two.
+    if (at + 1 < this.end) {
+      const low = bytes[at] as number;
+      const high = low < 128 ? 0 : (bytes[at + 1] as number);
+      if (high < 128) {
+        this.at = at + 1 + (low >> 7);
+        return (((low & 127) | (high << 7)) >> 1) ^ -(low & 1);
+      }
+    }
+    return this.longVarint();
+  }
+
+  private longVarint(): number {
     const value = this.unsignedVarint();
     if (value < 2 ** 31) return (value >>> 1) ^ -(value & 1);
     return value % 2 === 0 ? value / 2 : -(value + 1) / 2;

@@ -1,0 +1,203 @@
+import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from "node:http2";
+import { fromBinary } from "@bufbuild/protobuf";
+import { ConnectError } from "@connectrpc/connect";
+import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
+import {
+  AckResponseSchema,
+  DispatchService,
+  ExtendRequestSchema,
+  type LeaseFailure,
+  NackRequestSchema,
+  type SettleRequest,
+} from "../../gen/sublet/v1/dispatch_pb.js";
+import type { Replica } from "../server/replica.js";
+import { encodeFrame, FRAME_HEAD_BYTES } from "../wire/frames.js";
+import type { Caller } from "./access/caller.js";
+import type { Gate } from "./access/gate.js";
+import { toConnectError } from "./errors.js";
+import { LIMITS } from "./limits.js";
+import { settle } from "./settle-calls.js";
+import { decodeAckRequest } from "./settle-decoder.js";
+
+type Settlement = SettleRequest["settlement"];
+type Decode = (message: Buffer) => Settlement;
+
+const METHODS = new Map<string | undefined, Decode>([
+  [`/${DispatchService.typeName}/Ack`, (bytes) => ({ case: "ack", value: decodeAckRequest(bytes) })],
+  [`/${DispatchService.typeName}/Nack`, (bytes) => ({ case: "nack", value: fromBinary(NackRequestSchema, bytes) })],
+  [`/${DispatchService.typeName}/Extend`, (bytes) => ({ case: "extend", value: fromBinary(ExtendRequestSchema, bytes) })],
+]);
+const TIMEOUT = /^\d{1,8}[HMSmun]$/;
+const ACCEPTS_GZIP = /(^|,)\s*gzip\s*(,|$)/;
+const PLAIN_HEADERS: OutgoingHttpHeaders = { ":status": 200, "content-type": "application/grpc+proto" };
+const GZIP_HEADERS: OutgoingHttpHeaders = { ...PLAIN_HEADERS, "grpc-encoding": "gzip" };
+const OK: OutgoingHttpHeaders = { "grpc-status": "0" };
+const NO_FAILURES = Buffer.alloc(FRAME_HEAD_BYTES);
+/** A body that has not ended within one or two of these is left to Connect, which has the limit on its time. */
+const PATIENCE_MS = 20;
+
+/**
+ * Answers plain binary gRPC calls of Ack, Nack and Extend straight on their HTTP/2 streams. Connect's generators and
+ * signals, and Node's request and response objects, cost many times what an ack does.
+ *
+ * It takes only what is beyond doubt. A call that is refused, slow, large or odd in any way goes to Connect with all
+ * that has been read of it, so no refusal is worded here.
+ */
+export class QuickCalls {
+  /** The calls whose bodies have not ended: those since the last sweep, and those before it. */
+  private arriving = { young: new Set<QuickCall>(), old: new Set<QuickCall>() };
+  private timer: NodeJS.Timeout | undefined;
+  private authority: string | undefined;
+
+  constructor(
+    readonly replica: Replica,
+    readonly gate: Gate,
+  ) {}
+
+  /** `pass` has Connect serve the stream. */
+  serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, pass: () => void): void {
+    const decode = METHODS.get(headers[":path"]);
+    if (decode === undefined || stream.endAfterHeaders || !this.isPlain(headers) || this.gate.foreignPage(headers)) {
+      pass();
+      return;
+    }
+    stream.on("error", ignore);
+    const start = (identified: Caller | ConnectError): void => {
+      if (stream.destroyed) return;
+      const caller = this.gate.enter("checked", identified);
+      if (caller instanceof ConnectError) pass();
+      else this.await(new QuickCall(this, stream, headers, decode, caller, pass));
+    };
+    const identified = this.gate.identify("checked", headers);
+    if (identified instanceof Promise) void identified.then(start);
+    else start(identified);
+  }
+
+  /** Its body has ended, or it has been given up. */
+  arrived(call: QuickCall): void {
+    if (!this.arriving.young.delete(call)) this.arriving.old.delete(call);
+  }
+
+  private isPlain(headers: IncomingHttpHeaders): boolean {
+    const { "content-type": type, "grpc-encoding": encoding, "grpc-timeout": timeout, ":authority": authority } = headers;
+    if (authority === undefined || (authority !== this.authority && !URL.canParse(`http://${authority}`))) return false;
+    this.authority = authority;
+    return (
+      headers[":method"] === "POST" &&
+      (type === "application/grpc" || type === "application/grpc+proto") &&
+      (encoding === undefined || encoding === "identity") &&
+      (timeout === undefined || TIMEOUT.test(String(timeout))) &&
+      headers.expect === undefined
+    );
+  }
+
+  private await(call: QuickCall): void {
+    this.arriving.young.add(call);
+    this.timer ??= setInterval(() => this.sweep(), PATIENCE_MS).unref();
+  }
+
+  private sweep(): void {
+    const { young, old } = this.arriving;
+    for (const call of old) call.giveUp();
+    this.arriving = { young: old, old: young };
+    if (young.size > 0) return;
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+}
+
+/** One call that has passed the gate. */
+class QuickCall {
+  private readonly chunks: Buffer[] = [];
+  private bytes = 0;
+
+  constructor(
+    private readonly calls: QuickCalls,
+    private readonly stream: ServerHttp2Stream,
+    private readonly headers: IncomingHttpHeaders,
+    private readonly decode: Decode,
+    private readonly caller: Caller,
+    private readonly pass: () => void,
+  ) {
+    stream.on("data", this.onData).on("end", this.onEnd).on("close", this.onClose);
+  }
+
+  /** Hands it to Connect, which puts it through the gate again. */
+  giveUp(): void {
+    const { stream, chunks } = this;
+    stream.pause().off("data", this.onData).off("end", this.onEnd).off("close", this.onClose);
+    this.onClose();
+    if (stream.destroyed) return;
+    const hasEnded = stream.readableEnded;
+    this.pass();
+    // The request that Connect reads is fed by these events.
+    for (const chunk of chunks) stream.emit("data", chunk);
+    if (hasEnded) stream.emit("end");
+    else stream.resume();
+  }
+
+  private readonly onData = (chunk: Buffer): void => {
+    this.chunks.push(chunk);
+    this.bytes += chunk.length;
+    if (this.bytes > LIMITS.smallRequestBytes) this.giveUp();
+  };
+
+  private readonly onEnd = (): void => {
+    const { replica } = this.calls;
+    const settlement = this.read();
+    if (settlement === undefined) {
+      this.giveUp();
+      return;
+    }
+    this.calls.arrived(this);
+    settle(replica, this.caller, settlement).then(
+      (failures) => this.answer(encodeFailures(failures), OK),
+      (error: unknown) => this.answer(undefined, trailersOf(toConnectError(error, replica.surroundings.logger))),
+    );
+  };
+
+  private readonly onClose = (): void => {
+    this.calls.arrived(this);
+    this.calls.gate.leave("checked");
+  };
+
+  /** Undefined unless the body is exactly one sound message, from a caller that has not cancelled the call. */
+  private read(): Settlement | undefined {
+    const { chunks, bytes } = this;
+    const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
+    if (this.stream.aborted || bytes < FRAME_HEAD_BYTES) return undefined;
+    if (body[0] !== 0 || body.readUInt32BE(1) !== bytes - FRAME_HEAD_BYTES) return undefined;
+    try {
+      return this.decode(body.subarray(FRAME_HEAD_BYTES));
+    } catch {
+      return undefined;
+    }
+  }
+
+  private answer(frame: Uint8Array | undefined, trailers: OutgoingHttpHeaders): void {
+    const { stream } = this;
+    if (stream.destroyed || stream.closed) return;
+    // Connect names the encoding that it would use, although no answer is large enough to get it.
+    const headers = ACCEPTS_GZIP.test(String(this.headers["grpc-accept-encoding"])) ? GZIP_HEADERS : PLAIN_HEADERS;
+    stream.respond(headers, { waitForTrailers: true });
+    stream.on("wantTrailers", () => stream.sendTrailers(trailers)).end(frame);
+  }
+}
+
+/** The three answers have the same fields. */
+function encodeFailures(failures: LeaseFailure[]): Uint8Array {
+  if (failures.length === 0) return NO_FAILURES;
+  return encodeFrame(AckResponseSchema, { $typeName: "sublet.v1.AckResponse", failures });
+}
+
+function trailersOf(error: ConnectError): OutgoingHttpHeaders {
+  const trailers: OutgoingHttpHeaders = {};
+  setTrailerStatus(new Headers(), error).forEach((value, name) => {
+    trailers[name] = value;
+  });
+  return trailers;
+}
+
+function ignore(): void {
+  // A stream that fails also closes.
+}

@@ -1,0 +1,65 @@
+import type { BatchJob, HeldJob } from "./job.js";
+import { timeIsUp, WIND_DOWN_MS } from "./runner.js";
+
+export interface Batch {
+  /** Aborts when the handler's time is up. */
+  readonly signal: AbortSignal;
+}
+
+export type BatchHandler<Value> = (jobs: BatchJob<Value>[], batch: Batch) => unknown;
+
+/** Undefined if the handler returned in time. */
+export type Failure = { readonly error: unknown } | undefined;
+
+/** Node fires a longer timer at once. */
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/** One call of a batch handler. It gives a promise only if the handler does. */
+export function callBatch(
+  handler: BatchHandler<unknown>,
+  jobs: readonly HeldJob[],
+  timeoutMs: number,
+): Failure | Promise<Failure> {
+  let controller: AbortController | undefined;
+  const control = (): AbortController => {
+    controller ??= new AbortController();
+    return controller;
+  };
+  let outcome: unknown;
+  try {
+    // The handler may sort its array, or empty it.
+    outcome = handler([...jobs], {
+      get signal() {
+        return control().signal;
+      },
+    });
+  } catch (error) {
+    return { error };
+  }
+  if (outcome === undefined) return undefined;
+  return new Promise((resolve) => {
+    let late: (() => Failure) | undefined;
+    const end = (failure: Failure): void => {
+      clearTimeout(timer);
+      resolve(late === undefined ? failure : late());
+    };
+    const interrupt = (): void => {
+      const error = new Error(timeIsUp(timeoutMs));
+      // What the handler says from now on may be about work that it has cut short.
+      const undecided = jobs.filter(({ verdict }) => verdict === undefined);
+      late = () => {
+        late = () => undefined;
+        for (const job of undecided) job.verdict = undefined;
+        return { error };
+      };
+      timer = setTimeout(() => end(undefined), WIND_DOWN_MS);
+      for (const job of jobs) job.interrupt("timeout", error.message, performance.now());
+      control().abort(error);
+    };
+    let timer = timeoutMs > MAX_TIMER_MS ? undefined : setTimeout(interrupt, timeoutMs);
+    Promise.resolve(outcome).then(
+      () => end(undefined),
+      (error: unknown) => end({ error }),
+    );
+  });
+}

@@ -1,0 +1,164 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { type BatchHandler, callBatch, type Failure } from "./batch-call.js";
+import { DecodeError, decode } from "./decode.js";
+import type { HeldJob, Verdict } from "./job.js";
+import type { BatchSettings } from "./options.js";
+import { ACK, type JobListener, RELEASE, type Runner, reasonOf, Slices } from "./runner.js";
+
+/** A job that has waited a third of its lease is released, so its batch starts before that. */
+const MOST_WAIT_SHARE = 1 / 4;
+
+/**
+ * Gathers jobs into batches. A batch that fails is tried again in halves, in the same place and under the same leases,
+ * so only a job that fails alone uses up an attempt. That holds whatever the queue's `maxAttempts`.
+ */
+export class BatchRunner implements Runner {
+  running = 0;
+  halted = false;
+  private line: HeldJob[] = [];
+  /** Whether some in the line have ended. */
+  private hasGaps = false;
+  /** Set while a place is free, and the line is short of a batch. */
+  private timer: NodeJS.Timeout | undefined;
+  private isDue = false;
+  private readonly slices: Slices;
+
+  constructor(
+    private readonly settings: BatchSettings,
+    private readonly handler: BatchHandler<unknown>,
+    private readonly listener: JobListener,
+  ) {
+    this.slices = new Slices(settings.maxMessages, () => this.fill());
+  }
+
+  add(job: HeldJob): void {
+    this.line.push(job);
+  }
+
+  fill(): void {
+    const { batchSize, concurrency } = this.settings;
+    if (this.hasGaps) this.line = this.line.filter(({ stage }) => stage === "waiting");
+    this.hasGaps = false;
+    while (!this.halted && this.running < concurrency && this.line.length > 0 && !this.slices.isSpent) {
+      if (this.line.length < batchSize && !this.isDue) {
+        this.waitForMore();
+        break;
+      }
+      this.stopWaiting();
+      const jobs = this.line.splice(0, batchSize);
+      this.slices.spend(jobs.length);
+      this.start(jobs);
+    }
+    if (this.line.length === 0) this.stopWaiting();
+    if (this.slices.isSpent && this.running === 0) this.listener.sliceEnded();
+  }
+
+  end(job: HeldJob, verdict: Verdict): void {
+    if (job.stage === "ended") return;
+    this.hasGaps ||= job.stage === "waiting";
+    job.stage = "ended";
+    this.listener.ended(job, verdict);
+  }
+
+  checkTime(): void {
+    // Each call of the handler has a timer of its own.
+  }
+
+  private waitForMore(): void {
+    if (this.timer !== undefined) return;
+    const { expiresAtMs, lease } = this.line[0] as HeldJob;
+    const mostMs = expiresAtMs - lease.durationMs * (1 - MOST_WAIT_SHARE) - performance.now();
+    const startAnyway = (): void => {
+      this.isDue = true;
+      this.fill();
+    };
+    this.timer = setTimeout(startAnyway, Math.max(0, Math.min(this.settings.maxWaitMs, mostMs))).unref();
+  }
+
+  private stopWaiting(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+    this.isDue = false;
+  }
+
+  /** A handler that gives no promise is done on return, with no promise made for it. */
+  private start(jobs: HeldJob[]): void {
+    this.running++;
+    const decoded = this.decodeAll(jobs);
+    const failure = decoded instanceof Promise ? decoded.then(() => this.call(jobs)) : this.call(jobs);
+    if (failure !== undefined) void this.follow(jobs, failure);
+    else {
+      this.conclude(jobs, undefined);
+      this.running--;
+    }
+  }
+
+  /** A job whose value does not decode ends here, alone. Gives a promise only when a validator does. */
+  private decodeAll(jobs: readonly HeldJob[]): Promise<unknown> | undefined {
+    const checks: Promise<unknown>[] = [];
+    const refuse = (job: HeldJob, error: unknown): void => {
+      this.listener.failed(job, error);
+      this.end(job, { verb: error instanceof DecodeError ? "reject" : "retry", reason: reasonOf(error) });
+    };
+    for (const job of jobs) {
+      job.stage = "running";
+      try {
+        job.value = decode(this.settings.decode, job.lease.value);
+      } catch (error) {
+        refuse(job, error);
+      }
+      if (job.value instanceof Promise) {
+        const keep = (value: unknown): unknown => Object.assign(job, { value });
+        checks.push(job.value.then(keep, (error: unknown) => refuse(job, error)));
+      }
+    }
+    return checks.length === 0 ? undefined : Promise.all(checks);
+  }
+
+  /** Takes out of `jobs` those that are not worth starting any more. */
+  private call(jobs: HeldJob[]): Failure | Promise<Failure> {
+    let count = 0;
+    for (const job of jobs) {
+      if (job.interruption !== undefined) this.end(job, RELEASE);
+      if (job.stage === "running") jobs[count++] = job;
+    }
+    jobs.length = count;
+    return count === 0 ? undefined : callBatch(this.handler, jobs, this.settings.timeoutMs);
+  }
+
+  private async follow(jobs: readonly HeldJob[], first: Failure | Promise<Failure>): Promise<void> {
+    const failure = await first;
+    const untried = this.conclude(jobs, failure);
+    if (untried.length > 0) this.listener.split(jobs, failure?.error);
+    for (let half = untried.pop(); half !== undefined; half = untried.pop()) {
+      // A handler that fails at once must not keep acks and extensions from leaving.
+      await nextTurn();
+      if (this.halted) for (const job of half) this.end(job, RELEASE);
+      else untried.push(...this.conclude(half, await this.call(half)));
+    }
+    this.running--;
+    this.fill();
+  }
+
+  /** Ends the jobs whose fate a call has decided. Returns the rest in halves, the first half last. */
+  private conclude(jobs: readonly HeldJob[], failure: Failure): HeldJob[][] {
+    // A handler that has seen one job's signal may have left the others undone too.
+    const mayBeUndone = failure === undefined && jobs.some((job) => job.mayHaveCutShort);
+    const undecided: HeldJob[] = [];
+    for (const job of jobs) {
+      if (job.interruption?.kind === "lost")
+        this.end(job, (job.verdict ?? ACK).verb === "ack" && !failure && !mayBeUndone ? ACK : RELEASE);
+      else if (job.verdict !== undefined) this.end(job, job.verdict);
+      else if (failure === undefined) this.end(job, mayBeUndone ? RELEASE : ACK);
+      else if (jobs.length > 1) undecided.push(job);
+      else this.end(job, { verb: "retry", reason: reasonOf(failure.error) });
+    }
+    const [first] = jobs;
+    const isUnexplained = jobs.length === 1 || undecided.length === 0;
+    if (failure !== undefined && first !== undefined && isUnexplained && first.interruption?.kind !== "lost")
+      this.listener.failed(first, failure.error);
+    for (const job of undecided) job.startOver();
+    const middle = undecided.length >> 1;
+    return [undecided.slice(middle), undecided.slice(0, middle)].filter(({ length }) => length > 0);
+  }
+}
