@@ -24,7 +24,9 @@ const server = createServer().on("stream", (stream, headers) => {
   if (headers[":path"]?.endsWith("/Pull")) {
     pull = stream;
     stream.respond(HEADERS);
-    stream.once("data", (body: Buffer) => refill(fromBinary(PullRequestSchema, body.subarray(FRAME_HEAD_BYTES)).maxMessages));
+    stream.once("data", (body: Buffer) =>
+      refill(fromBinary(PullRequestSchema, body.subarray(FRAME_HEAD_BYTES)).maxMessages),
+    );
     return;
   }
   stream.resume().on("end", () => {

@@ -77,7 +77,10 @@ export const CALL_CASES: Readonly<Record<string, Case>> = {
       },
       async Sublet() {
         const topics = [rig.warmUp.topic];
-        const server = await rig.serve({ namespace: uniqueName("bench"), queues: { warm: { topics }, jobs: { topics } } });
+        const server = await rig.serve({
+          namespace: uniqueName("bench"),
+          queues: { warm: { topics }, jobs: { topics } },
+        });
         return ackEach(rig, server.url, server.child.pid).finally(() => server.signal("SIGKILL"));
       },
     }),

@@ -22,7 +22,11 @@ if (unknown !== undefined)
 if (process.platform !== "linux") throw new Error("the benchmark reads /proc, so it needs Linux");
 const against = values.against === undefined ? undefined : await releaseAt(values.against);
 
-async function measure(rig: Rig, name: string, { title, limit, bases, compared, once, contenders }: Case): Promise<CaseResult> {
+async function measure(
+  rig: Rig,
+  name: string,
+  { title, limit, bases, compared, once, contenders }: Case,
+): Promise<CaseResult> {
   const all = Object.entries(await contenders(rig, against)).filter(([label]) =>
     new RegExp(values.only ?? "").test(label),
   );

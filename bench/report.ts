@@ -22,7 +22,11 @@ export function round(value: number): string {
   return Number(value.toPrecision(3)).toLocaleString("en-US", { maximumFractionDigits: 2 });
 }
 
-function row({ title, limit, bases, compared = COMPARED, samples }: CaseResult, label: string, index: number): string[] {
+function row(
+  { title, limit, bases, compared = COMPARED, samples }: CaseResult,
+  label: string,
+  index: number,
+): string[] {
   const own = samples[label] ?? [];
   const [first] = Object.values(samples);
   const of = (figure: string): number | undefined => median(own, figure);

@@ -1,5 +1,5 @@
-import { randomUUID } from "node:crypto";
-import { networkInterfaces } from "node:os";
+import { createHash, randomUUID } from "node:crypto";
+import { hostname, networkInterfaces } from "node:os";
 import type { Logger } from "pino";
 import { resolveTexts } from "../config/queue-texts.js";
 import type { Config } from "../config/schema.js";
@@ -27,16 +27,26 @@ const MAX_COMMIT_MS = 2000;
 const CLOSE_MS = 200;
 const EXIT_MS = 300;
 
-export function kafkaLog({ kafka, namespace }: Config): Log {
+export function kafkaLog({ kafka, namespace, listen }: Config): Log {
   return new KafkaLog({
     brokers: kafka.brokers,
     clientId: namespace,
     tls: kafka.tls,
     sasl: kafka.sasl,
     sessionTimeoutMs: kafka.sessionTimeout,
+    instanceId: ({ address }) => kafka.instanceId ?? defaultInstanceId(address, listen),
     requestTimeoutMs: kafka.requestTimeout,
     transactionPrefix: `${namespace}.publish.`,
   });
+}
+
+/** The same at each start of one server, and different for any two that can run at once on one host. */
+function defaultInstanceId(advertised: string, listen: Address): string {
+  const host = hostname();
+  const digest = createHash("sha256")
+    .update([host, advertised, formatAddress(listen)].join())
+    .digest("hex");
+  return `${host.replace(/[^\w.-]/g, "_").slice(0, 64)}-${digest.slice(0, 12)}`;
 }
 
 /** A wildcard stands for this machine's first outward address, which in a container is its own. */

@@ -1,23 +1,33 @@
-import { type Limit, PermitPool, type PermitReport } from "../core/scheduling/permit-pool.js";
+import { type Limit, PermitPool, type PermitReport, type Share } from "../core/scheduling/permit-pool.js";
 import type { Assignment } from "../log/log.js";
 import type { QueueContext } from "../queue/index.js";
-import type { AnswerOf, AskOf } from "./links/link.js";
+import { type AnswerOf, type AskOf, SILENCE_MS } from "./links/link.js";
 
 /** While partitions move, how long the pool waits to hear from every owner before it lends without them. */
 const MAX_SETTLING_MS = 5000;
 /** A limit comes free and is used up again all the time, so it is said to bind for this long after it did. */
 const BINDS_MS = 600;
+/** A reporter gives up on a silent link a little later than this, and starts to use its share. */
+const QUIET_MS = SILENCE_MS - 500;
 
 interface Reporter {
   report: AskOf<"permits">;
   /** Undefined once its link has closed. */
   send: ((answer: AnswerOf<"permits">) => void) | undefined;
+  heardAtMs: number;
   cutOffAtMs: number;
+  /** The last that it was told. */
+  share: Share | undefined;
   /** Null until it has been told. */
   toldBinding: Limit | undefined | null;
 }
 
-/** Keeps the pool of a queue's permits, on the replica that owns its first partition. */
+/**
+ * Keeps the pool of a queue's permits, on the replica that owns its first partition.
+ *
+ * It tells each other owner its *share*, with which that owner goes on if it loses the keeper: an equal part of the
+ * rate, the places that it has, and an equal part of the free ones. The shares never add up to more than the limits.
+ */
 export class PermitKeeper {
   private readonly pool: PermitPool;
   private readonly reporters = new Map<string, Reporter>();
@@ -31,6 +41,7 @@ export class PermitKeeper {
 
   limitsChanged(isLimited: boolean): void {
     this.pool.setLimits(this.context.settings.policy);
+    for (const reporter of this.reporters.values()) reporter.share = undefined;
     this.bound = undefined;
     this.unsettledSinceMs = undefined;
     // No one reports while there is no limit, so what they said would be out of date when one comes back.
@@ -47,7 +58,14 @@ export class PermitKeeper {
     const before = this.reporters.get(id);
     // A report that says nothing new is a reminder, and is answered in case the reporter has forgotten too.
     const isKnown = before?.send !== undefined && JSON.stringify(before.report) !== JSON.stringify(report);
-    this.reporters.set(id, { report, send, cutOffAtMs: Infinity, toldBinding: isKnown ? before.toldBinding : null });
+    this.reporters.set(id, {
+      report,
+      send,
+      heardAtMs: this.context.clock.nowMs(),
+      cutOffAtMs: Infinity,
+      share: before?.share,
+      toldBinding: isKnown ? before.toldBinding : null,
+    });
     this.pool.report(id, report);
   }
 
@@ -69,7 +87,8 @@ export class PermitKeeper {
     const { pool, reporters, context } = this;
     const self = context.identity.replicaId;
     pool.report(self, { ...own, received: this.ownReceived });
-    this.keepOnly((_, { cutOffAtMs }) => nowMs < cutOffAtMs + context.settings.policy.maxLeaseMs);
+    const { policy } = context.settings;
+    this.keepOnly((_, { cutOffAtMs, share }) => share !== undefined || nowMs < cutOffAtMs + policy.maxLeaseMs);
     // Leases that are moving between owners are in no one's report.
     const isSettled = members.every(({ replicaId }) => {
       const report = reporters.get(replicaId)?.report;
@@ -79,7 +98,17 @@ export class PermitKeeper {
     const settledAtMs = (this.unsettledSinceMs ?? -Infinity) + MAX_SETTLING_MS;
     if (nowMs < settledAtMs) return { count: 0, binding: undefined, nextMs: settledAtMs };
 
-    const lent = pool.lend(nowMs);
+    const owners = members.flatMap(({ replicaId, partitions }) => (partitions.length > 0 ? [replicaId] : []));
+    const away = this.sharesAway(owners, nowMs);
+    const rateLimit = [...away.values()].reduce((left, share) => left - share.rateLimit, policy.rateLimit);
+    // The keeper's own share is always left, unless owners have come and gone meanwhile.
+    pool.setLimits({ ...policy, rateLimit: Math.max(rateLimit, policy.rateLimit / members.length / 2) });
+    const lent = pool.lend(nowMs, new Map([...away].map(([id, { maxInFlight }]) => [id, maxInFlight])));
+    const present = Math.max(1, owners.length - away.size);
+    const shareOf = (id: string): Share => ({
+      rateLimit: Math.max(0, rateLimit) / present,
+      maxInFlight: policy.maxInFlight && pool.takenBy(id) + Math.floor(pool.freePlaces / present),
+    });
     const { bound } = this;
     if (pool.binding !== undefined) this.bound = { limit: pool.binding, untilMs: Infinity };
     else if (bound?.untilMs === Infinity) this.bound = { ...bound, untilMs: nowMs + BINDS_MS };
@@ -87,13 +116,27 @@ export class PermitKeeper {
     const binding = this.bound?.limit;
     for (const [id, reporter] of reporters) {
       const count = lent.get(id) ?? 0;
-      if (count === 0 && binding === reporter.toldBinding) continue;
+      const share = away.get(id) ?? (reporter.report.usesShare && owners.includes(id) ? shareOf(id) : undefined);
+      const isSame =
+        share?.rateLimit === reporter.share?.rateLimit && share?.maxInFlight === reporter.share?.maxInFlight;
+      if (reporter.send === undefined || (count === 0 && isSame && binding === reporter.toldBinding)) continue;
       reporter.toldBinding = binding;
-      reporter.send?.({ kind: "permits", count, binding });
+      reporter.share = share;
+      reporter.send({ kind: "permits", count, binding, share });
     }
     const count = lent.get(self) ?? 0;
     this.ownReceived += count;
     return { count, binding, nextMs: Math.min(pool.nextMs(nowMs), this.bound?.untilMs ?? Infinity) };
+  }
+
+  /** The shares of the owners that may be going on by themselves. */
+  private sharesAway(owners: readonly string[], nowMs: number): Map<string, Share> {
+    const away = new Map<string, Share>();
+    for (const [id, { share, send, heardAtMs }] of this.reporters) {
+      const isAway = send === undefined || nowMs >= heardAtMs + QUIET_MS;
+      if (isAway && share !== undefined && owners.includes(id)) away.set(id, share);
+    }
+    return away;
   }
 
   private keepOnly(isKept: (id: string, reporter: Reporter) => boolean): void {

@@ -1,9 +1,11 @@
 import { comparePartitions } from "../core/partition-id.js";
-import type { Limit } from "../core/scheduling/permit-pool.js";
+import type { Limit, Share } from "../core/scheduling/permit-pool.js";
 import type { Plan } from "../core/scheduling/scheduler.js";
 import type { Assignment } from "../log/log.js";
 import type { LocalQueue } from "../queue/index.js";
+import type { AnswerOf } from "./links/link.js";
 import type { Peer } from "./links/peer.js";
+import { OwnShare } from "./own-share.js";
 import { PermitKeeper } from "./permit-keeper.js";
 
 /** A permit that is not used this soon goes back, so that none is hoarded or saved up into a burst. */
@@ -15,13 +17,16 @@ const REMIND_MS = 2000;
 
 /**
  * This replica's share of a queue's `rateLimit` and `maxInFlight`. A permit is the right to give one lease. Every owner
- * asks the keeper for them, and only for leases that the scheduler could give at once.
+ * asks the keeper for them, and only for leases that the scheduler could give at once. One that loses the keeper goes
+ * on with its last share.
  */
 export class Permits {
   readonly keeper: PermitKeeper;
   private spare = 0;
   private spareUntilMs = -Infinity;
   private binding: Limit | undefined;
+  private share: Share | undefined;
+  private ownShare: OwnShare | undefined;
   private assignment: Assignment | undefined;
   private keeperReplica: string | undefined;
   /** The permits that have come from each peer on its present link. */
@@ -48,7 +53,7 @@ export class Permits {
   /** The most leases that are worth offering to other replicas. */
   get mostOffered(): number {
     const { rateLimit, maxInFlight } = this.queue.context.settings.policy;
-    if (this.isLimited && this.keeperPeer?.isUp === false) return 0;
+    if (this.isLimited && this.keeperPeer?.isUp === false && this.ownShare === undefined) return 0;
     return Math.min(
       maxInFlight || Infinity,
       rateLimit > 0 ? Math.ceil((rateLimit * OFFERED_RATE_MS) / 1000) : Infinity,
@@ -65,6 +70,7 @@ export class Permits {
     this.spare = 0;
     this.binding = undefined;
     this.lastReport = undefined;
+    this.forgetShare();
     this.keeper.limitsChanged(this.isLimited);
   }
 
@@ -75,6 +81,7 @@ export class Permits {
     );
     const before = this.keeperReplica;
     this.keeperReplica = owners.sort((a, b) => comparePartitions(a.first, b.first))[0]?.replicaId;
+    if (before !== this.keeperReplica) this.forgetShare();
     const isTakingOver = before !== this.keeperReplica && this.keeperReplica === identity.replicaId;
     this.keeper.assigned(assignment, isTakingOver, clock.nowMs());
     this.assignment = assignment;
@@ -82,9 +89,11 @@ export class Permits {
   }
 
   /** Permits from a peer that no longer keeps the pool are noted as received, and not used. */
-  granted(peer: Peer, count: number, binding: Limit | undefined): void {
+  granted(peer: Peer, { count, binding, share }: AnswerOf<"permits">): void {
     this.received.set(peer, (this.received.get(peer) ?? 0) + count);
-    if (peer === this.keeperPeer) this.take(count, binding, this.queue.context.clock.nowMs());
+    if (peer !== this.keeperPeer) return;
+    this.share = share;
+    this.take(count, binding, this.queue.context.clock.nowMs());
   }
 
   linkDown(peer: Peer): void {
@@ -109,12 +118,19 @@ export class Permits {
       const lent = this.keeper.lend(report, assignment, nowMs);
       this.take(lent.count, lent.binding, nowMs);
       nextMs = lent.count > 0 ? nowMs : lent.nextMs;
-    } else if (peer?.isUp) {
+    } else if (peer?.isUp === false) {
+      this.ownShare ??= OwnShare.of(this.share, queue.context.settings.policy, nowMs);
+      const lent = this.ownShare?.lend(report, nowMs) ?? { count: 0, nextMs };
+      this.take(lent.count, undefined, nowMs);
+      nextMs = lent.count > 0 ? nowMs : lent.nextMs;
+    } else if (peer !== undefined) {
+      this.ownShare = undefined;
       const ask = {
         kind: "permits",
         generation: assignment.generation,
         ...report,
         received: this.received.get(peer) ?? 0,
+        usesShare: true,
       } as const;
       const text = JSON.stringify(ask);
       if (text !== this.lastReport?.text || nowMs >= this.lastReport.atMs + REMIND_MS) {
@@ -128,6 +144,11 @@ export class Permits {
   private get isLimited(): boolean {
     const { rateLimit, maxInFlight } = this.queue.context.settings.policy;
     return rateLimit > 0 || maxInFlight > 0;
+  }
+
+  private forgetShare(): void {
+    this.share = undefined;
+    this.ownShare = undefined;
   }
 
   private take(count: number, binding: Limit | undefined, nowMs: number): void {

@@ -199,9 +199,7 @@ export class QueuePeers implements Peering {
     const peer: Peer = new Peer(member, queue.context, this.dial, {
       demand: () => ({ workers: queue.countWorkers(), hunger: this.room.hunger, roomBytes: this.room.bytes }),
       answer: (answer, grants) =>
-        answer.kind === "permits"
-          ? permits.granted(peer, answer.count, answer.binding)
-          : borrower.answer(answer, grants),
+        answer.kind === "permits" ? permits.granted(peer, answer) : borrower.answer(answer, grants),
       down: () => {
         borrower.down();
         permits.linkDown(peer);

@@ -27,6 +27,12 @@ export const OVERRIDES: readonly Override[] = [
     path: ["kafka", "sessionTimeout"],
     help: "the group's timeout (default 10s)",
   },
+  {
+    flag: "instance-id",
+    argument: "name",
+    path: ["kafka", "instanceId"],
+    help: "this server's lasting name in its groups (default from its host and address)",
+  },
   { flag: "shutdown-grace", argument: "duration", path: ["shutdownGrace"], help: "longest time to stop (default 10s)" },
   {
     flag: "log-level",

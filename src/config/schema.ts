@@ -20,6 +20,9 @@ const advertised = field((text) => {
 export const kafkaShape = {
   brokers: list(field(parseAddress), 100),
   sessionTimeout: duration("1s", "30m").prefault("10s"),
+  instanceId: field(
+    matching(/^[\w.-]{1,249}$/, "a name of up to 249 letters, digits, dots, dashes and underscores"),
+  ).optional(),
   requestTimeout: duration("500ms", "5m").prefault("10s"),
   compression: oneOf("none", "gzip", "snappy", "lz4").prefault("none"),
   replicationFactor: whole(1, 32_767).optional(),

@@ -229,7 +229,8 @@ function onePerPartition(reads: readonly PendingRead[]): PendingRead[] {
 
 /** The records are copied, so that they keep no other partition's alive, and the answer's memory can be used again. */
 function toPieces({ records, aborted }: Fetched, { name, request }: PendingRead): Omit<ReadResult, "marks"> {
-  const own = records.length < Buffer.poolSize ? Buffer.allocUnsafeSlow(records.length) : recordMemory.take(records.length);
+  const own =
+    records.length < Buffer.poolSize ? Buffer.allocUnsafeSlow(records.length) : recordMemory.take(records.length);
   own.set(records);
   const slab = new WireSlab(own, () => recordMemory.giveBack(own));
   return {

@@ -1,5 +1,6 @@
 import { type Address, formatAddress } from "../core/address.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
+import type { Identity } from "../log/log.js";
 import { NO_TOPIC_ID, type WriteLine } from "../log/log.js";
 import { type Acl, asLogError, LogError, missingTopic, topicAcl } from "../log/log-error.js";
 import { Throttles } from "../log/throttles.js";
@@ -15,6 +16,8 @@ import { metadataCall, type TopicMetadata } from "./metadata-call.js";
 export interface KafkaSettings extends ConnectionSettings {
   readonly brokers: readonly Address[];
   readonly sessionTimeoutMs: number;
+  /** Makes this server a static member of its groups. It is asked for when the first one is opened. */
+  readonly instanceId?: ((identity: Identity) => string) | undefined;
   /** The start of the ids of our transactions. */
   readonly transactionPrefix: string;
 }

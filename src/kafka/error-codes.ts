@@ -45,6 +45,7 @@ export const Code = {
   UNKNOWN_LEADER_EPOCH: 75,
   OFFSET_NOT_AVAILABLE: 78,
   MEMBER_ID_REQUIRED: 79,
+  FENCED_INSTANCE_ID: 82,
   INVALID_RECORD: 87,
   PRODUCER_FENCED: 90,
 } as const;
@@ -60,6 +61,7 @@ const KINDS = new Map<number, LogErrorKind>([
   [Code.INVALID_TIMESTAMP, "invalid"],
   [Code.ILLEGAL_GENERATION, "fenced"],
   [Code.UNKNOWN_MEMBER_ID, "fenced"],
+  [Code.FENCED_INSTANCE_ID, "fenced"],
   [Code.REBALANCE_IN_PROGRESS, "fenced"],
   [Code.TOPIC_AUTHORIZATION_FAILED, "denied"],
   [Code.GROUP_AUTHORIZATION_FAILED, "denied"],

@@ -21,6 +21,7 @@ import { Cluster, type KafkaSettings } from "./cluster.js";
 import { findOffsets } from "./find-offsets.js";
 import { listCommits, readCommits } from "./group/commits.js";
 import { GroupMember } from "./group/group-member.js";
+import { StaticId } from "./group/static-id.js";
 import { KafkaProducer } from "./kafka-producer.js";
 import { KafkaReader } from "./kafka-reader.js";
 import { changeSettings, createTopic, readSettings } from "./topic-admin.js";
@@ -29,6 +30,7 @@ import { changeSettings, createTopic, readSettings } from "./topic-admin.js";
 export class KafkaLog implements Log {
   private readonly cluster: Cluster;
   private readonly producer: KafkaProducer;
+  private staticId: StaticId | undefined;
 
   constructor(settings: KafkaSettings) {
     this.cluster = new Cluster(settings);
@@ -77,7 +79,8 @@ export class KafkaLog implements Log {
   }
 
   openGroup(name: string, identity: Identity, listener: GroupListener): Group {
-    return new GroupMember(this.cluster, name, identity, listener);
+    this.staticId ??= new StaticId(this.cluster.settings.instanceId?.(identity));
+    return new GroupMember(this.cluster, name, identity, this.staticId, listener);
   }
 
   append(topic: string, drafts: readonly Draft[], options: AppendOptions): Promise<Appended[]> {

@@ -122,6 +122,8 @@ export interface GroupListener {
   lost(): void;
   /** `isLive` has become true, or `problem` has changed. */
   changed(): void;
+  /** Something that operators should know, and that holds nothing up. */
+  warn?(text: string): void;
 }
 
 export interface Group {

@@ -332,6 +332,7 @@ export class QueueRunner<P extends Peering = Peering> {
     return log.openGroup(settings.group, identity, {
       assigned: (assignment) => assigned(assignment).catch(context.fail),
       lost: () => guard(context, () => this.ownership.lose()),
+      warn: (text) => context.logger.warn(text),
       changed: () => {
         problems.set("group", this.group.problem);
         context.wake();

@@ -109,6 +109,8 @@ export function createHandlers(replica: Replica, config: Config): Handlers {
       if (handler.method.methodKind !== "bidi_streaming") body = bodies.read(body, maxBytes, vet);
       else if (direct !== undefined) body = createAsyncIterable([]);
     }
+    if ("stream" in request && handler.method.methodKind === "unary")
+      request.stream.once("finish", () => cutIfUnread(request));
     // A failure from here on means that the caller has gone.
     await handler({ ...universal, body })
       .then((answer) => universalResponseToNodeResponse(answer, response))
@@ -131,10 +133,12 @@ export function createHandlers(replica: Replica, config: Config): Handlers {
   return { request: serveRequest, stream: (stream, headers, pass) => quick.serve(stream, headers, pass) };
 }
 
-/** An HTTP/1.1 request that was answered before it had all arrived would otherwise keep its connection. */
+/** A request that was answered before it had all been read would otherwise keep its connection, or its place among the calls. */
 function cutIfUnread(request: Request): void {
-  if (request.httpVersionMajor === 1 && !request.complete)
-    setTimeout(() => request.complete || request.socket.destroy(), LINGER_MS).unref();
+  const isRead = (): boolean =>
+    "stream" in request ? request.stream.destroyed || request.stream.readableEnded : request.complete;
+  // Over HTTP/2, a request's socket stands for its stream alone.
+  if (!isRead()) setTimeout(() => isRead() || request.socket.destroy(), LINGER_MS).unref();
 }
 
 const GRPC_UNITS_MS: Readonly<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000, m: 1 };

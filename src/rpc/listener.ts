@@ -11,10 +11,13 @@ type Handler = ReturnType<typeof connectNodeAdapter>;
 export type Request = Parameters<Handler>[0];
 export type Response = Parameters<Handler>[1];
 
+/** Makes a request of a stream, whose body starts with what has been read of it. */
+export type Pass = (read?: readonly Buffer[]) => void;
+
 export interface Handlers {
   readonly request: Handler;
-  /** Sees each HTTP/2 stream first. `pass` makes a request of it. */
-  stream(stream: http2.ServerHttp2Stream, headers: http2.IncomingHttpHeaders, pass: () => void): void;
+  /** Sees each HTTP/2 stream first. */
+  stream(stream: http2.ServerHttp2Stream, headers: http2.IncomingHttpHeaders, pass: Pass): void;
 }
 
 const MIB = 1024 * 1024;
@@ -61,10 +64,7 @@ export class Listener {
       },
       handler,
     );
-    const [toRequest] = this.http2.listeners("stream") as [(...event: unknown[]) => void];
-    this.http2.removeAllListeners("stream").on("stream", (stream, headers, ...rest) =>
-      this.handlers.stream(stream, headers, () => toRequest.call(this.http2, stream, headers, ...rest)),
-    );
+    this.showStreamsFirst();
     this.http2.on("session", (session) => this.watch(session));
     const options = { noDelay: true, keepAlive: true, keepAliveInitialDelay: PING_INTERVAL_MS };
     this.outer =
@@ -100,6 +100,18 @@ export class Listener {
     }, maxMs);
     await closed;
     clearTimeout(timer);
+  }
+
+  /** Node makes a request of each stream in a listener of its own, which from now on is called only by a `Pass`. */
+  private showStreamsFirst(): void {
+    const server = this.http2;
+    const [toRequest] = server.listeners("stream") as [(...event: unknown[]) => void];
+    server.removeAllListeners("stream").on("stream", (stream, headers, ...rest) =>
+      this.handlers.stream(stream, headers, (read) => {
+        if (read !== undefined) server.prependOnceListener("request", (request) => putBack(request, read));
+        toRequest.call(server, stream, headers, ...rest);
+      }),
+    );
   }
 
   private secure(certificates: Certificates, options: net.ServerOpts): tls.Server {
@@ -152,4 +164,11 @@ export class Listener {
       this.sessions.delete(session);
     });
   }
+}
+
+function putBack(request: http2.Http2ServerRequest, read: readonly Buffer[]): void {
+  // The stream is flowing, and a request listens to it only from its first read on.
+  request.read(0);
+  for (const chunk of read) request.push(chunk);
+  if (request.stream.readableEnded) request.push(null);
 }

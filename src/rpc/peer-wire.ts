@@ -3,6 +3,7 @@ import { fromBinary } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { FrameSchema, PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
 import type { Dial, Frame, Wire, WireListener } from "../cluster/links/link.js";
+import { noteSent } from "../core/lease/lease.js";
 import { type ConnectionOptions, connectDirect, type DirectConnection } from "../wire/connection.js";
 import { encodeFrame } from "../wire/frames.js";
 import { splitGrants } from "../wire/raw-lease.js";
@@ -17,13 +18,9 @@ const FIELDS = { leases: 2, runs: 3 };
 const LINK_CLOSED = "it closed the link";
 
 function toWireFrame(frame: Frame): WireFrame {
-  return {
-    $typeName: "sublet.peer.v1.Frame",
-    items: JSON.stringify(frame.items),
-    leases: [],
-    runs: [],
-    $unknown: encodeGrants(FIELDS, frame),
-  };
+  const $unknown = encodeGrants(FIELDS, frame);
+  noteSent(frame.runs);
+  return { $typeName: "sublet.peer.v1.Frame", items: JSON.stringify(frame.items), leases: [], runs: [], $unknown };
 }
 
 function itemsOf({ items }: WireFrame): unknown[] {

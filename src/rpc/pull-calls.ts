@@ -80,6 +80,7 @@ export async function* pull(
       lostLeaseIds: update.lostLeaseIds as string[],
       ...toWireIdle(update.idle),
     };
+    noteSent(update.grants);
   }
 }
 

@@ -16,6 +16,7 @@ import type { Caller } from "./access/caller.js";
 import type { Gate } from "./access/gate.js";
 import { toConnectError } from "./errors.js";
 import { LIMITS } from "./limits.js";
+import type { Pass } from "./listener.js";
 import { settle } from "./settle-calls.js";
 import { decodeAckRequest } from "./settle-decoder.js";
 
@@ -25,7 +26,10 @@ type Decode = (message: Buffer) => Settlement;
 const METHODS = new Map<string | undefined, Decode>([
   [`/${DispatchService.typeName}/Ack`, (bytes) => ({ case: "ack", value: decodeAckRequest(bytes) })],
   [`/${DispatchService.typeName}/Nack`, (bytes) => ({ case: "nack", value: fromBinary(NackRequestSchema, bytes) })],
-  [`/${DispatchService.typeName}/Extend`, (bytes) => ({ case: "extend", value: fromBinary(ExtendRequestSchema, bytes) })],
+  [
+    `/${DispatchService.typeName}/Extend`,
+    (bytes) => ({ case: "extend", value: fromBinary(ExtendRequestSchema, bytes) }),
+  ],
 ]);
 const TIMEOUT = /^\d{1,8}[HMSmun]$/;
 const ACCEPTS_GZIP = /(^|,)\s*gzip\s*(,|$)/;
@@ -55,7 +59,7 @@ export class QuickCalls {
   ) {}
 
   /** `pass` has Connect serve the stream. */
-  serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, pass: () => void): void {
+  serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, pass: Pass): void {
     const decode = METHODS.get(headers[":path"]);
     if (decode === undefined || stream.endAfterHeaders || !this.isPlain(headers) || this.gate.foreignPage(headers)) {
       pass();
@@ -79,7 +83,12 @@ export class QuickCalls {
   }
 
   private isPlain(headers: IncomingHttpHeaders): boolean {
-    const { "content-type": type, "grpc-encoding": encoding, "grpc-timeout": timeout, ":authority": authority } = headers;
+    const {
+      "content-type": type,
+      "grpc-encoding": encoding,
+      "grpc-timeout": timeout,
+      ":authority": authority,
+    } = headers;
     if (authority === undefined || (authority !== this.authority && !URL.canParse(`http://${authority}`))) return false;
     this.authority = authority;
     return (
@@ -117,7 +126,7 @@ class QuickCall {
     private readonly headers: IncomingHttpHeaders,
     private readonly decode: Decode,
     private readonly caller: Caller,
-    private readonly pass: () => void,
+    private readonly pass: Pass,
   ) {
     stream.on("data", this.onData).on("end", this.onEnd).on("close", this.onClose);
   }
@@ -125,15 +134,9 @@ class QuickCall {
   /** Hands it to Connect, which puts it through the gate again. */
   giveUp(): void {
     const { stream, chunks } = this;
-    stream.pause().off("data", this.onData).off("end", this.onEnd).off("close", this.onClose);
+    stream.off("data", this.onData).off("end", this.onEnd).off("close", this.onClose);
     this.onClose();
-    if (stream.destroyed) return;
-    const hasEnded = stream.readableEnded;
-    this.pass();
-    // The request that Connect reads is fed by these events.
-    for (const chunk of chunks) stream.emit("data", chunk);
-    if (hasEnded) stream.emit("end");
-    else stream.resume();
+    if (!stream.destroyed) this.pass(chunks);
   }
 
   private readonly onData = (chunk: Buffer): void => {

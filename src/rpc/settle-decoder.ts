@@ -1,7 +1,12 @@
 import { isAscii } from "node:buffer";
 import { fromBinary } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
-import { type AckRequest, AckRequestSchema, type SettleRequest, SettleRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import {
+  type AckRequest,
+  AckRequestSchema,
+  type SettleRequest,
+  SettleRequestSchema,
+} from "../../gen/sublet/v1/dispatch_pb.js";
 import { LIMITS } from "./limits.js";
 
 const tagOf = ({ number }: { number: number }, type: WireType): number => (number << 3) | type;

@@ -14,25 +14,31 @@ export type Failure = { readonly error: unknown } | undefined;
 /** Node fires a longer timer at once. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
+/** A class, because V8 keeps a literal's getter, and so the jobs that it can see, until a full collection. */
+class LazyBatch implements Batch {
+  private made: AbortController | undefined = undefined;
+
+  get controller(): AbortController {
+    this.made ??= new AbortController();
+    return this.made;
+  }
+
+  get signal(): AbortSignal {
+    return this.controller.signal;
+  }
+}
+
 /** One call of a batch handler. It gives a promise only if the handler does. */
 export function callBatch(
   handler: BatchHandler<unknown>,
   jobs: readonly HeldJob[],
   timeoutMs: number,
 ): Failure | Promise<Failure> {
-  let controller: AbortController | undefined;
-  const control = (): AbortController => {
-    controller ??= new AbortController();
-    return controller;
-  };
+  const batch = new LazyBatch();
   let outcome: unknown;
   try {
     // The handler may sort its array, or empty it.
-    outcome = handler([...jobs], {
-      get signal() {
-        return control().signal;
-      },
-    });
+    outcome = handler([...jobs], batch);
   } catch (error) {
     return { error };
   }
@@ -54,7 +60,7 @@ export function callBatch(
       };
       timer = setTimeout(() => end(undefined), WIND_DOWN_MS);
       for (const job of jobs) job.interrupt("timeout", error.message, performance.now());
-      control().abort(error);
+      batch.controller.abort(error);
     };
     let timer = timeoutMs > MAX_TIMER_MS ? undefined : setTimeout(interrupt, timeoutMs);
     Promise.resolve(outcome).then(

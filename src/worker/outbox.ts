@@ -88,9 +88,9 @@ export class Outbox {
       .catch((error: unknown) => ConnectError.from(error));
     this.requestsOut--;
     const patient = performance.now() - batch.sinceMs < SETTLE_PATIENCE_MS;
-    let again: HeldJob[] = [];
+    const again: HeldJob[] = [];
     if (outcome instanceof ConnectError) {
-      if (patient && !isPermanent(outcome)) again = batch.jobs;
+      if (patient && !isPermanent(outcome)) again.push(...batch.jobs);
       else for (const job of batch.jobs) this.done(job, outcome.message);
     } else if (outcome.length === 0) for (const job of batch.jobs) this.done(job, undefined);
     else {

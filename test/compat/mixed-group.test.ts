@@ -2,9 +2,11 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { Cause, Resolution } from "../../gen/sublet/v1/admin_pb.js";
 import { IdleReason, type Lease, NackAction } from "../../gen/sublet/v1/dispatch_pb.js";
 import { uniqueName } from "../support/java-client.js";
+import { startWorker } from "../support/library.js";
 import { acker, idleBecause, ms, numberOf, Puller } from "../support/puller.js";
 import { type Build, built, CURRENT, RELEASES } from "../support/release.js";
 import { balanced } from "../support/replicas.js";
+import { RunPuller } from "../support/run-puller.js";
 import type { ServerProcess } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { eventually, range, sorted, until } from "../support/until.js";
@@ -53,6 +55,33 @@ describe.each(RELEASES)("a replica of $version beside a new one", (named) => {
         await until(async () => (await servers[fresh].lag(queue)).partitions[partition].ready === 50);
       }
       expect(await acker(servers[fresh], { queue }).got(100)).toHaveLength(100);
+    });
+
+    test("the new library drains a backlog through either, with its acks sent to either", async () => {
+      const queue = await kafka.createTopic({ partitions: 2 });
+      const { servers, checkHistory } = await startPair(queue);
+      const drained = () => until(async () => (await servers[0].lag(queue)).totalLag === 0);
+      for (const [index, server] of servers.entries()) {
+        await kafka.fill(queue, 30_000);
+        const seen: number[] = [];
+        const worker = startWorker(
+          { server: server.url, queue, concurrency: 1000 },
+          (job) => void seen.push(numberOf(job)),
+        );
+        await drained();
+        await worker.stop();
+        expect([seen.length, new Set(seen).size, worker.events]).toEqual([30_000, 30_000, []]);
+
+        await kafka.fill(queue, 30_000);
+        const dispatch = { ...servers[1 - index].dispatch, pull: server.dispatch.pull };
+        const puller = new RunPuller({ dispatch }, { queue, maxMessages: 2000 });
+        await drained();
+        puller.stop();
+        expect(puller.leases).toHaveLength(30_000);
+        expect(puller.inRuns.size > 0).toBe([leader, follower][index] === "new");
+        await until(async () => (await server.admin.describeQueue({ queue })).workers.length === 0);
+      }
+      await checkHistory();
     });
 
     test("each forwards leases, settlements and admin calls to the other", async () => {

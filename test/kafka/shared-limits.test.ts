@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
+import { startWorker } from "../support/library.js";
 import { freePort } from "../support/ports.js";
 import { acker, ids, ms, Puller } from "../support/puller.js";
 import { balanced, ownerOf, startReplicas } from "../support/replicas.js";
@@ -58,3 +59,43 @@ test("maxInFlight holds while the links between replicas are down, and its place
   await other.dispatch.ack({ leaseIds: ids(held) });
   await eventually(async () => expect(await kafka.committed(queue, 2)).toEqual([4, 4]));
 });
+
+test.each([{ maxInFlight: 12 }, { rateLimit: 60 }])(
+  "with %o, the others go on within the limit while the keeper is dead",
+  async (limit) => {
+    const queue = await kafka.createTopic({ partitions: 3 });
+    // The dead keeper stays in the group for as long as the test can last.
+    const servers = await startReplicas(
+      brokers,
+      queue,
+      3,
+      { ...limit, lease: "10m" },
+      { kafka: { sessionTimeout: "10m" } },
+    );
+    const keeper = await ownerOf(servers, queue, 0);
+    const others = servers.filter((server) => server !== keeper);
+    await kafka.produce(
+      queue,
+      range(4000).map((n) => ({ partition: 1 + (n % 2) })),
+    );
+    const counts = [0, 0, 0];
+    let [running, most] = [0, 0];
+    const startedAtMs = performance.now();
+    for (const { url } of others) {
+      startWorker({ server: url, queue, concurrency: 50, prefetch: 0 }, async ({ partition }) => {
+        counts[partition]++;
+        most = Math.max(most, ++running);
+        await sleep(40 + (counts[partition] % 7) * 10);
+        running--;
+      });
+    }
+    await until(() => counts[1] > 30 && counts[2] > 30);
+    await keeper.signal("SIGKILL");
+    const before = [...counts];
+    await until(() => counts[1] + counts[2] > before[1] + before[2] + 150);
+    expect(most).toBeLessThanOrEqual(limit.maxInFlight ?? Infinity);
+    expect(counts[1] + counts[2]).toBeLessThanOrEqual(
+      ((limit.rateLimit ?? Infinity) * (performance.now() - startedAtMs + 500)) / 1000,
+    );
+  },
+);

@@ -4,6 +4,7 @@ import { LeaseFailureReason, NackAction } from "../../gen/sublet/v1/dispatch_pb.
 import type { LeaseRecord } from "./judge/lease-record.js";
 import { type Answer, isInDoubt, type Settlement, settling } from "./judge/settlements.js";
 import type { Step } from "./kafka.js";
+import { ackInSpans } from "./runs.js";
 import type { SimulatedServer } from "./simulated-server.js";
 import type { Habit } from "./simulated-worker.js";
 import type { Stage } from "./stage.js";
@@ -24,6 +25,7 @@ export class Jobs {
   constructor(
     private readonly stage: Stage,
     private readonly name: string,
+    private readonly usesSpans: boolean,
     private readonly does: (habit: Habit, likelihood: number) => boolean,
   ) {}
 
@@ -35,7 +37,11 @@ export class Jobs {
     else if (step === "hang") this.hang(lease, Infinity);
     else if (this.does("dawdles", 0.1)) this.hang(lease, time.nowMs + chance.between(0, 3 * lease.durationMs));
     else if (this.does("dawdles", 0.05)) time.after(1.2 * lease.durationMs, () => this.finish(lease, step));
-    else time.after(10 * chance.between(0, 6), () => this.held.has(lease) && this.finish(lease, step));
+    else
+      time.after(
+        this.usesSpans ? 20 * chance.pick([0, 1, 1, 1, 7]) : 10 * chance.between(0, 6),
+        () => this.held.has(lease) && this.finish(lease, step),
+      );
   }
 
   forget(lease: LeaseRecord) {
@@ -121,11 +127,9 @@ export class Jobs {
     const names = judge.trace && leases.map(({ name }) => name).join(", ");
     judge.trace?.(`${this.name} sends ${key} to ${server.name}: ${names}`);
     const checks = leases.map((lease) => settling(lease, settlement));
-    const response = await this.call(
-      server,
-      settlement,
-      leases.map(({ id }) => id),
-    );
+    const ids = leases.map(({ id }) => id);
+    const call = (some: string[]) => this.call(server, settlement, some);
+    const response = await (this.usesSpans && settlement.verb === "ack" ? ackInSpans(ids, call) : call(ids));
     const failures = response instanceof ConnectError ? undefined : (response?.failures ?? []);
     const reasons = new Map(failures?.map(({ leaseId, reason }) => [leaseId, reason]));
     const answerOf = ({ id }: LeaseRecord): Answer =>

@@ -80,8 +80,8 @@ const FEATURES = {
   read: 0.12,
 };
 
-/** "lastAttempts", which is only in a mix, has jobs that expire once and then hang in their last attempt. */
-export type Feature = keyof typeof FEATURES | "lastAttempts";
+/** "lastAttempts", which is only in a mix, has jobs that expire once and then hang in their last attempt. "runs" is added by `withRuns`. */
+export type Feature = keyof typeof FEATURES | "lastAttempts" | "runs";
 
 /** Features that are hard on a server when they meet, and that would seldom meet by chance. */
 const MIXES: readonly (readonly Feature[])[] = [
@@ -170,6 +170,16 @@ export function drawPlan(chance: Chance): Plan {
     stormMs: chance.pick([2000, 4000, 4000]),
     workersAtMs: chance.happens(has("rateLimit") ? 0.4 : 0.05) ? chance.between(1000, 9000) : 0,
   };
+}
+
+/** The same plan, but reads have stretches, traffic comes in torrents, and most workers take runs and ack spans. */
+export function withRuns(plan: Plan, chance: Chance): Plan {
+  const workers = plan.workers.map((worker) => ({
+    ...worker,
+    takesRuns: chance.happens(0.7),
+    maxMessages: Math.max(worker.maxMessages, chance.pick([0, 0, 30, 100])),
+  }));
+  return { ...plan, workers, features: new Set([...plan.features, "runs"]) };
 }
 
 function drawQueue(chance: Chance, has: (feature: Feature) => boolean, index: number, isLast: boolean): QueuePlan {

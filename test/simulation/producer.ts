@@ -65,6 +65,16 @@ export class Producer {
     this.write(queue, Math.min(count, most), () => this.job());
   }
 
+  /** Enough in large batches to keep a queue busy for a moment. */
+  torrent(queue: QueuePlan) {
+    const isSlow = queue.texts.ordering !== "none" || Number(queue.texts.rateLimit) > 0;
+    if (isSlow || Number(queue.texts.maxInFlight) === 1) return this.some(queue, 10);
+    const { chance } = this.stage;
+    this.write(queue, 101, () =>
+      chance.happens(0.2) ? this.job() : { bytes: chance.pick([null, 10, 100]), key: "a" },
+    );
+  }
+
   private has(feature: Feature) {
     return this.plan.features.has(feature);
   }

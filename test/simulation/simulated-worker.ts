@@ -6,6 +6,7 @@ import { checkIdleReason } from "./judge/idle-reasons.js";
 import { checkLease, checkLoss } from "./judge/lease-checks.js";
 import type { QueueRecord } from "./judge/queue-record.js";
 import { StreamRecord } from "./judge/stream-record.js";
+import { leasesIn } from "./runs.js";
 import type { SimulatedServer } from "./simulated-server.js";
 import type { Stage } from "./stage.js";
 
@@ -18,6 +19,8 @@ export interface WorkerPlan {
   readonly maxBytes?: number;
   /** Default: the queue's. */
   readonly leaseMs?: number | undefined;
+  /** It asks for runs, and acks in spans. */
+  readonly takesRuns?: boolean;
   readonly usesReceive?: boolean;
   readonly releaseOnDisconnect?: boolean;
   readonly habits?: readonly Habit[];
@@ -38,7 +41,7 @@ export class SimulatedWorker {
     private readonly plan: WorkerPlan,
   ) {
     this.queue = stage.judge.queue(plan.queue);
-    this.jobs = new Jobs(stage, name, (habit, likelihood) => this.does(habit, likelihood));
+    this.jobs = new Jobs(stage, name, plan.takesRuns ?? false, (habit, likelihood) => this.does(habit, likelihood));
     void this.run();
   }
 
@@ -106,7 +109,7 @@ export class SimulatedWorker {
       }
       const idleTimeout = this.does("limits", 0.3) ? durationFromMs(chance.between(50, 1000)) : undefined;
       const heldLeaseIds = brought.map(({ id }) => id);
-      const more = { limit: BigInt(limit), idleTimeout, releaseOnDisconnect, heldLeaseIds };
+      const more = { limit: BigInt(limit), idleTimeout, releaseOnDisconnect, heldLeaseIds, acceptRuns: plan.takesRuns };
       for (const responses = server.stream("pull", { ...request, ...more }, abort.signal); ; ) {
         const response = await responses.next();
         if (response === undefined || response instanceof ConnectError) return response;
@@ -126,7 +129,11 @@ export class SimulatedWorker {
   }
 
   private take(stream: StreamRecord, response: PullResponse | ReceiveResponse): undefined {
-    const { leases, idleReason, idleDetail } = response;
+    const { idleReason, idleDetail } = response;
+    const leases = leasesIn(response);
+    this.stage.judge.trace?.(
+      `${stream.name} gets ${leases.length - response.leases.length} of ${leases.length} in runs`,
+    );
     if (!stream.isOpen) {
       if (leases.length > 0) this.stage.judge.loseLeases(0);
       return;

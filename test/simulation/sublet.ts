@@ -17,14 +17,30 @@ export type { Wire, WireListener } from "../../src/cluster/links/link.js";
 export { checksumOf } from "../../src/core/checkpoint/state-record.js";
 export { upperBound } from "../../src/core/collections/offset-set.js";
 export type { Content, Message } from "../../src/core/message.js";
+export type { Stretch } from "../../src/core/records/stretch.js";
+export { WireSlab } from "../../src/core/records/wire-message.js";
+export { scanBatches } from "../../src/kafka/records/decode-batches.js";
+export { encodeBatch } from "../../src/kafka/records/encode-batch.js";
 export type { Clock } from "../../src/log/clock.js";
-export type { Commit, Draft, Group, GroupListener, Log, Piece, ReadResult, Topic } from "../../src/log/log.js";
+export type {
+  Commit,
+  Draft,
+  Group,
+  GroupListener,
+  Log,
+  Piece,
+  ReadResult,
+  StretchPiece,
+  Topic,
+} from "../../src/log/log.js";
 export { NO_TOPIC_ID } from "../../src/log/log.js";
 export { LogError, missingTopic, topicAcl } from "../../src/log/log-error.js";
 export type { MemoryMember } from "../../src/memory/memory-group.js";
 export { MemoryLog } from "../../src/memory/memory-log.js";
 export type { MemoryPartition } from "../../src/memory/memory-partition.js";
 export { toConnectError } from "../../src/rpc/errors.js";
+export { runLeaseId } from "../../src/wire/run-ids.js";
+export { RunLease } from "../../src/wire/run-lease.js";
 export type { Dial, RecordRef, Replica };
 
 export const CONTROL_TOPIC = "_sublet.control";

@@ -2,7 +2,7 @@ import { range } from "../support/until.js";
 import { Chance } from "./chance.js";
 import { FAULTS, KAFKA_BACKOFF_MS, strike } from "./faults.js";
 import { OPERATIONS, Operator } from "./operator.js";
-import { drawPlan, type Plan } from "./plan.js";
+import { drawPlan, type Plan, withRuns } from "./plan.js";
 import { Producer } from "./producer.js";
 import { type RunOptions, Stage } from "./stage.js";
 import { CONTROL_TOPIC } from "./sublet.js";
@@ -13,7 +13,10 @@ const MAX_SETTLING_MS = 60_000;
 
 export function planOf(seed: number) {
   // Neighbouring seeds start alike in this generator, so the plan has a stream of its own.
-  return drawPlan(new Chance(Math.imul(seed ^ (seed >>> 7), 0x2c1b3c6d) ^ 0x5bd1e995));
+  const chance = new Chance(Math.imul(seed ^ (seed >>> 7), 0x2c1b3c6d) ^ 0x5bd1e995);
+  const plan = drawPlan(chance);
+  const mayHaveRuns = plan.queues.some(({ texts }) => texts.ordering === "none" && texts.delay === undefined);
+  return mayHaveRuns && chance.happens(0.35) ? withRuns(plan, chance) : plan;
 }
 
 /** One seed's run: a storm, a hold in which only jobs misbehave, and a finish. Resolves to its violations. */
@@ -53,7 +56,9 @@ async function storm(stage: Stage, plan: Plan, producer: Producer, operators: re
     judge.disturb(stormMs + KAFKA_BACKOFF_MS);
   }
   if (features.has("expiry")) for (const { name } of plan.queues) await kafka.expire(name, chance.pick([3000, 6000]));
+  kafka.batches.hasStretches = features.has("runs");
   producer.backlog();
+  if (features.has("runs")) during(2, () => producer.torrent(chance.pick(plan.queues)));
   for (const _ of range(plan.replicas)) stage.startServer();
   const startWorkers = () => plan.workers.map((worker) => stage.startWorker(worker));
   if (plan.workersAtMs === 0) startWorkers();

@@ -1,6 +1,6 @@
-import { leasesOf } from "../../src/core/lease/lease.js";
 import type { DecodedCheckpoint } from "../../src/core/checkpoint/checkpoint.js";
 import { Counters } from "../../src/core/counters.js";
+import { leasesOf } from "../../src/core/lease/lease.js";
 import { LeaseIdReader, type LeaseRef } from "../../src/core/lease/lease-id.js";
 import type { Nack } from "../../src/core/lease/settlement.js";
 import { Usage } from "../../src/core/memory/usage.js";

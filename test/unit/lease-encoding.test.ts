@@ -12,7 +12,7 @@ import {
 import { type Lease, OwnLease } from "../../src/core/lease/lease.js";
 import { LeaseIdWriter } from "../../src/core/lease/lease-id.js";
 import { contentBytes } from "../../src/core/message.js";
-import { encodeLeaseFrame, encodeLeases } from "../../src/rpc/lease-encoder.js";
+import { encodeGrantFrame, encodeGrants } from "../../src/rpc/lease-encoder.js";
 import { RelayedLease } from "../../src/rpc/relayed-lease.js";
 import { decodeSettleRequest } from "../../src/rpc/settle-decoder.js";
 import { toWireLease } from "../../src/rpc/wire.js";
@@ -20,6 +20,7 @@ import { FrameReader } from "../../src/wire/frames.js";
 import { RawLease, readResponse } from "../../src/wire/raw-lease.js";
 import { message } from "../support/core-bench.js";
 
+const FIELDS = { leases: 1, runs: 5 };
 const bytes = fc.option(fc.uint8Array({ maxLength: 300, size: "max" }));
 const header = fc.record({
   key: fc.string({ unit: "grapheme" }),
@@ -58,10 +59,11 @@ test("the hand-written encoder gives the library's bytes, for own leases and for
     const parts = (one: Lease) => [toWireLease(one), one.message.bytes];
     expect(relayed.map(parts)).toEqual(leases.map(parts));
     for (const list of [leases, relayed]) {
-      expect(toBinary(PullResponseSchema, { ...create(PullResponseSchema), $unknown: encodeLeases(1, list) })).toEqual(
-        expected,
-      );
-      const frame = encodeLeaseFrame(1, list, (length) => Buffer.alloc(length, 0xff));
+      const grants = { leases: list, runs: [] };
+      expect(
+        toBinary(PullResponseSchema, { ...create(PullResponseSchema), $unknown: encodeGrants(FIELDS, grants) }),
+      ).toEqual(expected);
+      const frame = encodeGrantFrame(FIELDS, grants, (length) => Buffer.alloc(length, 0xff));
       expect(frame.toString("hex")).toBe(Buffer.from(encodeEnvelope(0, expected)).toString("hex"));
     }
   });
@@ -79,7 +81,7 @@ test("the worker's quick decoder agrees with the library, also past fields that 
     const fields = wire.map((one) => new BinaryWriter().tag(1, 2).bytes(one).finish());
     const rest = toBinary(PullResponseSchema, create(PullResponseSchema, { lostLeaseIds: ["a"], idleReason: 2 }));
     const { leases, ...others } = readResponse(Buffer.concat([Buffer.alloc(1), rest, ...fields, extra]).subarray(1));
-    expect(others).toEqual({ lostLeaseIds: ["a"], idleReason: 2, idleDetail: "" });
+    expect(others).toEqual({ runs: [], lostLeaseIds: ["a"], idleReason: 2, idleDetail: "" });
     expect(leases.map(({ id, value, durationMs, whole }) => [id, value, durationMs, whole.offset])).toEqual(
       sent.map(({ id, message, durationMs }) => [id, message.value, durationMs, BigInt(message.offset)]),
     );

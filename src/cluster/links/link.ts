@@ -2,7 +2,7 @@ import { z } from "zod";
 import { RISKS, type Risk } from "../../core/lease/hold.js";
 import type { Lease } from "../../core/lease/lease.js";
 import type { Run } from "../../core/lease/run.js";
-import type { Limit } from "../../core/scheduling/permit-pool.js";
+import type { Limit, Share } from "../../core/scheduling/permit-pool.js";
 import { HUNGERS } from "../../core/scheduling/scheduler.js";
 import type { Idle } from "../../queue/index.js";
 
@@ -58,6 +58,8 @@ export const askSchema = z.discriminatedUnion("kind", [
     holding: count,
     wanted: count,
     received: count,
+    /** It goes on with its last share while it cannot reach the keeper. */
+    usesShare: z.boolean().optional(),
   }),
   z.object({ kind: z.literal("call"), id: count, name: z.string(), body: z.unknown().optional() }),
 ]);
@@ -112,7 +114,12 @@ export type Answer =
       /** Its worker has extended one. */
       extended?: boolean;
     }
-  | { readonly kind: "permits"; readonly count: number; readonly binding?: Limit | undefined }
+  | {
+      readonly kind: "permits";
+      readonly count: number;
+      readonly binding?: Limit | undefined;
+      readonly share?: Share | undefined;
+    }
   | {
       readonly kind: "reply";
       readonly id: number;

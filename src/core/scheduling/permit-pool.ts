@@ -21,6 +21,9 @@ export interface PermitReport {
   readonly received: number;
 }
 
+/** What an owner may use by itself while it cannot reach the pool. It means nothing for a limit that is not set. */
+export type Share = Limits;
+
 /** Keeps `rateLimit` and `maxInFlight` for a whole queue, by lending permits to the replicas that own its partitions. */
 export class PermitPool {
   /** The one served longest ago first. */
@@ -29,9 +32,16 @@ export class PermitPool {
   private bound: Limit | undefined;
   private rateLimit = 0;
   private maxInFlight = 0;
+  private free = 0;
 
   constructor(limits: Limits) {
     this.setLimits(limits);
+  }
+
+  /** What a borrower holds, with the permits that are on their way to it. */
+  takenBy(borrower: string): number {
+    const state = this.borrowers.get(borrower);
+    return state === undefined ? 0 : state.report.holding + state.sent - state.report.received;
   }
 
   setLimits({ rateLimit, maxInFlight }: Limits): void {
@@ -51,6 +61,11 @@ export class PermitPool {
     return this.bound;
   }
 
+  /** The places that the last `lend` left. */
+  get freePlaces(): number {
+    return this.free;
+  }
+
   report(borrower: string, report: PermitReport): void {
     this.borrowers.set(borrower, { report, sent: Math.max(report.received, this.borrowers.get(borrower)?.sent ?? 0) });
   }
@@ -67,11 +82,16 @@ export class PermitPool {
     this.borrowers.delete(borrower);
   }
 
-  /** Shares out the permits that are free. */
-  lend(nowMs: number): Map<string, number> {
+  /** Shares out the permits that are free. `kept` has the places of borrowers that may be using them unseen. */
+  lend(nowMs: number, kept?: ReadonlyMap<string, number>): Map<string, number> {
     const states = [...this.borrowers].map(([id, state]) => {
       const onTheWay = state.sent - state.report.received;
-      return { id, state, taken: state.report.holding + onTheWay, wanted: state.report.wanted - onTheWay };
+      return {
+        id,
+        state,
+        taken: Math.max(this.takenBy(id), kept?.get(id) ?? 0),
+        wanted: state.report.wanted - onTheWay,
+      };
     });
     const { maxInFlight } = this;
     let places = maxInFlight === 0 ? Infinity : maxInFlight - states.reduce((sum, { taken }) => sum + taken, 0);
@@ -91,6 +111,7 @@ export class PermitPool {
       this.borrowers.delete(id);
       this.borrowers.set(id, state);
     });
+    this.free = Math.max(0, places);
     this.bound = places <= 0 ? "in-flight" : short ? "rate" : undefined;
     return lent;
   }

@@ -1,6 +1,6 @@
 import { type PartitionId, partitionName } from "../../core/partition-id.js";
 import { backoffMs } from "../../core/policy.js";
-import { Bell, systemClock } from "../../log/clock.js";
+import { Bell, sleep, systemClock } from "../../log/clock.js";
 import {
   type Assignment,
   type Commit,
@@ -20,15 +20,17 @@ import { PROTOCOL_TYPE } from "./consumer-protocol.js";
 import { Coordinator } from "./coordinator.js";
 import { COMPACT, GroupProtocol } from "./group-protocol.js";
 import { hasNewProtocolMembers } from "./new-protocol-members.js";
+import { Session } from "./session.js";
+import type { StaticId } from "./static-id.js";
 
-const MAX_HEARTBEAT_INTERVAL_MS = 500;
 const MIN_HEARTBEAT_TIMEOUT_MS = 2000;
-const MIN_REBALANCE_TIMEOUT_MS = 30_000;
 const LEAVE_PATIENCE_MS = 2000;
 /** How Kafka's coordinators report that the group's record is over the limit of a message. */
 const OVERFLOWS: readonly number[] = [Code.UNKNOWN_SERVER_ERROR, Code.MESSAGE_TOO_LARGE, Code.RECORD_LIST_TOO_LARGE];
-/** The part of a session for which a heartbeat is trusted. The rest allows for clocks that differ. */
-const TRUSTED_SHARE = 0.9;
+/** How a service that has no static members turns one down. */
+const NO_STATIC_MEMBERS: readonly number[] = [Code.UNSUPPORTED_VERSION, Code.INVALID_REQUEST];
+/** A member that has taken another's place waits this many heartbeats, so that the other stops first if it is alive. */
+const TAKEOVER_HEARTBEATS = 1.5;
 
 /**
  * One member of a consumer group. One loop joins and one heartbeats, so neither a rebalance nor a
@@ -36,16 +38,21 @@ const TRUSTED_SHARE = 0.9;
  *
  * Partitions are kept across generations for as long as Kafka keeps the member id. Each join lists
  * them, and the leader never gives a listed partition to another member in the same round.
+ *
+ * A new member that has a static id may be handed, with no rebalance, what its predecessor was assigned. It takes none
+ * of that, and starts a round of its own, in which the others also learn who it is.
  */
 export class GroupMember implements Group {
   private readonly coordinator: Coordinator;
   private readonly protocol: GroupProtocol;
   private readonly joinBell = new Bell(systemClock);
   private readonly heartbeatBell = new Bell(systemClock);
-  private readonly sessionMs: number;
-  private readonly rebalanceMs: number;
+  private readonly session: Session;
   private mode: "new" | "member" | "left" = "new";
   private memberId = "";
+  private instanceId: string | null = null;
+  /** The latest generation that it has joined, whether or not it came to an assignment. */
+  private joinedGeneration = 0;
   /** The latest generation in which this member id was given an assignment. */
   private generation: number | undefined;
   /** A commit of this generation went unanswered. It may yet land, over a later one, so no more are sent. */
@@ -56,9 +63,6 @@ export class GroupMember implements Group {
   private compactSince: number | undefined;
   private mustJoin = false;
   private joining = false;
-  private liveUntilMs = -Infinity;
-  /** When Kafka last had no rebalance under way. */
-  private stableAtMs = -Infinity;
   private joinProblem: LogError | undefined;
   private heartbeatProblem: LogError | undefined;
 
@@ -66,6 +70,7 @@ export class GroupMember implements Group {
     private readonly cluster: Cluster,
     private readonly groupId: string,
     private readonly identity: Identity,
+    private readonly staticId: StaticId,
     private readonly listener: GroupListener,
   ) {
     this.coordinator = new Coordinator(cluster, groupId);
@@ -73,12 +78,11 @@ export class GroupMember implements Group {
       const topics = await cluster.describe().catch(asLogError);
       return topics instanceof LogError ? [] : topics.keys();
     });
-    this.sessionMs = cluster.settings.sessionTimeoutMs;
-    this.rebalanceMs = Math.max(MIN_REBALANCE_TIMEOUT_MS, this.sessionMs * 2);
+    this.session = new Session(cluster.settings.sessionTimeoutMs);
   }
 
   get isLive(): boolean {
-    return performance.now() < this.liveUntilMs;
+    return this.session.isLive;
   }
 
   get problem(): LogError | undefined {
@@ -115,10 +119,10 @@ export class GroupMember implements Group {
   async leave(): Promise<void> {
     const { memberId } = this;
     this.mode = "left";
-    this.liveUntilMs = -Infinity;
+    this.session.end();
     this.joinBell.ring();
     this.heartbeatBell.ring();
-    if (memberId !== "") await this.sendLeave(memberId);
+    if (memberId !== "" || this.instanceId !== null) await this.sendLeave(memberId);
     this.coordinator.close();
   }
 
@@ -130,10 +134,13 @@ export class GroupMember implements Group {
   /** Without it, the partitions would wait for the session to time out. */
   private async sendLeave(memberId: string): Promise<void> {
     const { groupId } = this;
+    // A static member learns its member id only at the end of its first round.
+    const members = [{ memberId, groupInstanceId: memberId === "" ? this.instanceId : null }];
     await persist(new Patience(this.cluster, LEAVE_PATIENCE_MS), () =>
-      this.coordinator.use("heartbeat", async (channel) =>
-        check(await channel.send(leaveGroup({ groupId, memberId, members: [{ memberId }] })), "leave the group"),
-      ),
+      this.coordinator.use("heartbeat", async (channel) => {
+        check(await channel.send(leaveGroup({ groupId, memberId, members })), "leave the group");
+        if (memberId !== "") this.staticId.left(groupId);
+      }),
     ).catch(asLogError);
   }
 
@@ -145,7 +152,7 @@ export class GroupMember implements Group {
   private async keepJoined(): Promise<void> {
     for (let failures = 0; this.mode === "member"; ) {
       if (!this.mustJoin) {
-        await this.joinBell.wait(this.rebalanceMs);
+        await this.joinBell.wait(this.session.rebalanceMs);
         continue;
       }
       const error = await this.takePart().catch(asLogError);
@@ -167,6 +174,11 @@ export class GroupMember implements Group {
       this.joining = false;
     });
     if (this.mode !== "member") return;
+    if (typeof assignment === "string") {
+      if (assignment === "another's") await sleep(systemClock, this.session.heartbeatMs * TAKEOVER_HEARTBEATS);
+      this.rejoin();
+      return;
+    }
     const partitions = partitionsOfMember(assignment, this.identity);
     const kept = new Set(partitions.map(partitionName));
     const gaveUp = this.owned.some((id) => !kept.has(partitionName(id)));
@@ -179,27 +191,32 @@ export class GroupMember implements Group {
     if (gaveUp) this.rejoin();
   }
 
-  private joinAndSync(): Promise<Assignment> {
+  /** A word in place of the assignment says that it was made for an earlier process, or may be out of date. */
+  private joinAndSync(): Promise<Assignment | "another's" | "stale"> {
     const { groupId } = this;
-    const timeoutMs = this.rebalanceMs + this.sessionMs;
+    const timeoutMs = this.session.rebalanceMs + this.session.timeoutMs;
     const inUse = new LogError(
       "refused",
       `another program is using the group "${groupId}": stop it first, or give this queue another group`,
     );
     return this.coordinator.use("join", async (channel) => {
       if (this.generation === undefined && (await hasNewProtocolMembers(channel, groupId))) throw inUse;
+      const isNew = this.memberId === "";
+      const taken = isNew ? this.staticId.take(groupId) : undefined;
+      if (taken !== undefined) this.instanceId = taken.name;
+      const groupInstanceId = this.instanceId;
       const join = (): ReturnType<typeof joinGroup> => {
         this.mustJoin = false;
         return joinGroup({
           groupId,
           memberId: this.memberId,
-          sessionTimeout: this.sessionMs,
-          rebalanceTimeout: this.rebalanceMs,
+          groupInstanceId,
+          sessionTimeout: this.session.timeoutMs,
+          rebalanceTimeout: this.session.rebalanceMs,
           protocolType: PROTOCOL_TYPE,
           groupProtocols: this.protocol.offer(this.wanted, this.owned),
         });
       };
-      const isNew = this.memberId === "";
       let joined = await channel.send(join(), timeoutMs);
       if (joined.errorCode === Code.MEMBER_ID_REQUIRED && this.mode === "member") {
         this.memberId = joined.memberId;
@@ -209,21 +226,31 @@ export class GroupMember implements Group {
       if (joined.errorCode === Code.INVALID_SESSION_TIMEOUT) {
         throw new LogError(
           "refused",
-          `kafka.sessionTimeout (${this.sessionMs} ms) is outside the broker's group.min.session.timeout.ms and group.max.session.timeout.ms`,
+          `kafka.sessionTimeout (${this.session.timeoutMs} ms) is outside the broker's group.min.session.timeout.ms and group.max.session.timeout.ms`,
         );
       }
+      if (groupInstanceId !== null && NO_STATIC_MEMBERS.includes(joined.errorCode))
+        throw this.giveUpStaticId("Kafka does not take it");
       this.checkMembership(joined, this.memberId);
       // Before JoinGroup v4, the id comes only with the round's answer.
       if (isNew) this.memberId = joined.memberId;
 
       const { memberId, generationId, groupProtocol: form } = joined;
+      const dropped = new LogError("fenced", `this server was dropped from the group "${groupId}"`);
+      const hasSkipped = this.generation !== undefined && generationId > this.joinedGeneration + 1;
+      this.joinedGeneration = generationId;
+      // Kafka keeps a static member that misses a round, although others may have had its partitions since.
+      if (groupInstanceId !== null && hasSkipped && this.session.mayHaveMissedRound) {
+        this.lose();
+        throw dropped;
+      }
       const groupAssignment =
         joined.leaderId === memberId ? this.protocol.assign(form, generationId, joined.members) : [];
       const sentAtMs = performance.now();
-      const synced = await channel.send(syncGroup({ groupId, memberId, generationId, groupAssignment }), timeoutMs);
+      const sync = syncGroup({ groupId, memberId, groupInstanceId, generationId, groupAssignment });
+      const synced = await channel.send(sync, timeoutMs);
       if (OVERFLOWS.includes(synced.errorCode)) throw this.overflow(form);
       this.checkMembership(synced, memberId);
-      const dropped = new LogError("fenced", `this server was dropped from the group "${groupId}"`);
       if (memberId !== this.memberId) throw dropped;
       const assignment = this.protocol.read(form, synced.memberAssignment);
       if (assignment === undefined) {
@@ -233,6 +260,9 @@ export class GroupMember implements Group {
       }
       const whole = await assignment;
       if (memberId !== this.memberId) throw dropped;
+      if (groupInstanceId !== null && !whole.members.some(({ replicaId }) => replicaId === this.identity.replicaId))
+        return "another's";
+      if (taken?.isReused) return "stale";
       this.generation = generationId;
       this.compactSince = form === COMPACT ? this.coordinator.searches : undefined;
       this.trust(sentAtMs, true);
@@ -251,7 +281,7 @@ export class GroupMember implements Group {
   }
 
   private async keepBeating(): Promise<void> {
-    const intervalMs = Math.min(MAX_HEARTBEAT_INTERVAL_MS, this.sessionMs / 5);
+    const intervalMs = this.session.heartbeatMs;
     for (let failures = 0; this.mode === "member"; ) {
       const wasLive = this.isLive;
       const before = this.heartbeatProblem;
@@ -275,8 +305,8 @@ export class GroupMember implements Group {
     if (generation === undefined) return;
     await this.coordinator.use("heartbeat", async (channel) => {
       const sentAtMs = performance.now();
-      const call = heartbeat({ groupId, memberId, groupGenerationId: generation, groupInstanceId: null });
-      const answer = await channel.send(call, Math.max(MIN_HEARTBEAT_TIMEOUT_MS, this.sessionMs / 3));
+      const call = heartbeat({ groupId, memberId, groupGenerationId: generation, groupInstanceId: this.instanceId });
+      const answer = await channel.send(call, Math.max(MIN_HEARTBEAT_TIMEOUT_MS, this.session.timeoutMs / 3));
       if (memberId !== this.memberId || generation !== this.generation || this.mode !== "member") return;
       const { errorCode } = answer;
       if (errorCode === Code.NONE || errorCode === Code.REBALANCE_IN_PROGRESS)
@@ -287,19 +317,15 @@ export class GroupMember implements Group {
     });
   }
 
-  /** A session lasts from when the request was sent, and a member that has not rejoined is dropped when the rebalance times out. */
   private trust(sentAtMs: number, stable: boolean): void {
     const wasLive = this.isLive;
-    if (stable) this.stableAtMs = sentAtMs;
-    const untilMs = Math.min(
-      sentAtMs + this.sessionMs * TRUSTED_SHARE,
-      this.stableAtMs + this.rebalanceMs * TRUSTED_SHARE,
-    );
-    this.liveUntilMs = Math.max(this.liveUntilMs, untilMs);
+    this.session.renew(sentAtMs, stable);
     if (!wasLive && !this.joining) this.listener.changed();
   }
 
   private checkMembership(answer: { readonly errorCode: number }, memberId: string): void {
+    if (answer.errorCode === Code.FENCED_INSTANCE_ID && memberId === this.memberId)
+      throw this.giveUpStaticId("another server has the same one");
     try {
       check(answer, `use the group "${this.groupId}"`, groupAcl(this.groupId));
     } catch (error) {
@@ -308,12 +334,20 @@ export class GroupMember implements Group {
     }
   }
 
+  private giveUpStaticId(why: string): LogError {
+    const text = `kafka.instanceId "${this.instanceId}" is not used from now on, since ${why}. After a crash, this server's partitions will wait for kafka.sessionTimeout`;
+    if (this.staticId.giveUp()) this.listener.warn?.(text);
+    this.instanceId = null;
+    this.lose();
+    return new LogError("fenced", text);
+  }
+
   private lose(): void {
     this.memberId = "";
     this.generation = undefined;
     this.doubtfulGeneration = undefined;
     this.owned = [];
-    this.liveUntilMs = -Infinity;
+    this.session.end();
     this.listener.lost();
     this.rejoin();
   }

@@ -59,6 +59,11 @@ interface Member {
   readonly memberId: string;
 }
 
+/** Versions that have no static members leave it out. */
+interface StaticMember extends Member {
+  readonly groupInstanceId: string | null;
+}
+
 export interface Producer {
   readonly producerId: string;
   readonly producerEpoch: number;
@@ -76,7 +81,7 @@ export const findCoordinator = define<
 >("findCoordinator", 1, 2);
 
 export const joinGroup = define<
-  Member & {
+  StaticMember & {
     sessionTimeout: number;
     rebalanceTimeout: number;
     protocolType: string;
@@ -92,18 +97,14 @@ export const joinGroup = define<
 >("joinGroup", 1, 5);
 
 export const syncGroup = define<
-  Member & { generationId: number; groupAssignment: { memberId: string; memberAssignment: Buffer }[] },
+  StaticMember & { generationId: number; groupAssignment: { memberId: string; memberAssignment: Buffer }[] },
   Coded & { memberAssignment: Buffer }
 >("syncGroup", 0, 3);
 
-export const heartbeat = define<Member & { groupGenerationId: number; groupInstanceId: null }, Coded>(
-  "heartbeat",
-  0,
-  3,
-);
+export const heartbeat = define<StaticMember & { groupGenerationId: number }, Coded>("heartbeat", 0, 3);
 
 /** Versions below 3 take `memberId`, and the rest `members`. */
-export const leaveGroup = define<Member & { members: { memberId: string }[] }, Coded>("leaveGroup", 0, 3);
+export const leaveGroup = define<Member & { members: Omit<StaticMember, "groupId">[] }, Coded>("leaveGroup", 0, 3);
 
 /** A `retentionTime` of -1 leaves it to the broker, as version 5 always does. */
 export const offsetCommit = define<

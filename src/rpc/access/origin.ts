@@ -7,7 +7,10 @@ import { isLoopback } from "../../config/units.js";
  * Why a request must be taken to come from another site's page, if it must. A page can send to a
  * local server directly, which shows in Origin, or point its own name at it, which shows in Host.
  */
-export function foreignPage(headers: IncomingHttpHeaders, { auth, listen, allowedHosts = [] }: Config): string | undefined {
+export function foreignPage(
+  headers: IncomingHttpHeaders,
+  { auth, listen, allowedHosts = [] }: Config,
+): string | undefined {
   const authority = String(headers[":authority"] ?? headers.host ?? "").toLowerCase();
   const hostOf = (text: string): string => text.replace(/:\d+$/, "").replace(/^\[|\]$/g, "");
   const { origin } = headers;

@@ -1,5 +1,5 @@
 import { BatchRead } from "../batches.js";
-import type { Message, ReadResult } from "../sublet.js";
+import { type Message, type ReadResult, WireSlab } from "../sublet.js";
 
 /** P4: weighs the messages and reads that one server still has, by following every reference from its replica. */
 export class MemoryGauge {
@@ -15,8 +15,9 @@ export class MemoryGauge {
     private readonly outside: readonly object[],
   ) {}
 
-  handedOut({ bytes, pieces }: ReadResult) {
-    this.mostBytes += bytes;
+  handedOut({ bytes, pieces, withStretches }: ReadResult) {
+    // Messages that are opened from a stretch are copies.
+    this.mostBytes += withStretches === undefined ? bytes : 2 * bytes;
     this.largestReadBytes = Math.max(this.largestReadBytes, bytes);
     for (const { messages } of pieces) {
       for (const message of messages) this.largestMessageBytes = Math.max(this.largestMessageBytes, message.bytes);
@@ -35,12 +36,14 @@ export class MemoryGauge {
   private weigh() {
     const reads: BatchRead[] = [];
     const messages = new Set<Message>();
+    const slabs = new Set<WireSlab>();
     const seen = new Set<unknown>([this.replica, ...this.outside]);
     const todo = [this.replica];
     const visit = (value: unknown) => {
       if (typeof value !== "object" || value === null || seen.has(value)) return;
       seen.add(value);
       if (value instanceof BatchRead) reads.push(value);
+      else if (value instanceof WireSlab) slabs.add(value);
       else if (value.constructor === this.messageClass) messages.add(value as Message);
       else if (!ArrayBuffer.isView(value)) todo.push(value);
     };
@@ -52,6 +55,8 @@ export class MemoryGauge {
     // A message is part of its read, for as long as that is kept.
     for (const { all } of reads)
       for (const piece of all) for (const message of piece.messages) messages.delete(message);
-    return [...reads, ...messages].reduce((sum, { bytes }) => sum + bytes, 0);
+    for (const read of reads) for (const slab of read.slabs) slabs.delete(slab);
+    const slabBytes = [...slabs].reduce((sum, { data }) => sum + data.length, 0);
+    return [...reads, ...messages].reduce((sum, { bytes }) => sum + bytes, slabBytes);
   }
 }
