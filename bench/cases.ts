@@ -151,6 +151,13 @@ export const CASES: Readonly<Record<string, Case>> = {
       };
     },
   },
+  forwarded: {
+    title: "Through another replica",
+    async contenders(rig) {
+      const load = { topic: await rig.topic(5 * MILLION), count: 5 * MILLION };
+      return { local: sublet(rig, load), forwarded: sublet(rig, load, { forwarded: true }) };
+    },
+  },
   dashboard: {
     title: "1,000 partitions, 100,000 open messages",
     async contenders(rig) {

@@ -1,6 +1,6 @@
 import { Hold, type LeaseEnd, type Risk } from "../core/lease/hold.js";
 import type { Grant } from "../core/lease/lease.js";
-import { LeaseIdReader } from "../core/lease/lease-id.js";
+import { LeaseIdReader, type LeaseRef } from "../core/lease/lease-id.js";
 import { Run } from "../core/lease/run.js";
 import type { Loan } from "../core/scheduling/credit.js";
 import { NO_OFFER, OtherOwner } from "../core/scheduling/other-owner.js";
@@ -21,7 +21,6 @@ interface Account {
   readonly id: number;
   /** By lease id: those whose end the peer will report. */
   readonly holds: Map<string, Hold>;
-  readonly runs: BorrowedRuns;
   askedAtMs: number;
 }
 
@@ -31,6 +30,7 @@ export class Borrower {
   private readonly byStream = new Map<WorkerStream, Account>();
   private readonly byId = new Map<number, Account>();
   private readonly claims = new Map<Account, string[]>();
+  private readonly runs = new BorrowedRuns();
   private readonly ids = new LeaseIdReader();
   private lastId = 0;
   private neededBytes = 0;
@@ -93,21 +93,36 @@ export class Borrower {
     this.forgetIfDone(account);
   }
 
+  /**
+   * These acks are about to be sent to the owner. Those of runs free their places at once, so that the ask for more
+   * travels with them. That saves a round trip, and the owner still gets the acks first.
+   */
+  sendingAcks(refs: readonly LeaseRef[]): void {
+    if (this.runs.isEmpty) return;
+    const { clock, wake } = this.queue.context;
+    const nowMs = clock.nowMs();
+    for (const ref of refs) for (const hold of this.runs.take(ref)) hold.end("settled", nowMs);
+    wake();
+  }
+
   streamClosed(stream: WorkerStream, workerLeft: boolean): void {
     const account = this.byStream.get(stream);
     if (account === undefined) return;
     this.sendClaims();
     this.peer.send({ kind: "close", stream: account.id, workerLeft, followed: stream.isFollowed });
     // The peer has just been told to say no more of them.
-    if (!stream.isFollowed) for (const held of [account.holds, account.runs]) held.clear();
+    if (!stream.isFollowed) {
+      account.holds.clear();
+      this.runs.takeAll(stream);
+    }
     this.forgetIfDone(account);
   }
 
   /** The link has closed: credit comes back, and the leases are claimed again from whoever owns them. */
   down(): void {
-    for (const { stream, holds, runs } of this.byStream.values()) {
+    for (const { stream, holds } of this.byStream.values()) {
       stream.recall(this.owner);
-      for (const hold of [...holds.values(), ...runs.takeAll()]) this.queue.claim(hold);
+      for (const hold of [...holds.values(), ...this.runs.takeAll(stream)]) this.queue.claim(hold);
     }
     for (const map of [this.byStream, this.byId, this.claims]) map.clear();
     this.owner.heard(NO_OFFER);
@@ -117,15 +132,15 @@ export class Borrower {
   private account(stream: WorkerStream): Account {
     let account = this.byStream.get(stream);
     if (account === undefined) {
-      account = { stream, id: ++this.lastId, holds: new Map(), runs: new BorrowedRuns(), askedAtMs: 0 };
+      account = { stream, id: ++this.lastId, holds: new Map(), askedAtMs: 0 };
       this.byStream.set(stream, account);
       this.byId.set(account.id, account);
     }
     return account;
   }
 
-  private isInUse({ stream, holds, runs }: Account): boolean {
-    return holds.size > 0 || !runs.isEmpty || stream.credit.isLentTo(this.owner);
+  private isInUse({ stream, holds }: Account): boolean {
+    return holds.size > 0 || this.runs.has(stream) || stream.credit.isLentTo(this.owner);
   }
 
   private forgetIfDone(account: Account): void {
@@ -136,7 +151,7 @@ export class Borrower {
   }
 
   private given(account: Account, answer: AnswerOf<"given">, grants: readonly Grant[], nowMs: number): void {
-    const { stream, holds, runs } = account;
+    const { stream, holds } = account;
     const loan = stream.recall(this.owner);
     this.neededBytes = answer.neededBytes;
     if (loan !== undefined && grants.length === 0)
@@ -150,7 +165,7 @@ export class Borrower {
     );
     for (const [index, grant] of grants.entries()) {
       if (grant instanceof Run) {
-        stream.give(grant, runs.add(grant, stream, nowMs));
+        stream.give(grant, this.runs.add(grant, stream, nowMs));
         continue;
       }
       const hold = new Hold(stream, grant.message.bytes, risks.get(index) ?? "none", nowMs, grant.id);
@@ -160,12 +175,12 @@ export class Borrower {
     this.queue.line.review(stream);
   }
 
-  private ended({ stream, holds, runs }: Account, answer: AnswerOf<"ended">, nowMs: number): void {
+  private ended({ stream, holds }: Account, answer: AnswerOf<"ended">, nowMs: number): void {
     const take = (leaseId: string): Hold[] => {
       const hold = holds.get(leaseId);
       if (hold !== undefined && holds.delete(leaseId)) return [hold];
-      const ref = runs.isEmpty ? undefined : this.ids.read(leaseId);
-      return ref === undefined ? [] : runs.take(ref);
+      const ref = this.runs.has(stream) ? this.ids.read(leaseId) : undefined;
+      return ref === undefined ? [] : this.runs.take(ref, stream);
     };
     const end = (leaseIds: readonly string[], how: LeaseEnd): void => {
       for (const leaseId of leaseIds) for (const hold of take(leaseId)) hold.end(how, nowMs);

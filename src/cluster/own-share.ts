@@ -8,16 +8,21 @@ export class OwnShare {
   private readonly pool: PermitPool;
   private received = 0;
 
-  private constructor(share: Share, nowMs: number) {
+  private constructor(share: Omit<Share, "held">, nowMs: number) {
     this.pool = new PermitPool(share);
     this.pool.spendBurst(nowMs);
   }
 
-  /** Undefined if the share allows nothing. To a pool, 0 would mean no limit. */
-  static of(share: Share | undefined, { rateLimit, maxInFlight }: Policy, nowMs: number): OwnShare | undefined {
-    const isEmpty =
-      share === undefined || (rateLimit > 0 && share.rateLimit <= 0) || (maxInFlight > 0 && share.maxInFlight <= 0);
-    return isEmpty ? undefined : new OwnShare(share, nowMs);
+  /**
+   * Undefined if the share allows nothing. A keeper that `wentSilent` may have lent the free places before it noticed,
+   * so those are left alone.
+   */
+  static of(share: Share, wentSilent: boolean, policy: Policy, nowMs: number): OwnShare | undefined {
+    const { rateLimit } = share;
+    const maxInFlight = wentSilent ? share.held : share.maxInFlight;
+    // To a pool, 0 would mean no limit.
+    const isEmpty = (policy.rateLimit > 0 && rateLimit <= 0) || (policy.maxInFlight > 0 && maxInFlight <= 0);
+    return isEmpty ? undefined : new OwnShare({ rateLimit, maxInFlight }, nowMs);
   }
 
   lend(report: Omit<PermitReport, "received">, nowMs: number): { readonly count: number; readonly nextMs: number } {

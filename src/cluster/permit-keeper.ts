@@ -9,6 +9,7 @@ const MAX_SETTLING_MS = 5000;
 const BINDS_MS = 600;
 /** A reporter gives up on a silent link a little later than this, and starts to use its share. */
 const QUIET_MS = SILENCE_MS - 500;
+const SHARE_PARTS = ["rateLimit", "maxInFlight", "held"] as const;
 
 interface Reporter {
   report: AskOf<"permits">;
@@ -102,12 +103,13 @@ export class PermitKeeper {
     const away = this.sharesAway(owners, nowMs);
     const rateLimit = [...away.values()].reduce((left, share) => left - share.rateLimit, policy.rateLimit);
     // The keeper's own share is always left, unless owners have come and gone meanwhile.
-    pool.setLimits({ ...policy, rateLimit: Math.max(rateLimit, policy.rateLimit / members.length / 2) });
+    pool.limitRate(Math.max(rateLimit, policy.rateLimit / members.length / 2), nowMs);
     const lent = pool.lend(nowMs, new Map([...away].map(([id, { maxInFlight }]) => [id, maxInFlight])));
     const present = Math.max(1, owners.length - away.size);
     const shareOf = (id: string): Share => ({
       rateLimit: Math.max(0, rateLimit) / present,
       maxInFlight: policy.maxInFlight && pool.takenBy(id) + Math.floor(pool.freePlaces / present),
+      held: policy.maxInFlight && pool.takenBy(id),
     });
     const { bound } = this;
     if (pool.binding !== undefined) this.bound = { limit: pool.binding, untilMs: Infinity };
@@ -117,8 +119,7 @@ export class PermitKeeper {
     for (const [id, reporter] of reporters) {
       const count = lent.get(id) ?? 0;
       const share = away.get(id) ?? (reporter.report.usesShare && owners.includes(id) ? shareOf(id) : undefined);
-      const isSame =
-        share?.rateLimit === reporter.share?.rateLimit && share?.maxInFlight === reporter.share?.maxInFlight;
+      const isSame = SHARE_PARTS.every((part) => share?.[part] === reporter.share?.[part]);
       if (reporter.send === undefined || (count === 0 && isSame && binding === reporter.toldBinding)) continue;
       reporter.toldBinding = binding;
       reporter.share = share;

@@ -119,7 +119,7 @@ export class Permits {
       this.take(lent.count, lent.binding, nowMs);
       nextMs = lent.count > 0 ? nowMs : lent.nextMs;
     } else if (peer?.isUp === false) {
-      this.ownShare ??= OwnShare.of(this.share, queue.context.settings.policy, nowMs);
+      this.ownShare ??= this.share && OwnShare.of(this.share, peer.wentSilent, queue.context.settings.policy, nowMs);
       const lent = this.ownShare?.lend(report, nowMs) ?? { count: 0, nextMs };
       this.take(lent.count, undefined, nowMs);
       nextMs = lent.count > 0 ? nowMs : lent.nextMs;

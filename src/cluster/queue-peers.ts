@@ -43,7 +43,11 @@ export class QueuePeers implements Peering {
     private readonly answerOther: AnswerCall,
   ) {
     this.permits = new Permits(queue, (id) => this.borrowers.get(id)?.peer);
-    this.settler = new Settler(queue, (partition) => this.findOwner(partition));
+    this.settler = new Settler(
+      queue,
+      (partition) => this.findOwner(partition),
+      ({ member }, refs) => guard(queue.context, () => this.borrowers.get(member.replicaId)?.sendingAcks(refs)),
+    );
   }
 
   /** The queue's other replicas. */

@@ -52,6 +52,8 @@ export class Settler {
   constructor(
     private readonly queue: Pick<LocalQueue, "context" | "settle">,
     private readonly findOwner: (partition: string) => Owner,
+    /** Called just before acks are sent to another owner. */
+    private readonly sendingAcks: (owner: Peer, refs: readonly LeaseRef[]) => void,
   ) {}
 
   /** How long ago the last settlement ended. 0 while one is on its way. */
@@ -130,7 +132,10 @@ export class Settler {
       [...shares].map(async ([owner, indexes]) => {
         const share = subset(leases, indexes);
         if (owner === "here") scatter(await this.queue.settle(share.refs, settlement), indexes, verdicts);
-        else if (owner !== undefined && mayForward) scatter(await forward(owner, share, settlement), indexes, verdicts);
+        else if (owner !== undefined && mayForward) {
+          if (settlement.verb === "ack") this.sendingAcks(owner, share.refs);
+          scatter(await forward(owner, share, settlement), indexes, verdicts);
+        }
       }),
     );
     return verdicts;

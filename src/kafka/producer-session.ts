@@ -6,7 +6,8 @@ import type { Cluster } from "./cluster.js";
 import { Code, check, hasCode, KafkaError, transactionAcl } from "./error-codes.js";
 import type { Producer } from "./kafkajs/calls.js";
 import { type Patience, persist } from "./persist.js";
-import { type Produced, produceCall } from "./produce-call.js";
+import type { Produced } from "./produce-call.js";
+import { ProduceRequests } from "./produce-requests.js";
 import { encodeBatch } from "./records/encode-batch.js";
 
 const MAX_BATCH_BYTES = 512 * 1024;
@@ -67,13 +68,16 @@ export class ProducerSession {
   /** It must start no more writes. A new id is needed. */
   spoiled = false;
   private readonly sequences = new Map<string, number>();
+  private readonly requests: ProduceRequests;
 
   constructor(
     private readonly cluster: Cluster,
     readonly producer: Producer,
     private readonly transactionalId: string | null,
     private readonly line: WriteLine,
-  ) {}
+  ) {
+    this.requests = new ProduceRequests(transactionalId, cluster.settings.requestTimeoutMs);
+  }
 
   /**
    * Writes drafts in order. A message that Kafka refuses fails alone; any other fault fails all that are left.
@@ -131,8 +135,6 @@ export class ProducerSession {
       transactional: transactionalId !== null,
       compression,
     });
-    const { requestTimeoutMs } = cluster.settings;
-    const call = produceCall(id, batch, transactionalId, requestTimeoutMs * 0.8);
     const [doing, acl] = [`write to topic "${id.topic}"`, topicAcl(id.topic, "Write")];
     let tries: FailedTries = "refused";
     const outcome = await persist(patience, async (again) => {
@@ -141,7 +143,7 @@ export class ProducerSession {
       });
       let answer: Produced | undefined;
       try {
-        answer = await cluster.channel(address, this.line).send(call, requestTimeoutMs, patience.giveUpAtMs);
+        answer = await this.requests.send(cluster.channel(address, this.line), id, batch, patience.giveUpAtMs);
         check(answer, doing, acl, transactionAcl(transactionalId ?? ""));
         if (answer.baseOffset >= 0) return answer.baseOffset;
         throw new LogError("refused", `Kafka gave no offset for a write to ${name}`, { inDoubt: true });

@@ -12,7 +12,7 @@ export interface Call {
   /** Aborts when the caller goes, its deadline passes or its token expires. */
   readonly signal: AbortSignal;
   readonly isJson: boolean;
-  /** Only for Pull and Settle. With it, the requests of a Settle stream come through it alone. */
+  /** Only for Pull, Settle and links. With it, the requests of a two-way stream come through it alone. */
   readonly direct: DirectStream | undefined;
 }
 

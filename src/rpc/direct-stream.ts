@@ -1,8 +1,17 @@
 import { Code, ConnectError } from "@connectrpc/connect";
+import { BufferPool } from "../core/collections/buffer-pool.js";
 import { FRAME_HEAD_BYTES, FrameReader } from "../wire/frames.js";
 import type { Request, Response } from "./listener.js";
 
 const BINARY_STREAM = /^application\/(grpc|grpc-web|connect\+proto|grpc\+proto|grpc-web\+proto)$/i;
+
+/** A worker that does not read keeps all of a frame's memory alive, so that has little slack. */
+const frames = new BufferPool(8 * 1024 * 1024, 4);
+
+/** Memory that is used again once `write` has sent a frame that lies in it. */
+export function allocateFrame(bytes: number): Buffer {
+  return frames.take(bytes);
+}
 
 /**
  * A way for a stream's messages round Connect's chain of iterators, which copies each three times and costs
@@ -10,7 +19,7 @@ const BINARY_STREAM = /^application\/(grpc|grpc-web|connect\+proto|grpc\+proto|g
  */
 export class DirectStream {
   /** Ends the latest write. */
-  private written: ((hasLeft: boolean) => void) | undefined = undefined;
+  private written: (() => void) | undefined = undefined;
 
   private constructor(
     private readonly body: AsyncIterable<Uint8Array>,
@@ -48,16 +57,16 @@ export class DirectStream {
     reader.end();
   }
 
-  /**
-   * For one caller at a time. Resolves to true once the frame has left, so that its memory is free, and to
-   * false if the call ends first.
-   */
-  write(frame: Uint8Array, signal: AbortSignal): Promise<boolean> {
-    if (signal.aborted) return Promise.resolve(false);
+  /** For one caller at a time. Resolves once the frame has left, or the call has ended. */
+  write(frame: Uint8Array, signal: AbortSignal): Promise<void> {
+    if (signal.aborted) return Promise.resolve();
     return new Promise((resolve) => {
-      if (this.written === undefined) signal.addEventListener("abort", () => this.written?.(false), { once: true });
+      if (this.written === undefined) signal.addEventListener("abort", () => this.written?.(), { once: true });
       this.written = resolve;
-      (this.response as NodeJS.WritableStream).write(frame, (error) => resolve(!error));
+      (this.response as NodeJS.WritableStream).write(frame, (error) => {
+        if (!error && !signal.aborted) frames.giveBack(frame);
+        resolve();
+      });
     });
   }
 }

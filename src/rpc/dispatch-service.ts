@@ -1,15 +1,13 @@
 import type { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Compression } from "../log/log.js";
 import type { Replica } from "../server/replica.js";
 import { findQueue } from "./arguments.js";
 import type { Methods } from "./call.js";
-import { PublishCall } from "./publish-call.js";
+import type { PublishCall } from "./publish-call.js";
 import { pull, receive } from "./pull-calls.js";
 import { settle, settleStream } from "./settle-calls.js";
 import { decodeSettleRequest } from "./settle-decoder.js";
 
-export function dispatchService(replica: Replica, compression: Compression): Methods<typeof DispatchService> {
-  const publish = new PublishCall(replica, compression);
+export function dispatchService(replica: Replica, publisher: PublishCall): Methods<typeof DispatchService> {
   return {
     async *pull(request, call) {
       yield* pull((await findQueue(replica, call, "work", request)).runner, request, call);
@@ -28,9 +26,6 @@ export function dispatchService(replica: Replica, compression: Compression): Met
         call,
       );
     },
-    publish(request, { caller }) {
-      caller.need("publish", request.topic);
-      return publish.handle(request);
-    },
+    publish: (request, { caller }) => publisher.handle(request, caller),
   };
 }

@@ -25,7 +25,9 @@ import { LIMITS } from "./limits.js";
 import type { Handlers, Request, Response } from "./listener.js";
 import { peerService } from "./peer-wire.js";
 import { PROBES, plainRoutes, sendText } from "./plain-routes.js";
+import { PublishCall } from "./publish-call.js";
 import { QuickCalls } from "./quick-calls.js";
+import { quickMethods } from "./quick-methods.js";
 import { reflectionService } from "./reflection-service.js";
 import { BodyReader, refusedBody, vetParts } from "./request-body.js";
 
@@ -40,7 +42,7 @@ function maxBytesOf({ service, method }: Pick<UniversalHandler, "service" | "met
   return service === DispatchService || service === AdminService ? LIMITS.requestBytes : LIMITS.smallRequestBytes;
 }
 
-function routeCalls(replica: Replica, config: Config): Map<string, UniversalHandler> {
+function routeCalls(replica: Replica, publisher: PublishCall): Map<string, UniversalHandler> {
   const router = createConnectRouter({
     // Most gRPC clients offer gzip unasked, and compressing every answer would cost more than it saves.
     acceptCompression: [compressionGzip],
@@ -55,7 +57,7 @@ function routeCalls(replica: Replica, config: Config): Map<string, UniversalHand
       });
   };
   const reflection = reflectionService(LISTED);
-  add(DispatchService, dispatchService(replica, config.kafka.compression));
+  add(DispatchService, dispatchService(replica, publisher));
   add(AdminService, adminService(replica));
   add(
     Health,
@@ -72,12 +74,13 @@ function routeCalls(replica: Replica, config: Config): Map<string, UniversalHand
 
 /** Everything that the port serves. Origin, token and limits are checked, in that order, before any body is read. */
 export function createHandlers(replica: Replica, config: Config): Handlers {
-  const calls = routeCalls(replica, config);
+  const publisher = new PublishCall(replica, config.kafka.compression);
+  const calls = routeCalls(replica, publisher);
   const authenticator = new Authenticator(config.auth, replica.surroundings.logger);
   const plain = plainRoutes(replica, authenticator);
   const bodies = new BodyReader(config.limits.bodyTimeout);
   const gate = new Gate(config, authenticator);
-  const quick = new QuickCalls(replica, gate);
+  const quick = new QuickCalls(quickMethods(replica, publisher), gate, replica.surroundings.logger);
 
   async function serveCall(handler: UniversalHandler, request: Request, response: Response): Promise<void> {
     dropEndlessDeadline(request);
@@ -103,7 +106,9 @@ export function createHandlers(replica: Replica, config: Config): Handlers {
           maxBytes,
           handler.method === DispatchService.method.publish,
         );
-      const isHot = handler.service === DispatchService && handler.method.methodKind !== "unary";
+      const isHot =
+        (handler.service === DispatchService || handler.service === PeerService) &&
+        handler.method.methodKind !== "unary";
       const direct = isHot ? DirectStream.of(request, body, response, maxBytes) : undefined;
       values.set(DIRECT, direct);
       if (handler.method.methodKind !== "bidi_streaming") body = bodies.read(body, maxBytes, vet);

@@ -1,14 +1,16 @@
 import { PassThrough } from "node:stream";
 import { fromBinary } from "@bufbuild/protobuf";
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { FrameSchema, PeerService, type Frame as WireFrame } from "../../gen/sublet/peer/v1/peer_pb.js";
 import type { Dial, Frame, Wire, WireListener } from "../cluster/links/link.js";
 import { noteSent } from "../core/lease/lease.js";
 import { type ConnectionOptions, connectDirect, type DirectConnection } from "../wire/connection.js";
-import { encodeFrame } from "../wire/frames.js";
+import { FRAME_HEAD_BYTES } from "../wire/frames.js";
 import { splitGrants } from "../wire/raw-lease.js";
 import type { Methods } from "./call.js";
-import { encodeGrants } from "./lease-encoder.js";
+import { allocateFrame } from "./direct-stream.js";
+import { encodeGrantFrame } from "./lease-encoder.js";
 import { RelayedLease } from "./relayed-lease.js";
 import { fromWireRun } from "./wire.js";
 
@@ -17,10 +19,18 @@ import { fromWireRun } from "./wire.js";
 const FIELDS = { leases: 2, runs: 3 };
 const LINK_CLOSED = "it closed the link";
 
-function toWireFrame(frame: Frame): WireFrame {
-  const $unknown = encodeGrants(FIELDS, frame);
+/** With its head. */
+function encodeLinkFrame(frame: Frame, allocate: (bytes: number) => Buffer): Buffer {
+  const items = new BinaryWriter()
+    .tag(FrameSchema.field.items.number, WireType.LengthDelimited)
+    .string(JSON.stringify(frame.items));
+  const bytes = encodeGrantFrame(FIELDS, frame, allocate, items.finish());
   noteSent(frame.runs);
-  return { $typeName: "sublet.peer.v1.Frame", items: JSON.stringify(frame.items), leases: [], runs: [], $unknown };
+  return bytes;
+}
+
+function decodeLinkFrame(message: Uint8Array): WireFrame {
+  return fromBinary(FrameSchema, message);
 }
 
 function itemsOf({ items }: WireFrame): unknown[] {
@@ -46,13 +56,13 @@ async function pump(frames: AsyncIterable<WireFrame>, listener: WireListener): P
 
 export function peerService(accept: (wire: Wire) => WireListener): Methods<typeof PeerService> {
   return {
-    async *link(requests, { caller, signal }) {
+    async *link(requests, { caller, signal, direct }) {
       if (!caller.options.isPeer)
         throw new ConnectError("only replicas may call this, with auth.peerSecret", Code.PermissionDenied);
       const outgoing = new PassThrough({ objectMode: true });
       let reason: string | undefined;
       const wire: Wire = {
-        send: (frame) => reason === undefined && outgoing.write(toWireFrame(frame)),
+        send: (frame) => reason === undefined && outgoing.write(encodeLinkFrame(frame, allocateFrame)),
         close(why) {
           reason ??= why;
           outgoing.end();
@@ -62,11 +72,14 @@ export function peerService(accept: (wire: Wire) => WireListener): Methods<typeo
       const aborted = new Promise<string>((resolve) =>
         signal.addEventListener("abort", () => resolve("the link broke")),
       );
-      void Promise.race([pump(requests, listener), aborted]).then((why) => {
+      void Promise.race([pump(direct?.read(requests, decodeLinkFrame) ?? requests, listener), aborted]).then((why) => {
         wire.close(why);
         listener.closed(why);
       });
-      yield* outgoing as AsyncIterable<WireFrame>;
+      for await (const frame of outgoing as AsyncIterable<Buffer>) {
+        if (direct?.canWrite) await direct.write(frame, signal);
+        else yield decodeLinkFrame(frame.subarray(FRAME_HEAD_BYTES));
+      }
       throw new ConnectError(reason ?? "", Code.Unavailable);
     },
   };
@@ -109,7 +122,7 @@ export function createDial(options: (address: string) => ConnectionOptions): Dia
         listener.closed(why);
       });
     return {
-      send: (frame) => !abort.signal.aborted && outgoing.write(encodeFrame(FrameSchema, toWireFrame(frame))),
+      send: (frame) => !abort.signal.aborted && outgoing.write(encodeLinkFrame(frame, Buffer.allocUnsafe)),
       close,
     };
   };

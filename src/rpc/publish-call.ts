@@ -1,11 +1,16 @@
-import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Code, ConnectError } from "@connectrpc/connect";
-import type { PublishMessage, PublishRequest, PublishResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import type {
+  PublishMessage,
+  PublishRequest,
+  PublishResponse,
+  PublishResult,
+} from "../../gen/sublet/v1/dispatch_pb.js";
 import { parseTopicName } from "../config/queue-schema.js";
 import { contentBytes } from "../core/message.js";
-import type { Compression, Draft } from "../log/log.js";
+import type { Appended, Compression, Draft } from "../log/log.js";
 import { LogError } from "../log/log-error.js";
 import type { Replica } from "../server/replica.js";
+import type { Caller } from "./access/caller.js";
 import { inRange, listOf } from "./arguments.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
@@ -26,8 +31,9 @@ export class PublishCall {
     private readonly compression: Compression,
   ) {}
 
-  async handle({ topic, messages, atomic }: PublishRequest): Promise<MessageInitShape<typeof PublishResponseSchema>> {
+  async handle({ topic, messages, atomic }: PublishRequest, caller: Caller): Promise<PublishResponse> {
     const { log, clock } = this.replica.surroundings;
+    caller.need("publish", topic);
     this.checkTopic(topic);
     const nowMs = Math.round(clock.wallMs());
     const drafts = listOf("messages", messages, 1, LIMITS.publishMessages).map((message, index) =>
@@ -43,13 +49,7 @@ export class PublishCall {
     this.bytesInFlight += bytes;
     try {
       const appended = await log.append(topic, drafts, { atomic, compression: this.compression });
-      return {
-        results: appended.map(({ partition, offset }, index) =>
-          offset instanceof LogError
-            ? { partition, offset: -1n, error: `messages[${index}]: ${offset.message}`, inDoubt: offset.inDoubt }
-            : { partition, offset: BigInt(offset) },
-        ),
-      };
+      return { $typeName: "sublet.v1.PublishResponse", results: appended.map(toResult) };
     } finally {
       this.bytesInFlight -= bytes;
     }
@@ -76,4 +76,11 @@ function toDraft(message: PublishMessage, index: number, nowMs: number): Draft {
     timestampMs:
       timestampMs === undefined ? nowMs : inRange(`messages[${index}].timestamp_ms`, timestampMs, 0, MAX_TIMESTAMP_MS),
   };
+}
+
+function toResult({ partition, offset }: Appended, index: number): PublishResult {
+  const $typeName = "sublet.v1.PublishResult";
+  return offset instanceof LogError
+    ? { $typeName, partition, offset: -1n, error: `messages[${index}]: ${offset.message}`, inDoubt: offset.inDoubt }
+    : { $typeName, partition, offset: BigInt(offset), error: "", inDoubt: false };
 }

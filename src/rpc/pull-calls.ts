@@ -1,12 +1,12 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { PullRequest, PullResponse, ReceiveRequest, ReceiveResponse } from "../../gen/sublet/v1/dispatch_pb.js";
-import { BufferPool } from "../core/collections/buffer-pool.js";
 import { leasesOf, noteSent, sortGrants } from "../core/lease/lease.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
 import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/scheduling/worker-stream.js";
 import type { Pull, QueueRunner } from "../queue/index.js";
 import { countOr, durationIn, listOf, shortText } from "./arguments.js";
 import type { Call } from "./call.js";
+import { allocateFrame } from "./direct-stream.js";
 import { stopping } from "./errors.js";
 import { encodeGrantFrame, encodeGrants } from "./lease-encoder.js";
 import { LIMITS } from "./limits.js";
@@ -16,9 +16,6 @@ const FIELDS = { leases: 1, runs: 5 };
 const DEFAULT_MAX_MESSAGES = 10;
 const DEFAULT_MAX_BYTES = 16 * 1024 * 1024;
 const DEFAULT_RECEIVE_WAIT_MS = 20_000;
-
-/** A worker that does not read keeps all of a frame's memory alive, so that has little slack. */
-const frames = new BufferPool(8 * 1024 * 1024, 4);
 
 function bounds(
   { settings }: QueueRunner,
@@ -67,9 +64,9 @@ export async function* pull(
     }
     const grants = request.acceptRuns ? sortGrants(update.grants) : { leases: leasesOf(update.grants), runs: [] };
     if (direct?.canWrite && update.grants.length > 0 && update.lostLeaseIds.length === 0) {
-      const frame = encodeGrantFrame(FIELDS, grants, (bytes) => frames.take(bytes));
+      const frame = encodeGrantFrame(FIELDS, grants, allocateFrame);
       noteSent(update.grants);
-      if (await direct.write(frame, signal)) frames.giveBack(frame);
+      await direct.write(frame, signal);
       continue;
     }
     yield {

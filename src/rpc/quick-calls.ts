@@ -1,47 +1,25 @@
 import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from "node:http2";
-import { fromBinary } from "@bufbuild/protobuf";
 import { ConnectError } from "@connectrpc/connect";
 import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
-import {
-  AckResponseSchema,
-  DispatchService,
-  ExtendRequestSchema,
-  type LeaseFailure,
-  NackRequestSchema,
-  type SettleRequest,
-} from "../../gen/sublet/v1/dispatch_pb.js";
-import type { Replica } from "../server/replica.js";
-import { encodeFrame, FRAME_HEAD_BYTES } from "../wire/frames.js";
+import type { Logger } from "pino";
+import { FRAME_HEAD_BYTES } from "../wire/frames.js";
 import type { Caller } from "./access/caller.js";
 import type { Gate } from "./access/gate.js";
 import { toConnectError } from "./errors.js";
 import { LIMITS } from "./limits.js";
 import type { Pass } from "./listener.js";
-import { settle } from "./settle-calls.js";
-import { decodeAckRequest } from "./settle-decoder.js";
+import type { QuickMethod } from "./quick-methods.js";
 
-type Settlement = SettleRequest["settlement"];
-type Decode = (message: Buffer) => Settlement;
-
-const METHODS = new Map<string | undefined, Decode>([
-  [`/${DispatchService.typeName}/Ack`, (bytes) => ({ case: "ack", value: decodeAckRequest(bytes) })],
-  [`/${DispatchService.typeName}/Nack`, (bytes) => ({ case: "nack", value: fromBinary(NackRequestSchema, bytes) })],
-  [
-    `/${DispatchService.typeName}/Extend`,
-    (bytes) => ({ case: "extend", value: fromBinary(ExtendRequestSchema, bytes) }),
-  ],
-]);
 const TIMEOUT = /^\d{1,8}[HMSmun]$/;
 const ACCEPTS_GZIP = /(^|,)\s*gzip\s*(,|$)/;
 const PLAIN_HEADERS: OutgoingHttpHeaders = { ":status": 200, "content-type": "application/grpc+proto" };
 const GZIP_HEADERS: OutgoingHttpHeaders = { ...PLAIN_HEADERS, "grpc-encoding": "gzip" };
 const OK: OutgoingHttpHeaders = { "grpc-status": "0" };
-const NO_FAILURES = Buffer.alloc(FRAME_HEAD_BYTES);
 /** A body that has not ended within one or two of these is left to Connect, which has the limit on its time. */
 const PATIENCE_MS = 20;
 
 /**
- * Answers plain binary gRPC calls of Ack, Nack and Extend straight on their HTTP/2 streams. Connect's generators and
+ * Answers plain binary gRPC calls of a few unary methods straight on their HTTP/2 streams. Connect's generators and
  * signals, and Node's request and response objects, cost many times what an ack does.
  *
  * It takes only what is beyond doubt. A call that is refused, slow, large or odd in any way goes to Connect with all
@@ -54,14 +32,16 @@ export class QuickCalls {
   private authority: string | undefined;
 
   constructor(
-    readonly replica: Replica,
+    /** By path. */
+    private readonly methods: ReadonlyMap<string | undefined, QuickMethod>,
     readonly gate: Gate,
+    readonly logger: Logger,
   ) {}
 
   /** `pass` has Connect serve the stream. */
   serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, pass: Pass): void {
-    const decode = METHODS.get(headers[":path"]);
-    if (decode === undefined || stream.endAfterHeaders || !this.isPlain(headers) || this.gate.foreignPage(headers)) {
+    const method = this.methods.get(headers[":path"]);
+    if (method === undefined || stream.endAfterHeaders || !this.isPlain(headers) || this.gate.foreignPage(headers)) {
       pass();
       return;
     }
@@ -70,7 +50,7 @@ export class QuickCalls {
       if (stream.destroyed) return;
       const caller = this.gate.enter("checked", identified);
       if (caller instanceof ConnectError) pass();
-      else this.await(new QuickCall(this, stream, headers, decode, caller, pass));
+      else this.await(new QuickCall(this, stream, headers, method, caller, pass));
     };
     const identified = this.gate.identify("checked", headers);
     if (identified instanceof Promise) void identified.then(start);
@@ -124,7 +104,7 @@ class QuickCall {
     private readonly calls: QuickCalls,
     private readonly stream: ServerHttp2Stream,
     private readonly headers: IncomingHttpHeaders,
-    private readonly decode: Decode,
+    private readonly method: QuickMethod,
     private readonly caller: Caller,
     private readonly pass: Pass,
   ) {
@@ -146,16 +126,15 @@ class QuickCall {
   };
 
   private readonly onEnd = (): void => {
-    const { replica } = this.calls;
-    const settlement = this.read();
-    if (settlement === undefined) {
+    const call = this.read();
+    if (call === undefined) {
       this.giveUp();
       return;
     }
     this.calls.arrived(this);
-    settle(replica, this.caller, settlement).then(
-      (failures) => this.answer(encodeFailures(failures), OK),
-      (error: unknown) => this.answer(undefined, trailersOf(toConnectError(error, replica.surroundings.logger))),
+    call(this.caller).then(
+      (frame) => this.answer(frame, OK),
+      (error: unknown) => this.answer(undefined, trailersOf(toConnectError(error, this.calls.logger))),
     );
   };
 
@@ -165,13 +144,13 @@ class QuickCall {
   };
 
   /** Undefined unless the body is exactly one sound message, from a caller that has not cancelled the call. */
-  private read(): Settlement | undefined {
+  private read(): ReturnType<QuickMethod> | undefined {
     const { chunks, bytes } = this;
     const body = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
     if (this.stream.aborted || bytes < FRAME_HEAD_BYTES) return undefined;
     if (body[0] !== 0 || body.readUInt32BE(1) !== bytes - FRAME_HEAD_BYTES) return undefined;
     try {
-      return this.decode(body.subarray(FRAME_HEAD_BYTES));
+      return this.method(body.subarray(FRAME_HEAD_BYTES));
     } catch {
       return undefined;
     }
@@ -185,12 +164,6 @@ class QuickCall {
     stream.respond(headers, { waitForTrailers: true });
     stream.on("wantTrailers", () => stream.sendTrailers(trailers)).end(frame);
   }
-}
-
-/** The three answers have the same fields. */
-function encodeFailures(failures: LeaseFailure[]): Uint8Array {
-  if (failures.length === 0) return NO_FAILURES;
-  return encodeFrame(AckResponseSchema, { $typeName: "sublet.v1.AckResponse", failures });
 }
 
 function trailersOf(error: ConnectError): OutgoingHttpHeaders {

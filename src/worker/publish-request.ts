@@ -1,13 +1,11 @@
 import { types } from "node:util";
-import type { MessageInitShape } from "@bufbuild/protobuf";
 import { durationFromMs, timestampFromMs } from "@bufbuild/protobuf/wkt";
-import type { PublishMessageSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import type { Header, PublishMessage, PublishRequest } from "../../gen/sublet/v1/dispatch_pb.js";
 
 // Plain JavaScript can pass anything, and on the wire a missing value is a tombstone, which deletes its key.
 // So nothing here trusts the types. No error quotes a key or a value, since errors end up in logs.
 
 type Fields = Readonly<Record<string, unknown>>;
-type WireMessage = MessageInitShape<typeof PublishMessageSchema>;
 
 const FIELDS = ["key", "value", "headers", "partition", "timestampMs", "deliverAt", "delayMs"];
 /** What other clients call the fields, in lower case. */
@@ -35,25 +33,21 @@ const HEADERS_FORM = 'Write headers as { name: "value" }, [["name", "value"]], a
 const OPTIONS_FORM = "Write { atomic: true }, or leave the options out";
 
 /** Checks the arguments of `publish`, and gives the request. Throws a TypeError that shows the right form. */
-export function toPublishRequest(
-  topic: unknown,
-  outgoing: unknown,
-  options: unknown,
-): { topic: string; messages: WireMessage[]; atomic: boolean } {
+export function toPublishRequest(topic: unknown, outgoing: unknown, options: unknown): PublishRequest {
   if (typeof topic !== "string" || topic === "")
     throw new TypeError(`topic is ${kindOf(topic)}, not a name. Write publish("orders", { value: "text" })`);
   // Array.from visits holes, which map skips.
   const messages = Array.isArray(outgoing)
     ? Array.from(outgoing, (message, index) => toMessage(message, `messages[${index}]`))
     : [toMessage(outgoing, "message")];
-  return { topic, messages, atomic: isAtomic(options ?? {}) };
+  return { $typeName: "sublet.v1.PublishRequest", topic, messages, atomic: isAtomic(options ?? {}) };
 }
 
-function toMessage(message: unknown, place: string): WireMessage {
+function toMessage(message: unknown, place: string): PublishMessage {
   if (!hasFields(message)) throw new TypeError(`${place} is ${kindOf(message)}. ${MESSAGE_FORM}`);
   const key = toBytes(message.key, `${place}.key`);
   const value = toBytes(message.value, `${place}.value`);
-  const headers = toHeaders(message.headers ?? [], `${place}.headers`);
+  const headers = message.headers === undefined ? [] : toHeaders(message.headers ?? [], `${place}.headers`);
   const unknownNames = Object.keys(message).filter((name) => !FIELDS.includes(name));
   if (message.value === undefined) {
     // `{ key }` can only mean a tombstone. `value: undefined` is what a failed lookup gives.
@@ -70,7 +64,9 @@ function toMessage(message: unknown, place: string): WireMessage {
   }
   const partition = toWhole(message.partition, `${place}.partition`, MAX_PARTITION);
   const timestampMs = toWhole(message.timestampMs, `${place}.timestampMs`, MAX_TIMESTAMP_MS);
+  // As a literal, it spares the protobuf library a walk over its fields.
   return {
+    $typeName: "sublet.v1.PublishMessage",
     key,
     value,
     headers,
@@ -80,7 +76,8 @@ function toMessage(message: unknown, place: string): WireMessage {
   };
 }
 
-function toSchedule({ deliverAt, delayMs }: Fields, place: string): Pick<WireMessage, "deliverAt" | "delay"> {
+function toSchedule({ deliverAt, delayMs }: Fields, place: string): Pick<PublishMessage, "deliverAt" | "delay"> {
+  if (deliverAt === undefined && delayMs === undefined) return {};
   const toMs = (given: unknown, name: string, form: string): number | undefined => {
     if (given === undefined || given === null) return undefined;
     const ms = typeof given === "number" || (name === "deliverAt" && types.isDate(given)) ? Number(given) : Number.NaN;
@@ -141,14 +138,14 @@ function conversionOf(given: unknown): string {
   return typeof given === "object" ? "Write JSON.stringify(data)" : "Write String(data)";
 }
 
-function toHeaders(given: unknown, place: string): { key: string; value: Uint8Array | undefined }[] {
+function toHeaders(given: unknown, place: string): Header[] {
   const hasPairs = Array.isArray(given) || types.isMap(given) || tagOf(given) === "Headers";
   const pairs = hasPairs ? (given as Iterable<unknown>) : hasFields(given) ? Object.entries(given) : undefined;
   if (pairs === undefined) throw new TypeError(`${place} is ${kindOf(given)}. ${HEADERS_FORM}`);
   return Array.from(pairs, (pair, index) => {
     if (!Array.isArray(pair) || pair.length !== 2 || typeof pair[0] !== "string")
       throw new TypeError(`${place}[${index}] is not a pair of a name and a value. ${HEADERS_FORM}`);
-    return { key: pair[0], value: toBytes(pair[1], `${place}[${quote(pair[0])}]`) };
+    return { $typeName: "sublet.v1.Header", key: pair[0], value: toBytes(pair[1], `${place}[${quote(pair[0])}]`) };
   });
 }
 

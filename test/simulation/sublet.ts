@@ -11,6 +11,7 @@ import { adminService } from "../../src/rpc/admin/admin-service.js";
 import type { Call } from "../../src/rpc/call.js";
 import { dispatchService } from "../../src/rpc/dispatch-service.js";
 import { renderMetrics } from "../../src/rpc/metrics.js";
+import { PublishCall } from "../../src/rpc/publish-call.js";
 import { Replica } from "../../src/server/replica.js";
 
 export type { Wire, WireListener } from "../../src/cluster/links/link.js";
@@ -60,7 +61,7 @@ export function createServer(maxBufferBytes: number, queues: QueueSettings[], su
   const replica = new Replica({ namespace: "sublet", maxBufferBytes, queues }, surroundings, dial, queueSettings);
   return {
     replica,
-    methods: { ...dispatchService(replica, "none"), ...adminService(replica) },
+    methods: { ...dispatchService(replica, new PublishCall(replica, "none")), ...adminService(replica) },
     metrics: () => renderMetrics(replica, () => true),
   };
 }

@@ -71,8 +71,27 @@ export class ModelBroker {
 
   async send(call: Call<unknown>): Promise<unknown> {
     const { buffer } = await call.encode(call.maxVersion);
-    const act = () => this.act(call.apiName, new ByteReader(buffer));
-    const isLookup = call.apiName === "Metadata" || call.apiName === "FindCoordinator";
+    if (call.apiName !== "Produce")
+      return this.serve(call.apiName, () => this.act(call.apiName, new ByteReader(buffer)));
+    const request = new ByteReader(buffer);
+    const transactionalId = request.string();
+    request.skip(10); // acks, timeout, one topic
+    const topic = request.string();
+    const batches = request.array(() => [`${topic}-${request.int32()}`, request.slice(request.int32())] as const);
+    // Each batch has a fate of its own, but an answer that is lost is lost for all.
+    const answers = await Promise.allSettled(
+      batches.map(([name, batch]) =>
+        this.serve("Produce", () => this.produce(this.transactions.get(transactionalId), name, batch)),
+      ),
+    );
+    const failure = answers.find((answer) => answer.status === "rejected");
+    if (failure !== undefined)
+      throw batches.length === 1 ? failure.reason : new ConnectionError("no answer", "unreachable", { inDoubt: true });
+    return { partitions: new Map(answers.map((answer, index) => [batches[index][0], answer.value])) };
+  }
+
+  private async serve(apiName: string, act: () => unknown) {
+    const isLookup = apiName === "Metadata" || apiName === "FindCoordinator";
     const fate = this.fates.shift() ?? { kind: "answered" };
     for (const request of this.late) if (request.after-- === 0) request.apply();
     this.late = this.late.filter(({ after }) => after >= 0);
@@ -106,7 +125,6 @@ export class ModelBroker {
     const transactionalId = request.string();
     if (apiName === "InitProducerId") return this.init(transactionalId);
     const transaction = this.transactions.get(transactionalId);
-    if (apiName === "Produce") return this.produce(transaction, request);
     const [producerId, epoch] = [request.int64(), request.int16()];
     if (transaction?.producerId !== producerId) return answerWith(UNKNOWN_MAPPING);
     if (transaction.epoch !== epoch) return answerWith(OLD_EPOCH);
@@ -142,12 +160,7 @@ export class ModelBroker {
     return 0;
   }
 
-  private produce(transaction: Transaction | undefined, request: ByteReader) {
-    request.skip(10); // acks, timeout, one topic
-    const topic = request.string();
-    request.int32();
-    const name = `${topic}-${request.int32()}`;
-    const batch = request.slice(request.int32());
+  private produce(transaction: Transaction | undefined, name: string, batch: Buffer) {
     const values = [...decodeBatches(batch, [], name, 0)].flatMap(({ messages }) =>
       messages.map(({ value }) => Buffer.from(value ?? []).toString()),
     );

@@ -260,7 +260,9 @@ test.each([
     await new Promise((resolve) => setTimeout(resolve, 1));
     if (call.apiName === "InitProducerId" && ++starts && !atomic) throw new LogError("unreachable", "down");
     // In turn: not the leader, and then too large.
-    return call.apiName === "Produce" ? { errorCode: writes++ % 2 ? 10 : 6, baseOffset: -1 } : broker.send(call);
+    if (call.apiName !== "Produce") return broker.send(call);
+    const answer = { errorCode: writes++ % 2 ? 10 : 6, baseOffset: -1 };
+    return { partitions: new Map(range(partitions).map((partition) => [`a-${partition}`, answer])) };
   });
   const drafts = range(partitions).map(emptyDraft);
   const write = newLog()

@@ -27,7 +27,7 @@ const config = configSchema.parse({
   limits: { streams: `${MOST_CALLS}`, bodyTimeout: "1s" },
   queues: { jobs: { topics: ["jobs"], lease: "1h" } },
   auth: {
-    tokens: ["work:jobs", "work:other", "view:*"].map((grant) => ({
+    tokens: ["work:jobs", "work:other", "view:*", "publish:*"].map((grant) => ({
       name: grant,
       secret: secret(grant),
       grants: [grant],
@@ -237,6 +237,30 @@ test.each(Object.entries(CASES))("both ways answer alike: %s", async (_, given) 
     }
     if (given.isQuick) expect(wasQuick).toBe(true);
   }
+});
+
+test.each([
+  [
+    0,
+    "publish:*",
+    { topic: "out", messages: [{ key: Buffer.of(1), headers: [{ key: "h" }] }, { delay: { seconds: 5n } }] },
+  ],
+  [7, "work:jobs", { topic: "out", messages: [{}] }],
+  [7, "publish:*", { topic: "_sublet.control", messages: [{}] }],
+  [5, "publish:*", { topic: "absent", messages: [{}] }],
+  [3, "publish:*", { topic: "out", messages: [] }],
+  [3, "publish:*", { topic: "out", messages: [{ partition: 9 }] }],
+])("both ways answer a Publish alike, with status %i", async (status, grant, request) => {
+  const outcomes = [];
+  for (const session of sessions) {
+    await log.createTopic({ name: "out", settings: {} });
+    const { stream, answer } = open(session, "Publish", bearer(secret(grant)));
+    stream.end(frame("Publish", request));
+    outcomes.push({ ...(await answer), written: log.partition({ topic: "out", partition: 0 }).marks.endOffset });
+    log.deleteTopic("out");
+  }
+  expect(outcomes[0]).toEqual(outcomes[1]);
+  expect(outcomes[0]).toMatchObject({ trailers: { "grpc-status": `${status}` }, written: status === 0 ? 2 : 0 });
 });
 
 test("both ways answer alike a call with no body at all", async () => {

@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import type { Job } from "../simulation/kafka.js";
 import { type QueuePlan, Stage } from "../simulation/stage.js";
 import type { Texts } from "../simulation/sublet.js";
@@ -155,3 +155,30 @@ test("a stale nack changes nothing after a stop with more live leases than the c
     await stage.through(successor.call("nack", { leaseIds: stale.map(({ id }) => id), delay: {} }));
     await stage.pass(5000);
   }));
+
+test.each([
+  ["cut off", { maxInFlight: "6" }],
+  ["cut off", { rateLimit: "20" }],
+  ["frozen", { maxInFlight: "6" }],
+  ["frozen", { rateLimit: "20" }],
+])("an owner goes on with its share, and within the limit, while the keeper is %s: %o", (fault, limit) =>
+  expectNoViolation(4 * MIB, [queue(2, { ...limit, lease: "20s" })], async (stage) => {
+    const servers = [stage.startServer(), stage.startServer()];
+    await stage.pass(1000);
+    const [first, second] = stage.judge.queue("jobs").partitions.values();
+    const [keeper, other] = servers[0] === first.owner ? servers : [servers[1], servers[0]];
+    for (const index of range(40)) stage.kafka.produce("jobs", index % 2, jobs(80, { bytes: 10 }));
+    for (const server of servers) stage.startWorker({ queue: "jobs", maxMessages: 10, server });
+    await stage.pass(2000);
+    // Acks that went to the keeper would be lost, and their leases would take up the share.
+    const anyServer = vi.spyOn(stage, "anyServer").mockReturnValue(other);
+    if (fault === "frozen") keeper.clock.freeze();
+    stage.network.blackHole([keeper, other], 9000);
+    if (fault === "frozen") stage.judge.frozenUntilMs = stage.time.nowMs + 9000;
+    await stage.pass(8000);
+    expect(stage.time.nowMs - second.leasedAtMs).toBeLessThan(500);
+    await stage.pass(1000);
+    anyServer.mockRestore();
+    if (fault === "frozen") keeper.clock.thaw();
+  }),
+);

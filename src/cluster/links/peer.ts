@@ -29,6 +29,7 @@ const QUIET_FAILURES = 4;
 /** Another replica of one queue, as its borrower sees it. The link is dialled again for as long as it is a member. */
 export class Peer {
   private up = false;
+  private silent = false;
   private readsSpans = false;
   private told: Demand = { workers: 0, hunger: "none" };
   private link: { readonly wire: Wire; readonly writer: FrameWriter<Ask> } | undefined;
@@ -52,6 +53,11 @@ export class Peer {
   /** Whether it has answered on the present link. */
   get isUp(): boolean {
     return this.up;
+  }
+
+  /** Whether the last link that was up ended in silence, and was not closed. */
+  get wentSilent(): boolean {
+    return this.silent;
   }
 
   /** False until it has said so. */
@@ -169,6 +175,7 @@ export class Peer {
     const { clock, random, problems } = this.context;
     const { link } = this;
     this.cancelTimer?.();
+    if (this.up) this.silent = clock.nowMs() - this.heardAtMs > 2 * PING_MS;
     this.link = undefined;
     this.up = false;
     this.why = why;

@@ -29,7 +29,7 @@ export class BufferPool {
   }
 
   /** Nothing may read any of its memory from now on. One that is not from this pool is ignored. */
-  giveBack({ buffer }: Buffer): void {
+  giveBack({ buffer }: Uint8Array): void {
     if (!this.lent.delete(buffer)) return;
     this.spares.unshift(buffer);
     this.spareBytes += buffer.byteLength;

@@ -5,7 +5,7 @@ export class TokenBucket {
 
   constructor(
     private readonly capacity: number,
-    private readonly perMs: number,
+    private perMs: number,
   ) {
     this.tokens = capacity;
   }
@@ -15,6 +15,12 @@ export class TokenBucket {
     this.add((nowMs - (this.filledAtMs ?? nowMs)) * this.perMs);
     this.filledAtMs = nowMs;
     return Math.floor(this.tokens);
+  }
+
+  /** It keeps the tokens that it has. */
+  setRate(perMs: number, nowMs: number): void {
+    this.available(nowMs);
+    this.perMs = perMs;
   }
 
   /** A negative count spends. */

@@ -24,7 +24,7 @@ export function holdOf({ holder, ids, sizes, sinceMs }: RunTerms, from: number, 
 
 /** What is left of the runs of one partition and term. A run is one row until something is taken from its middle. */
 export class RunTable<Terms extends RunTerms> {
-  /** By offset, which is also by age. */
+  /** By offset. */
   private readonly rows: RunPart<Terms>[] = [];
   private leases = 0;
 
@@ -37,9 +37,9 @@ export class RunTable<Terms extends RunTerms> {
     return this.rows;
   }
 
-  /** It must lie above all others. */
+  /** It must overlap no other. */
   add(terms: Terms, from: number, to: number): void {
-    this.rows.push({ terms, from, to });
+    this.rows.splice(this.firstEndingAbove(from), 0, { terms, from, to });
     this.leases += to - from;
   }
 

@@ -22,7 +22,10 @@ export interface PermitReport {
 }
 
 /** What an owner may use by itself while it cannot reach the pool. It means nothing for a limit that is not set. */
-export type Share = Limits;
+export interface Share extends Limits {
+  /** The part of `maxInFlight` that it has already. The rest is free, and may yet be lent to others. */
+  readonly held: number;
+}
 
 /** Keeps `rateLimit` and `maxInFlight` for a whole queue, by lending permits to the replicas that own its partitions. */
 export class PermitPool {
@@ -49,6 +52,11 @@ export class PermitPool {
     if (rateLimit !== this.rateLimit) this.rate = perMs > 0 ? new TokenBucket(1 + perMs * BURST_MS, perMs) : undefined;
     this.rateLimit = rateLimit;
     this.maxInFlight = maxInFlight;
+  }
+
+  /** From now on it lends only this much of its rate, which must be above 0. */
+  limitRate(perSecond: number, nowMs: number): void {
+    this.rate?.setRate(perSecond / 1000, nowMs);
   }
 
   /** For a pool that follows another, here or elsewhere, which may just have lent its burst. */

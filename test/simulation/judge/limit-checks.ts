@@ -56,7 +56,9 @@ export function checkLimits({ queue, name }: LeaseRecord) {
     const isThawing = judge.nowMs <= judge.frozenUntilMs + BURST_MS;
     const isCounted = !isExcused && !isThawing && judge.nowMs > steadySinceMs("rateLimit");
     queue.burst = isCounted ? Math.max(0, queue.burst - rested) + 1 : 0;
-    if (queue.burst > 1 + (rateLimit * (BURST_MS + SLACK_MS)) / 1000)
+    // Replicas that cannot reach each other each have a burst of their own.
+    const bursts = judge.mayHaveLostLeases(judge.nowMs - 1000 / rateLimit - BURST_MS) ? judge.stage.live.length : 1;
+    if (queue.burst > bursts + (rateLimit * (BURST_MS + SLACK_MS)) / 1000)
       judge.fail("rateLimit", `${name} makes a burst of ${queue.burst.toFixed(2)} beyond ${rateLimit} a second`);
   }
   if (maxInFlight > 0 && !isExcused) {

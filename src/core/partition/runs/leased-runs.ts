@@ -128,6 +128,7 @@ export class LeasedRuns {
 
   /** Opens those that are old enough. Returns when the next is. */
   openDue(nowMs: number): number {
+    // The rows are in order of age too.
     const young = this.table.parts.find(({ terms }) => opensAtMs(terms) > nowMs);
     if (this.count > 0) this.openBetween(0, young?.from ?? Infinity, true);
     return young === undefined ? Infinity : opensAtMs(young.terms);
