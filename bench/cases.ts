@@ -1,7 +1,7 @@
 import { built, RELEASES, type Release } from "../test/support/release.js";
 import { CALL_CASES } from "./call-cases.js";
 import type { Case } from "./case.js";
-import { BATCHES, kafkajs, type Load, shareGroups, sublet } from "./contenders.js";
+import { BATCHES, kafkajs, type Load, noQueue, shareGroups, sublet } from "./contenders.js";
 import { HOLDING_CASES } from "./holding-cases.js";
 import { LATENCY } from "./rig.js";
 import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
@@ -57,6 +57,7 @@ export const CASES: Readonly<Record<string, Case>> = {
           [32, 8],
         ]),
         Sublet: sublet(rig, load),
+        "the jobs alone": noQueue(rig, load),
       };
     },
   },
@@ -79,6 +80,7 @@ export const CASES: Readonly<Record<string, Case>> = {
           [32, 8],
         ]),
         Sublet: sublet(rig, await load(200_000)),
+        "the jobs alone": noQueue(rig, await load(200_000)),
       };
     },
   },

@@ -1,8 +1,13 @@
 import { type CaseResult, median, round } from "./report.js";
 
 const CHARTED = ["drain", "large", "jobs", "uneven"];
-const COLOURS: Readonly<Record<string, string>> = { Sublet: "#0f766e", "share groups": "#94a3b8", kafkajs: "#cbd5e1" };
-const [WIDTH, BARS_LEFT, BARS_WIDTH, ROW] = [720, 120, 400, 22];
+const COLOURS: Readonly<Record<string, string>> = {
+  "Sublet, workBatch": "#134e4a",
+  Sublet: "#0f766e",
+  "share groups": "#94a3b8",
+  kafkajs: "#cbd5e1",
+};
+const [WIDTH, BARS_LEFT, BARS_WIDTH, ROW] = [750, 140, 400, 22];
 
 /** The README's chart, as SVG. Each case has its own scale. */
 export function chart(results: readonly CaseResult[]): string {
@@ -18,7 +23,7 @@ export function chart(results: readonly CaseResult[]): string {
     y += ROW + 4;
     for (const { label, rate } of bars) {
       const width = Math.round((rate / most) * BARS_WIDTH);
-      const ratio = label === "Sublet" ? ` (${(rate / base).toFixed(2)} × share groups)` : "";
+      const ratio = label.startsWith("Sublet") ? ` (${(rate / base).toFixed(2)} × share groups)` : "";
       parts.push(
         `<text x="${BARS_LEFT - 8}" y="${y + 13}" text-anchor="end">${label}</text>`,
         `<rect x="${BARS_LEFT}" y="${y}" width="${width}" height="${ROW - 5}" rx="3" fill="${COLOURS[label]}"/>`,

@@ -49,6 +49,12 @@ class Tally {
   }
 }
 
+const NO_VALUE = new Uint8Array();
+
+function runJob({ jobMs = 0, slowMs = 0 }: Task, number: number): Promise<void> | undefined {
+  return jobMs > 0 ? sleep(slowMs > 0 && number % 101 === 0 ? slowMs : jobMs) : undefined;
+}
+
 function heapInUse(): number {
   globalThis.gc?.();
   return process.memoryUsage().heapUsed;
@@ -59,7 +65,7 @@ let stopEarlier: (() => Promise<unknown>) | undefined;
 
 async function withSublet(task: Task): Promise<TaskResult> {
   await stopEarlier?.();
-  const { target: server, concurrency, batchSize, jobMs = 0, slowMs = 0, delayFirst = 0 } = task;
+  const { target: server, concurrency, batchSize, delayFirst = 0 } = task;
   const tally = new Tally(task, (task.count - delayFirst) * task.sources.length);
   const heapBytes: number[] = [];
   const lastAtMs: number[] = [];
@@ -76,7 +82,7 @@ async function withSublet(task: Task): Promise<TaskResult> {
       lastAtMs[job.partition] = nowMs;
     }
     if (task.holdFirst && number === 0) return tally.all;
-    return jobMs > 0 ? sleep(slowMs > 0 && number % 101 === 0 ? slowMs : jobMs) : undefined;
+    return runJob(task, number);
   };
   const start = (queue: string, source: number): Worker =>
     batchSize === undefined
@@ -127,7 +133,22 @@ async function withKafkajs(task: Task): Promise<TaskResult> {
   return result;
 }
 
-process.on("message", async (task: Task) =>
-  process.send?.(await (task.kind === "sublet" ? withSublet(task) : withKafkajs(task))),
-);
+/** The same jobs with no queue at all, each started as soon as a place is free. */
+async function withNoQueue(task: Task): Promise<TaskResult> {
+  const tally = new Tally(task, task.count);
+  let next = 0;
+  const keepBusy = async (): Promise<void> => {
+    for (let number = next++; number < task.count; number = next++) {
+      tally.note(0, number, NO_VALUE);
+      await runJob(task, number);
+    }
+  };
+  process.send?.("ready");
+  await Promise.all(Array.from({ length: task.concurrency ?? 1 }, keepBusy));
+  return tally.result(task.count);
+}
+
+const WAYS = { sublet: withSublet, kafkajs: withKafkajs, "no queue": withNoQueue };
+
+process.on("message", async (task: Task) => process.send?.(await WAYS[task.kind](task)));
 process.on("disconnect", () => process.exit());

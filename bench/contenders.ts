@@ -114,6 +114,17 @@ export function kafkajs(rig: Rig, load: Load): Contender {
   };
 }
 
+/** What the jobs' own timers allow, which is less than their stated length does. */
+export function noQueue(rig: Rig, load: Load): Contender {
+  return async () => {
+    const consumer = new Consumer();
+    const result = await consumer
+      .run({ ...load, kind: "no queue", target: "", sources: [""] })
+      .finally(() => consumer.stop());
+    return { rate: rig.sampleOf(result, load.count, 0).rate as number };
+  };
+}
+
 /** Its first call, which is the warm-up, tries each [consumers, batch size] and keeps the best for the rest. */
 export function shareGroups(rig: Rig, load: Load, choices: readonly (readonly [number, number])[]): Contender {
   const run = async ([consumers, batch]: readonly [number, number]): Promise<Sample> => {

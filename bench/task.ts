@@ -1,6 +1,6 @@
 /** What a consumer process is told to do. */
 export interface Task {
-  readonly kind: "sublet" | "kafkajs";
+  readonly kind: "sublet" | "kafkajs" | "no queue";
   /** Sublet's URL, or Kafka's brokers. */
   readonly target: string;
   /** Queues, or for kafkajs one topic. */

@@ -7,6 +7,7 @@ import { OVERRIDES } from "../../src/config/overrides.js";
 import { queueShape } from "../../src/config/queue-schema.js";
 import { kafkaShape, limitsShape, serverShape } from "../../src/config/schema.js";
 import { LIMITS } from "../../src/rpc/limits.js";
+import { runLeaseId } from "../../src/wire/run-ids.js";
 import { AdminService, DispatchService } from "../../src/worker/index.js";
 import { codeBlock } from "../support/readme.js";
 import { scratchFile } from "../support/scratch.js";
@@ -82,6 +83,13 @@ test("the API page has every RPC and limit", () => {
         : limit.toLocaleString("en-US"),
     );
   }
+});
+
+test("the API page's way to make the ids of a run is the library's", () => {
+  const leaseId = new Function(`${codeBlock("function leaseId", "docs/api.md")}; return leaseId`)();
+  for (const offset of [0, 500, 2 ** 31, 2 ** 40 + 7])
+    for (const count of [1, 20])
+      expect(leaseId("a.b:t:3:z:9", offset, count)).toBe(runLeaseId("a.b:t:3:z:9", offset, count));
 });
 
 test("every link in the docs leads somewhere", () => {

@@ -218,7 +218,7 @@ test("an id or a span that reaches past what was leased finishes nothing there",
 
 test("what is left of a run is listed, expires and comes again as any lease does, and then keeps no fetch alive", () => {
   const { bench, slab, freed, span } = atHand();
-  const stream = bench.connect({ maxMessages: 100, leaseMs: 1000 });
+  const stream = bench.connect({ maxMessages: 100, leaseMs: 2000 });
   while (bench.plan().nextMs <= bench.nowMs);
   const { grants } = stream.takeDelivery();
   expect(grants.every((grant) => grant instanceof Run)).toBe(true);
@@ -228,11 +228,11 @@ test("what is left of a run is listed, expires and comes again as any lease does
   expect(bench.ledger.snapshot(bench.moment, false).edges).toEqual([0, 1, 99]);
   expect(freed.count).toBe(0);
 
-  bench.nowMs = 999;
+  bench.nowMs = 1999;
   bench.ledgers.advance(bench.nowMs);
   expect([freed.count, stream.credit.heldCount]).toEqual([1, 2]);
   slab.data.fill(0);
-  bench.nowMs = 1000;
+  bench.nowMs = 2000;
   bench.ledgers.advance(bench.nowMs);
   expect(stream.takeDelivery().lostLeaseIds).toEqual([span(0, 1), span(99, 1)]);
   const again = bench.leases(stream).map(({ attempt, message }) => `${attempt} ${Buffer.from(message.value)}`.trim());

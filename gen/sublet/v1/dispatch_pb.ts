@@ -1128,7 +1128,7 @@ export const DispatchService: GenService<{
     output: typeof ExtendResponseSchema;
   },
   /**
-   * Ack, Nack and Extend over one stream, at about a tenth of the cost of a call each. Answers may
+   * Ack, Nack and Extend over one stream, at less cost than a call each. Answers may
    * come out of order. A request that would fail as a call ends the stream with that error, as do
    * more than 1,000 requests without an answer. Needs HTTP/2.
    *

@@ -17,6 +17,8 @@ export interface Undecoded {
 const MAX_HELPING = 256;
 /** A stream's room is filled from at least this many helpings, so that partitions share it. */
 const MIN_HELPINGS = 8;
+/** A run costs about the same whatever its length, so it can be this many helpings. */
+const RUN_HELPINGS = 4;
 
 /**
  * Deals plain messages to streams with room: streams in turn, and partitions in turn. One that fits no stream is set aside.
@@ -87,7 +89,7 @@ export class Dealer {
           Math.min(MAX_HELPING, Math.floor(Math.min(turn.permitsLeft, stream.credit.places) / MIN_HELPINGS)),
         );
       }
-      const most = Math.min(turn.permitsLeft, owed, helping);
+      const most = Math.min(turn.permitsLeft, owed, ledger.unopened.count > 0 ? helping * RUN_HELPINGS : helping);
       // One more keeps the partition in its line.
       if (ready.plainCount <= most) undecoded.topUp(ledger, most + 1, nowMs);
       const count = ready.leasePlain(stream, most, nowMs);

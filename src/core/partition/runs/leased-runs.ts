@@ -15,8 +15,8 @@ import type { Progress } from "../progress.js";
 import type { Rules } from "../rules.js";
 import type { Offer } from "./unopened.js";
 
-/** What is left of a run by then is opened, so that slow jobs keep no whole fetch alive. No lease is shorter. */
-const MAX_RUN_MS = 100;
+/** What is left of a run by then is opened, so that slow jobs keep no whole fetch alive. */
+const MAX_RUN_MS = 1000;
 
 interface Terms extends RunTerms {
   readonly stretch: Stretch;
@@ -32,6 +32,8 @@ interface Terms extends RunTerms {
  */
 export class LeasedRuns {
   private readonly table = new RunTable<Terms>();
+  /** The same for all, so that they open in order, and never longer than any of their leases. */
+  private runMs = MAX_RUN_MS;
 
   constructor(
     private readonly scope: LeaseScope,
@@ -81,7 +83,8 @@ export class LeasedRuns {
     this.usage.keep(count * COST_BYTES.openMessage);
     this.usage.hold({ slab: stretch.slab, bytes: 0 });
     stretch.slab.retain();
-    this.events.dueAt(opensAtMs(terms));
+    this.runMs = Math.min(this.runMs, leaseMs);
+    this.events.dueAt(terms.sinceMs + this.runMs);
 
     const { inKafka, inBuffer } = this.counters.timings;
     const timestampMs = stretch.timestampMs(from);
@@ -129,9 +132,9 @@ export class LeasedRuns {
   /** Opens those that are old enough. Returns when the next is. */
   openDue(nowMs: number): number {
     // The rows are in order of age too.
-    const young = this.table.parts.find(({ terms }) => opensAtMs(terms) > nowMs);
+    const young = this.table.parts.find(({ terms }) => terms.sinceMs + this.runMs > nowMs);
     if (this.count > 0) this.openBetween(0, young?.from ?? Infinity, true);
-    return young === undefined ? Infinity : opensAtMs(young.terms);
+    return young === undefined ? Infinity : young.terms.sinceMs + this.runMs;
   }
 
   /** For a part that has been taken from the table, once its records are not needed any more. */
@@ -169,8 +172,4 @@ export class LeasedRuns {
     if (!keepsPayload) this.messages.setPayload(message, undefined);
     this.flow.lease(message, { kind: "leased", hold: holdOf(terms, offset, offset + 1) }, terms.untilMs);
   }
-}
-
-function opensAtMs({ sinceMs }: Terms): number {
-  return sinceMs + MAX_RUN_MS;
 }
