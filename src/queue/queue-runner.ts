@@ -185,6 +185,7 @@ export class QueueRunner<P extends Peering = Peering> {
     const [before, after] = [this.current.policy, settings.policy];
     this.current = settings;
     this.paused = paused;
+    if (paused) this.feeder.calmDown();
     this.rules.changePolicy(after);
     if (before.maxAttempts !== after.maxAttempts)
       for (const { ready } of this.ledgers.withSetAside()) ready.reassessRisks();

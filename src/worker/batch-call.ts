@@ -54,7 +54,6 @@ export function callBatch(
       // What the handler says from now on may be about work that it has cut short.
       const undecided = jobs.filter(({ verdict }) => verdict === undefined);
       late = () => {
-        late = () => undefined;
         for (const job of undecided) job.verdict = undefined;
         return { error };
       };

@@ -84,8 +84,9 @@ export class BatchRunner implements Runner {
   /** A handler that gives no promise is done on return, with no promise made for it. */
   private start(jobs: HeldJob[]): void {
     this.running++;
-    const decoded = this.decodeAll(jobs);
-    const failure = decoded instanceof Promise ? decoded.then(() => this.call(jobs)) : this.call(jobs);
+    for (const job of jobs) job.stage = "running";
+    // A call that runs out of time may go on, and must then have no say on the jobs.
+    const failure = this.call(jobs, this.settings.timeoutMs !== Infinity);
     if (failure !== undefined) void this.follow(jobs, failure);
     else {
       this.conclude(jobs, undefined);
@@ -93,72 +94,85 @@ export class BatchRunner implements Runner {
     }
   }
 
-  /** A job whose value does not decode ends here, alone. Gives a promise only when a validator does. */
-  private decodeAll(jobs: readonly HeldJob[]): Promise<unknown> | undefined {
+  /** Takes out of `jobs` those that are not worth starting. With `standIns`, the handler gets jobs of its own. */
+  private call(jobs: HeldJob[], standIns: boolean): Failure | Promise<Failure> {
+    if (standIns) for (const job of jobs) job.makeStandIn();
+    const invoke = (): Failure | Promise<Failure> => {
+      let count = 0;
+      for (const job of jobs) {
+        if (job.interruption !== undefined) this.end(job, RELEASE);
+        if (job.stage === "running") jobs[count++] = job;
+      }
+      jobs.length = count;
+      if (count === 0) return undefined;
+      return callBatch(this.handler, standIns ? jobs.map(({ shown }) => shown) : jobs, this.settings.timeoutMs);
+    };
+    const checks = this.decodeAll(jobs);
+    return checks.length === 0 ? invoke() : Promise.all(checks).then(invoke);
+  }
+
+  /** Afresh for each call, since a handler may change its values. One that does not decode ends here, alone. */
+  private decodeAll(jobs: readonly HeldJob[]): Promise<unknown>[] {
     const checks: Promise<unknown>[] = [];
+    const keep = (job: HeldJob, value: unknown): void => {
+      job.value = value;
+      job.shown.value = value;
+    };
     const refuse = (job: HeldJob, error: unknown): void => {
       this.listener.failed(job, error);
       this.end(job, { verb: error instanceof DecodeError ? "reject" : "retry", reason: reasonOf(error) });
     };
+    const check = (job: HeldJob, value: Promise<unknown>): Promise<void> =>
+      value.then(
+        (checked) => keep(job, checked),
+        (error: unknown) => refuse(job, error),
+      );
     for (const job of jobs) {
-      job.stage = "running";
       try {
-        job.value = decode(this.settings.decode, job.lease.value);
+        const value = decode(this.settings.decode, job.lease.value);
+        if (value instanceof Promise) checks.push(check(job, value));
+        else keep(job, value);
       } catch (error) {
         refuse(job, error);
       }
-      if (job.value instanceof Promise) {
-        const keep = (value: unknown): unknown => Object.assign(job, { value });
-        checks.push(job.value.then(keep, (error: unknown) => refuse(job, error)));
-      }
     }
-    return checks.length === 0 ? undefined : Promise.all(checks);
+    return checks;
   }
 
-  /** Takes out of `jobs` those that are not worth starting any more. */
-  private call(jobs: HeldJob[]): Failure | Promise<Failure> {
-    let count = 0;
-    for (const job of jobs) {
-      if (job.interruption !== undefined) this.end(job, RELEASE);
-      if (job.stage === "running") jobs[count++] = job;
-    }
-    jobs.length = count;
-    return count === 0 ? undefined : callBatch(this.handler, jobs, this.settings.timeoutMs);
-  }
-
+  /** Larger parts go first, so that most jobs are done before the search for a bad one is over. */
   private async follow(jobs: readonly HeldJob[], first: Failure | Promise<Failure>): Promise<void> {
     const failure = await first;
     const untried = this.conclude(jobs, failure);
     if (untried.length > 0) this.listener.split(jobs, failure?.error);
-    for (let half = untried.pop(); half !== undefined; half = untried.pop()) {
+    for (const half of untried) {
       // A handler that fails at once must not keep acks and extensions from leaving.
       await nextTurn();
       if (this.halted) for (const job of half) this.end(job, RELEASE);
-      else untried.push(...this.conclude(half, await this.call(half)));
+      else untried.push(...this.conclude(half, await this.call(half, true)));
     }
     this.running--;
     this.fill();
   }
 
-  /** Ends the jobs whose fate a call has decided. Returns the rest in halves, the first half last. */
+  /** Ends the jobs whose fate a call has decided. Returns the rest in halves. */
   private conclude(jobs: readonly HeldJob[], failure: Failure): HeldJob[][] {
     // A handler that has seen one job's signal may have left the others undone too.
-    const mayBeUndone = failure === undefined && jobs.some((job) => job.mayHaveCutShort);
+    const mayBeUndone = failure === undefined && jobs.some(({ shown }) => shown.mayHaveCutShort);
     const undecided: HeldJob[] = [];
     for (const job of jobs) {
-      if (job.interruption?.kind === "lost")
-        this.end(job, (job.verdict ?? ACK).verb === "ack" && !failure && !mayBeUndone ? ACK : RELEASE);
-      else if (job.verdict !== undefined) this.end(job, job.verdict);
+      const { verdict } = job.shown;
+      if (job.interruption !== undefined)
+        this.end(job, (verdict ?? ACK).verb === "ack" && !failure && !mayBeUndone ? ACK : RELEASE);
+      else if (verdict !== undefined) this.end(job, verdict);
       else if (failure === undefined) this.end(job, mayBeUndone ? RELEASE : ACK);
       else if (jobs.length > 1) undecided.push(job);
       else this.end(job, { verb: "retry", reason: reasonOf(failure.error) });
     }
+    // With nothing left to split, no other event would tell of the error.
     const [first] = jobs;
-    const isUnexplained = jobs.length === 1 || undecided.length === 0;
-    if (failure !== undefined && first !== undefined && isUnexplained && first.interruption?.kind !== "lost")
+    if (failure !== undefined && undecided.length === 0 && first !== undefined && first.interruption === undefined)
       this.listener.failed(first, failure.error);
-    for (const job of undecided) job.startOver();
     const middle = undecided.length >> 1;
-    return [undecided.slice(middle), undecided.slice(0, middle)].filter(({ length }) => length > 0);
+    return [undecided.slice(0, middle), undecided.slice(middle)].filter(({ length }) => length > 0);
   }
 }

@@ -57,6 +57,7 @@ export class HeldJob implements BatchJob {
   renewAtMs = 0;
   /** By this worker's reckoning. */
   expiresAtMs = 0;
+  private standIn: HeldJob | undefined = undefined;
   private controller: AbortController | undefined = undefined;
 
   constructor(
@@ -138,14 +139,19 @@ export class HeldJob implements BatchJob {
     this.expiresAtMs = fromMs + durationMs;
   }
 
-  /** For another call of the handler under the same lease. */
-  startOver(): void {
-    this.interruption = undefined;
-    this.controller = undefined;
+  /** The job as the handler's latest call has it. */
+  get shown(): HeldJob {
+    return this.standIn ?? this;
+  }
+
+  /** For a call of its own under the same lease. No earlier call can reach its verdict, its value or its signal. */
+  makeStandIn(): void {
+    this.standIn = new HeldJob(this.lease, 0);
   }
 
   interrupt(kind: "lost" | "timeout", why: string, atMs: number): void {
     this.interruption ??= { kind, error: new Error(why), atMs };
     this.controller?.abort(this.interruption.error);
+    this.standIn?.interrupt(kind, why, atMs);
   }
 }

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
 import { Resolution } from "../../gen/sublet/v1/admin_pb.js";
-import { workBatch } from "../../src/worker/index.js";
+import { type BatchJob, workBatch } from "../../src/worker/index.js";
 import { gate } from "../support/library.js";
 import { text } from "../support/puller.js";
 import { kafka, serve } from "../support/shared-kafka.js";
@@ -81,7 +81,39 @@ test("a message that makes its batch run out of time fails alone too", async () 
   });
   await drained(server, queue);
   expect(await deadLetters(queue)).toEqual(["5: the handler took longer than 200 ms"]);
-  expect(stored).toEqual([0, 1, 2, 3, 4, 6, 7]);
+  expect(sorted(stored)).toEqual([0, 1, 2, 3, 4, 6, 7]);
+});
+
+test("the halves get values that the failed call has not changed", async () => {
+  const queue = await topicOf(range(8).map((n) => `{"n":${n}}`));
+  const server = await serve(queue, { maxAttempts: 1 });
+  const stored: number[] = [];
+  start(server, queue, { batchSize: 8, maxWaitMs: 5000 }, (jobs) => {
+    for (const { value } of jobs) value.n += 100;
+    if (jobs.some(({ offset }) => offset === 5n)) throw new Error("bad");
+    stored.push(...jobs.map(({ value }) => value.n));
+  });
+  await drained(server, queue);
+  expect(sorted(stored)).toEqual([100, 101, 102, 103, 104, 106, 107]);
+});
+
+test("a call that has been given up keeps its aborted signals, and has no say on its jobs any more", async () => {
+  const queue = await topicOf(range(4));
+  const server = await serve(queue, { maxAttempts: 1 });
+  let abandoned: BatchJob[] | undefined;
+  const aborted: boolean[] = [];
+  start(server, queue, { batchSize: 4, maxWaitMs: 5000, timeoutMs: 200 }, (jobs) => {
+    if (abandoned === undefined) {
+      abandoned = jobs;
+      return gate().opened;
+    }
+    aborted.push(...abandoned.map(({ signal }) => signal.aborted));
+    abandoned[0].ack();
+    abandoned[3].reject("too late");
+    if (valuesOf(jobs).includes(0)) throw new Error("bad");
+  });
+  await drained(server, queue);
+  expect([await deadLetters(queue), aborted.includes(false)]).toEqual([["0: bad"], false]);
 });
 
 test("a verdict on one job stands whether the handler returns or throws, and a value that does not decode is left out", async () => {

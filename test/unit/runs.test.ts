@@ -240,6 +240,13 @@ test("what is left of a run is listed, expires and comes again as any lease does
   expect(bench.ack(span(0, 100))).toBe("leased-again");
 });
 
+test("an operator can skip a message that is at hand and has not been opened", () => {
+  const { bench, finished } = atHand();
+  expect(bench.ledger.resolve(90, "skip", "someone", bench.nowMs)).toBeUndefined();
+  expect(finished.edges).toEqual([0, 90, 91]);
+  expect(bench.leases(bench.connect({ maxMessages: 200 }))).toHaveLength(99);
+});
+
 test("a hand-over lists the leases of a run, and a closed ledger holds no memory", () => {
   const { bench, span } = atHand();
   bench.leases(bench.connect({ maxMessages: 6 }));

@@ -13,6 +13,11 @@ export class Bustle {
     return this.busyUntilMs;
   }
 
+  end(): void {
+    this.count = 0;
+    this.busyUntilMs = -Infinity;
+  }
+
   /** It is busy for a while once it has given `enough` leases within one window. */
   note(leases: number, enough: number, nowMs: number): void {
     if (nowMs >= this.windowEndsMs) {

@@ -79,6 +79,7 @@ export class Ledger implements PartitionId {
     readonly progress: Progress;
     readonly leases: Leases;
     readonly heldKeys: HeldKeys;
+    readonly unopened: Unopened;
   };
   private isServing = false;
 
@@ -197,7 +198,7 @@ export class Ledger implements PartitionId {
     this.keys = keys;
     this.flow = flow;
     this.inheritance = inheritance;
-    this.own = { intake, progress, leases, heldKeys };
+    this.own = { intake, progress, leases, heldKeys, unopened };
     schedule.window.inheritedBelow = this.reach;
   }
 
@@ -302,6 +303,7 @@ export class Ledger implements PartitionId {
   resolve(offset: number, action: Resolution, who: string, nowMs: number): string | undefined {
     const { flow, messages, progress } = this;
     this.runs.open(offset);
+    while (offset >= this.intake.position && this.own.unopened.count > 0) this.own.unopened.open(Infinity, nowMs);
     if (progress.finished.has(offset) || this.own.progress.gapEnd(offset) !== undefined)
       return action === "skip" ? undefined : "it is already finished";
     const isUnopened = offset >= this.intake.position && messages.get(offset) === undefined;

@@ -87,6 +87,12 @@ export class Feeder implements Feed, Undecoded {
     return nowMs < this.bustle.untilMs;
   }
 
+  /** Has the next messages opened at the next poll, for an operator who has paused the queue to act on them. */
+  calmDown(): void {
+    this.bustle.end();
+    this.sweepAtMs = -Infinity;
+  }
+
   leased(count: number, nowMs: number): void {
     this.bustle.note(count, this.wanted.busyLeases, nowMs);
     this.estimate -= count;

@@ -87,7 +87,7 @@ export class PartitionReader {
       !ledger.schedule.window.isRestScheduled;
     const unread = (marks?.stableOffset ?? 0) - ledger.intake.position;
     const flows = unread > 0 && isPlain && !this.forward.isFailing && this.holdUp === undefined;
-    return ledger.ready.plainCount + (flows ? unread : 0);
+    return ledger.ready.plainCount + (flows ? unread - ledger.unopened.count : 0);
   }
 
   /** Decodes the pieces and starts the reads that are wanted. Returns when to be called again at the latest. */
