@@ -1,5 +1,6 @@
 import type { Policy } from "../core/policy.js";
-import { PermitPool, type PermitReport, type Share } from "../core/scheduling/permit-pool.js";
+import { type Limits, PermitPool, type PermitReport } from "../core/scheduling/permit-pool.js";
+import type { Share } from "../core/scheduling/share.js";
 
 const SELF = "";
 
@@ -8,7 +9,7 @@ export class OwnShare {
   private readonly pool: PermitPool;
   private received = 0;
 
-  private constructor(share: Omit<Share, "held">, nowMs: number) {
+  private constructor(share: Limits, nowMs: number) {
     this.pool = new PermitPool(share);
     this.pool.spendBurst(nowMs);
   }

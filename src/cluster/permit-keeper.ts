@@ -1,4 +1,5 @@
-import { type Limit, PermitPool, type PermitReport, type Share } from "../core/scheduling/permit-pool.js";
+import { type Limit, type Limits, PermitPool, type PermitReport } from "../core/scheduling/permit-pool.js";
+import { type Share, shareUnder } from "../core/scheduling/share.js";
 import type { Assignment } from "../log/log.js";
 import type { QueueContext } from "../queue/index.js";
 import { type AnswerOf, type AskOf, SILENCE_MS } from "./links/link.js";
@@ -9,7 +10,6 @@ const MAX_SETTLING_MS = 5000;
 const BINDS_MS = 600;
 /** A reporter gives up on a silent link a little later than this, and starts to use its share. */
 const QUIET_MS = SILENCE_MS - 500;
-const SHARE_PARTS = ["rateLimit", "maxInFlight", "held"] as const;
 
 interface Reporter {
   report: AskOf<"permits">;
@@ -27,12 +27,14 @@ interface Reporter {
  * Keeps the pool of a queue's permits, on the replica that owns its first partition.
  *
  * It tells each other owner its *share*, with which that owner goes on if it loses the keeper: an equal part of the
- * rate, the places that it has, and an equal part of the free ones. The shares never add up to more than the limits.
+ * rate, and the places that it has with some of the free ones, up to an equal part. It holds back the share of an
+ * owner that it has lost.
  */
 export class PermitKeeper {
   private readonly pool: PermitPool;
   private readonly reporters = new Map<string, Reporter>();
   private bound: { readonly limit: Limit; readonly untilMs: number } | undefined;
+  private absent: readonly string[] = [];
   private ownReceived = 0;
   private unsettledSinceMs: number | undefined;
 
@@ -40,9 +42,13 @@ export class PermitKeeper {
     this.pool = new PermitPool(context.settings.policy);
   }
 
+  /** The owners whose shares it holds back. */
+  get lostOwners(): readonly string[] {
+    return this.absent;
+  }
+
   limitsChanged(isLimited: boolean): void {
     this.pool.setLimits(this.context.settings.policy);
-    for (const reporter of this.reporters.values()) reporter.share = undefined;
     this.bound = undefined;
     this.unsettledSinceMs = undefined;
     // No one reports while there is no limit, so what they said would be out of date when one comes back.
@@ -89,7 +95,8 @@ export class PermitKeeper {
     const self = context.identity.replicaId;
     pool.report(self, { ...own, received: this.ownReceived });
     const { policy } = context.settings;
-    this.keepOnly((_, { cutOffAtMs, share }) => share !== undefined || nowMs < cutOffAtMs + policy.maxLeaseMs);
+    for (const [id, { cutOffAtMs }] of reporters)
+      if (nowMs >= cutOffAtMs + policy.maxLeaseMs) pool.report(id, { holding: 0, wanted: 0, received: 0 });
     // Leases that are moving between owners are in no one's report.
     const isSettled = members.every(({ replicaId }) => {
       const report = reporters.get(replicaId)?.report;
@@ -105,11 +112,14 @@ export class PermitKeeper {
     // The keeper's own share is always left, unless owners have come and gone meanwhile.
     pool.limitRate(Math.max(rateLimit, policy.rateLimit / members.length / 2), nowMs);
     const lent = pool.lend(nowMs, new Map([...away].map(([id, { maxInFlight }]) => [id, maxInFlight])));
+    this.absent = [...away.keys()];
+    const equalPart = Math.ceil(policy.maxInFlight / Math.max(1, owners.length));
     const present = Math.max(1, owners.length - away.size);
     const shareOf = (id: string): Share => ({
       rateLimit: Math.max(0, rateLimit) / present,
-      maxInFlight: policy.maxInFlight && pool.takenBy(id) + Math.floor(pool.freePlaces / present),
-      held: policy.maxInFlight && pool.takenBy(id),
+      maxInFlight: Math.min(equalPart, pool.takenBy(id) + Math.floor(pool.freePlaces / present)),
+      held: Math.min(equalPart, pool.takenBy(id)),
+      of: { rateLimit: policy.rateLimit, maxInFlight: policy.maxInFlight },
     });
     const { bound } = this;
     if (pool.binding !== undefined) this.bound = { limit: pool.binding, untilMs: Infinity };
@@ -118,8 +128,9 @@ export class PermitKeeper {
     const binding = this.bound?.limit;
     for (const [id, reporter] of reporters) {
       const count = lent.get(id) ?? 0;
-      const share = away.get(id) ?? (reporter.report.usesShare && owners.includes(id) ? shareOf(id) : undefined);
-      const isSame = SHARE_PARTS.every((part) => share?.[part] === reporter.share?.[part]);
+      const takesShare = reporter.report.share !== undefined && owners.includes(id);
+      const share = away.has(id) ? reporter.share : takesShare ? shareOf(id) : undefined;
+      const isSame = JSON.stringify(share) === JSON.stringify(reporter.share);
       if (reporter.send === undefined || (count === 0 && isSame && binding === reporter.toldBinding)) continue;
       reporter.toldBinding = binding;
       reporter.share = share;
@@ -130,12 +141,16 @@ export class PermitKeeper {
     return { count, binding, nextMs: Math.min(pool.nextMs(nowMs), this.bound?.untilMs ?? Infinity) };
   }
 
-  /** The shares of the owners that may be going on by themselves. */
-  private sharesAway(owners: readonly string[], nowMs: number): Map<string, Share> {
-    const away = new Map<string, Share>();
-    for (const [id, { share, send, heardAtMs }] of this.reporters) {
+  /** The most that each owner may be using by itself. The share that it was told last may not have reached it. */
+  private sharesAway(owners: readonly string[], nowMs: number): Map<string, Limits> {
+    const away = new Map<string, Limits>();
+    for (const [id, { share, report, send, heardAtMs }] of this.reporters) {
       const isAway = send === undefined || nowMs >= heardAtMs + QUIET_MS;
-      if (isAway && share !== undefined && owners.includes(id)) away.set(id, share);
+      if (!isAway || share === undefined || !owners.includes(id)) continue;
+      const rateLimit = Math.max(share.rateLimit, report.share?.rateLimit ?? 0);
+      const maxInFlight = Math.max(share.maxInFlight, report.share?.maxInFlight ?? 0);
+      const most = shareUnder({ ...share, rateLimit, maxInFlight }, this.context.settings.policy);
+      if (most !== undefined) away.set(id, most);
     }
     return away;
   }

@@ -1,6 +1,7 @@
 import { comparePartitions } from "../core/partition-id.js";
-import type { Limit, Share } from "../core/scheduling/permit-pool.js";
+import type { Limit } from "../core/scheduling/permit-pool.js";
 import type { Plan } from "../core/scheduling/scheduler.js";
+import { type Share, shareUnder } from "../core/scheduling/share.js";
 import type { Assignment } from "../log/log.js";
 import type { LocalQueue } from "../queue/index.js";
 import type { AnswerOf } from "./links/link.js";
@@ -50,6 +51,21 @@ export class Permits {
     return this.binding;
   }
 
+  /** Why this replica has less of the limits than it would, if that is for a replica that cannot be reached. */
+  get shortfall(): string | undefined {
+    const keeper = this.keeperPeer;
+    if (keeper?.isUp === false && keeper.isFailing) {
+      const left = this.ownShare === undefined ? "has no share of them" : "is using all of its share";
+      return `${keeper.unreachable.message}. It keeps count of the queue's limits, and this replica ${left}`;
+    }
+    const lost = this.binding === undefined || keeper !== undefined ? undefined : this.keeper.lostOwners[0];
+    const address = this.findPeer(lost ?? "")?.member.address;
+    return (
+      address &&
+      `the replica that advertises ${address} cannot be reached, and its share of the queue's limits is held back`
+    );
+  }
+
   /** The most leases that are worth offering to other replicas. */
   get mostOffered(): number {
     const { rateLimit, maxInFlight } = this.queue.context.settings.policy;
@@ -70,7 +86,8 @@ export class Permits {
     this.spare = 0;
     this.binding = undefined;
     this.lastReport = undefined;
-    this.forgetShare();
+    this.share = this.isLimited ? shareUnder(this.share, this.queue.context.settings.policy) : undefined;
+    this.ownShare = undefined;
     this.keeper.limitsChanged(this.isLimited);
   }
 
@@ -92,7 +109,7 @@ export class Permits {
   granted(peer: Peer, { count, binding, share }: AnswerOf<"permits">): void {
     this.received.set(peer, (this.received.get(peer) ?? 0) + count);
     if (peer !== this.keeperPeer) return;
-    this.share = share;
+    this.share = shareUnder(share, this.queue.context.settings.policy);
     this.take(count, binding, this.queue.context.clock.nowMs());
   }
 
@@ -130,7 +147,7 @@ export class Permits {
         generation: assignment.generation,
         ...report,
         received: this.received.get(peer) ?? 0,
-        usesShare: true,
+        share: { rateLimit: this.share?.rateLimit ?? 0, maxInFlight: this.share?.maxInFlight ?? 0 },
       } as const;
       const text = JSON.stringify(ask);
       if (text !== this.lastReport?.text || nowMs >= this.lastReport.atMs + REMIND_MS) {

@@ -74,6 +74,10 @@ export class QueuePeers implements Peering {
     return this.permits.bindingLimit;
   }
 
+  get limitShortfall(): string | undefined {
+    return this.permits.shortfall;
+  }
+
   limitsChanged(): void {
     this.permits.limitsChanged();
   }

@@ -19,6 +19,8 @@ export interface Peering {
   readonly isForwarding: boolean;
   /** The limit that has used up this replica's permits. Undefined if that is not known. */
   readonly bindingLimit: Limit | undefined;
+  /** Says so if it has less of the limits because another replica cannot be reached. */
+  readonly limitShortfall: string | undefined;
   limitsChanged(): void;
   assigned(assignment: Assignment): void;
   /** Takes a claim to the replica that owns its partition. False if there is none to take it to. */

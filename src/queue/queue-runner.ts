@@ -142,6 +142,7 @@ export class QueueRunner<P extends Peering = Peering> {
       isPaused: () => this.paused,
       isBraking: () => this.rules.isBraking,
       bindingLimit: () => this.peers.bindingLimit,
+      limitShortfall: () => this.peers.limitShortfall,
       spillObstacle: () => this.spills.obstacle,
     });
     this.status = new Status(

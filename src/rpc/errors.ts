@@ -15,10 +15,18 @@ const CODES: Readonly<Record<LogErrorKind, Code>> = {
   refused: Code.FailedPrecondition,
 };
 
+const HALF_CHARACTER = /\p{Surrogate}/u;
+
+/** A text that has been cut may end in half a character, which no header can carry. */
+function whole(text: string): string {
+  return Buffer.from(text).toString();
+}
+
 /** The one place where our errors become gRPC codes. Connect would hide a bug from the log, so it is logged here. */
 export function toConnectError(error: unknown, logger: Logger): ConnectError {
-  if (error instanceof ConnectError) return error;
-  if (error instanceof LogError) return new ConnectError(error.message, CODES[error.kind]);
+  if (error instanceof ConnectError)
+    return HALF_CHARACTER.test(error.rawMessage) ? new ConnectError(whole(error.rawMessage), error.code) : error;
+  if (error instanceof LogError) return new ConnectError(whole(error.message), CODES[error.kind]);
   logger.error({ err: error }, "a call failed through a fault in Sublet");
   return new ConnectError("internal error: see the server's log", Code.Internal);
 }

@@ -132,10 +132,12 @@ class QuickCall {
       return;
     }
     this.calls.arrived(this);
-    call(this.caller).then(
-      (frame) => this.answer(frame, OK),
-      (error: unknown) => this.answer(undefined, trailersOf(toConnectError(error, this.calls.logger))),
-    );
+    call(this.caller)
+      .then(
+        (frame) => this.answer(frame, OK),
+        (error: unknown) => this.answer(undefined, trailersOf(toConnectError(error, this.calls.logger))),
+      )
+      .catch(() => this.stream.destroy());
   };
 
   private readonly onClose = (): void => {

@@ -99,3 +99,37 @@ test.each([{ maxInFlight: 12 }, { rateLimit: 60 }])(
     );
   },
 );
+
+test("a share outlasts a higher limit and falls with a lower one, and Explain names it", async () => {
+  const queue = await kafka.createTopic({ partitions: 2 });
+  const servers = await startReplicas(
+    brokers,
+    queue,
+    2,
+    { maxInFlight: 8, lease: "10m" },
+    { kafka: { sessionTimeout: "10m" } },
+  );
+  const [keeper, other] = [await ownerOf(servers, queue, 0), await ownerOf(servers, queue, 1)];
+  await kafka.produce(
+    queue,
+    range(50).map(() => ({ partition: 1 })),
+  );
+  const worker = new Puller(other, { queue, maxMessages: 20 });
+  await worker.got(8);
+  await keeper.signal("SIGKILL");
+  const explained = async () =>
+    (await other.admin.explain({ queue })).partitions.find(({ partition }) => partition === 1)?.advice;
+  await eventually(async () =>
+    expect(await explained()).toMatch(/keeps count of the queue's limits, and this replica is using all of its share/),
+  );
+
+  for (const [maxInFlight, acked, expected] of [
+    [100, 0, 12],
+    [50, 8, 14],
+  ]) {
+    await other.admin.updateQueue({ queue, config: { maxInFlight }, updateMask: { paths: ["max_in_flight"] } });
+    await other.dispatch.ack({ leaseIds: ids(worker.leases.slice(acked)) });
+    await worker.got(expected);
+    expect((await other.lag(queue)).partitions[1].leased).toBe(maxInFlight === 100 ? 4 : 2);
+  }
+});

@@ -6,11 +6,12 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import { encodeEnvelope } from "@connectrpc/connect/protocol";
 import { SignJWT } from "jose";
 import { pino } from "pino";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
 import { resolveTexts } from "../../src/config/queue-texts.js";
 import { configSchema } from "../../src/config/schema.js";
 import { systemClock } from "../../src/log/clock.js";
+import { LogError } from "../../src/log/log-error.js";
 import { MemoryLog } from "../../src/memory/memory-log.js";
 import { createHandlers } from "../../src/rpc/handler.js";
 import { Listener } from "../../src/rpc/listener.js";
@@ -261,6 +262,16 @@ test.each([
   }
   expect(outcomes[0]).toEqual(outcomes[1]);
   expect(outcomes[0]).toMatchObject({ trailers: { "grpc-status": `${status}` }, written: status === 0 ? 2 : 0 });
+});
+
+test("both ways answer alike an error whose text was cut within a character", async () => {
+  const append = vi.spyOn(log, "append").mockRejectedValue(new LogError("refused", "no \ud83d"));
+  for (const session of sessions) {
+    const { stream, answer } = open(session, "Publish", bearer(secret("publish:*")));
+    stream.end(frame("Publish", { topic: "out", messages: [{}] }));
+    expect((await answer).trailers).toMatchObject({ "grpc-status": "9", "grpc-message": "no%20%EF%BF%BD" });
+  }
+  append.mockRestore();
 });
 
 test("both ways answer alike a call with no body at all", async () => {

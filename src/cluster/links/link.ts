@@ -2,8 +2,9 @@ import { z } from "zod";
 import { RISKS, type Risk } from "../../core/lease/hold.js";
 import type { Lease } from "../../core/lease/lease.js";
 import type { Run } from "../../core/lease/run.js";
-import type { Limit, Share } from "../../core/scheduling/permit-pool.js";
+import type { Limit } from "../../core/scheduling/permit-pool.js";
 import { HUNGERS } from "../../core/scheduling/scheduler.js";
+import type { Share } from "../../core/scheduling/share.js";
 import type { Idle } from "../../queue/index.js";
 
 // For each queue, every replica keeps a link to every other. The one that dials is the borrower: it
@@ -58,8 +59,8 @@ export const askSchema = z.discriminatedUnion("kind", [
     holding: count,
     wanted: count,
     received: count,
-    /** It goes on with its last share while it cannot reach the keeper. */
-    usesShare: z.boolean().optional(),
+    /** The last share that has reached it, or zeros. A release that leaves it out stands still without the keeper. */
+    share: z.object({ rateLimit: z.number().min(0), maxInFlight: count }).optional(),
   }),
   z.object({ kind: z.literal("call"), id: count, name: z.string(), body: z.unknown().optional() }),
 ]);

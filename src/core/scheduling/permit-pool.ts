@@ -7,7 +7,7 @@ const BURST_MS = 25;
 /** However low the rate, a new pool lends its first permit this soon. */
 const MAX_FIRST_WAIT_MS = 5000;
 
-type Limits = Pick<Policy, "rateLimit" | "maxInFlight">;
+export type Limits = Pick<Policy, "rateLimit" | "maxInFlight">;
 
 export type Limit = "rate" | "in-flight";
 
@@ -19,12 +19,6 @@ export interface PermitReport {
   readonly wanted: number;
   /** All the permits that had reached it when it wrote this. */
   readonly received: number;
-}
-
-/** What an owner may use by itself while it cannot reach the pool. It means nothing for a limit that is not set. */
-export interface Share extends Limits {
-  /** The part of `maxInFlight` that it has already. The rest is free, and may yet be lent to others. */
-  readonly held: number;
 }
 
 /** Keeps `rateLimit` and `maxInFlight` for a whole queue, by lending permits to the replicas that own its partitions. */

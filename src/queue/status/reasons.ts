@@ -15,6 +15,7 @@ export interface Brakes {
   /** Whether the outage brake keeps messages retrying. */
   isBraking(): boolean;
   bindingLimit(): Limit | undefined;
+  limitShortfall(): string | undefined;
   /** Why a full checkpoint does not spill to the state topic. */
   spillObstacle(): string;
 }
@@ -139,6 +140,8 @@ export class Reasons {
 
   private limit(): Idle {
     const { rateLimit, maxInFlight } = this.context.settings.policy;
+    const shortfall = this.brakes.limitShortfall();
+    if (shortfall !== undefined) return { cause: "unreachable", detail: shortfall };
     const limit = this.brakes.bindingLimit();
     if (limit === "rate") return { cause: "rate-limit", detail: `the queue's rateLimit is ${rateLimit} a second` };
     if (limit === "in-flight") return { cause: "in-flight-limit", detail: `the queue's maxInFlight is ${maxInFlight}` };
