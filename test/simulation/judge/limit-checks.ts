@@ -55,9 +55,12 @@ export function checkLimits({ queue, name }: LeaseRecord) {
     // A server that thaws cannot tell how old the permits are that reach it then.
     const isThawing = judge.nowMs <= judge.frozenUntilMs + BURST_MS;
     const isCounted = !isExcused && !isThawing && judge.nowMs > steadySinceMs("rateLimit");
-    queue.burst = isCounted ? Math.max(0, queue.burst - rested) + 1 : 0;
-    // Replicas that cannot reach each other each have a burst of their own.
-    const bursts = judge.mayHaveLostLeases(judge.nowMs - 1000 / rateLimit - BURST_MS) ? judge.stage.live.length : 1;
+    // Replicas that cannot reach each other each have a burst of their own, which they do not pay back.
+    const burstsAt = (atMs: number) =>
+      judge.mayHaveLostLeases(atMs - 1000 / rateLimit - BURST_MS) ? judge.stage.live.length : 1;
+    const bursts = burstsAt(judge.nowMs);
+    const owed = burstsAt(queue.leasedAtMs) > bursts ? Math.min(queue.burst, bursts) : queue.burst;
+    queue.burst = isCounted ? Math.max(0, owed - rested) + 1 : 0;
     if (queue.burst > bursts + (rateLimit * (BURST_MS + SLACK_MS)) / 1000)
       judge.fail("rateLimit", `${name} makes a burst of ${queue.burst.toFixed(2)} beyond ${rateLimit} a second`);
   }
