@@ -153,6 +153,14 @@ test("the main path works at every version between the lowest and the one that S
   }
 });
 
+test("where JoinGroup has no static members, the server says so and joins without its id", async () => {
+  const user = await prepare(only(Api.JoinGroup, 4));
+  const server = await user.serve({}, SETTINGS);
+  await server.logged(/kafka.instanceId .* is not used from now on, since Kafka does not take it/);
+  await acker(server, { queue: user.queue }).got(6);
+  await drained(server, user.queue);
+});
+
 describe("with no topic ids, a topic that is made again is read from its start", () => {
   async function readToEnd() {
     const user = await prepare(NO_TOPIC_IDS);

@@ -27,6 +27,8 @@ const MIN_HEARTBEAT_TIMEOUT_MS = 2000;
 const LEAVE_PATIENCE_MS = 2000;
 /** How Kafka's coordinators report that the group's record is over the limit of a message. */
 const OVERFLOWS: readonly number[] = [Code.UNKNOWN_SERVER_ERROR, Code.MESSAGE_TOO_LARGE, Code.RECORD_LIST_TOO_LARGE];
+/** Earlier versions of JoinGroup drop the static id, and Kafka would then not know the member by it. */
+const FIRST_STATIC_JOIN = 5;
 /** How a service that has no static members turns one down. */
 const NO_STATIC_MEMBERS: readonly number[] = [Code.UNSUPPORTED_VERSION, Code.INVALID_REQUEST];
 /** A member that has taken another's place waits this many heartbeats, so that the other stops first if it is alive. */
@@ -217,7 +219,11 @@ export class GroupMember implements Group {
           groupProtocols: this.protocol.offer(this.wanted, this.owned),
         });
       };
-      let joined = await channel.send(join(), timeoutMs);
+      let joined =
+        groupInstanceId === null
+          ? await channel.send(join(), timeoutMs)
+          : await channel.sendIfSupported({ ...join(), minVersion: FIRST_STATIC_JOIN }, timeoutMs);
+      if (joined === undefined) throw this.giveUpStaticId("Kafka does not take it");
       if (joined.errorCode === Code.MEMBER_ID_REQUIRED && this.mode === "member") {
         this.memberId = joined.memberId;
         joined = await channel.send(join(), timeoutMs);
