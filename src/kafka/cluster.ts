@@ -1,7 +1,6 @@
 import { type Address, formatAddress } from "../core/address.js";
 import { type PartitionId, partitionName } from "../core/partition-id.js";
-import type { Identity } from "../log/log.js";
-import { NO_TOPIC_ID, type WriteLine } from "../log/log.js";
+import { type Identity, NO_TOPIC_ID, type WriteLine } from "../log/log.js";
 import { type Acl, asLogError, LogError, missingTopic, topicAcl } from "../log/log-error.js";
 import { Throttles } from "../log/throttles.js";
 import { stopRenewing } from "./bearer-token.js";

@@ -1,6 +1,6 @@
 import type { UnknownField } from "@bufbuild/protobuf";
 import { WireType } from "@bufbuild/protobuf/wire";
-import { type Lease, leaseBytes, OwnLease } from "../core/lease/lease.js";
+import { type Lease, leaseBytes, OwnLease, type SortedGrants } from "../core/lease/lease.js";
 import type { Run } from "../core/lease/run.js";
 import type { Header } from "../core/message.js";
 import { FRAME_HEAD_BYTES } from "../wire/frames.js";
@@ -25,11 +25,6 @@ const runHead = Buffer.alloc(1024);
 export interface GrantFields {
   readonly leases: number;
   readonly runs: number;
-}
-
-export interface SortedGrants {
-  readonly leases: readonly Lease[];
-  readonly runs: readonly Run[];
 }
 
 function varintBytes(value: number): number {

@@ -1,6 +1,7 @@
 import type { ConnectError } from "@connectrpc/connect";
 import type { IdleReason } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Job, Verdict } from "./job.js";
+import { reasonOf } from "./runner.js";
 
 /** With no listener, `disconnected` (once in each outage), `failed`, `split`, `lost` and `unsettled` become process warnings. */
 export interface WorkerEvents {
@@ -34,5 +35,5 @@ export interface WorkerStatus {
 
 /** One line about an event. Text from messages and errors is quoted, so it cannot drive a terminal. */
 export function describeJob({ topic, partition, offset, attempt }: Job, what: string, why: unknown): string {
-  return `${topic}-${partition} offset ${offset}, attempt ${attempt}: ${what}: ${JSON.stringify(why instanceof Error ? why.message : String(why))}`;
+  return `${topic}-${partition} offset ${offset}, attempt ${attempt}: ${what}: ${JSON.stringify(reasonOf(why))}`;
 }

@@ -1,7 +1,6 @@
 import { z } from "zod";
 import { RISKS, type Risk } from "../../core/lease/hold.js";
-import type { Lease } from "../../core/lease/lease.js";
-import type { Run } from "../../core/lease/run.js";
+import type { SortedGrants } from "../../core/lease/lease.js";
 import type { Limit } from "../../core/scheduling/permit-pool.js";
 import { HUNGERS } from "../../core/scheduling/scheduler.js";
 import type { Share } from "../../core/scheduling/share.js";
@@ -130,10 +129,8 @@ export type Answer =
 
 export type AnswerOf<Kind extends Answer["kind"]> = Extract<Answer, { kind: Kind }>;
 
-export interface Frame {
+export interface Frame extends SortedGrants {
   readonly items: readonly unknown[];
-  readonly leases: readonly Lease[];
-  readonly runs: readonly Run[];
 }
 
 /** One end of a link. Frames arrive in order, or the link closes. */

@@ -58,8 +58,13 @@ export function noteSent(grants: readonly Grant[]): void {
   for (const grant of grants) if (grant instanceof Run) grant.sent();
 }
 
+export interface SortedGrants {
+  readonly leases: readonly Lease[];
+  readonly runs: readonly Run[];
+}
+
 /** Takes the runs apart from the single leases. */
-export function sortGrants(grants: readonly Grant[]): { readonly leases: Lease[]; readonly runs: Run[] } {
+export function sortGrants(grants: readonly Grant[]): SortedGrants {
   const sorted = { leases: [] as Lease[], runs: [] as Run[] };
   for (const grant of grants) {
     if (grant instanceof Run) sorted.runs.push(grant);

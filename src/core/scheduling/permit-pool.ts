@@ -74,9 +74,8 @@ export class PermitPool {
 
   /** Its link has closed. It still holds all that it may have been lent, and counts from nothing on its next link. */
   cutOff(borrower: string): void {
-    const state = this.borrowers.get(borrower);
-    if (state === undefined) return;
-    const holding = state.report.holding + state.sent - state.report.received;
+    if (!this.borrowers.has(borrower)) return;
+    const holding = this.takenBy(borrower);
     this.borrowers.set(borrower, { report: { holding, wanted: 0, received: 0 }, sent: 0 });
   }
 
