@@ -190,6 +190,8 @@ export class QueueRunner<P extends Peering = Peering> {
     this.rules.changePolicy(after);
     if (before.maxAttempts !== after.maxAttempts)
       for (const { ready } of this.ledgers.withSetAside()) ready.reassessRisks();
+    if (before.rateLimit !== after.rateLimit)
+      for (const stream of this.scheduler.workers) stream.followRate(after.rateLimit);
     if (before.rateLimit !== after.rateLimit || before.maxInFlight !== after.maxInFlight) this.peers.limitsChanged();
     spawn(this.context, this.recordControlUse(0));
     this.turns.ask();

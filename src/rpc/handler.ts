@@ -14,6 +14,7 @@ import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
 import type { Config } from "../config/schema.js";
 import type { Replica } from "../server/replica.js";
+import { SERVER_HEADER } from "../wire/refusal.js";
 import { Authenticator } from "./access/authenticator.js";
 import { Gate } from "./access/gate.js";
 import { adminService } from "./admin/admin-service.js";
@@ -116,6 +117,7 @@ export function createHandlers(replica: Replica, config: Config): Handlers {
     }
     if ("stream" in request && handler.method.methodKind === "unary")
       request.stream.once("finish", () => cutIfUnread(request));
+    response.setHeader(SERVER_HEADER, "1");
     // A failure from here on means that the caller has gone.
     await handler({ ...universal, body })
       .then((answer) => universalResponseToNodeResponse(answer, response))

@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { Replica } from "../server/replica.js";
+import { SERVER_HEADER } from "../wire/refusal.js";
 import type { Authenticator } from "./access/authenticator.js";
 import { toConnectError } from "./errors.js";
 import type { Request, Response } from "./listener.js";
@@ -28,6 +29,7 @@ function send(response: Response, status: number, type: string, body: string | B
     "x-content-type-options": "nosniff",
     "referrer-policy": "no-referrer",
     "cache-control": "no-store",
+    [SERVER_HEADER]: "1",
     ...(status === 401 && { "www-authenticate": "Bearer" }),
   });
   response.end(body);

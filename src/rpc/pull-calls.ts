@@ -4,7 +4,7 @@ import { leasesOf, noteSent, sortGrants } from "../core/lease/lease.js";
 import { MIN_LEASE_MS } from "../core/policy.js";
 import { MAX_SILENT_ROUNDS, type StreamOptions } from "../core/scheduling/worker-stream.js";
 import type { Pull, QueueRunner } from "../queue/index.js";
-import { countOr, durationIn, listOf, shortText } from "./arguments.js";
+import { countOr, durationIn, inRange, listOf, shortText } from "./arguments.js";
 import type { Call } from "./call.js";
 import { allocateFrame } from "./direct-stream.js";
 import { stopping } from "./errors.js";
@@ -42,15 +42,17 @@ export async function* pull(
   request: PullRequest,
   { signal, isJson, direct }: Call,
 ): AsyncGenerator<PullResponse> {
+  const common = bounds(queue, request);
   const options = {
-    ...bounds(queue, request),
+    ...common,
+    prefetch: inRange("prefetch", request.prefetch, 0, common.maxMessages - 1),
     limit: countOr("limit", request.limit, Infinity, Number.MAX_SAFE_INTEGER),
     releaseOnDisconnect: request.releaseOnDisconnect,
   };
   const idleTimeoutMs = durationIn("idle_timeout", request.idleTimeout, 0, LIMITS.idleTimeoutMs) ?? 0;
   const held = listOf("held_lease_ids", request.heldLeaseIds, 0, LIMITS.leaseIds);
   const session = tieTo(signal, queue.pull(options, idleTimeoutMs === 0 ? Infinity : idleTimeoutMs, held));
-  for (;;) {
+  for (let toldRate = 0; ; ) {
     const update = await session.next();
     if (update.kind === "end") {
       if (update.why === "stopping") throw stopping();
@@ -63,7 +65,10 @@ export async function* pull(
       );
     }
     const grants = request.acceptRuns ? sortGrants(update.grants) : { leases: leasesOf(update.grants), runs: [] };
-    if (direct?.canWrite && update.grants.length > 0 && update.lostLeaseIds.length === 0) {
+    const { rateLimit } = queue.settings.policy;
+    const newRate = rateLimit === toldRate ? undefined : rateLimit;
+    toldRate = rateLimit;
+    if (direct?.canWrite && update.grants.length > 0 && update.lostLeaseIds.length === 0 && newRate === undefined) {
       const frame = encodeGrantFrame(FIELDS, grants, allocateFrame);
       noteSent(update.grants);
       await direct.write(frame, signal);
@@ -75,6 +80,7 @@ export async function* pull(
       runs: isJson ? grants.runs.map(toWireRun) : [],
       $unknown: isJson ? undefined : encodeGrants(FIELDS, grants),
       lostLeaseIds: update.lostLeaseIds as string[],
+      rateLimit: newRate,
       ...toWireIdle(update.idle),
     };
     noteSent(update.grants);

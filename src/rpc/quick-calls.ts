@@ -3,6 +3,7 @@ import { ConnectError } from "@connectrpc/connect";
 import { setTrailerStatus } from "@connectrpc/connect/protocol-grpc";
 import type { Logger } from "pino";
 import { FRAME_HEAD_BYTES } from "../wire/frames.js";
+import { SERVER_HEADER } from "../wire/refusal.js";
 import type { Caller } from "./access/caller.js";
 import type { Gate } from "./access/gate.js";
 import { toConnectError } from "./errors.js";
@@ -12,7 +13,11 @@ import type { QuickMethod } from "./quick-methods.js";
 
 const TIMEOUT = /^\d{1,8}[HMSmun]$/;
 const ACCEPTS_GZIP = /(^|,)\s*gzip\s*(,|$)/;
-const PLAIN_HEADERS: OutgoingHttpHeaders = { ":status": 200, "content-type": "application/grpc+proto" };
+const PLAIN_HEADERS: OutgoingHttpHeaders = {
+  ":status": 200,
+  "content-type": "application/grpc+proto",
+  [SERVER_HEADER]: "1",
+};
 const GZIP_HEADERS: OutgoingHttpHeaders = { ...PLAIN_HEADERS, "grpc-encoding": "gzip" };
 const OK: OutgoingHttpHeaders = { "grpc-status": "0" };
 /** A body that has not ended within one or two of these is left to Connect, which has the limit on its time. */

@@ -17,7 +17,8 @@ const DURATION = LeaseSchema.field.durationMs.number;
 const FIELDS = { leases: PullResponseSchema.field.leases.number, runs: PullResponseSchema.field.runs.number };
 
 /** A PullResponse with its leases left encoded. */
-export interface RawResponse extends Pick<PullResponse, "runs" | "lostLeaseIds" | "idleReason" | "idleDetail"> {
+export interface RawResponse
+  extends Pick<PullResponse, "runs" | "lostLeaseIds" | "idleReason" | "idleDetail" | "rateLimit"> {
   readonly leases: readonly RawLease[];
 }
 
@@ -165,6 +166,6 @@ export function splitGrants(
 
 export function readResponse(bytes: Buffer): RawResponse {
   const { leases, runs, rest } = splitGrants(bytes, FIELDS);
-  const { lostLeaseIds, idleReason, idleDetail } = fromBinary(PullResponseSchema, rest);
-  return { leases, runs, lostLeaseIds, idleReason, idleDetail };
+  const { lostLeaseIds, idleReason, idleDetail, rateLimit } = fromBinary(PullResponseSchema, rest);
+  return { leases, runs, lostLeaseIds, idleReason, idleDetail, rateLimit };
 }

@@ -79,7 +79,10 @@ export class SimulatedWorker {
     const leaseMs = (plan.leaseMs ?? Infinity) <= queue.policies.latest.policy.maxLeaseMs ? plan.leaseMs : undefined;
     const limit = !usesReceive && this.does("limits", 0.5) ? chance.between(1, 9) : 0;
     const brought = usesReceive ? [] : [...this.jobs.held];
-    const stream = new StreamRecord(queue, name, server, { maxMessages, maxBytes, leaseMs, limit }, brought);
+    // Every other worker, and with no draw, so that a seed keeps the rest of its story.
+    const prefetch = !usesReceive && name.charCodeAt(name.length - 1) % 2 === 0 ? maxMessages >> 1 : 0;
+    const bounds = { maxMessages, prefetch, maxBytes, leaseMs, limit };
+    const stream = new StreamRecord(queue, name, server, bounds, brought);
     const request = {
       queue: plan.queue,
       workerId: name,
@@ -109,7 +112,8 @@ export class SimulatedWorker {
       }
       const idleTimeout = this.does("limits", 0.3) ? durationFromMs(chance.between(50, 1000)) : undefined;
       const heldLeaseIds = brought.map(({ id }) => id);
-      const more = { limit: BigInt(limit), idleTimeout, releaseOnDisconnect, heldLeaseIds, acceptRuns: plan.takesRuns };
+      const acceptRuns = plan.takesRuns;
+      const more = { limit: BigInt(limit), idleTimeout, releaseOnDisconnect, heldLeaseIds, acceptRuns, prefetch };
       for (const responses = server.stream("pull", { ...request, ...more }, abort.signal); ; ) {
         const response = await responses.next();
         if (response === undefined || response instanceof ConnectError) return response;

@@ -2,6 +2,8 @@ import type { Risk, Weight } from "../lease/hold.js";
 
 export interface Bounds {
   readonly maxMessages: number;
+  /** How many of those its worker cannot start at once. Default none. */
+  readonly prefetch?: number;
   readonly maxBytes: number;
   /** Leases in all. Infinity for no limit. */
   readonly limit: number;
@@ -19,9 +21,13 @@ export interface Loan {
 
 /** A loan of few places has at least this much of the bytes, so that ordinary messages fit it. */
 const MIN_LOAN_SHARE = 1 / 16;
+/** How much of a queue's rate may wait at one worker. That hides a round trip, and is too little for a burst. */
+const RATE_AHEAD_MS = 50;
 
 /** What one stream may still hold. */
 export class Credit {
+  /** Places of its prefetch that a rate limit keeps empty. */
+  private withheld = 0;
   private count = 0;
   private bytes = 0;
   private given = 0;
@@ -76,7 +82,13 @@ export class Credit {
   get places(): number {
     const { maxMessages, limit } = this.bounds;
     if (this.freeBytes <= 0) return 0;
-    return Math.max(0, Math.min(maxMessages - this.count, limit - this.given) - this.lentPlaces);
+    return Math.max(0, Math.min(maxMessages - this.withheld - this.count, limit - this.given) - this.lentPlaces);
+  }
+
+  /** 0 for no limit. Leases that it has already stay. */
+  followRate(perSecond: number): void {
+    const { prefetch = 0 } = this.bounds;
+    this.withheld = perSecond === 0 ? 0 : Math.max(0, prefetch - Math.floor((perSecond * RATE_AHEAD_MS) / 1000));
   }
 
   /** A message of any size may go alone. */

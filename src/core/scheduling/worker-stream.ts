@@ -99,6 +99,11 @@ export class WorkerStream implements Stream {
     this.line.review(this);
   }
 
+  followRate(perSecond: number): void {
+    this.credit.followRate(perSecond);
+    this.line.review(this);
+  }
+
   /** Its leases live on. Returns those that were never sent. */
   close(): readonly Grant[] {
     this.closed = true;

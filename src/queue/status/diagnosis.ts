@@ -134,7 +134,10 @@ function find(context: QueueContext, reasons: Reasons, owned: OwnedPartition, bl
     };
   }
   if (holdUp?.kind === "no-workers")
-    return { cause: "no-workers", advice: `Messages are ready in ${name} and no worker is connected; start one.` };
+    return {
+      cause: "no-workers",
+      advice: `Messages are ready in ${name} and no worker is connected; start one. If one is running, its log says why it takes none, such as handlers that hang.`,
+    };
   if (idle?.cause === "kafka-quota") return findingOf(idle);
   if (idle?.cause === "rate-limit")
     return {

@@ -32,6 +32,7 @@ export class Pulls {
     const { clock, wake } = this.context;
     const isStopping = (): boolean => this.stopping;
     const stream = this.scheduler.connect(options, { isStopping, hasNews: () => this.withNews.add(pull) });
+    stream.followRate(this.context.settings.policy.rateLimit);
     const pull: Pull = new Pull(
       {
         clock,

@@ -24,6 +24,8 @@ export function checkBounds({ stream, queue: { judge } }: LeaseRecord) {
     bytes += lease.message.bytes;
   }
   if (count > maxMessages) judge.fail("P4", `${stream.name} asked for ${maxMessages} messages, and holds ${count}`);
+  const window = Math.max(...stream.windowsSince(stream.openedAtMs));
+  if (count > window) judge.fail("prefetch", `${stream.name} holds ${count} under a rateLimit that allows ${window}`);
   if (bytes > maxBytes && own > 1) judge.fail("P4", `${stream.name} asked for ${maxBytes} bytes, and holds ${bytes}`);
 }
 

@@ -5,12 +5,16 @@ import type { QueueRecord } from "./queue-record.js";
 
 export interface Bounds {
   readonly maxMessages: number;
+  readonly prefetch: number;
   readonly maxBytes: number;
   /** Undefined for the queue's. */
   readonly leaseMs: number | undefined;
   /** 0 for none. */
   readonly limit: number;
 }
+
+/** How much of a `rateLimit` may be prefetched. */
+const RATE_AHEAD_MS = 50;
 
 /** What the judge knows of one Pull or Receive call. */
 export class StreamRecord {
@@ -64,9 +68,19 @@ export class StreamRecord {
     return (this.hasLostLeases && this.lostAtMs >= this.trustedAtMs) || this.queue.judge.mayHaveLostLeases(sinceMs);
   }
 
+  /** How many leases it may hold under each `rateLimit` that has been in force since then. */
+  windowsSince(sinceMs: number) {
+    const { maxMessages, prefetch } = this.bounds;
+    return this.queue.policies.since(sinceMs).flatMap(({ policy: { rateLimit }, isConflict }) => {
+      const ahead = rateLimit === 0 ? prefetch : Math.min(prefetch, Math.floor((rateLimit * RATE_AHEAD_MS) / 1000));
+      return (isConflict ? [0, prefetch] : [ahead]).map((count) => maxMessages - prefetch + count);
+    });
+  }
+
   /** The least room that it has. */
   room() {
-    const { maxMessages, maxBytes, limit } = this.bounds;
+    const { maxBytes, limit } = this.bounds;
+    const maxMessages = Math.min(...this.windowsSince(this.queue.judge.nowMs));
     for (const lease of this.held) if (!lease.mayBeLive && lease.isLetGo) this.held.delete(lease);
     const held = [...this.held].filter((lease) => lease.mayBeLive);
     const freeBytes = held.reduce((free, { message }) => free - message.bytes, maxBytes);
