@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { HeldJob } from "../src/worker/job.js";
+import type { Job } from "../src/worker/index.js";
 import { seeded } from "../test/support/until.js";
 import type { HoldingTask } from "./holding-task.js";
 import { numberOf, type TaskResult } from "./task.js";
@@ -26,6 +26,12 @@ function scatter(picks: number, count: number): Uint8Array {
 
 const startClock = () => ({ atMs: performance.now(), cpu: process.cpuUsage() });
 
+/** The library does not show it, so this reaches behind the job's one symbol. */
+function leaseIdOf(job: Job): string {
+  const [envelope] = Object.getOwnPropertySymbols(job);
+  return (Reflect.get(job, envelope as symbol) as { notes: { lease: { id: string } } }).notes.lease.id;
+}
+
 async function run({
   target: server,
   queue,
@@ -39,15 +45,15 @@ async function run({
   const [isDelayed, isSeen] = [scatter(delayed, count), new Uint8Array(count)];
   const { admin, dispatch, close } = connect({ server });
   let clock: ReturnType<typeof startClock> | undefined;
-  let holding: { readonly job: HeldJob; readonly end: () => void } | undefined;
+  let holding: { readonly job: Job; readonly end: () => void } | undefined;
   /** The acked message with the highest offset. */
-  let last: { readonly job: HeldJob; readonly number: number } | undefined;
+  let last: { readonly job: Job; readonly number: number } | undefined;
   /** Once the key is freed, the number of its latest message. */
   let latestOfKey: number | undefined;
   const latenciesMs: number[] = [];
   let failure: string | undefined;
 
-  const handle = (job: HeldJob): unknown => {
+  const handle = (job: Job): unknown => {
     clock ??= startClock();
     const number = numberOf(job.value as Uint8Array);
     if (isSeen[number] === 1) failure ??= `message ${number} went out twice`;
@@ -70,7 +76,7 @@ async function run({
   };
 
   if (!held?.freed) process.send?.("ready");
-  const worker = work({ server, queue, concurrency }, (job) => handle(job as HeldJob));
+  const worker = work({ server, queue, concurrency }, (job) => handle(job));
 
   /** Waits until Kafka has stored the verdicts on all messages but those that `waiting` counts. */
   async function confirm(waiting: number): Promise<void> {
@@ -87,7 +93,7 @@ async function run({
     if (failure !== undefined) throw new Error(failure);
     if (last === undefined) return;
     // The committed offset says nothing here. An ack is safe to repeat, and the commit that stores this one has all below it.
-    const { failures } = await dispatch.ack({ leaseIds: [last.job.lease.id], waitForCommit: true });
+    const { failures } = await dispatch.ack({ leaseIds: [leaseIdOf(last.job)], waitForCommit: true });
     if (failures.length > 0) throw new Error(`the last ack was not stored: ${failures[0]?.message}`);
   }
 

@@ -46,12 +46,19 @@ if (process.env.npm_lifecycle_event !== "prepare" || !existsSync("node_modules/t
 }
 
 if (process.argv.includes("--force")) rmSync("dist", { recursive: true, force: true });
-refresh("dist/.built", digest([...filesIn("src"), ...filesIn("gen"), "tsconfig.json", "package-lock.json"]), () => {
-  console.error("Building…");
-  rmSync("dist", { recursive: true, force: true });
-  run("node node_modules/typescript/bin/tsc");
-  run("node node_modules/typescript/bin/tsc -p src/dashboard");
-  cpSync("src/dashboard", "dist/src/dashboard", { recursive: true, filter: (path) => !/\.(ts|json)$/.test(path) });
-  cpSync("gen/descriptors.binpb", "dist/gen/descriptors.binpb");
-  chmodSync("dist/src/cli/main.js", 0o755);
-});
+refresh(
+  "dist/.built",
+  digest([...filesIn("src"), ...filesIn("gen"), ...filesIn("scripts"), "tsconfig.json", "package-lock.json"]),
+  () => {
+    console.error("Building…");
+    rmSync("dist", { recursive: true, force: true });
+    run("node node_modules/typescript/bin/tsc");
+    run("node node_modules/typescript/bin/tsc -p src/dashboard");
+    // For CommonJS projects' types, and for loaders such as Jest's. Node itself requires the ES modules.
+    run("node node_modules/typescript/bin/tsc -p scripts/tsconfig.commonjs.json");
+    writeFileSync("dist/commonjs/package.json", '{ "type": "commonjs" }\n');
+    cpSync("src/dashboard", "dist/src/dashboard", { recursive: true, filter: (path) => !/\.(ts|json)$/.test(path) });
+    cpSync("gen/descriptors.binpb", "dist/gen/descriptors.binpb");
+    chmodSync("dist/src/cli/main.js", 0o755);
+  },
+);

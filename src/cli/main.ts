@@ -8,7 +8,7 @@ import { addDevCommand } from "./dev-command.js";
 import { addPublishCommand } from "./publish-command.js";
 import { addServeCommand } from "./serve-command.js";
 import { CommandError, printable } from "./terminal.js";
-import { addWorkCommand } from "./work-command.js";
+import { addWorkCommand } from "./work/work-command.js";
 
 const { version } = createRequire(import.meta.url)("sublet-broker/package.json") as { version: string };
 
@@ -25,7 +25,9 @@ addAdminCommands(program);
 addConfigCommand(program);
 
 // A reader such as `head` may close the pipe early.
-process.stdout.on("error", (error: NodeJS.ErrnoException) => process.exit(error.code === "EPIPE" ? 0 : 1));
+process.stdout.on("error", (error: NodeJS.ErrnoException) =>
+  process.exit(error.code === "EPIPE" ? process.exitCode : 1),
+);
 
 try {
   await program.parseAsync();

@@ -1,21 +1,25 @@
 import { readFileSync } from "node:fs";
-import type { ClientHttp2Session } from "node:http2";
 import { type Client, Code, ConnectError, createClient, type Interceptor, type Transport } from "@connectrpc/connect";
 import type { UniversalClientFn } from "@connectrpc/connect/protocol";
 import { createTransport as createConnectTransport } from "@connectrpc/connect/protocol-connect";
 import { createTransport as createGrpcTransport } from "@connectrpc/connect/protocol-grpc";
-import { createNodeHttpClient, Http2SessionManager } from "@connectrpc/connect-node";
+import { createNodeHttpClient } from "@connectrpc/connect-node";
 import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
 import { type DirectCall, directCalls } from "./direct-call.js";
+import { SERVER_HEADER } from "./refusal.js";
+import { Sessions } from "./sessions.js";
 
 export const DEFAULT_SERVER = "http://127.0.0.1:7468";
+export const DEFAULT_SILENCE_MS = 15_000;
+
+type Token = string | (() => string | Promise<string>);
 
 export interface ConnectionOptions {
   /** The server's URL. Default: the variable SUBLET_SERVER, or else http://127.0.0.1:7468. */
   readonly server?: string | undefined;
   /** A function is asked before every call, so it should cache. Default: the variable SUBLET_TOKEN. */
-  readonly token?: string | (() => string | Promise<string>) | undefined;
+  readonly token?: Token | undefined;
   /** As PEM, for an https server. Default: the CA in the file that SUBLET_CA names, or else the public ones. */
   readonly tls?:
     | {
@@ -26,6 +30,8 @@ export interface ConnectionOptions {
     | undefined;
   /** Default "2", which is gRPC. With "1.1" it is the Connect protocol, and there is no Settle stream. */
   readonly httpVersion?: "2" | "1.1" | undefined;
+  /** A connection that is in use and hears nothing for this long is replaced. Default 15,000, at least 5,000. */
+  readonly silenceMs?: number | undefined;
 }
 
 export interface Connection {
@@ -39,14 +45,16 @@ export interface Connection {
 
 export interface DirectConnection extends Connection {
   readonly call: DirectCall;
+  /** The next call gets a new connection, which may reach another proxy or replica. Calls under way go on. */
+  renew(): void;
+  /** Sends what has been written now, for when the event loop may not turn soon. */
+  hurry(): void;
 }
 
-type ConnectOptions = ConnectionOptions & { readonly callTimeoutMs?: number | undefined };
+export type ConnectOptions = ConnectionOptions & { readonly callTimeoutMs?: number | undefined };
 
-const MIB = 1024 * 1024;
 /** All that a frame can hold. The server has its own limits. */
 const MAX_MESSAGE_BYTES = 2 ** 32 - 1;
-const CONNECTION_WINDOW_BYTES = 32 * MIB;
 
 export function serverUrl(server: string | undefined): string {
   const text = server ?? (process.env.SUBLET_SERVER || DEFAULT_SERVER);
@@ -56,38 +64,49 @@ export function serverUrl(server: string | undefined): string {
   return url.replace(/\/+$/, "");
 }
 
-/** Node's default windows of 64 KiB would have a stream wait for the network most of the time. */
-class RoomySessions extends Http2SessionManager {
-  private readonly widened = new WeakSet<object>();
-
-  override async request(
-    ...args: Parameters<Http2SessionManager["request"]>
-  ): ReturnType<Http2SessionManager["request"]> {
-    const stream = await super.request(...args);
-    const session = stream.session as ClientHttp2Session | undefined;
-    if (session !== undefined && !this.widened.has(session)) {
-      this.widened.add(session);
-      session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
-    }
-    return stream;
-  }
+/** Gives up when the call does, since the user's function may never answer. */
+function ask(token: Exclude<Token, string>, signal: AbortSignal): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(signal.reason);
+    if (signal.aborted) giveUp();
+    signal.addEventListener("abort", giveUp, { once: true });
+    Promise.resolve()
+      .then(token)
+      .then(resolve, reject)
+      .finally(() => signal.removeEventListener("abort", giveUp));
+  });
 }
 
-function bearer(token: NonNullable<ConnectionOptions["token"]>): Interceptor {
+/** Why it cannot be sent, if it cannot. The error for a bad header would quote it. */
+export function objectToToken(token: unknown): ConnectError | undefined {
+  if (typeof token === "string" && /^[ -~]+$/.test(token.trim())) return undefined;
+  const why = typeof token === "string" ? "the token must be printable ASCII" : "the token's function gave no string";
+  return new ConnectError(why, Code.Unauthenticated);
+}
+
+function bearer(token: Token): Interceptor {
   return (next) => async (request) => {
-    const text = (typeof token === "string" ? token : await token()).trim();
-    // The error for a bad header would quote it.
-    if (!/^[ -~]+$/.test(text)) throw new ConnectError("the token must be printable ASCII", Code.Unauthenticated);
-    request.header.set("authorization", `Bearer ${text}`);
+    const text = typeof token === "string" ? token : await ask(token, request.signal);
+    const objection = objectToToken(text);
+    if (objection !== undefined) throw objection;
+    request.header.set("authorization", `Bearer ${String(text).trim()}`);
     return next(request);
   };
 }
 
-/** The generated clients, on a transport that is tuned for Sublet. It connects at the first call. */
-export function connect(options: ConnectOptions = {}): Connection {
-  return connectDirect(options);
-}
+/** A bare "HTTP 404" would send its reader looking for a fault in the server. */
+const namingProxies: Interceptor = (next) => (request) =>
+  next(request).catch((error: unknown) => {
+    if (!(error instanceof ConnectError) || error.metadata.has(SERVER_HEADER) || !/^HTTP \d+$/.test(error.rawMessage))
+      throw error;
+    throw new ConnectError(
+      `${error.rawMessage}, probably from a proxy and not from Sublet`,
+      error.code,
+      error.metadata,
+    );
+  });
 
+/** It connects at the first call. */
 export function connectDirect(options: ConnectOptions): DirectConnection {
   const url = serverUrl(options.server);
   const { token = process.env.SUBLET_TOKEN } = options;
@@ -101,23 +120,15 @@ export function connectDirect(options: ConnectOptions): DirectConnection {
     compressMinBytes: MAX_MESSAGE_BYTES,
     readMaxBytes: MAX_MESSAGE_BYTES,
     writeMaxBytes: MAX_MESSAGE_BYTES,
-    interceptors: token ? [bearer(token)] : [],
+    interceptors: token ? [namingProxies, bearer(token)] : [namingProxies],
   };
-  const sessionManager =
-    options.httpVersion === "1.1"
-      ? undefined
-      : new RoomySessions(
-          url,
-          {},
-          { ...tls, maxSessionMemory: 1024, settings: { initialWindowSize: 8 * MIB, maxFrameSize: MIB } },
-        );
+  const sessions =
+    options.httpVersion === "1.1" ? undefined : new Sessions(url, tls, options.silenceMs ?? DEFAULT_SILENCE_MS);
   const http = createNodeHttpClient(
-    sessionManager
-      ? { httpVersion: "2", sessionProvider: () => sessionManager }
-      : { httpVersion: "1.1", nodeOptions: tls },
+    sessions ? { httpVersion: "2", sessionProvider: () => sessions } : { httpVersion: "1.1", nodeOptions: tls },
   );
   const transportOver = (httpClient: UniversalClientFn): Transport =>
-    (sessionManager ? createGrpcTransport : createConnectTransport)({ ...common, httpClient });
+    (sessions ? createGrpcTransport : createConnectTransport)({ ...common, httpClient });
   const transport = transportOver(http);
   return {
     url,
@@ -125,6 +136,8 @@ export function connectDirect(options: ConnectOptions): DirectConnection {
     dispatch: createClient(DispatchService, transport),
     admin: createClient(AdminService, transport),
     call: directCalls(http, transportOver),
-    close: () => sessionManager?.abort(),
+    close: () => sessions?.close(),
+    renew: () => sessions?.renew(),
+    hurry: () => sessions?.hurry(),
   };
 }

@@ -2,7 +2,7 @@ import type { AckRequest } from "../../gen/sublet/v1/dispatch_pb.js";
 import { RawLease } from "../wire/raw-lease.js";
 import { runLeaseId } from "../wire/run-ids.js";
 import { RunLease } from "../wire/run-lease.js";
-import type { HeldJob } from "./job.js";
+import type { HeldJob } from "./held-job.js";
 
 export interface Acks {
   readonly request: AckRequest;

@@ -1,4 +1,6 @@
-import type { BatchJob, HeldJob } from "./job.js";
+import { createGuardedController } from "./guarded-signal.js";
+import type { HeldJob } from "./held-job.js";
+import type { BatchJob } from "./job.js";
 import { timeIsUp, WIND_DOWN_MS } from "./runner.js";
 
 export interface Batch {
@@ -16,15 +18,15 @@ const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** A class, because V8 keeps a literal's getter, and so the jobs that it can see, until a full collection. */
 class LazyBatch implements Batch {
-  private made: AbortController | undefined = undefined;
+  #made: AbortController | undefined = undefined;
 
-  get controller(): AbortController {
-    this.made ??= new AbortController();
-    return this.made;
+  static controllerOf(batch: LazyBatch): AbortController {
+    batch.#made ??= createGuardedController();
+    return batch.#made;
   }
 
   get signal(): AbortSignal {
-    return this.controller.signal;
+    return LazyBatch.controllerOf(this).signal;
   }
 }
 
@@ -37,8 +39,10 @@ export function callBatch(
   const batch = new LazyBatch();
   let outcome: unknown;
   try {
-    // The handler may sort its array, or empty it.
-    outcome = handler([...jobs], batch);
+    outcome = handler(
+      jobs.map(({ view }) => view),
+      batch,
+    );
   } catch (error) {
     return { error };
   }
@@ -59,10 +63,10 @@ export function callBatch(
       };
       timer = setTimeout(() => end(undefined), WIND_DOWN_MS);
       for (const job of jobs) job.interrupt("timeout", error.message, performance.now());
-      batch.controller.abort(error);
+      LazyBatch.controllerOf(batch).abort(error);
     };
     let timer = timeoutMs > MAX_TIMER_MS ? undefined : setTimeout(interrupt, timeoutMs);
-    Promise.resolve(outcome).then(
+    new Promise((settle) => settle(outcome)).then(
       () => end(undefined),
       (error: unknown) => end({ error }),
     );

@@ -1,9 +1,12 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { type BatchHandler, callBatch, type Failure } from "./batch-call.js";
-import { DecodeError, decode } from "./decode.js";
-import type { HeldJob, Verdict } from "./job.js";
-import type { BatchSettings } from "./options.js";
-import { ACK, type JobListener, RELEASE, type Runner, reasonOf, Slices } from "./runner.js";
+import { decode } from "./decode.js";
+import type { HeldJob } from "./held-job.js";
+import type { Verdict } from "./job.js";
+import type { Settings } from "./options.js";
+import { reasonOf } from "./reason.js";
+import { ACK, type JobListener, RELEASE, type Runner, verdictOn } from "./runner.js";
+import { Slices } from "./slices.js";
 
 /** A job that has waited a third of its lease is released, so its batch starts before that. */
 const MOST_WAIT_SHARE = 1 / 4;
@@ -22,9 +25,11 @@ export class BatchRunner implements Runner {
   private timer: NodeJS.Timeout | undefined;
   private isDue = false;
   private readonly slices: Slices;
+  /** The jobs of each place whose handler has not ended at once. */
+  private readonly places = new Set<readonly HeldJob[]>();
 
   constructor(
-    private readonly settings: BatchSettings,
+    private readonly settings: Settings,
     private readonly handler: BatchHandler<unknown>,
     private readonly listener: JobListener,
   ) {
@@ -48,6 +53,7 @@ export class BatchRunner implements Runner {
       const jobs = this.line.splice(0, batchSize);
       this.slices.spend(jobs.length);
       this.start(jobs);
+      this.slices.checkTime();
     }
     if (this.line.length === 0) this.stopWaiting();
     if (this.slices.isSpent && this.running === 0) this.listener.sliceEnded();
@@ -64,10 +70,22 @@ export class BatchRunner implements Runner {
     // Each call of the handler has a timer of its own.
   }
 
+  countHandlersOf(jobs: readonly HeldJob[]): number {
+    if (jobs.length === 0) return 0;
+    const given = new Set(jobs);
+    return [...this.places].filter(
+      (place) => place.some((job) => given.has(job)) && place.every((job) => job.stage === "ended" || given.has(job)),
+    ).length;
+  }
+
+  followRate(): void {
+    // The jobs of a batch start together, whatever the rate.
+  }
+
   private waitForMore(): void {
     if (this.timer !== undefined) return;
-    const { expiresAtMs, lease } = this.line[0] as HeldJob;
-    const mostMs = expiresAtMs - lease.durationMs * (1 - MOST_WAIT_SHARE) - performance.now();
+    const { sinceMs, lease } = this.line[0] as HeldJob;
+    const mostMs = sinceMs + lease.durationMs * MOST_WAIT_SHARE - performance.now();
     const startAnyway = (): void => {
       this.isDue = true;
       this.fill();
@@ -114,24 +132,20 @@ export class BatchRunner implements Runner {
   /** Afresh for each call, since a handler may change its values. One that does not decode ends here, alone. */
   private decodeAll(jobs: readonly HeldJob[]): Promise<unknown>[] {
     const checks: Promise<unknown>[] = [];
-    const keep = (job: HeldJob, value: unknown): void => {
-      job.value = value;
-      job.shown.value = value;
-    };
     const refuse = (job: HeldJob, error: unknown): void => {
       this.listener.failed(job, error);
-      this.end(job, { verb: error instanceof DecodeError ? "reject" : "retry", reason: reasonOf(error) });
+      this.end(job, verdictOn(error));
     };
     const check = (job: HeldJob, value: Promise<unknown>): Promise<void> =>
       value.then(
-        (checked) => keep(job, checked),
+        (checked) => void job.show(checked),
         (error: unknown) => refuse(job, error),
       );
     for (const job of jobs) {
       try {
         const value = decode(this.settings.decode, job.lease.value);
         if (value instanceof Promise) checks.push(check(job, value));
-        else keep(job, value);
+        else job.show(value);
       } catch (error) {
         refuse(job, error);
       }
@@ -141,7 +155,9 @@ export class BatchRunner implements Runner {
 
   /** Larger parts go first, so that most jobs are done before the search for a bad one is over. */
   private async follow(jobs: readonly HeldJob[], first: Failure | Promise<Failure>): Promise<void> {
+    this.places.add(jobs);
     const failure = await first;
+    this.listener.resumed();
     const untried = this.conclude(jobs, failure);
     if (untried.length > 0) this.listener.split(jobs, failure?.error);
     for (const half of untried) {
@@ -150,6 +166,7 @@ export class BatchRunner implements Runner {
       if (this.halted) for (const job of half) this.end(job, RELEASE);
       else untried.push(...this.conclude(half, await this.call(half, true)));
     }
+    this.places.delete(jobs);
     this.running--;
     this.fill();
   }

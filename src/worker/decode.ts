@@ -16,7 +16,14 @@ const MAX_ISSUES = 5;
 const utf8 = new TextDecoder("utf-8", { fatal: true });
 
 /** The message can never be handled, whoever tries. */
-export class DecodeError extends Error {}
+export class DecodeError extends Error {
+  readonly #isDecodeError = true;
+
+  /** `instanceof` can throw, on what a handler has thrown. */
+  static is(thrown: unknown): boolean {
+    return typeof thrown === "object" && thrown !== null && #isDecodeError in thrown && thrown.#isDecodeError;
+  }
+}
 
 /** Gives a promise only when a validator does. */
 export function decode(decoder: Decoder, bytes: Uint8Array | null): unknown {

@@ -1,4 +1,4 @@
-import type { HeldJob } from "./job.js";
+import type { HeldJob } from "./held-job.js";
 
 /** The jobs that have not been settled. A hash table's upkeep would be most of the cost of a quick job. */
 export class HeldJobs {
@@ -11,6 +11,15 @@ export class HeldJobs {
   /** A copy, in no order. */
   list(): HeldJob[] {
     return [...this.jobs];
+  }
+
+  /** Those whose leases are not known to be lost. */
+  listLive(): HeldJob[] {
+    return this.jobs.filter(({ isLost }) => !isLost);
+  }
+
+  get hasLive(): boolean {
+    return this.jobs.some(({ isLost }) => !isLost);
   }
 
   add(job: HeldJob): void {

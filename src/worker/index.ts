@@ -1,7 +1,8 @@
 export * from "../../gen/sublet/v1/admin_pb.js";
 export * from "../../gen/sublet/v1/dispatch_pb.js";
-export { type Connection, type ConnectionOptions, connect } from "../wire/connection.js";
+export type { Connection, ConnectionOptions } from "../wire/connection.js";
 export type { Batch, BatchHandler } from "./batch-call.js";
+export { connect } from "./connect.js";
 export type { Decoded, Decoder } from "./decode.js";
 export type { WorkerEvents, WorkerStatus } from "./events.js";
 export type { BatchJob, Job, JobHeader } from "./job.js";

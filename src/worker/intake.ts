@@ -1,20 +1,28 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { markAsUntransferable } from "node:worker_threads";
 import { create } from "@bufbuild/protobuf";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { createAsyncIterable } from "@connectrpc/connect/protocol";
 import { DispatchService, PullRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
-import { connectDirect, type DirectConnection } from "../wire/connection.js";
+import { connectDirect, type DirectConnection, objectToToken } from "../wire/connection.js";
 import { encodeFrame } from "../wire/frames.js";
 import { type RawResponse, readResponse } from "../wire/raw-lease.js";
+import { isRefusal, SERVER_HEADER } from "../wire/refusal.js";
+import { Silence } from "../wire/silence.js";
 import type { Settings } from "./options.js";
-import { isPermanent, retryDelayMs } from "./retry.js";
+import { retryDelayMs } from "./retry.js";
+import type { WindowSize } from "./window.js";
 
 export interface IntakeListener {
   /** The leases that a new stream must count. */
   heldLeaseIds(): string[];
-  connected(canStream: boolean): void;
-  received(response: RawResponse): void;
+  /** For each new stream. */
+  answered(canStream: boolean): void;
+  /** Not for a stream that only has another size than the last. */
+  connected(): void;
+  /** A stream that has been closed may still bring one. */
+  received(response: RawResponse, isOpen: boolean): void;
   disconnected(error: ConnectError, retryInMs: number): void;
   /** Retrying cannot cure this. */
   failed(error: ConnectError): void;
@@ -30,18 +38,22 @@ export class Intake {
   private readonly preferred: DirectConnection;
   private readonly fallback: DirectConnection | undefined;
   private running: AbortController | undefined;
+  private hasBeenAnswered = false;
+  private leaseMs: number | undefined;
 
   constructor(
     private readonly settings: Settings,
+    public size: WindowSize,
     private readonly listener: IntakeListener,
   ) {
     this.preferred = connectDirect(settings);
     this.fallback = settings.httpVersion === undefined ? connectDirect({ ...settings, httpVersion: "1.1" }) : undefined;
     this.connection = this.preferred;
+    this.leaseMs = settings.leaseMs;
   }
 
   open(): void {
-    if (this.running !== undefined) return;
+    if (this.running !== undefined || this.size.maxMessages === 0) return;
     this.running = new AbortController();
     void this.run(this.running.signal);
   }
@@ -50,6 +62,15 @@ export class Intake {
     this.running?.abort();
     this.running = undefined;
     this.isConnected = false;
+  }
+
+  /** A stream's size is fixed, so this takes a new one, or none for a size of 0. */
+  resize(size: WindowSize): void {
+    const { isConnected } = this;
+    this.close();
+    this.size = size;
+    this.isConnected = isConnected && size.maxMessages > 0;
+    this.open();
   }
 
   disconnect(): void {
@@ -66,10 +87,16 @@ export class Intake {
       }
       if (closed.aborted) return;
       this.isConnected = false;
-      if (isPermanent(error) && !wasAnswered) {
-        this.listener.failed(error);
-        return;
+      if (!wasAnswered && this.isFinal(error)) {
+        // The one limit that can change under a running worker is the queue's maxLease. The queue's own lease fits that.
+        if (error.code !== Code.InvalidArgument || !this.hasBeenAnswered || this.leaseMs === undefined) {
+          this.listener.failed(error);
+          return;
+        }
+        this.leaseMs = undefined;
       }
+      // Behind a balancer, one proxy may be in trouble and the others not.
+      if (!wasAnswered && !error.metadata.has(SERVER_HEADER)) this.preferred.renew();
       failures = wasAnswered && performance.now() - startedAtMs > STEADY_MS ? 1 : failures + 1;
       const retryInMs = retryDelayMs(failures);
       this.listener.disconnected(error, retryInMs);
@@ -77,27 +104,35 @@ export class Intake {
     }
   }
 
+  /** A token's function may do better next time. */
+  private isFinal(error: ConnectError): boolean {
+    const { token = process.env.SUBLET_TOKEN } = this.settings;
+    return isRefusal(error) || (typeof token === "string" && token !== "" && objectToToken(token) !== undefined);
+  }
+
   private async pull(
     connection: DirectConnection,
     closed: AbortSignal,
   ): Promise<{ error: ConnectError; wasAnswered: boolean }> {
-    const { queue, workerId, maxMessages, maxBytes = 0, leaseMs, silenceMs, httpVersion } = this.settings;
+    const { queue, workerId, maxBytes = 0, silenceMs } = this.settings;
     const abort = new AbortController();
     const cancel = (): void => abort.abort();
     closed.addEventListener("abort", cancel);
     let silent = false;
-    const watchdog = setTimeout(() => {
+    // Behind a proxy, a stream can die while its connection answers pings.
+    const silence = new Silence(() => {
+      if (silence.lastedMs < silenceMs) return;
       silent = true;
       cancel();
-      connection.close();
-    }, silenceMs);
+      connection.renew();
+    });
     const request = create(PullRequestSchema, {
       queue,
       workerId,
-      maxMessages,
+      ...this.size,
       acceptRuns: true,
       maxBytes: BigInt(maxBytes),
-      leaseDuration: leaseMs === undefined ? undefined : durationFromMs(leaseMs),
+      leaseDuration: this.leaseMs === undefined ? undefined : durationFromMs(this.leaseMs),
       heldLeaseIds: this.listener.heldLeaseIds(),
     });
     const frames = createAsyncIterable([encodeFrame(PullRequestSchema, request)]);
@@ -105,15 +140,16 @@ export class Intake {
     let error = new ConnectError("the server ended the stream", Code.Unavailable);
     try {
       await connection.call(DispatchService.method.pull, frames, abort.signal, (message) => {
-        const response = readResponse(message);
-        watchdog.refresh();
+        // All of a response's jobs lie in this memory. A handler that sent its value to a thread would take it from the others.
+        markAsUntransferable(message.buffer);
+        let response = readResponse(message);
+        silence.break();
         if (!wasAnswered && !closed.aborted) {
           wasAnswered = true;
-          this.connection = connection;
-          this.isConnected = true;
-          this.listener.connected(connection === this.preferred && httpVersion !== "1.1");
+          response = { ...response, rateLimit: response.rateLimit ?? 0 };
+          this.answered(connection);
         }
-        this.listener.received(response);
+        this.listener.received(response, !closed.aborted);
       });
     } catch (thrown) {
       error = silent
@@ -121,8 +157,17 @@ export class Intake {
         : ConnectError.from(thrown);
     }
     cancel();
-    clearTimeout(watchdog);
+    silence.stop();
     closed.removeEventListener("abort", cancel);
     return { error, wasAnswered };
+  }
+
+  private answered(connection: DirectConnection): void {
+    const wasConnected = this.isConnected;
+    this.connection = connection;
+    this.isConnected = true;
+    this.hasBeenAnswered = true;
+    this.listener.answered(connection === this.preferred && this.settings.httpVersion !== "1.1");
+    if (!wasConnected) this.listener.connected();
   }
 }

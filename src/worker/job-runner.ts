@@ -1,7 +1,10 @@
-import { DecodeError, decode } from "./decode.js";
-import type { HeldJob, Job, Verdict } from "./job.js";
+import { decode } from "./decode.js";
+import type { HeldJob } from "./held-job.js";
+import type { Job, Verdict } from "./job.js";
 import type { Settings } from "./options.js";
-import { ACK, type JobListener, RELEASE, type Runner, reasonOf, Slices, timeIsUp, WIND_DOWN_MS } from "./runner.js";
+import { Pace } from "./pace.js";
+import { ACK, type JobListener, RELEASE, type Runner, timeIsUp, verdictOn, WIND_DOWN_MS } from "./runner.js";
+import { Slices } from "./slices.js";
 
 export type Handler<Value> = (job: Job<Value>) => unknown;
 
@@ -12,6 +15,7 @@ export class JobRunner implements Runner {
   private line: HeldJob[] = [];
   private next = 0;
   private readonly slices: Slices;
+  private readonly pace = new Pace(() => this.fill());
 
   constructor(
     private readonly settings: Settings,
@@ -26,11 +30,12 @@ export class JobRunner implements Runner {
   }
 
   fill(): void {
-    while (!this.halted && this.running < this.settings.concurrency && this.next < this.line.length) {
-      if (this.slices.isSpent) break;
-      this.slices.spend(1);
-      const job = this.line[this.next++] as HeldJob;
-      if (job.stage === "waiting") this.run(job);
+    while (this.next < this.line.length) {
+      const job = this.line[this.next] as HeldJob;
+      const starts = job.stage === "waiting";
+      if (starts && !this.mayStart()) break;
+      this.next++;
+      if (starts) this.run(job);
     }
     if (this.slices.isSpent && this.running === 0) this.listener.sliceEnded();
     if (this.next * 2 >= this.line.length && this.next > 0) {
@@ -39,7 +44,6 @@ export class JobRunner implements Runner {
     }
   }
 
-  /** Ends a job that is waiting, or stops waiting for the handler of one that is running. */
   end(job: HeldJob, verdict: Verdict): void {
     if (job.stage === "ended") return;
     if (job.stage === "running") this.running--;
@@ -50,11 +54,23 @@ export class JobRunner implements Runner {
   checkTime(job: HeldJob, nowMs: number): void {
     const { timeoutMs } = this.settings;
     const { interruption } = job;
-    if (nowMs - job.startedAtMs < timeoutMs) return;
+    if (nowMs - job.sinceMs < timeoutMs) return;
     if (interruption === undefined) {
       job.interrupt("timeout", timeIsUp(timeoutMs), nowMs);
       this.listener.failed(job, job.interruption?.error);
     } else if (nowMs - interruption.atMs >= WIND_DOWN_MS) this.end(job, this.verdictAfterInterruption(job));
+  }
+
+  countHandlersOf(jobs: readonly HeldJob[]): number {
+    return jobs.length;
+  }
+
+  followRate(perSecond: number): void {
+    this.pace.setRate(perSecond);
+  }
+
+  private mayStart(): boolean {
+    return !this.halted && this.running < this.settings.concurrency && !this.slices.isSpent && this.pace.take();
   }
 
   /** The verdict on a job whose signal has been aborted. After a Seek, releasing a lost lease frees its key. */
@@ -65,8 +81,9 @@ export class JobRunner implements Runner {
   /** A handler that gives no promise is done on return, with no promise made for it. */
   private run(job: HeldJob): void {
     job.stage = "running";
-    if (this.settings.timeoutMs !== Infinity) job.startedAtMs = performance.now();
+    if (this.settings.timeoutMs !== Infinity) job.sinceMs = performance.now();
     this.running++;
+    this.slices.spend(1);
     let outcome: unknown;
     try {
       const value = decode(this.settings.decode, job.lease.value);
@@ -74,13 +91,15 @@ export class JobRunner implements Runner {
     } catch (error) {
       outcome = Promise.reject(error);
     }
+    this.slices.checkTime();
     if (outcome === undefined) this.conclude(job, job.verdict ?? ACK);
     else void this.follow(job, outcome);
   }
 
   private call(job: HeldJob, value: unknown): unknown {
-    job.value = value;
-    return this.handler(job);
+    // Called as a method, it would get this runner as its `this`.
+    const { handler } = this;
+    return handler(job.show(value));
   }
 
   private async follow(job: HeldJob, outcome: unknown): Promise<void> {
@@ -89,16 +108,17 @@ export class JobRunner implements Runner {
       await outcome;
       verdict = job.verdict ?? ACK;
     } catch (error) {
-      verdict = job.verdict ?? { verb: error instanceof DecodeError ? "reject" : "retry", reason: reasonOf(error) };
+      verdict = job.verdict ?? verdictOn(error);
       if (job.interruption === undefined) this.listener.failed(job, error);
     }
     this.conclude(job, verdict);
+    this.listener.resumed();
     this.fill();
   }
 
   private conclude(job: HeldJob, verdict: Verdict): void {
     // A lost lease can still be acked late, but only if the handler cannot have stopped short because of it.
-    const lateAck = job.interruption?.kind === "lost" && verdict === ACK && !job.mayHaveCutShort;
+    const lateAck = job.isLost && verdict === ACK && !job.mayHaveCutShort;
     this.end(job, job.interruption === undefined || lateAck ? verdict : this.verdictAfterInterruption(job));
   }
 }

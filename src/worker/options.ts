@@ -1,6 +1,10 @@
 import { hostname } from "node:os";
-import type { ConnectionOptions } from "../wire/connection.js";
+import { types } from "node:util";
+import { type ConnectionOptions, DEFAULT_SILENCE_MS } from "../wire/connection.js";
+import { checkOptions, whole } from "./connect.js";
 import type { Decoder } from "./decode.js";
+import { kindOf } from "./slips.js";
+import { warnOnce } from "./warnings.js";
 
 export interface WorkerOptions<D extends Decoder = "bytes"> extends ConnectionOptions {
   readonly queue: string;
@@ -20,8 +24,6 @@ export interface WorkerOptions<D extends Decoder = "bytes"> extends ConnectionOp
   readonly waitForCommit?: boolean | undefined;
   /** A label for operators. Default HOST-PID. */
   readonly workerId?: string | undefined;
-  /** Connect again when the server has said nothing for this long. It speaks every 5 s. Default 15,000. */
-  readonly silenceMs?: number | undefined;
 }
 
 export interface BatchWorkerOptions<D extends Decoder = "bytes"> extends WorkerOptions<D> {
@@ -37,52 +39,85 @@ export interface BatchWorkerOptions<D extends Decoder = "bytes"> extends WorkerO
 
 export interface Settings extends WorkerOptions<Decoder> {
   readonly concurrency: number;
+  /** 1 for `work`. */
+  readonly batchSize: number;
+  readonly maxWaitMs: number;
   /** Leases held at once. */
   readonly maxMessages: number;
+  /** Those of them that the server is told cannot start at once. A batch's are its next batch, which must fill. */
+  readonly declaredPrefetch: number;
+  /** How long a lease may wait for a place before the worker stops prefetching. A third of the lease is the most. */
+  readonly prefetchWaitMs: number;
   readonly decode: Decoder;
   readonly timeoutMs: number;
+  readonly waitForCommit: boolean;
   readonly workerId: string;
   readonly silenceMs: number;
 }
 
-export interface BatchSettings extends Settings {
-  readonly batchSize: number;
-  readonly maxWaitMs: number;
-}
-
+export const WORKER_OPTIONS = [
+  ...["queue", "concurrency", "prefetch", "decode", "timeoutMs"],
+  ...["leaseMs", "maxBytes", "waitForCommit", "workerId"],
+];
 const MAX_CONCURRENCY = 50_000;
+/** Jobs that take this long gain nothing from a prefetch that nobody asked for. */
+const DEFAULT_PREFETCH_WAIT_MS = 1000;
 
-function whole(name: string, value: number, min: number, max: number): number {
-  if (!Number.isInteger(value) || value < min || value > max)
-    throw new RangeError(`${name} must be a whole number from ${min} to ${max}, not ${value}`);
-  return value;
+export function checkHandler(handler: unknown): void {
+  if (typeof handler !== "function") throw new TypeError(`the handler must be a function, not ${kindOf(handler)}`);
+  if (types.isGeneratorFunction(handler))
+    throw new TypeError("the handler must not be a generator: its jobs would be acked, and never run");
 }
 
 export function resolveOptions(options: WorkerOptions<Decoder>): Settings {
-  const { queue, decode = "bytes", timeoutMs, leaseMs, maxBytes } = options;
-  if (typeof queue !== "string" || queue === "") throw new TypeError("queue is required");
-  if (typeof decode === "string" ? !["bytes", "text", "json"].includes(decode) : !("~standard" in decode)) {
+  checkOptions("work", options, WORKER_OPTIONS, 'work({ queue: "orders" }, handler)');
+  const concurrency = whole("concurrency", options.concurrency ?? 10, 1, MAX_CONCURRENCY);
+  const prefetch = whole("prefetch", options.prefetch ?? concurrency >> 2, 0, MAX_CONCURRENCY);
+  return {
+    ...resolveCommon(options),
+    concurrency,
+    batchSize: 1,
+    maxWaitMs: 0,
+    maxMessages: concurrency + prefetch,
+    declaredPrefetch: prefetch,
+    prefetchWaitMs: options.prefetch === undefined ? DEFAULT_PREFETCH_WAIT_MS : Infinity,
+  };
+}
+
+export function resolveBatchOptions(options: BatchWorkerOptions<Decoder>): Settings {
+  const names = [...WORKER_OPTIONS, "batchSize", "maxWaitMs"];
+  checkOptions("workBatch", options, names, 'workBatch({ queue: "orders" }, handler)');
+  const batchSize = whole("batchSize", options.batchSize ?? 100, 1, MAX_CONCURRENCY);
+  const concurrency = whole("concurrency", options.concurrency ?? 1, 1, MAX_CONCURRENCY);
+  const running = whole("batchSize times concurrency", batchSize * concurrency, 1, MAX_CONCURRENCY);
+  return {
+    ...resolveCommon(options),
+    concurrency,
+    batchSize,
+    maxWaitMs: whole("maxWaitMs", options.maxWaitMs ?? 50, 0, 2 ** 31 - 1),
+    maxMessages: running + whole("prefetch", options.prefetch ?? batchSize, 0, MAX_CONCURRENCY),
+    declaredPrefetch: 0,
+    prefetchWaitMs: Infinity,
+  };
+}
+
+function resolveCommon(options: WorkerOptions<Decoder>) {
+  const { queue, decode = "bytes", timeoutMs, leaseMs, maxBytes, waitForCommit, workerId } = options;
+  if (queue === undefined || queue === "") throw new TypeError("queue is required");
+  if (typeof queue !== "string") throw new TypeError(`queue is ${kindOf(queue)}, not a name`);
+  if (typeof decode === "string" ? !["bytes", "text", "json"].includes(decode) : !("~standard" in Object(decode))) {
     throw new TypeError('decode must be "bytes", "text", "json" or a Standard Schema');
   }
   if (leaseMs !== undefined) whole("leaseMs", leaseMs, 100, 2 ** 31 - 1);
   if (maxBytes !== undefined) whole("maxBytes", maxBytes, 1, 2 ** 30);
-  const concurrency = whole("concurrency", options.concurrency ?? 10, 1, MAX_CONCURRENCY);
+  if (typeof waitForCommit === "string")
+    warnOnce(`waitForCommit is a string, not true or false, and counts as ${Boolean(waitForCommit)}`);
   return {
     ...options,
-    concurrency,
     decode,
-    maxMessages: concurrency + whole("prefetch", options.prefetch ?? concurrency >> 2, 0, MAX_CONCURRENCY),
     timeoutMs: timeoutMs === undefined ? Infinity : whole("timeoutMs", timeoutMs, 1, Number.MAX_SAFE_INTEGER),
-    workerId: options.workerId ?? `${hostname()}-${process.pid}`,
-    silenceMs: whole("silenceMs", options.silenceMs ?? 15_000, 5000, 2 ** 31 - 1),
+    waitForCommit: Boolean(waitForCommit),
+    workerId: String(workerId ?? `${hostname()}-${process.pid}`),
+    silenceMs: options.silenceMs ?? DEFAULT_SILENCE_MS,
   };
-}
-
-export function resolveBatchOptions(options: BatchWorkerOptions<Decoder>): BatchSettings {
-  const batchSize = whole("batchSize", options.batchSize ?? 100, 1, MAX_CONCURRENCY);
-  const { concurrency = 1, prefetch = batchSize } = options;
-  const settings = resolveOptions({ ...options, concurrency, prefetch });
-  const running = whole("batchSize times concurrency", batchSize * settings.concurrency, 1, MAX_CONCURRENCY);
-  const maxWaitMs = whole("maxWaitMs", options.maxWaitMs ?? 50, 0, 2 ** 31 - 1);
-  return { ...settings, batchSize, maxWaitMs, maxMessages: running + prefetch };
 }

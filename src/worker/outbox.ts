@@ -2,15 +2,16 @@ import { create } from "@bufbuild/protobuf";
 import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import { ConnectError } from "@connectrpc/connect";
 import { LeaseFailureReason, NackAction, NackRequestSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { isRefusal } from "../wire/refusal.js";
 import { type Acks, toAcks } from "./ack-request.js";
-import type { HeldJob, Verdict } from "./job.js";
-import { isPermanent, retryDelayMs } from "./retry.js";
+import type { HeldJob } from "./held-job.js";
+import type { Verdict } from "./job.js";
+import { retryDelayMs } from "./retry.js";
 import type { SettleChannel, Settlement } from "./settle-channel.js";
 
 /** How long a settlement is retried before it is reported as failed. */
 export const SETTLE_PATIENCE_MS = 60_000;
 const MAX_REQUESTS_OUT = 256;
-const MAX_REASON_CHARS = 1024;
 const RETRIABLE = [LeaseFailureReason.UNAVAILABLE, LeaseFailureReason.NOT_COMMITTED];
 const ACTIONS = { retry: NackAction.RETRY, release: NackAction.RELEASE, reject: NackAction.REJECT };
 
@@ -90,7 +91,7 @@ export class Outbox {
     const patient = performance.now() - batch.sinceMs < SETTLE_PATIENCE_MS;
     const again: HeldJob[] = [];
     if (outcome instanceof ConnectError) {
-      if (patient && !isPermanent(outcome)) again.push(...batch.jobs);
+      if (patient && !isRefusal(outcome)) again.push(...batch.jobs);
       else for (const job of batch.jobs) this.done(job, outcome.message);
     } else if (outcome.length === 0) for (const job of batch.jobs) this.done(job, undefined);
     else {
@@ -130,7 +131,7 @@ function toNack({ verdict, jobs }: Batch): Settlement {
   const value = create(NackRequestSchema, {
     leaseIds: jobs.map(({ lease }) => lease.id),
     action: ACTIONS[verdict.verb as keyof typeof ACTIONS],
-    error: "reason" in verdict ? verdict.reason.slice(0, MAX_REASON_CHARS) : "",
+    error: "reason" in verdict ? verdict.reason : "",
     delay: delayMs === undefined ? undefined : durationFromMs(Math.round(delayMs)),
   });
   return { case: "nack", value };

@@ -1,6 +1,8 @@
 import { types } from "node:util";
 import { durationFromMs, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { Header, PublishMessage, PublishRequest } from "../../gen/sublet/v1/dispatch_pb.js";
+import { kindOf, meantBy, numberOrKindOf, quote, tagOf } from "./slips.js";
+import { warnOnce } from "./warnings.js";
 
 // Plain JavaScript can pass anything, and on the wire a missing value is a tombstone, which deletes its key.
 // So nothing here trusts the types. No error quotes a key or a value, since errors end up in logs.
@@ -10,10 +12,8 @@ type Fields = Readonly<Record<string, unknown>>;
 const FIELDS = ["key", "value", "headers", "partition", "timestampMs", "deliverAt", "delayMs"];
 /** What other clients call the fields, in lower case. */
 const OTHER_NAMES = new Map([
-  ["timestamp", "timestampMs"],
   ["partitionkey", "key"],
   ["partitionid", "partition"],
-  ["delay", "delayMs"],
   ["delayseconds", "delayMs"],
   ["deliverafter", "delayMs"],
   ["deliveratms", "deliverAt"],
@@ -23,9 +23,6 @@ const OTHER_NAMES = new Map([
 const MAX_PARTITION = 2 ** 31 - 1;
 /** The end of the year 9999. */
 const MAX_TIMESTAMP_MS = 253_402_300_799_999;
-const MAX_NAME_CHARS = 40;
-const MAX_WARNINGS = 20;
-const warned = new Set<string>();
 
 const MESSAGE_FORM =
   'Write { value: "text" } or { value: JSON.stringify(data) }, or { key, value: null } for a tombstone';
@@ -58,9 +55,9 @@ function toMessage(message: unknown, place: string): PublishMessage {
   }
   // The types let a message have fields of the caller's own, so a likely slip is only warned of.
   for (const name of unknownNames) {
-    const meant = fieldMeantBy(name);
+    const meant = meantBy(name, { known: FIELDS, others: OTHER_NAMES });
     if (meant !== undefined && message[meant] === undefined && message[name] !== undefined)
-      warnOnce(`a message has ${quote(name)}, which is not sent: did you mean "${meant}"?`);
+      warnOnce(`publish: a message has ${quote(name)}, which is not sent: did you mean "${meant}"?`);
   }
   const partition = toWhole(message.partition, `${place}.partition`, MAX_PARTITION);
   const timestampMs = toWhole(message.timestampMs, `${place}.timestampMs`, MAX_TIMESTAMP_MS);
@@ -97,28 +94,6 @@ function toSchedule({ deliverAt, delayMs }: Fields, place: string): Pick<Publish
     throw new TypeError(`${place} has both deliverAt and delayMs. Give one`);
   if (atMs !== undefined) return { deliverAt: timestampFromMs(atMs) };
   return inMs === undefined ? {} : { delay: durationFromMs(inMs) };
-}
-
-function warnOnce(text: string): void {
-  if (warned.has(text) || warned.size >= MAX_WARNINGS) return;
-  warned.add(text);
-  process.emitWarning(`publish: ${text}`, "SubletWarning");
-}
-
-/** The field that a name is, but for its case, one letter, or the order of its letters. */
-function fieldMeantBy(name: string): string | undefined {
-  if (name.length > MAX_NAME_CHARS) return undefined;
-  const plain = name.toLowerCase().replace(/[_-]/g, "");
-  const sorted = (word: string): string => [...word].sort().join("");
-  const isNear = (word: string): boolean =>
-    differsByOneLetter(plain, word) || (plain.length === word.length && sorted(plain) === sorted(word));
-  return OTHER_NAMES.get(plain) ?? FIELDS.find((field) => isNear(field.toLowerCase()));
-}
-
-function differsByOneLetter(a: string, b: string): boolean {
-  let at = 0;
-  while (at < a.length && a[at] === b[at]) at++;
-  return a.slice(at + (a.length >= b.length ? 1 : 0)) === b.slice(at + (b.length >= a.length ? 1 : 0));
 }
 
 function toBytes(given: unknown, place: string): Uint8Array | undefined {
@@ -158,9 +133,7 @@ function toWhole(given: unknown, place: string, max: number): number | undefined
       : typeof given === "number" || typeof given === "bigint" || types.isDate(given) || hasFields(given);
   const number = isNumeric ? Number(given) : Number.NaN;
   if (Number.isInteger(number) && number >= 0 && number <= max) return number;
-  throw new TypeError(
-    `${place} must be a whole number from 0 to ${max}, not ${typeof given === "number" ? given : kindOf(given)}`,
-  );
+  throw new TypeError(`${place} must be a whole number from 0 to ${max}, not ${numberOrKindOf(given)}`);
 }
 
 function isAtomic(options: unknown): boolean {
@@ -168,7 +141,7 @@ function isAtomic(options: unknown): boolean {
   const stray = Object.keys(options).find((name) => FIELDS.includes(name) || !("atomic" in options));
   if (stray !== undefined) {
     const why = FIELDS.includes(stray) ? "belongs in a message" : "is not an option";
-    warnOnce(`the options have ${quote(stray)}, which ${why}, and is ignored. ${OPTIONS_FORM}`);
+    warnOnce(`publish: the options have ${quote(stray)}, which ${why}, and is ignored. ${OPTIONS_FORM}`);
   }
   const atomic = options.atomic ?? false;
   if (atomic === true || atomic === 1 || atomic === "true") return true;
@@ -180,20 +153,4 @@ function isAtomic(options: unknown): boolean {
 function hasFields(given: unknown): given is Fields {
   if (typeof given !== "object" || given === null || Symbol.iterator in given) return false;
   return !types.isPromise(given) && (tagOf(given) === "Object" || Object.keys(given).length > 0);
-}
-
-function tagOf(given: unknown): string {
-  return Object.prototype.toString.call(given).slice("[object ".length, -1);
-}
-
-function kindOf(given: unknown): string {
-  if (given === undefined || given === null) return String(given);
-  if (given === "") return "an empty string";
-  const tag = Buffer.isBuffer(given) ? "Buffer" : tagOf(given);
-  const kind = typeof given !== "object" || tag === "Object" || tag === "Array" ? tag.toLowerCase() : tag;
-  return `${/^[aeio]/i.test(kind) ? "an" : "a"} ${kind}`;
-}
-
-function quote(name: string): string {
-  return JSON.stringify(name.slice(0, MAX_NAME_CHARS));
 }

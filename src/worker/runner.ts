@@ -1,4 +1,7 @@
-import type { HeldJob, Verdict } from "./job.js";
+import { DecodeError } from "./decode.js";
+import type { HeldJob } from "./held-job.js";
+import type { Verdict } from "./job.js";
+import { reasonOf } from "./reason.js";
 
 export interface JobListener {
   failed(job: HeldJob, error: unknown): void;
@@ -6,6 +9,8 @@ export interface JobListener {
   split(jobs: readonly HeldJob[], error: unknown): void;
   /** Nothing is running, and nothing starts before the next turn: a good moment to send verdicts. */
   sliceEnded(): void;
+  /** A handler's promise has settled. It may have blocked for long before that, and another may be about to. */
+  resumed(): void;
   ended(job: HeldJob, verdict: Verdict): void;
 }
 
@@ -18,50 +23,24 @@ export interface Runner {
   add(job: HeldJob): void;
   /** Starts what it can. */
   fill(): void;
-  /** Ends a job that is waiting. */
+  /** Ends a job that is waiting, or stops waiting for the handler of one that is running. */
   end(job: HeldJob, verdict: Verdict): void;
   /** Called now and then for each job that is running. */
   checkTime(job: HeldJob, nowMs: number): void;
+  /** How many of the running handlers have no other jobs than these. */
+  countHandlersOf(jobs: readonly HeldJob[]): number;
+  /** The queue's `rateLimit`, or 0. */
+  followRate(perSecond: number): void;
 }
 
 /** How long a handler that has run out of time keeps its place after its signal. */
 export const WIND_DOWN_MS = 5000;
 export const ACK: Verdict = { verb: "ack" };
 export const RELEASE: Verdict = { verb: "release" };
-const MIN_SLICE_JOBS = 32;
 
-/**
- * Lets half of a worker's window start in one turn of the event loop. Quick jobs would otherwise all run before any
- * ack left, and the worker and the server would take turns waiting for each other.
- */
-export class Slices {
-  private readonly size: number;
-  private started = 0;
-
-  constructor(
-    window: number,
-    private readonly next: () => void,
-  ) {
-    this.size = Math.max(MIN_SLICE_JOBS, Math.ceil(window / 2));
-  }
-
-  get isSpent(): boolean {
-    return this.started >= this.size;
-  }
-
-  spend(jobs: number): void {
-    if (this.started === 0) setImmediate(() => this.renew());
-    this.started += jobs;
-  }
-
-  private renew(): void {
-    this.started = 0;
-    this.next();
-  }
-}
-
-export function reasonOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+/** For what a handler or a decoder has thrown. */
+export function verdictOn(error: unknown): Verdict {
+  return { verb: DecodeError.is(error) ? "reject" : "retry", reason: reasonOf(error) };
 }
 
 export function timeIsUp(timeoutMs: number): string {

@@ -2,7 +2,13 @@ import type { BatchHandler } from "./batch-call.js";
 import { BatchRunner } from "./batch-runner.js";
 import type { Decoded, Decoder } from "./decode.js";
 import { type Handler, JobRunner } from "./job-runner.js";
-import { type BatchWorkerOptions, resolveBatchOptions, resolveOptions, type WorkerOptions } from "./options.js";
+import {
+  type BatchWorkerOptions,
+  checkHandler,
+  resolveBatchOptions,
+  resolveOptions,
+  type WorkerOptions,
+} from "./options.js";
 import { Worker } from "./worker.js";
 
 /** Starts a worker. It runs until `stop`, or until an error that retrying cannot cure. */
@@ -10,8 +16,8 @@ export function work<const D extends Decoder = "bytes">(
   options: WorkerOptions<D>,
   handler: Handler<Decoded<D>>,
 ): Worker {
-  checkHandler(handler);
   const settings = resolveOptions(options);
+  checkHandler(handler);
   return new Worker(settings, (listener) => new JobRunner(settings, handler as Handler<unknown>, listener));
 }
 
@@ -23,11 +29,7 @@ export function workBatch<const D extends Decoder = "bytes">(
   options: BatchWorkerOptions<D>,
   handler: BatchHandler<Decoded<D>>,
 ): Worker {
-  checkHandler(handler);
   const settings = resolveBatchOptions(options);
+  checkHandler(handler);
   return new Worker(settings, (listener) => new BatchRunner(settings, handler as BatchHandler<unknown>, listener));
-}
-
-function checkHandler(handler: unknown): void {
-  if (typeof handler !== "function") throw new TypeError("the handler must be a function");
 }

@@ -3,21 +3,19 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { ConnectError } from "@connectrpc/connect";
 import type { RawResponse } from "../wire/raw-lease.js";
 import { RunLease } from "../wire/run-lease.js";
-import { describeJob, type WorkerEvents, type WorkerStatus } from "./events.js";
+import type { WorkerEvents, WorkerStatus } from "./events.js";
+import { HeldJob } from "./held-job.js";
 import { HeldJobs } from "./held-jobs.js";
 import { Intake } from "./intake.js";
-import { HeldJob } from "./job.js";
+import { LeaseKeeper } from "./lease-keeper.js";
 import type { Settings } from "./options.js";
 import { Outbox } from "./outbox.js";
-import { renew } from "./renewal.js";
-import { type JobListener, RELEASE, type Runner, reasonOf } from "./runner.js";
+import { Reports } from "./reports.js";
+import { type JobListener, RELEASE, type Runner, WIND_DOWN_MS } from "./runner.js";
 import { SettleChannel } from "./settle-channel.js";
-
-const MIN_TICK_MS = 10;
-const MAX_TICK_MS = 250;
-/** Before the stream is closed: how long it must be quiet, and how long that is waited for. */
-const QUIET_MS = 50;
-const MAX_QUIETING_MS = 1000;
+import { Tap } from "./tap.js";
+import { MIN_TICK_MS, Ticker } from "./ticker.js";
+import { Window, type WindowSize } from "./window.js";
 
 /**
  * A worker is `running` or `paused`, then `stopping`, then `stopped`. Only a running one has a Pull
@@ -29,71 +27,72 @@ export class Worker extends EventEmitter<WorkerEvents> {
   private state: WorkerStatus["state"] = "running";
   private readonly held = new HeldJobs();
   private readonly counts = { ack: 0, retry: 0, reject: 0, release: 0, lost: 0, unsettled: 0 };
+  private readonly reports = new Reports(this as EventEmitter);
+  private readonly ticker = new Ticker((nowMs) => this.tick(nowMs));
   private readonly intake: Intake;
   private readonly channel: SettleChannel;
   private readonly outbox: Outbox;
   private readonly runner: Runner;
-  private timer: NodeJS.Timeout | undefined;
-  private tickMs = Infinity;
-  private lastLeaseAtMs = 0;
-  private closing: Promise<void> = Promise.resolve();
-  private warnedOfOutage = false;
+  private readonly keeper: LeaseKeeper;
+  private readonly window: Window;
+  private readonly tap: Tap;
+  /** A size that the stream should grow to as soon as it is full. */
+  private growth: WindowSize | undefined;
+  private stuck = 0;
+  private stopped: Promise<void> | undefined;
   private fatal: Error | undefined;
   private finish!: () => void;
 
-  constructor(settings: Settings, createRunner: (listener: JobListener) => Runner) {
+  constructor(
+    private readonly settings: Settings,
+    createRunner: (listener: JobListener) => Runner,
+  ) {
     super();
+    const { reports, held } = this;
+    const connection = (): Intake["connection"] => this.intake.connection;
     this.done = new Promise((resolve, reject) => {
       this.finish = () => (this.fatal === undefined ? resolve() : reject(this.fatal));
     });
-    this.channel = new SettleChannel(() => this.intake.connection);
-    this.outbox = new Outbox(this.channel, settings.waitForCommit ?? false, (job, failure) =>
-      this.settled(job, failure),
-    );
+    this.channel = new SettleChannel(connection);
+    this.outbox = new Outbox(this.channel, settings.waitForCommit, (job, failure) => this.settled(job, failure));
     this.runner = createRunner({
-      failed: (job, error) => this.failed(job, error),
-      split: (jobs, error) => {
-        if (!this.emit("split", { jobs, error }))
-          warn(`a batch of ${jobs.length} jobs failed, and is tried in halves: ${JSON.stringify(reasonOf(error))}`);
-      },
+      failed: (job, error) => reports.failed(job, error),
+      split: (jobs, error) => reports.split(jobs, error),
       sliceEnded: () => this.outbox.flush(),
+      resumed: () => this.keeper.catchUp(),
       ended: (job, verdict) => this.outbox.add(job, verdict),
     });
-    this.intake = new Intake(settings, {
-      heldLeaseIds: () =>
-        this.held
-          .list()
-          .filter((job) => job.interruption?.kind !== "lost")
-          .map(({ lease }) => lease.id),
-      received: (response) => this.receive(response),
-      connected: (canStream) => {
-        this.warnedOfOutage = false;
-        this.channel.reconnected(canStream);
-        this.emit("connected");
-      },
-      disconnected: (error, retryInMs) => {
-        if (!this.emit("disconnected", { error, retryInMs }) && !this.warnedOfOutage) {
-          warn(`not connected to ${this.intake.connection.url}, and trying again: ${error.rawMessage}`);
-        }
-        this.warnedOfOutage = true;
-      },
+    const lose = (job: HeldJob, reason: string): void => this.lose(job, reason);
+    this.keeper = new LeaseKeeper(held, this.runner, this.channel, this.ticker, { connection, lose });
+    this.window = new Window(settings);
+    this.intake = new Intake(settings, this.window.full, {
+      heldLeaseIds: () => held.listLive().map(({ lease }) => lease.id),
+      received: (response, isOpen) => this.receive(response, isOpen),
+      answered: (canStream) => this.channel.reconnected(canStream),
+      connected: () => reports.connected(),
+      disconnected: (error, retryInMs) => reports.disconnected({ error, retryInMs }, connection().url),
       failed: (error) => {
-        const message = `the worker for queue "${settings.queue}" at ${this.intake.connection.url} has stopped: ${error.rawMessage}`;
+        const message = `the worker for queue "${settings.queue}" at ${connection().url} has stopped: ${error.rawMessage}`;
         this.fatal = new ConnectError(message, error.code, error.metadata, undefined, error);
         void this.stop();
       },
     });
-    this.tickWithin(settings.timeoutMs / 4);
-    this.intake.open();
+    this.tap = new Tap(this.intake, this.outbox, {
+      countLive: () => held.listLive().length,
+      releaseWaiting: (which) => this.releaseWaiting(which),
+    });
+    this.ticker.tickWithin(settings.timeoutMs / 4);
+    this.tap.turnOn();
   }
 
   status(): WorkerStatus {
-    const { state, intake, channel, runner, held, counts } = this;
+    const { state, intake, channel, runner, stuck, held, counts } = this;
     return {
       state,
       connected: intake.isConnected,
       settling: channel.mode,
       running: runner.running,
+      stuck,
       held: held.size,
       counts: { ...counts },
     };
@@ -102,136 +101,120 @@ export class Worker extends EventEmitter<WorkerEvents> {
   /** Takes no more, and releases what has not started. Running jobs go on. */
   pause(): Promise<void> {
     if (this.state === "running") this.halt("paused");
-    return this.closing;
+    return this.tap.settled;
   }
 
   async resume(): Promise<void> {
     if (this.state !== "paused") return;
     this.state = "running";
-    await this.closing;
-    if (this.state !== "running") return;
+    const { settled } = this.tap;
+    await settled;
+    // After another pause, the resume that follows it has the last word.
+    if (this.state !== "running" || this.tap.settled !== settled) return;
     this.runner.halted = false;
-    this.intake.open();
+    this.tap.turnOn();
   }
 
   /** Like `pause`, then waits for running jobs to finish and settle. It never rejects; `done` does. */
   stop(): Promise<void> {
-    if (this.state === "running" || this.state === "paused") {
-      this.halt("stopping");
-      void this.closing.then(() => this.windUp());
-    }
-    return new Promise((resolve) => (this.state === "stopped" ? resolve() : this.once("stopped", resolve)));
+    this.stopped ??= this.windUp();
+    return this.stopped;
   }
 
   private halt(state: "paused" | "stopping"): void {
     this.state = state;
     this.runner.halted = true;
-    this.closing = this.closing.then(() => this.closeStream());
-  }
-
-  /** A lease that is on its way when the stream closes is never seen, and has to expire. So the flow is stopped first. */
-  private async closeStream(): Promise<void> {
-    this.outbox.hold(true);
-    const startedAtMs = performance.now();
-    for (let busyAtMs = startedAtMs; this.intake.isConnected; await sleep(MIN_TICK_MS)) {
-      const nowMs = performance.now();
-      busyAtMs = this.outbox.requestsOut > 0 ? nowMs : Math.max(busyAtMs, this.lastLeaseAtMs);
-      if (nowMs - busyAtMs > QUIET_MS || nowMs - startedAtMs > MAX_QUIETING_MS) break;
-    }
-    this.intake.close();
-    for (const job of this.held.list()) if (job.stage === "waiting") this.runner.end(job, RELEASE);
-    this.outbox.hold(false);
+    this.tap.turnOff();
   }
 
   private async windUp(): Promise<void> {
-    while (this.held.size > 0) await sleep(MIN_TICK_MS);
-    clearInterval(this.timer);
+    const { held } = this;
+    this.halt("stopping");
+    await this.tap.settled;
+    // Handlers whose leases are lost have had their signals, and may never end.
+    for (let waitsUntilMs = Infinity; held.size > 0; await sleep(MIN_TICK_MS)) {
+      if (held.hasLive) waitsUntilMs = Infinity;
+      else waitsUntilMs = Math.min(waitsUntilMs, performance.now() + WIND_DOWN_MS);
+      if (performance.now() >= waitsUntilMs) for (const job of held.list()) this.runner.end(job, RELEASE);
+    }
+    this.ticker.stop();
     this.channel.close();
     this.intake.disconnect();
     this.state = "stopped";
     this.finish();
-    this.emit("stopped");
+    this.reports.tell("stopped");
   }
 
-  private receive({ leases, runs, lostLeaseIds, idleReason, idleDetail }: RawResponse): void {
+  private receive(
+    { leases, runs, lostLeaseIds, idleReason, idleDetail, rateLimit }: RawResponse,
+    isOpen: boolean,
+  ): void {
     const nowMs = performance.now();
-    for (const lease of leases) this.hold(new HeldJob(lease, nowMs));
-    for (const run of runs) for (const lease of RunLease.eachOf(run)) this.hold(new HeldJob(lease, nowMs));
+    const unreadMs = this.ticker.unreadMs(nowMs);
+    if (rateLimit !== undefined) this.runner.followRate(rateLimit);
+    for (const lease of leases) this.hold(new HeldJob(lease, nowMs, unreadMs), isOpen);
+    for (const run of runs)
+      for (const lease of RunLease.eachOf(run)) this.hold(new HeldJob(lease, nowMs, unreadMs), isOpen);
     if (lostLeaseIds.length > 0) {
       const lost = new Set(lostLeaseIds);
       for (const job of this.held.list()) if (lost.has(job.lease.id)) this.lose(job, "the server ended the lease");
     }
     const first = leases[0] ?? runs[0];
-    if (first === undefined) this.emit("idle", { reason: idleReason, detail: idleDetail });
+    if (first === undefined) this.reports.tell("idle", { reason: idleReason, detail: idleDetail });
     else {
-      this.lastLeaseAtMs = nowMs;
-      this.tickWithin(first.durationMs / 10);
+      this.tap.lastLeaseAtMs = nowMs;
+      if (this.growth !== undefined) this.tap.resize(this.growth);
+      this.ticker.tickWithin(first.durationMs / 10);
       this.runner.fill();
     }
   }
 
-  private hold(job: HeldJob): void {
+  private hold(job: HeldJob, isOpen: boolean): void {
     this.held.add(job);
-    if (this.intake.isConnected) this.runner.add(job);
+    if (isOpen) this.runner.add(job);
     else this.runner.end(job, RELEASE);
   }
 
-  private tickWithin(wantedMs: number): void {
-    const tickMs = Math.max(MIN_TICK_MS, Math.min(MAX_TICK_MS, wantedMs));
-    if (tickMs >= this.tickMs) return;
-    this.tickMs = tickMs;
-    clearInterval(this.timer);
-    this.timer = setInterval(() => this.tick(), tickMs);
+  private releaseWaiting(which: "all" | "surplus"): void {
+    if (which === "surplus" && this.runner.running < this.settings.concurrency) return;
+    for (const job of this.held.list()) if (job.stage === "waiting") this.runner.end(job, RELEASE);
   }
 
-  /** One pass over the jobs stands in for two timers on each. */
-  private tick(): void {
-    const { runner } = this;
-    const nowMs = performance.now();
-    const due: HeldJob[] = [];
-    for (const job of this.held.list()) {
-      if (job.stage === "ended") continue;
-      // One that has waited so long is better off with another worker.
-      if (job.stage === "waiting") {
-        if (nowMs >= job.renewAtMs) runner.end(job, RELEASE);
-        continue;
-      }
-      runner.checkTime(job, nowMs);
-      if (job.interruption?.kind === "lost") continue;
-      if (nowMs >= job.expiresAtMs) this.lose(job, "the lease could not be extended in time");
-      else if (nowMs >= job.renewAtMs) due.push(job);
-    }
-    if (this.intake.isConnected) this.channel.tick(nowMs);
-    else this.channel.checkPatience(nowMs);
-    if (due.length > 0) void renew(this.channel, due, (job, why) => this.lose(job, why));
-    runner.fill();
+  private tick(nowMs: number): void {
+    const { intake, counts } = this;
+    const load = { ...this.keeper.review(nowMs), finished: counts.ack + counts.retry + counts.reject };
+    const size = this.window.wanted(intake.size, load, nowMs);
+    this.growth = size.maxMessages > intake.size.maxMessages ? size : undefined;
+    this.tap.resize(size);
+    this.stuck = load.stuck;
+    this.reports.stuck(load.stuck, this.settings.concurrency);
+    if (intake.isConnected) this.channel.tick(nowMs);
+    this.runner.fill();
   }
 
-  private lose(job: HeldJob, reason: string): void {
+  private lose(job: HeldJob, why: string): void {
     if (job.stage === "ended" || job.interruption !== undefined) return;
+    const reason = this.withCause(job, why);
     job.interrupt("lost", `the lease was lost: ${reason}`, performance.now());
     if (job.stage === "waiting") {
       this.runner.end(job, RELEASE);
       return;
     }
     this.counts.lost++;
-    if (!this.emit("lost", { job, reason })) warn(describeJob(job, "the lease was lost", reason));
+    this.reports.lost(job, reason);
   }
 
-  private failed(job: HeldJob, error: unknown): void {
-    if (!this.emit("failed", { job, error })) warn(describeJob(job, "the job failed", error));
-  }
-
-  private settled(job: HeldJob, reason: string | undefined): void {
+  private settled(job: HeldJob, failure: string | undefined): void {
     const verb = job.verdict?.verb ?? "ack";
     this.held.delete(job);
-    if (verb === "release" && job.interruption?.kind === "lost") return;
-    this.counts[reason === undefined ? verb : "unsettled"]++;
-    if (reason !== undefined && !this.emit("unsettled", { job, verb, reason }))
-      warn(describeJob(job, `its ${verb} did not count`, reason));
+    if (verb === "release" && job.isLost) return;
+    this.counts[failure === undefined ? verb : "unsettled"]++;
+    if (failure !== undefined) this.reports.unsettled(job, verb, this.withCause(job, failure));
   }
-}
 
-function warn(message: string): void {
-  process.emitWarning(message, "SubletWarning");
+  private withCause({ lease }: HeldJob, why: string): string {
+    const blockMs = Math.round(this.ticker.recentBlockMs(performance.now()));
+    if (blockMs < lease.durationMs / 2) return why;
+    return `${why}. The event loop was blocked for about ${blockMs} ms, and a lease lasts ${lease.durationMs} ms`;
+  }
 }

@@ -11,7 +11,10 @@ import { eventually, range, sorted, until } from "../support/until.js";
 
 const read = (path: string) => readFileSync(path, "utf8");
 const manifestOf = (build: Build) => JSON.parse(read(build.path("package.json")));
-const declarationsOf = (build: Build) => build.path(manifestOf(build).exports["./worker"].replace(/js$/, "d.ts"));
+function declarationsOf(build: Build) {
+  const entry = manifestOf(build).exports["./worker"];
+  return build.path((entry.import ?? entry).replace(/js$/, "d.ts"));
+}
 
 /** The names that a declaration file exports, types included. */
 function exportedNames(file: string): string[] {

@@ -34,7 +34,7 @@ function add(
     .action(async () => {
       const flags = command.opts<AdminFlags>();
       const [queue = "", ids = []] = command.processedArgs as [string?, string[]?];
-      const [reading, changing, { connect }] = await Promise.all([
+      const [reading, changing, { connectDirect }] = await Promise.all([
         import("./reading.js"),
         import("./changing.js"),
         import("../../wire/connection.js"),
@@ -42,7 +42,7 @@ function add(
       const run: (invocation: Invocation) => Promise<void> = { ...reading, ...changing }[action];
       await withServer(flags, (connection) =>
         run({
-          admin: connect({ ...connection, callTimeoutMs: flags.watch ? undefined : 90_000 }).admin,
+          admin: connectDirect({ ...connection, callTimeoutMs: flags.watch ? undefined : 90_000 }).admin,
           queue,
           ids,
           flags,
