@@ -11,6 +11,7 @@ export default defineConfig({
       { test: { name: "unit", include: ["test/unit/**/*.test.ts"], ...slow, sequence: { groupOrder: 0 } } },
       { test: { name: "kafka", include: ["test/kafka/**/*.test.ts"], ...onKafka, sequence: { groupOrder: 1 } } },
       { test: { name: "faults", include: ["test/faults/**/*.test.ts"], ...slow, sequence: { groupOrder: 2 } } },
+      { test: { name: "conformance", include: ["test/conformance/*.test.ts"], ...onKafka, maxConcurrency: 3 } },
       { test: { name: "interop", include: ["test/interop/**/*.test.ts"], ...onKafka, hookTimeout: 900_000 } },
       { test: { name: "compat", include: ["test/compat/**/*.test.ts"], ...onKafka, hookTimeout: 900_000 } },
       {
