@@ -80,7 +80,8 @@ function ask(token: Exclude<Token, string>, signal: AbortSignal): Promise<unknow
 /** Why it cannot be sent, if it cannot. The error for a bad header would quote it. */
 export function objectToToken(token: unknown): ConnectError | undefined {
   if (typeof token === "string" && /^[ -~]+$/.test(token.trim())) return undefined;
-  const why = typeof token === "string" ? "the token must be printable ASCII" : "the token's function gave no string";
+  const why =
+    typeof token === "string" ? "the token must be printable ASCII" : "the function for the token gave no string";
   return new ConnectError(why, Code.Unauthenticated);
 }
 

@@ -89,6 +89,28 @@ describe.each(RELEASES)("the library of $version", (named) => {
     expect({ code: result.code ?? 0, errors: result.stdout }, result.stderr).toEqual({ code: 0, errors: "" });
   });
 
+  test.each(["2", "1.1"] as const)("its server's refusals end a new worker, over HTTP/%s", async (httpVersion) => {
+    const { work } = await CURRENT.library();
+    const queue = await kafka.createTopic();
+    const tokens = ["work", "view"].map((name) => ({ name, secret: `the-${name}-token`, grants: [`${name}:*`] }));
+    const auth = { peerSecret: "the-peer-secret", tokens, jwt: { secret: "s".repeat(32), issuer: "i", audience: "a" } };
+    const { url } = await serve(queue, {}, { cli: release.cli, namespace: uniqueName(), auth });
+    for (const [options, words] of [
+      [{ queue: "nope" }, "there is no queue"],
+      [{ leaseMs: 2 ** 31 - 1 }, "lease_duration must be"],
+      [{ workerId: "w".repeat(300) }, "worker_id must be"],
+      [{ token: "" }, "needs a token"],
+      [{ token: "another" }, "not known"],
+      [{ token: "a.b.c" }, "signature"],
+      [{ token: "t".repeat(9000) }, "at most"],
+      [{ token: "the-view-token" }, "lacks the grant"],
+    ] as const) {
+      const worker = work({ server: url, queue, httpVersion, token: "the-work-token", ...options }, () => {});
+      onTestFinished(() => worker.stop());
+      await expect(worker.done).rejects.toThrow(words);
+    }
+  });
+
   test.each([
     ["released", "new", "2"],
     ["released", "new", "1.1"],

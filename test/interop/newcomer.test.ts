@@ -5,7 +5,7 @@ import { background, isAlive } from "../support/library.js";
 import { codeBlock } from "../support/readme.js";
 import { scratchFolder } from "../support/scratch.js";
 import { CLI } from "../support/server-process.js";
-import { grpcurl, ROOT, run } from "../support/toolchains.js";
+import { grpcurl, ROOT, run, typescript5 } from "../support/toolchains.js";
 import { until } from "../support/until.js";
 
 // What someone does on their first day, with the README's own words.
@@ -43,6 +43,43 @@ async function demoOf(started: ReturnType<typeof background>) {
     return true;
   }, 600_000);
   return /ready on http:\/\/([\d.:]+)/.exec(started.lines.join("\n"))?.[1] as string;
+}
+
+const COMMONJS_PROGRAM = `
+import { testHandler } from "sublet-broker/testing";
+import { IdleReason, type Job, work } from "sublet-broker/worker";
+
+const handler = (job: Job<string | null>) => job.reject(\`\${job.value} \${IdleReason.PAUSED}\`);
+export const start = () => work({ queue: "try", decode: "text" }, handler);
+// @ts-expect-error: the types are real ones
+export const slip = () => work({ queue: 7 }, handler);
+void testHandler(handler, { value: "v" }, { decode: "text" }).then((outcome) => console.log(JSON.stringify(outcome)));
+`;
+
+/** A CommonJS folder of the project compiles with each `module`, and runs on a loader that takes no ES modules too. */
+async function checkCommonJs(project: string) {
+  const cwd = join(project, "old");
+  mkdirSync(cwd);
+  writeFileSync(join(cwd, "package.json"), '{"type":"commonjs"}');
+  writeFileSync(join(cwd, "program.ts"), COMMONJS_PROGRAM);
+  const common = [
+    "--strict",
+    "--target",
+    "es2022",
+    "--typeRoots",
+    join(ROOT, "node_modules/@types"),
+    "--types",
+    "node",
+  ];
+  for (const tsc of [await typescript5(), join(ROOT, "node_modules/.bin/tsc")])
+    for (const module of ["commonjs", "node16"]) {
+      const result = await run(tsc, [...common, "--module", module, "program.ts"], { cwd }).catch((error) => error);
+      expect([result.code, result.stdout], `${tsc} ${module}`).toEqual([undefined, ""]);
+      for (const flags of [[], ["--no-experimental-require-module"]])
+        expect((await run(process.execPath, [...flags, "program.js"], { cwd })).stdout).toBe(
+          '{"verb":"reject","reason":"v 12"}\n',
+        );
+    }
 }
 
 async function descendants(pid: number): Promise<number[]> {
@@ -99,6 +136,8 @@ test.each([
       `${join(ROOT, "node_modules/.bin/tsc")} --strict --module nodenext --target es2022 ${types} worker.ts`,
       project,
     );
+
+    await checkCommonJs(project);
 
     const demo = background(join(project, "node_modules/.bin/sublet"), ["dev", "--demo", "--listen", "127.0.0.1:0"], {
       cwd: project,

@@ -1,17 +1,17 @@
 import { once } from "node:events";
 import { createServer, request } from "node:http";
 import type { AddressInfo } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
 import { Code } from "@connectrpc/connect";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { z } from "zod";
 import { createPublisher, work } from "../../src/worker/index.js";
-import { gate, startWorker } from "../support/library.js";
-import { numberOf, Puller, text } from "../support/puller.js";
-import { restart } from "../support/serve.js";
+import { startWorker } from "../support/library.js";
+import { text } from "../support/puller.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { TcpProxy } from "../support/tcp-proxy.js";
-import { eventually, range, sorted, until } from "../support/until.js";
+import { eventually, until } from "../support/until.js";
+
+// What is particular to TypeScript. The rules that every library follows are in test/conformance.
 
 const reasons = async (queue: string) =>
   (await kafka.consume(`${queue}.dlq`))
@@ -68,84 +68,6 @@ test("returning acks, throwing retries, a handler can delay or reject, and a bad
   );
 });
 
-test("a job ten times longer than its lease runs once", async () => {
-  const queue = await kafka.topicWith(1);
-  const server = await serve(queue);
-  let runs = 0;
-  const worker = startWorker({ server: server.url, queue, leaseMs: 1500 }, () => sleep(15_000, runs++));
-  await until(async () => (await kafka.committed(queue))[0] === 1);
-  expect([runs, worker.events]).toEqual([1, []]);
-});
-
-test("stop lets running jobs settle and releases the rest, so nothing repeats and no attempt is lost", async () => {
-  const queue = await kafka.topicWith(20);
-  const server = await serve(queue, { lease: "10m" });
-  const { open, opened } = gate();
-  const started: number[] = [];
-  const worker = startWorker(
-    { server: server.url, queue, concurrency: 3, prefetch: 4 },
-    (job) => started.push(numberOf(job)) && opened,
-  );
-  await until(() => worker.status().held === 7);
-  const stopped = worker.stop();
-  await until(() => worker.status().counts.release === 4);
-  open();
-  await Promise.all([stopped, worker.done]);
-  const rest = await new Puller(server, { queue, maxMessages: 20 }).got(17);
-  expect(sorted([...started, ...rest.map(numberOf)])).toEqual(range(20));
-  expect(new Set(rest.map(({ attempt }) => attempt))).toEqual(new Set([1]));
-});
-
-test("pause takes no more until resume", async () => {
-  const queue = await kafka.createTopic();
-  const server = await serve(queue);
-  const worker = startWorker({ server: server.url, queue }, () => {});
-  await once(worker, "connected");
-  await worker.pause();
-  await until(async () => (await server.admin.listQueues({})).queues[0].workers === 0);
-  await kafka.fill(queue, 2);
-  await until(async () => (await server.lag(queue)).partitions[0].ready === 2);
-  expect(worker.status()).toMatchObject({ state: "paused", connected: false });
-  await worker.resume();
-  await until(() => worker.status().counts.ack === 2);
-});
-
-test("a handler's signal aborts when its time is up or its lease is lost, and a return after that acks nothing", async () => {
-  const queue = await kafka.topicWith(1);
-  const server = await serve(queue, { maxAttempts: 1 });
-  const why: string[] = [];
-  const handler = ({ signal }) => once(signal, "abort").then(() => why.push(signal.reason.message));
-  const timed = startWorker({ server: server.url, queue, timeoutMs: 200 }, handler);
-  await until(async () => (await kafka.committed(queue))[0] === 1);
-  await timed.stop();
-
-  const other = await kafka.topicWith(1);
-  const short = await serve(other, { maxAttempts: 1, maxLease: "1s" });
-  startWorker({ server: short.url, queue: other }, handler);
-  await until(async () => (await kafka.committed(other))[0] === 1);
-  expect(why).toEqual(["the handler took longer than 200 ms", expect.stringContaining("the lease was lost")]);
-  expect([await reasons(queue), await reasons(other)]).toEqual([[why[0]], ["the lease of attempt 1 expired"]]);
-});
-
-test("across a restart it reconnects, keeps its bound, and settles the jobs that it had", async () => {
-  const queue = await kafka.topicWith(10);
-  const server = await serve(queue, { lease: "10m" }, { shutdownGrace: "2s" });
-  const { open, opened } = gate();
-  const started: number[] = [];
-  const worker = startWorker(
-    { server: server.url, queue, concurrency: 3 },
-    (job) => started.push(numberOf(job)) && opened,
-  );
-  await until(() => started.length === 3);
-  const next = await restart(server, "SIGTERM", { listen: server.address });
-  await until(() => worker.status().connected);
-  await eventually(async () => expect((await next.lag(queue)).partitions).toMatchObject([{ leased: 3, ready: 7 }]));
-  expect(worker.status().held).toBe(3);
-  open();
-  await until(async () => (await kafka.committed(queue))[0] === 10);
-  expect(sorted(started)).toEqual(range(10));
-});
-
 test("it notices a silent server, and its acks get through afterwards", async () => {
   const queue = await kafka.topicWith(1);
   const server = await serve(queue, { lease: "10m" });
@@ -185,4 +107,37 @@ test("it stops with a clear error on what retrying cannot cure", async () => {
   expect(() => work({ queue: "q", concurrency: 0 }, () => {})).toThrow(
     "concurrency must be a whole number from 1 to 50000",
   );
+});
+
+test("with no listener, stuck handlers are a warning, and a lease that a block has cost says so", async () => {
+  const queue = await kafka.topicWith(1);
+  const server = await serve(queue, { maxAttempts: 1, lease: "1s" });
+  const warn = vi.spyOn(process, "emitWarning").mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  const worker = startWorker({ server: server.url, queue, concurrency: 1 }, () => {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2000);
+    return new Promise(() => {});
+  });
+  await until(() => worker.status().stuck === 1);
+  expect(worker.events).toMatchObject([
+    { name: "lost", reason: expect.stringContaining("The event loop was blocked") },
+  ]);
+  expect(warn.mock.calls[0][0]).toMatch(
+    /^1 of 1 handlers still run after their leases were lost, so this worker takes no/,
+  );
+});
+
+test("a publish that follows a quiet spell does not fail on a connection that has died meanwhile", async () => {
+  const queue = await kafka.createTopic();
+  const proxy = await new TcpProxy(Number((await serve(queue)).address.split(":")[1])).start();
+  onTestFinished(() => proxy.stop());
+  const publisher = createPublisher({ server: `127.0.0.1:${proxy.port}` });
+  onTestFinished(() => publisher.close());
+  await publisher.publish(queue, { value: "first" });
+  expect(await kafka.consume(queue)).toHaveLength(1);
+  proxy.abandon();
+  const now = performance.now.bind(performance);
+  const clock = vi.spyOn(performance, "now").mockImplementation(() => now() + 1000);
+  onTestFinished(() => clock.mockRestore());
+  expect(await publisher.publish(queue, { value: "second" })).toMatchObject([{ offset: 1n }]);
 });

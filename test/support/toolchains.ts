@@ -88,6 +88,14 @@ export async function goExample() {
   return binary;
 }
 
+/** The last major version whose `module: commonjs` ignores a package's `exports`. */
+export async function typescript5() {
+  const folder = await installed("typescript-5", (prefix) =>
+    run("npm", ["install", "--prefix", prefix, "typescript@5"]),
+  );
+  return join(folder, "node_modules/.bin/tsc");
+}
+
 export async function node24() {
   const folder = await installed("node-24", (prefix) =>
     run("npm", [

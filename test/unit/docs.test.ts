@@ -98,6 +98,7 @@ test("every link in the docs leads somewhere", () => {
     "SECURITY.md",
     "CONTRIBUTING.md",
     "examples/README.md",
+    "test/conformance/README.md",
     ...readdirSync(join(ROOT, "docs"))
       .filter((name) => name.endsWith(".md"))
       .map((name) => `docs/${name}`),
