@@ -30,9 +30,10 @@ export class HeldJob {
     unreadMs = 0,
   ) {
     const { durationMs } = lease;
-    this.sinceMs = nowMs;
-    this.renewAtMs = nowMs - unreadMs + durationMs / 3;
-    this.expiresAtMs = nowMs + durationMs;
+    // Whole, so that they take no memory of their own.
+    this.sinceMs = Math.floor(nowMs);
+    this.renewAtMs = Math.floor(nowMs - unreadMs + durationMs / 3);
+    this.expiresAtMs = this.sinceMs + durationMs;
   }
 
   /** Made on demand: a controller costs more than all the rest of a quick job. */
