@@ -17,10 +17,8 @@ import type { WindowSize } from "./window.js";
 export interface IntakeListener {
   /** The leases that a new stream must count. */
   heldLeaseIds(): string[];
-  /** For each new stream. */
-  answered(canStream: boolean): void;
   /** Not for a stream that only has another size than the last. */
-  connected(): void;
+  connected(canStream: boolean): void;
   /** A stream that has been closed may still bring one. */
   received(response: RawResponse, isOpen: boolean): void;
   disconnected(error: ConnectError, retryInMs: number): void;
@@ -163,11 +161,10 @@ export class Intake {
   }
 
   private answered(connection: DirectConnection): void {
-    const wasConnected = this.isConnected;
+    const isResized = this.isConnected && connection === this.connection;
     this.connection = connection;
     this.isConnected = true;
     this.hasBeenAnswered = true;
-    this.listener.answered(connection === this.preferred && this.settings.httpVersion !== "1.1");
-    if (!wasConnected) this.listener.connected();
+    if (!isResized) this.listener.connected(connection === this.preferred && this.settings.httpVersion !== "1.1");
   }
 }

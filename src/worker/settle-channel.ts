@@ -107,8 +107,9 @@ export class SettleChannel {
     return this.stream?.proven && !this.stream.ended ? "stream" : "unary";
   }
 
-  /** The worker has just connected, perhaps to another server, so a stream is worth another try. */
+  /** The worker has just connected, perhaps to another server, so a stream is worth another try. The old one would keep its connection. */
   reconnected(canStream: boolean): void {
+    this.stream?.end(new ConnectError("the worker has connected again", Code.Canceled));
     this.canStream = canStream;
     this.triedAtMs = -Infinity;
     this.tick(performance.now());

@@ -68,8 +68,10 @@ export class Worker extends EventEmitter<WorkerEvents> {
     this.intake = new Intake(settings, this.window.full, {
       heldLeaseIds: () => held.listLive().map(({ lease }) => lease.id),
       received: (response, isOpen) => this.receive(response, isOpen),
-      answered: (canStream) => this.channel.reconnected(canStream),
-      connected: () => reports.connected(),
+      connected: (canStream) => {
+        this.channel.reconnected(canStream);
+        reports.connected();
+      },
       disconnected: (error, retryInMs) => reports.disconnected({ error, retryInMs }, connection().url),
       failed: (error) => {
         const message = `the worker for queue "${settings.queue}" at ${connection().url} has stopped: ${error.rawMessage}`;

@@ -97,6 +97,12 @@ test.each([
     broken: /^P4: .* bytes/,
   },
   {
+    fault: "credit that prefetches under a rate limit",
+    plant: () => vi.spyOn(Credit.prototype, "followRate").mockReturnValue(),
+    broken: /^prefetch: /,
+    needs: ["rateLimit"],
+  },
+  {
     fault: "credit that takes any suspect",
     plant: () => vi.spyOn(Credit.prototype, "accepts").mockReturnValue(true),
     broken: /^last attempt: /,
