@@ -1,21 +1,12 @@
-import { spawn } from "node:child_process";
-import {
-  chmodSync,
-  closeSync,
-  existsSync,
-  mkdirSync,
-  openSync,
-  readFileSync,
-  renameSync,
-  writeFileSync,
-} from "node:fs";
-import { join } from "node:path";
+import { chmodSync, closeSync, openSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { deadLettersIn } from "../support/dead-letters.js";
 import { background } from "../support/library.js";
 import { scratchFolder } from "../support/scratch.js";
 import { CLI } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
+import { run } from "../support/toolchains.js";
 import { range, sorted, until } from "../support/until.js";
 
 // `sublet work` on a host that changes under it. With one attempt and no brake, any blame on a message is a dead letter.
@@ -117,15 +108,15 @@ test("when job after job finds no command, the host is blamed from the third on"
 });
 
 test("when it runs out of descriptors, no message is blamed", async () => {
-  const queue = await kafka.topicWith(60);
+  const queue = await kafka.topicWith(200);
   const server = await serve(queue, STRICT);
-  const args = argsFor(server, queue, ["--concurrency", "30"], ["sh", "-c", "cat /dev/stdin; sleep 0.1"]);
+  const args = argsFor(server, queue, ["--concurrency", "200"], ["sh", "-c", "cat /dev/stdin; sleep 3"]);
   const worker = background("sh", ["-c", 'ulimit -n 140; exec "$@"', "sh", process.execPath, ...args]);
   await said(worker, /too many open files/);
-  expect(await finished(server, queue, 60)).toMatchObject({ acked: 60, deadLettered: 0 });
+  expect(await finished(server, queue, 200)).toMatchObject({ acked: 200, deadLettered: 0 });
 });
 
-test("a log that is closed, or that nobody reads, ends no job", async () => {
+test("a log that is closed ends no job, and while nobody reads it no more are taken", async () => {
   const queue = await kafka.topicWith(20);
   const server = await serve(queue, { ...STRICT, lease: "3s" });
   const command = ["sh", "-c", "head -c 40000 /dev/zero >&2"];
@@ -134,23 +125,44 @@ test("a log that is closed, or that nobody reads, ends no job", async () => {
   await finished(server, queue, 20);
   expect(await closed.signal("SIGTERM")).toBe(0);
 
-  start(server, queue, command).child.stderr.pause();
-  await kafka.fill(queue, 20);
-  expect(await finished(server, queue, 40)).toMatchObject({ acked: 40, expired: 0 });
+  const { stderr } = start(server, queue, command).child;
+  stderr.pause();
+  await kafka.fill(queue, 200);
+  await until(async () => (await server.lag(queue)).outcomes.acked > 40);
+  await until(async () => (await server.admin.describeQueue({ queue })).workers.length === 0);
+  expect((await server.lag(queue)).outcomes.acked).toBeLessThan(100);
+  stderr.resume();
+  expect(await finished(server, queue, 220)).toMatchObject({ acked: 220, expired: 0 });
 });
 
-test("when its output has lost its reader, it releases the jobs and exits 1", async () => {
+test("when its output has lost its reader, it says so and stands back", async () => {
   const queue = await kafka.topicWith(20);
   const server = await serve(queue, STRICT);
-  const worker = start(server, queue, ["cat"], ["--concurrency", "4"]);
+  const worker = start(server, queue, ["cat"]);
   worker.child.stdout.destroy();
+  await said(worker, /"killed by SIGPIPE", as when standard output has lost its reader. Taking no messages for 1 s/);
+});
+
+test("messages that end with 127 among sound ones use their attempts, and never stop the worker", async () => {
+  const queue = await kafka.topicWith(80);
+  const server = await serve(queue, STRICT);
+  const text = "[ $((SUBLET_JOB_OFFSET % 5)) -gt 1 ] || exit 127; sleep 0.2";
+  const worker = start(server, queue, ["sh", "-c", text], ["--concurrency", "16"]);
+  expect(await finished(server, queue, 80)).toMatchObject({ acked: 48, deadLettered: 32 });
+  expect(worker.errors.filter((line) => line.includes("Taking no messages"))).toEqual([]);
+});
+
+test("when a deploy removes its working folder, it exits 1", async () => {
+  const queue = await kafka.createTopic();
+  const server = await serve(queue, STRICT);
+  const cwd = dirname(script("true"));
+  const worker = start(server, queue, ["./handle.sh"], [], { cwd });
+  await said(worker, /working on/);
+  rmSync(cwd, { recursive: true });
+  await kafka.fill(queue, 1);
   expect(await worker.exited).toBe(1);
-  await said(worker, /standard output cannot be written \(EPIPE\)/);
-  expect(await server.lag(queue)).toMatchObject({
-    totalBacklog: 20,
-    outcomes: { nacked: 0 },
-    partitions: [{ leased: 0 }],
-  });
+  await said(worker, /The working folder has been removed/);
+  expect(await server.lag(queue)).toMatchObject({ totalBacklog: 1, outcomes: { nacked: 0 } });
 });
 
 test("a job that is stopped along with its worker keeps its attempt", async () => {
@@ -165,7 +177,7 @@ test("a job that is stopped along with its worker keeps its attempt", async () =
   expect(await server.lag(queue)).toMatchObject({ totalBacklog: 1, outcomes: { nacked: 0 } });
 });
 
-test("a program can open its input and its outputs by name, at any size", async () => {
+test("a program can open its input and its errors by name, at any size", async () => {
   const queue = await kafka.createTopic();
   const values = ["small", "x".repeat(900_000), "", null, "fail"];
   await kafka.produce(
@@ -173,7 +185,7 @@ test("a program can open its input and its outputs by name, at any size", async 
     values.map((value) => ({ value })),
   );
   const server = await serve(queue, STRICT);
-  const text = `value=$(sleep 0.05; cat /dev/stdin) && echo "<$value>" > /dev/stdout && echo one >&2 && echo two > /dev/stderr &&
+  const text = `value=$(sleep 0.05; cat /dev/stdin) && echo "<$value>" && echo one >&2 && echo two > /dev/stderr &&
     echo three >> /dev/fd/2 && [ "$value" != fail ]`;
   const worker = start(server, queue, ["sh", "-c", text]);
   expect(await finished(server, queue, 5)).toMatchObject({ acked: 4 });
@@ -182,23 +194,13 @@ test("a program can open its input and its outputs by name, at any size", async 
   expect(await deadLettersIn(kafka, `${queue}.dlq`)).toMatchObject([{ offset: 4, error: "exit 1: one\ntwo\nthree" }]);
 });
 
-test("output to a file goes there directly, and nothing is left in the temporary folder", async () => {
-  const queue = await kafka.topicWith(3);
+test("a program has real pipes, need not read its input, and the shell that makes them is replaced if it is killed", async () => {
+  const queue = await kafka.topicWith(3, { bytes: 500_000 });
   const server = await serve(queue, STRICT);
-  const folder = scratchFolder();
-  const [path, TMPDIR] = [join(folder, "out"), join(folder, "tmp")];
-  mkdirSync(TMPDIR);
-  const out = openSync(path, "a");
-  const args = argsFor(
-    server,
-    queue,
-    [],
-    ["sh", "-c", "test -f /dev/stdout && readlink /proc/self/fd/0 /proc/self/fd/2"],
-  );
-  const child = spawn(process.execPath, args, { stdio: ["ignore", out, "ignore"], env: { ...process.env, TMPDIR } });
-  closeSync(out);
-  expect(await finished(server, queue, 3).finally(() => child.kill("SIGKILL"))).toMatchObject({ acked: 3 });
-  const names = readFileSync(path, "utf8").trim().split("\n");
-  expect(names).toEqual(range(6).map(() => expect.stringMatching(/\(deleted\)$/)));
-  expect(names.filter((name) => existsSync(name.replace(" (deleted)", "")))).toEqual([]);
+  const worker = start(server, queue, ["sh", "-c", "test -p /dev/stdin && test -p /dev/stderr"]);
+  await finished(server, queue, 3);
+  const { stdout } = await run("pgrep", ["-P", String(worker.child.pid), "-x", "sh"]);
+  process.kill(Number(stdout), "SIGKILL");
+  await kafka.fill(queue, 3);
+  expect(await finished(server, queue, 6)).toMatchObject({ acked: 6 });
 });

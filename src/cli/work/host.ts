@@ -1,58 +1,66 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Job, Worker } from "../../worker/index.js";
-import type { Program } from "./program.js";
-import { type Ending, runProgram, type Surroundings } from "./run-program.js";
+import type { Worker } from "../../worker/index.js";
+import { isWorkingFolderGone, type Program } from "./program.js";
+import { type Ending, type ProgramJob, runProgram, type Surroundings } from "./run-program.js";
+import { mayBeHostsFault, Suspicion } from "./suspicion.js";
 
 /** EX_DATAERR in sysexits.h: the input is at fault. */
 export const REJECT_EXIT_CODE = 65;
-/** From a shell or the loader: a command or a library is missing, or cannot be run. A message can cause that too. */
-const NOT_FOUND_CODES = [126, 127];
-/** That is blamed on the host once so many messages in a row have ended so. */
-const SUSPICIOUS_STREAK = 3;
 const FIRST_WAIT_MS = 1000;
 const MAX_WAIT_MS = 16_000;
-
-type ProgramJob = Job<Uint8Array | null>;
 
 /** Runs jobs, and tells this host's trouble from a message's. For the host's, it releases the message and takes none for a while. */
 export class Host {
   /** Why no job can ever work here again. */
   fatal: string | undefined;
+  private readonly suspicion = new Suspicion();
   private waitMs = FIRST_WAIT_MS;
-  private isWaiting = false;
-  private readonly notFound = new Set<string>();
+  /** Set while it takes no messages. Aborting it cuts the wait short. */
+  private waiting: AbortController | undefined;
 
   constructor(
     private readonly program: Program,
     private readonly surroundings: Surroundings,
     private readonly worker: () => Worker,
-    private readonly say: (line: string) => void,
   ) {}
 
   async run(job: ProgramJob): Promise<void> {
-    let ending: Ending;
-    try {
-      ending = await runProgram(this.surroundings, job);
-    } catch (error) {
-      return this.standBy(job, this.program.explainStart(error as NodeJS.ErrnoException));
-    }
-    const { code, signal, said, outputFailure } = ending;
-    const reason = [code === null ? `killed by ${signal}` : `exit ${code}`, said].filter(Boolean).join(": ");
-    if (outputFailure !== undefined && code === 0) {
-      this.fatal ??= `standard output cannot be written (${outputFailure.code}). The jobs that lost output were released`;
-      void this.worker().stop();
+    const { program, suspicion, surroundings } = this;
+    const { log } = surroundings;
+    if (log.isFull) {
+      void this.pause("the log is not being read. Taking no messages until it is", () => log.flushed);
       return job.release();
     }
-    if (code === REJECT_EXIT_CODE) job.reject(reason);
-    else if (code !== 0 && !job.signal.aborted) {
-      if (this.isEndedWithWorker(ending)) return job.release();
-      const trouble = this.program.explainFailure(said) ?? this.suspect(job, code, reason);
-      if (trouble !== undefined) return this.standBy(job, trouble);
+    const number = suspicion.start();
+    let ending: Ending;
+    try {
+      ending = await runProgram(surroundings, job);
+    } catch (error) {
+      this.backOff(program.explainStart(error as NodeJS.ErrnoException));
+      return job.release();
     }
-    if (!NOT_FOUND_CODES.includes(code ?? 0) && !this.isWaiting) {
-      this.notFound.clear();
+    const { code, signal, said } = ending;
+    const reason = [code === null ? `killed by ${signal}` : `exit ${code}`, said].filter(Boolean).join(": ");
+    const hasFailed = code !== 0 && code !== REJECT_EXIT_CODE && !job.signal.aborted;
+    if (hasFailed && this.isEndedWithWorker(ending)) return job.release();
+    const missing = hasFailed ? program.explainFailure(said) : undefined;
+    if (missing !== undefined) {
+      this.backOff(missing);
+      return job.release();
+    }
+    if (hasFailed && mayBeHostsFault(ending)) {
+      const message = `${job.topic}-${job.partition}-${job.offset}`;
+      if (suspicion.add(number, message)) {
+        const hint = code === 126 || code === 127 ? "" : ", as when standard output has lost its reader";
+        this.backOff(`job after job ends with ${JSON.stringify(reason)}${hint}`);
+        if (suspicion.excuse(message)) return job.release();
+      }
+    } else if (suspicion.clear(number)) {
+      // The host works, and has room for one more program.
       this.waitMs = FIRST_WAIT_MS;
+      this.waiting?.abort();
     }
+    if (code === REJECT_EXIT_CODE) job.reject(reason);
     if (code !== 0) throw new Error(reason);
   }
 
@@ -61,33 +69,26 @@ export class Host {
     return (signal === "SIGTERM" || code === 128 + 15) && this.worker().status().state === "stopping";
   }
 
-  /** After the longest wait the attempts count again, so that messages which cause this cannot hold up the queue for ever. */
-  private suspect({ topic, partition, offset }: ProgramJob, code: number | null, reason: string): string | undefined {
-    if (!NOT_FOUND_CODES.includes(code ?? 0)) return undefined;
-    if (this.notFound.size < SUSPICIOUS_STREAK) this.notFound.add(`${topic}-${partition}-${offset}`);
-    if (this.notFound.size < SUSPICIOUS_STREAK) return undefined;
-    const trouble = `job after job ends with ${JSON.stringify(reason)}`;
-    if (this.waitMs < MAX_WAIT_MS) return trouble;
-    void this.wait(trouble);
-    return undefined;
-  }
-
-  private standBy(job: ProgramJob, trouble: string): void {
-    job.release();
-    void this.wait(trouble);
-  }
-
-  private async wait(trouble: string): Promise<void> {
-    if (this.isWaiting) return;
+  private backOff(trouble: string): void {
+    if (this.waiting !== undefined) return;
     const { program, waitMs } = this;
-    this.isWaiting = true;
     const until = program.obstacle === undefined ? `for ${waitMs / 1000} s` : "until it is back";
-    this.say(`${trouble}. Taking no messages ${until}`);
-    await this.worker().pause();
-    await sleep(waitMs);
-    while (program.obstacle !== undefined) await sleep(FIRST_WAIT_MS);
     this.waitMs = Math.min(MAX_WAIT_MS, 2 * waitMs);
-    this.isWaiting = false;
+    void this.pause(`${trouble}. Taking no messages ${until}`, async (signal) => {
+      await sleep(waitMs, undefined, { signal }).catch(() => undefined);
+      while (program.obstacle !== undefined && !isWorkingFolderGone()) await sleep(FIRST_WAIT_MS);
+      if (!isWorkingFolderGone()) return;
+      this.fatal = `${trouble}. The working folder has been removed, so start this command again in the new one`;
+      void this.worker().stop();
+    });
+  }
+
+  private async pause(why: string, wait: (cutShort: AbortSignal) => Promise<void>): Promise<void> {
+    if (this.waiting !== undefined) return;
+    this.waiting = new AbortController();
+    this.surroundings.log.say(why);
+    await Promise.all([this.worker().pause(), wait(this.waiting.signal)]);
+    this.waiting = undefined;
     await this.worker().resume();
   }
 }

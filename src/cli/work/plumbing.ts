@@ -1,84 +1,93 @@
-import { execFile } from "node:child_process";
-import { randomUUID } from "node:crypto";
-import { closeSync, constants, openSync, rmSync } from "node:fs";
-import { type FileHandle, open, unlink } from "node:fs/promises";
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, constants, openSync } from "node:fs";
 import { Socket } from "node:net";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import type { Readable } from "node:stream";
-import { promisify } from "node:util";
+import { createInterface } from "node:readline";
 
-/** A real pipe from a program. The caller closes `writer` once the program has it. */
-export interface Pipe {
-  readonly writer: number;
-  readonly reader: Readable;
+/** Real pipes for one program. */
+export interface Pipes {
+  /** The program's ends of its input and its errors. The caller closes them once the program has them. */
+  readonly descriptors: readonly [stdin: number, stderr: number];
+  readonly stdin: Socket;
+  readonly stderr: Socket;
 }
 
-const READING = constants.O_RDONLY | constants.O_NONBLOCK;
+/** For each line of its input, a subshell holds two new pipes as 4 and 5, prints its process id, and waits for a line more. */
+const SCRIPT = `exec 3<&0
+while read -r _; do
+  : | { exec 4<&0; : | { exec 5<&0; read -r id _ </proc/self/stat && echo "$id" && read -r _ <&3; }; } || exit
+done`;
+const MAX_WAIT_MS = 10_000;
 
-/** Memory first, so that no payload reaches a disk if that can be helped. The name is removed at once. */
-async function underScratchName<T>(make: (path: string) => Promise<T>): Promise<T> {
-  const name = `sublet-${randomUUID()}`;
-  return make(join("/dev/shm", name)).catch(() => make(join(tmpdir(), name)));
+interface Shell {
+  readonly child: ChildProcess;
+  readonly lines: AsyncIterator<string>;
 }
 
 /**
- * What Node calls a pipe is a socket, which Linux does not let a program open as /dev/stdin or /dev/stderr. So a program's input
- * is a file with no name, as a shell's here-document is, and its outputs are FIFOs.
+ * What Node calls a pipe is a socket, which Linux does not let a program open as /dev/stdin or /dev/stderr. Node cannot make
+ * a real one, so one shell makes them all, and they are taken from it through /proc. It sees no message, and ends with this process.
  */
 export class Plumbing {
-  /** FIFOs that no program has. Each is kept as an open descriptor, and opened again through /proc. */
-  private readonly spares: number[] = [];
+  private shell: Shell | undefined;
+  private last: Promise<unknown> = Promise.resolve();
 
   /** Rejects if this system has no way to make them. */
   static async create(): Promise<Plumbing> {
     const plumbing = new Plumbing();
-    await (await plumbing.input(null)).close();
-    closeSync((await plumbing.pipe()).writer);
+    const { descriptors, stdin, stderr } = await plumbing.pipes();
+    for (const descriptor of descriptors) closeSync(descriptor);
+    stdin.destroy();
+    stderr.destroy();
     return plumbing;
   }
 
-  input(value: Uint8Array | null): Promise<FileHandle> {
-    return underScratchName(async (path) => {
-      const file = await open(path, "wx+", 0o600);
-      try {
-        await unlink(path);
-        // A write at a position leaves the program's own at the start.
-        for (let at = 0; value !== null && at < value.length; )
-          at += (await file.write(value, at, value.length - at, at)).bytesWritten;
-        return file;
-      } catch (error) {
-        await file.close();
-        throw error;
-      }
-    });
+  /** One at a time, so the caller has used them before the next are made. */
+  pipes(): Promise<Pipes> {
+    const made = this.last.then(() => this.make());
+    this.last = made.catch(() => undefined);
+    return made;
   }
 
-  async pipe(): Promise<Pipe> {
-    const fifo = this.spares.pop() ?? (await underScratchName(makeFifo));
-    const path = `/proc/self/fd/${fifo}`;
-    const opened = [fifo];
+  private async make(): Promise<Pipes> {
+    if (this.shell?.child.exitCode !== null || this.shell.child.signalCode !== null) this.shell = await startShell();
+    const { child, lines } = this.shell;
+    const timer = setTimeout(() => child.stdin?.destroy() && child.kill("SIGKILL"), MAX_WAIT_MS);
+    child.stdin?.write("\n");
+    const line = await lines.next().finally(() => clearTimeout(timer));
+    if (line.done) {
+      this.shell = undefined;
+      throw new Error("the shell that makes its pipes has ended, perhaps at the limit on processes");
+    }
     try {
-      const writer = openSync(path, constants.O_WRONLY);
-      opened.push(writer);
-      const reader = new Socket({ fd: openSync(path, READING), readable: true, writable: false });
-      // One that was cut may still have a writer, or bytes.
-      reader.once("close", () => (reader.readableEnded ? this.spares.push(fifo) : closeSync(fifo))).resume();
-      return { writer, reader };
-    } catch (error) {
-      for (const descriptor of opened) closeSync(descriptor);
-      throw error;
+      return takePipes(`/proc/${Number(line.value)}/fd`);
+    } finally {
+      child.stdin?.write("\n");
     }
   }
 }
 
-async function makeFifo(path: string): Promise<number> {
+async function startShell(): Promise<Shell> {
+  // In its own process group, so that Ctrl-C leaves it for the jobs that are starting.
+  const child = spawn("/bin/sh", ["-c", SCRIPT], { stdio: ["pipe", "pipe", "ignore"], env: {}, detached: true });
+  await once(child, "spawn");
+  child.stdin.on("error", () => undefined);
+  return { child, lines: createInterface(child.stdout)[Symbol.asyncIterator]() };
+}
+
+function takePipes(folder: string): Pipes {
+  const opened: number[] = [];
   try {
-    // The jobs' own PATH may have nothing but their program.
-    const env = { PATH: `${process.env.PATH ?? ""}:/usr/bin:/bin`.replace(/^:/, "") };
-    await promisify(execFile)("mkfifo", ["-m", "600", path], { env });
-    return openSync(path, READING);
-  } finally {
-    rmSync(path, { force: true });
+    for (const name of ["4", "5"])
+      for (const mode of [constants.O_RDONLY, constants.O_WRONLY]) opened.push(openSync(`${folder}/${name}`, mode));
+  } catch (error) {
+    for (const descriptor of opened) closeSync(descriptor);
+    throw error;
   }
+  const [inputReader, inputWriter, errorReader, errorWriter] = opened as [number, number, number, number];
+  return {
+    descriptors: [inputReader, errorWriter],
+    stdin: new Socket({ fd: inputWriter, readable: false, writable: true }),
+    stderr: new Socket({ fd: errorReader, readable: true, writable: false }),
+  };
 }

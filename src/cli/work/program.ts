@@ -13,6 +13,15 @@ function isFile(path: string, mode: number): boolean {
   }
 }
 
+/** A folder of the same name would be another, which this process cannot see. */
+export function isWorkingFolderGone(): boolean {
+  try {
+    return statSync(".").nlink === 0;
+  } catch {
+    return false;
+  }
+}
+
 /** The files that a command is made of, any of which a deploy can take away. */
 export class Program {
   readonly name: string;
@@ -48,7 +57,6 @@ export class Program {
       EMFILE: "this process has too many open files",
       EAGAIN: "the limit on processes is reached",
       ENOMEM: "there is too little memory",
-      ENOSPC: "there is no room for its input in /dev/shm or the temporary folder",
     };
     return this.obstacle ?? `cannot run ${JSON.stringify(this.name)}: ${known[code ?? ""] ?? message}`;
   }

@@ -1,10 +1,9 @@
-import { fstatSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describeJob, describeStuck } from "../../worker/events.js";
 import { type Worker, type WorkerOptions, work } from "../../worker/index.js";
-import { aborted, CommandError, printable } from "../terminal.js";
+import { aborted, CommandError } from "../terminal.js";
 import { Host } from "./host.js";
-import { Output } from "./output.js";
+import { Log } from "./log.js";
 import { Plumbing } from "./plumbing.js";
 import type { Program } from "./program.js";
 
@@ -18,10 +17,8 @@ export async function runWorker(
   program: Program,
   stop: AbortSignal,
 ): Promise<void> {
-  const stderr = new Output(2);
-  const say = (line: string): void => {
-    if (!stderr.isFull) void stderr.write(Buffer.from(`sublet: ${printable(line)}\n`));
-  };
+  const log = new Log();
+  const say = (line: string): void => log.say(line);
   process.stderr.on("error", () => undefined);
   // Elsewhere, a socket can be opened by those names.
   const plumbing =
@@ -31,10 +28,7 @@ export async function runWorker(
           say(`programs cannot open /dev/stdin or /dev/stderr by name here: ${error.message}`);
           return undefined;
         });
-  // A pipe can lose its reader, which would kill every program that writes to it.
-  const kind = fstatSync(1);
-  const stdout = kind.isFIFO() || kind.isSocket() ? new Output(1) : undefined;
-  const host: Host = new Host(program, { command, plumbing, stdout, stderr }, () => worker, say);
+  const host: Host = new Host(program, { command, plumbing, log }, () => worker);
   const worker: Worker = work(options, (job) => host.run(job))
     .on("connected", () => say(`working on ${options.queue} at ${options.server}`))
     .on("disconnected", ({ error }) => say(`not connected, and trying again: ${error.rawMessage}`))
@@ -43,6 +37,6 @@ export async function runWorker(
     .on("stuck", (event) => say(describeStuck(event)))
     .on("unsettled", ({ job, verb, reason }) => say(describeJob(job, `its ${verb} did not count`, reason)));
   void aborted(stop).then(() => worker.stop());
-  await worker.done.finally(() => Promise.race([stderr.flushed, sleep(FLUSH_MS)]));
+  await worker.done.finally(() => Promise.race([log.flushed, sleep(FLUSH_MS)]));
   if (host.fatal !== undefined) throw new CommandError(host.fatal);
 }
