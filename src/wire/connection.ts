@@ -47,6 +47,8 @@ export interface DirectConnection extends Connection {
   readonly call: DirectCall;
   /** The next call gets a new connection, which may reach another proxy or replica. Calls under way go on. */
   renew(): void;
+  /** Changes when the next call would get another connection than the last. */
+  serial(): number;
   /** Sends what has been written now, for when the event loop may not turn soon. */
   hurry(): void;
 }
@@ -139,6 +141,7 @@ export function connectDirect(options: ConnectOptions): DirectConnection {
     call: directCalls(http, transportOver),
     close: () => sessions?.close(),
     renew: () => sessions?.renew(),
+    serial: () => sessions?.serial ?? 0,
     hurry: () => sessions?.hurry(),
   };
 }

@@ -76,7 +76,8 @@ export class Session {
     const quietMs = this.silence?.lastedMs ?? performance.now() - this.heardAtMs;
     this.addUser();
     try {
-      if (this.state === "connecting" || quietMs >= TRUSTED_MS) await this.check();
+      // Behind those that wait already, so that calls keep their order.
+      if (this.state === "connecting" || quietMs >= TRUSTED_MS || this.checks.length > 0) await this.check();
       if (!this.takesCalls) return undefined;
       const stream = this.http2.request(headers, options);
       this.addUser();

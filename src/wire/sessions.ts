@@ -14,6 +14,7 @@ export class Sessions {
   private readonly all = new Set<Session>();
   private readonly owners = new WeakMap<ClientHttp2Stream, Session>();
   private current: Session | undefined;
+  private made = 0;
 
   constructor(
     url: string,
@@ -21,6 +22,11 @@ export class Sessions {
     private readonly silenceMs: number,
   ) {
     this.authority = new URL(url).origin;
+  }
+
+  /** The number of the connection that the next call will use. */
+  get serial(): number {
+    return this.current?.takesCalls ? this.made : this.made + 1;
   }
 
   async request(
@@ -61,6 +67,7 @@ export class Sessions {
     const session = new Session(new URL(this.authority), this.tls, this.silenceMs, () => this.all.delete(session));
     this.all.add(session);
     this.current = session;
+    this.made++;
     return session;
   }
 }

@@ -3,7 +3,7 @@ import { type Connection, type ConnectionOptions, type ConnectOptions, connectDi
 import { kindOf, meantBy, type Names, numberOrKindOf, quote, warnOfStrays } from "./slips.js";
 import { warnOnce } from "./warnings.js";
 
-export const CONNECTION_OPTIONS = ["server", "token", "tls", "httpVersion", "silenceMs"];
+const CONNECTION_OPTIONS = ["server", "token", "tls", "httpVersion", "silenceMs"];
 
 /** What other libraries call the options of a connection and of a worker. */
 const OTHER_NAMES = new Map(
@@ -22,6 +22,10 @@ const OTHER_NAMES = new Map(
   }).flatMap(([option, names]) => names.map((name) => [name, option] as const)),
 );
 
+export function namesOf(more: readonly string[]): Names {
+  return { known: [...more, ...CONNECTION_OPTIONS], others: OTHER_NAMES };
+}
+
 export function whole(name: string, value: number, min: number, max: number): number {
   if (!Number.isInteger(value) || value < min || value > max)
     throw new RangeError(`${name} must be a whole number from ${min} to ${max}, not ${numberOrKindOf(value)}`);
@@ -35,8 +39,7 @@ export function whole(name: string, value: number, min: number, max: number): nu
 export function checkOptions(caller: string, options: ConnectionOptions, more: readonly string[], form: string): void {
   if (typeof options !== "object" || options === null)
     throw new TypeError(`${caller}: the options are ${kindOf(options)}, not an object. Write ${form}`);
-  const names: Names = { known: [...more, ...CONNECTION_OPTIONS], others: OTHER_NAMES };
-  warnOfStrays(caller, options, names);
+  warnOfStrays(caller, options, namesOf(more));
   const { server, token, tls, httpVersion, silenceMs }: { [Name in keyof ConnectionOptions]?: unknown } = options;
   if (typeof (server ?? "") !== "string")
     throw new TypeError(`server is ${kindOf(server)}, not a string such as "http://127.0.0.1:7468"`);

@@ -57,9 +57,9 @@ export class HeldJob {
     return this.standIn ?? this;
   }
 
-  /** What the handler's latest call was given. It has no value before the first. */
+  /** What the handler's latest call was given. Until its value has been decoded, it has the bytes. */
   get view(): BatchJob {
-    return this.shown.made ?? this.show(undefined);
+    return this.shown.made ?? this.show(this.lease.value);
   }
 
   show(value: unknown): BatchJob {

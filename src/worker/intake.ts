@@ -33,6 +33,8 @@ const STEADY_MS = 5000;
 export class Intake {
   connection: DirectConnection;
   isConnected = false;
+  /** Whether a new stream waits for its first answer, which leases may follow at once. */
+  isAsking = false;
   private readonly preferred: DirectConnection;
   private readonly fallback: DirectConnection | undefined;
   private running: AbortController | undefined;
@@ -56,19 +58,12 @@ export class Intake {
     void this.run(this.running.signal);
   }
 
-  close(): void {
+  /** With `isBrief`, another stream follows soon, and the worker counts as connected meanwhile. */
+  close(isBrief = false): void {
     this.running?.abort();
     this.running = undefined;
-    this.isConnected = false;
-  }
-
-  /** A stream's size is fixed, so this takes a new one, or none for a size of 0. */
-  resize(size: WindowSize): void {
-    const { isConnected } = this;
-    this.close();
-    this.size = size;
-    this.isConnected = isConnected && size.maxMessages > 0;
-    this.open();
+    this.isAsking = false;
+    this.isConnected &&= isBrief;
   }
 
   disconnect(): void {
@@ -135,6 +130,7 @@ export class Intake {
     });
     const frames = createAsyncIterable([encodeFrame(PullRequestSchema, request)]);
     let wasAnswered = false;
+    this.isAsking = true;
     let error = new ConnectError("the server ended the stream", Code.Unavailable);
     try {
       await connection.call(DispatchService.method.pull, frames, abort.signal, (message) => {
@@ -156,6 +152,7 @@ export class Intake {
     }
     cancel();
     silence.stop();
+    if (!closed.aborted) this.isAsking = false;
     closed.removeEventListener("abort", cancel);
     return { error, wasAnswered };
   }
@@ -164,6 +161,7 @@ export class Intake {
     const isResized = this.isConnected && connection === this.connection;
     this.connection = connection;
     this.isConnected = true;
+    this.isAsking = false;
     this.hasBeenAnswered = true;
     if (!isResized) this.listener.connected(connection === this.preferred && this.settings.httpVersion !== "1.1");
   }

@@ -105,10 +105,11 @@ export class JobView implements BatchJob {
     return () => decide(this[ENVELOPE], { verb: "release" });
   }
 
-  /** Bytes are text where they are UTF-8, and `{ base64 }` otherwise. The offset is text, as in the API's JSON. */
+  /** Bytes are text where they are UTF-8, and `{ base64 }` otherwise. The offset and other bigints are text, as in the API's JSON. */
   toJSON(): object {
     const base64 = (bytes: Uint8Array): object => ({ base64: Buffer.from(bytes).toString("base64") });
-    return { ...fieldsOf(this, base64), offset: String(this.offset) };
+    const bigintsAsText = (_: string, value: unknown): unknown => (typeof value === "bigint" ? String(value) : value);
+    return JSON.parse(JSON.stringify(fieldsOf(this, base64), bigintsAsText)) as object;
   }
 
   [inspect.custom](depth: number, options: InspectOptions): string {

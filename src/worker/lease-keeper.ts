@@ -39,7 +39,6 @@ export class LeaseKeeper {
     const due: HeldJob[] = [];
     const abandoned: HeldJob[] = [];
     let oldest: Load["oldest"];
-    let busyLeases = 0;
     for (const job of this.held.list()) {
       if (job.stage === "waiting") {
         const [waitedMs, { durationMs }] = [nowMs - job.sinceMs, job.lease];
@@ -55,22 +54,29 @@ export class LeaseKeeper {
         if (nowMs - job.interruption.atMs >= STUCK_MS) abandoned.push(job);
         continue;
       }
-      if (job.stage === "running") busyLeases++;
       if (nowMs >= job.renewAtMs) due.push(job);
     }
     renew(this.channel, due, this.host.lose);
-    return { running: runner.running, stuck: runner.countHandlersOf(abandoned), busyLeases, oldest };
+    return { running: runner.running, stuck: runner.countHandlersOf(abandoned), oldest };
   }
 
   /**
    * Handlers that wake in one turn of the event loop and then block run back to back, with no tick between them. So
-   * this is called as each ends. It sends no ack, since the lease that would come in its place could not be read in time.
+   * this is called as each ends. Returns whether the loop is being blocked.
    */
-  catchUp(): void {
+  catchUp(): boolean {
     const nowMs = performance.now();
-    if (nowMs < this.catchesUpFromMs || this.ticker.overdueMs(nowMs) === 0) return;
-    this.catchesUpFromMs = nowMs + MIN_CATCH_UP_GAP_MS;
-    const due = this.held.list().filter((job) => !job.isLost && nowMs >= job.renewAtMs);
+    if (this.ticker.overdueMs(nowMs) === 0) return false;
+    if (nowMs >= this.catchesUpFromMs) {
+      this.catchesUpFromMs = nowMs + MIN_CATCH_UP_GAP_MS;
+      this.extendAtOnce(nowMs);
+    }
+    return true;
+  }
+
+  /** Extends what is due, with no wait for the event loop. */
+  extendAtOnce(nowMs: number): void {
+    const due = this.held.listLive().filter(({ renewAtMs }) => nowMs >= renewAtMs);
     if (due.length === 0) return;
     renew(this.channel, due, this.host.lose);
     void this.hurry();

@@ -1,9 +1,9 @@
 import { hostname } from "node:os";
 import { types } from "node:util";
 import { type ConnectionOptions, DEFAULT_SILENCE_MS } from "../wire/connection.js";
-import { checkOptions, whole } from "./connect.js";
+import { checkOptions, namesOf, whole } from "./connect.js";
 import type { Decoder } from "./decode.js";
-import { kindOf } from "./slips.js";
+import { kindOf, meantBy, quote } from "./slips.js";
 import { warnOnce } from "./warnings.js";
 
 export interface WorkerOptions<D extends Decoder = "bytes"> extends ConnectionOptions {
@@ -103,7 +103,11 @@ export function resolveBatchOptions(options: BatchWorkerOptions<Decoder>): Setti
 
 function resolveCommon(options: WorkerOptions<Decoder>) {
   const { queue, decode = "bytes", timeoutMs, leaseMs, maxBytes, waitForCommit, workerId } = options;
-  if (queue === undefined || queue === "") throw new TypeError("queue is required");
+  if (queue === undefined || queue === "") {
+    // A warning would come too late to be seen.
+    const slip = Object.keys(options).find((name) => name !== "queue" && meantBy(name, namesOf(["queue"])) === "queue");
+    throw new TypeError(`queue is required${slip === undefined ? "" : `, and ${quote(slip)} is not an option`}`);
+  }
   if (typeof queue !== "string") throw new TypeError(`queue is ${kindOf(queue)}, not a name`);
   if (typeof decode === "string" ? !["bytes", "text", "json"].includes(decode) : !("~standard" in Object(decode))) {
     throw new TypeError('decode must be "bytes", "text", "json" or a Standard Schema');

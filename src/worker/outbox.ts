@@ -33,6 +33,7 @@ export class Outbox {
   private acks: Batch | undefined = undefined;
   private scheduled = false;
   private holding = false;
+  private deferral: NodeJS.Timeout | undefined = undefined;
   requestsOut = 0;
 
   constructor(
@@ -60,8 +61,20 @@ export class Outbox {
     this.schedule();
   }
 
+  /** Sends nothing until the event loop has made a whole turn with no further call of this. */
+  defer(): void {
+    const timer = setTimeout(() =>
+      setImmediate(() => {
+        if (this.deferral !== timer) return;
+        this.deferral = undefined;
+        this.flush();
+      }),
+    );
+    this.deferral = timer;
+  }
+
   flush(): void {
-    if (this.holding) return;
+    if (this.holding || this.deferral !== undefined) return;
     while (this.retries.length > 0 && this.requestsOut < MAX_REQUESTS_OUT)
       void this.send(this.retries.shift() as Batch);
     for (const [key, batch] of this.batches) {

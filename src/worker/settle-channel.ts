@@ -98,6 +98,7 @@ class SettleStream {
 export class SettleChannel {
   private stream: SettleStream | undefined;
   private triedAtMs = -Infinity;
+  private serial = 0;
   private canStream = false;
   private isClosed = false;
 
@@ -117,8 +118,15 @@ export class SettleChannel {
 
   /** Opens a stream, if it is time to try one. */
   tick(nowMs: number): void {
-    if (!this.canStream || this.isClosed || this.stream?.ended === false) return;
+    if (!this.canStream || this.isClosed) return;
+    // A connection that takes no more calls is waiting to be closed, and cannot be hurried.
+    if (this.stream?.ended === false && this.serial !== this.connection().serial()) {
+      this.stream.end(new ConnectError("its connection is being closed", Code.Canceled));
+      this.triedAtMs = -Infinity;
+    }
+    if (this.stream?.ended === false) return;
     if (nowMs - this.triedAtMs < (this.stream?.proven ? MIN_STREAM_GAP_MS : UNARY_SPELL_MS)) return;
+    this.serial = this.connection().serial();
     this.stream = new SettleStream(this.connection());
     this.triedAtMs = nowMs;
   }

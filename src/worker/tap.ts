@@ -7,6 +7,8 @@ import type { WindowSize } from "./window.js";
 /** Before the stream is closed: how long it must be quiet, and how long that is waited for. */
 const QUIET_MS = 50;
 const MAX_QUIETING_MS = 1000;
+/** For its end to reach the server. Through a proxy, a verdict or the next stream could overtake that, and have it refilled. */
+const CLOSING_MS = 100;
 /** A stream that has room and has been sent nothing for this long is unlikely to have a lease on its way. */
 const IDLE_MS = 1000;
 
@@ -41,10 +43,10 @@ export class Tap {
 
   turnOff(): void {
     this.isOn = false;
-    this.change(() => {
+    this.change(async (wasOpen) => {
       this.intake.close();
       this.host.releaseWaiting("all");
-      return true;
+      if (wasOpen) await sleep(CLOSING_MS);
     });
   }
 
@@ -59,45 +61,49 @@ export class Tap {
     const { intake } = this;
     if (!this.isOn || this.isResizing || size === intake.size) return;
     if (intake.size.maxMessages === 0) {
-      intake.resize(size);
+      intake.size = size;
+      intake.open();
       return;
     }
     if (performance.now() < this.resizesFromMs || !this.isSafe(size)) return;
     this.isResizing = true;
-    this.change(() => {
+    this.change(async () => {
+      if (this.isOn && this.isSafe(size)) await this.reopen(size);
+      else this.resizesFromMs = performance.now() + IDLE_MS;
       this.isResizing = false;
-      if (!this.isOn || !this.isSafe(size)) {
-        this.resizesFromMs = performance.now() + IDLE_MS;
-        return false;
-      }
-      if (size.maxMessages < intake.size.maxMessages) this.host.releaseWaiting("surplus");
-      intake.resize(size);
-      return true;
     });
+  }
+
+  /** A stream's size is fixed, so this takes a new one, or none for a size of 0. */
+  private async reopen(size: WindowSize): Promise<void> {
+    const { intake } = this;
+    if (size.maxMessages < intake.size.maxMessages) this.host.releaseWaiting("surplus");
+    intake.close(size.maxMessages > 0);
+    intake.size = size;
+    await sleep(CLOSING_MS);
+    if (this.isOn) intake.open();
   }
 
   /** A stream that is not full has no need to grow. */
   private isSafe({ maxMessages }: WindowSize): boolean {
-    const { isConnected, size } = this.intake;
-    if (!isConnected) return false;
+    const { isConnected, isAsking, size } = this.intake;
+    if (!isConnected || isAsking) return false;
     if (maxMessages === 0 || this.host.countLive() >= size.maxMessages) return true;
     return maxMessages < size.maxMessages && performance.now() - this.lastLeaseAtMs >= IDLE_MS;
   }
 
-  /** `act` returns whether it has closed the stream. */
-  private change(act: () => boolean): void {
+  private change(act: (wasOpen: boolean) => Promise<void>): void {
     const { intake, outbox } = this;
+    const isOpen = (): boolean => intake.isConnected || intake.isAsking;
     this.changes = this.changes.then(async () => {
       outbox.hold(true);
       const startedAtMs = performance.now();
-      for (let busyAtMs = startedAtMs; intake.isConnected; await sleep(MIN_TICK_MS)) {
+      for (let busyAtMs = startedAtMs; isOpen(); await sleep(MIN_TICK_MS)) {
         const nowMs = performance.now();
-        busyAtMs = outbox.requestsOut > 0 ? nowMs : Math.max(busyAtMs, this.lastLeaseAtMs);
+        busyAtMs = outbox.requestsOut > 0 || intake.isAsking ? nowMs : Math.max(busyAtMs, this.lastLeaseAtMs);
         if (nowMs - busyAtMs > QUIET_MS || nowMs - startedAtMs > MAX_QUIETING_MS) break;
       }
-      const wasConnected = intake.isConnected;
-      // Through a proxy, a verdict could overtake the stream's end, and have its place filled again.
-      if (act() && wasConnected) await sleep(QUIET_MS);
+      await act(isOpen());
       outbox.hold(false);
     });
   }

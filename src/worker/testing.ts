@@ -4,7 +4,7 @@ import { PullResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
 import { readResponse } from "../wire/raw-lease.js";
 import type { BatchHandler } from "./batch-call.js";
 import { BatchRunner } from "./batch-runner.js";
-import type { Decoder } from "./decode.js";
+import type { Decoded, Decoder } from "./decode.js";
 import { HeldJob } from "./held-job.js";
 import type { Verdict } from "./job.js";
 import { type Handler, JobRunner } from "./job-runner.js";
@@ -27,9 +27,9 @@ export interface TestMessage extends Pick<OutgoingMessage, "key" | "headers" | "
   readonly attempt?: number | undefined;
 }
 
-export interface TestOptions {
+export interface TestOptions<D extends Decoder = Decoder> {
   /** As for a worker. */
-  readonly decode?: Decoder | undefined;
+  readonly decode?: D | undefined;
   readonly timeoutMs?: number | undefined;
   /** Aborting it loses the lease. */
   readonly signal?: AbortSignal | undefined;
@@ -43,10 +43,10 @@ const LEASE_MS = 30_000;
 const TICK_MS = 5;
 
 /** Runs a handler of `work` on one message. */
-export async function testHandler<Value>(
+export async function testHandler<const D extends Decoder = "bytes", Value = Decoded<D>>(
   handler: Handler<Value>,
   message: TestMessage,
-  options: TestOptions = {},
+  options: TestOptions<D> = {},
 ): Promise<Outcome> {
   checkHandler(handler);
   const [outcome] = await run([message], options, (settings, listener) => {
@@ -56,10 +56,10 @@ export async function testHandler<Value>(
 }
 
 /** Runs a handler of `workBatch` on one batch, which is tried in halves if it fails. Gives an outcome for each message. */
-export async function testBatchHandler<Value>(
+export async function testBatchHandler<const D extends Decoder = "bytes", Value = Decoded<D>>(
   handler: BatchHandler<Value>,
   messages: readonly TestMessage[],
-  options: TestOptions = {},
+  options: TestOptions<D> = {},
 ): Promise<Outcome[]> {
   checkHandler(handler);
   if (!Array.isArray(messages)) throw new TypeError(`messages is ${kindOf(messages)}, not an array`);
@@ -114,8 +114,8 @@ function run(
         if (verdicts.set(job, verdict).size < jobs.length) return;
         clearInterval(timer);
         signal?.removeEventListener("abort", lose);
-        // A batch tells of its error after its verdicts.
-        queueMicrotask(() =>
+        // A batch tells of its error after its verdicts. Fake timers leave promises alone.
+        void Promise.resolve().then(() =>
           resolve(jobs.map((each) => ({ ...(verdicts.get(each) as Verdict), ...errors.get(each) }))),
         );
       },

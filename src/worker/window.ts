@@ -8,8 +8,6 @@ export interface Load {
   /** Handlers that are running, and those of them that have lost their leases and go on. */
   readonly running: number;
   readonly stuck: number;
-  /** The live leases of the running handlers. */
-  readonly busyLeases: number;
   /** The lease that has waited longest. */
   readonly oldest: { readonly waitedMs: number; readonly durationMs: number } | undefined;
   /** Jobs whose handlers have ended, since the start. */
@@ -24,7 +22,7 @@ export interface WindowSize {
 
 /**
  * Says how many leases a worker should ask for. Usually that is its places and its prefetch. Once a lease has had to
- * wait too long for a place, the window is **lean**: only what can start at once. It stays so until jobs are quick again.
+ * wait too long for a place, the window is **lean**: only the places that are not stuck. It stays so until jobs are quick again.
  */
 export class Window {
   private isLean = false;
@@ -39,9 +37,9 @@ export class Window {
   }
 
   /** It shrinks only for a reason, since each change takes a new stream. */
-  wanted(current: WindowSize, { running, stuck, busyLeases, oldest, finished }: Load, nowMs: number): WindowSize {
+  wanted(current: WindowSize, { running, stuck, oldest, finished }: Load, nowMs: number): WindowSize {
     const { concurrency, batchSize, prefetchWaitMs } = this.settings;
-    const lean = { maxMessages: busyLeases + (concurrency - running) * batchSize, prefetch: 0 };
+    const lean = { maxMessages: (concurrency - stuck) * batchSize, prefetch: 0 };
     if (oldest !== undefined) this.patienceMs = Math.min(prefetchWaitMs, oldest.durationMs / 3);
     const patienceMs = stuck > 0 ? Math.min(BEHIND_STUCK_MS, this.patienceMs) : this.patienceMs;
     if (stuck === concurrency || (running === concurrency && oldest !== undefined && oldest.waitedMs >= patienceMs)) {

@@ -59,7 +59,10 @@ export class Worker extends EventEmitter<WorkerEvents> {
       failed: (job, error) => reports.failed(job, error),
       split: (jobs, error) => reports.split(jobs, error),
       sliceEnded: () => this.outbox.flush(),
-      resumed: () => this.keeper.catchUp(),
+      resumed: () => {
+        // An ack brings a new lease, which could expire unread while the other handlers block.
+        if (this.keeper.catchUp() && this.runner.running > 0) this.outbox.defer();
+      },
       ended: (job, verdict) => this.outbox.add(job, verdict),
     });
     const lose = (job: HeldJob, reason: string): void => this.lose(job, reason);
@@ -165,6 +168,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
     if (first === undefined) this.reports.tell("idle", { reason: idleReason, detail: idleDetail });
     else {
       this.tap.lastLeaseAtMs = nowMs;
+      if (unreadMs >= first.durationMs / 3) this.keeper.extendAtOnce(nowMs);
       if (this.growth !== undefined) this.tap.resize(this.growth);
       this.ticker.tickWithin(first.durationMs / 10);
       this.runner.fill();

@@ -45,6 +45,17 @@ scenarios((scenario) => {
       expect([sorted(worker.offsets("started")), worker.all("lost")]).toEqual([range(24), []]);
     });
 
+  scenario("extensions leave between jobs that wait and then block, after a GOAWAY", async (scene) => {
+    await scene.given({ lease: "3s" });
+    const proxy = await scene.callProxy();
+    scene.worker({ server: proxy.url, concurrency: 16 });
+    await until(() => proxy.count("Settle") === 1);
+    proxy.sendAway();
+    await until(() => proxy.count("Settle") === 2);
+    await scene.produce(times(16, doing(["sleep", 50], ["block", 300])));
+    expect(await scene.finished(16)).toMatchObject({ acked: 16, expired: 0 });
+  });
+
   scenario("a long job keeps its lease beside jobs that block, with unary calls alone", async (scene) => {
     await scene.given({ lease: "3s" }, [doing(["wait"]), ...times(24, doing(["block", 300]))]);
     const proxy = await scene.callProxy();

@@ -97,6 +97,31 @@ scenarios((scenario) => {
     },
   );
 
+  scenario(
+    "changing its window costs no attempt, behind a proxy that is slow to pass a stream's end",
+    async (scene) => {
+      await scene.given({ maxAttempts: 1 }, [...times(8, doing(["wait"])), ...times(400, doing(["sleep", 10]))]);
+      const proxy = await scene.callProxy();
+      proxy.cancelLagMs = 10;
+      const worker = scene.worker({ server: proxy.url, concurrency: 8, workerId: "w" });
+      await eventually(async () => expect(await scene.windows()).toEqual({ w: 8 }));
+      worker.send("open");
+      expect(await scene.finished(408)).toMatchObject({ acked: 408, expired: 0 });
+      expect(proxy.count("Pull")).toBeGreaterThan(1);
+    },
+  );
+
+  scenario("a batch worker still gets whole batches after a slow batch of one", async (scene) => {
+    await scene.given({ lease: "3s" }, [doing(["wait"])]);
+    const worker = scene.worker({ batchSize: 20, maxWaitMs: 0, workerId: "w" });
+    await worker.saw("started");
+    await scene.produce(times(100, doing()));
+    await eventually(async () => expect(await scene.windows()).toEqual({ w: 20 }));
+    worker.send("open");
+    expect(await scene.finished(101)).toMatchObject({ expired: 0 });
+    expect(worker.all("batch").some(({ offsets }) => (offsets as number[]).length > 10)).toBe(true);
+  });
+
   for (const isSetLater of [false, true])
     scenario(
       `jobs start at the rateLimit when a stalled service recovers${isSetLater ? ", if it is set later" : ""}`,

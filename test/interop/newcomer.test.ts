@@ -53,6 +53,7 @@ const handler = (job: Job<string | null>) => job.reject(\`\${job.value} \${IdleR
 export const start = () => work({ queue: "try", decode: "text" }, handler);
 // @ts-expect-error: the types are real ones
 export const slip = () => work({ queue: 7 }, handler);
+export const typed = () => testHandler((job) => job.value?.trim(), { value: "v" }, { decode: "text" });
 void testHandler(handler, { value: "v" }, { decode: "text" }).then((outcome) => console.log(JSON.stringify(outcome)));
 `;
 

@@ -127,7 +127,7 @@ test("with no listener, stuck handlers are a warning, and a lease that a block h
   );
 });
 
-test("a publish that follows a quiet spell does not fail on a connection that has died meanwhile", async () => {
+test("publishes that follow a quiet spell keep their order, and do not fail on a connection that has died meanwhile", async () => {
   const queue = await kafka.createTopic();
   const proxy = await new TcpProxy(Number((await serve(queue)).address.split(":")[1])).start();
   onTestFinished(() => proxy.stop());
@@ -139,5 +139,6 @@ test("a publish that follows a quiet spell does not fail on a connection that ha
   const now = performance.now.bind(performance);
   const clock = vi.spyOn(performance, "now").mockImplementation(() => now() + 1000);
   onTestFinished(() => clock.mockRestore());
-  expect(await publisher.publish(queue, { value: "second" })).toMatchObject([{ offset: 1n }]);
+  const results = await Promise.all(["a", "b", "c"].map((value) => publisher.publish(queue, { value })));
+  expect(results.flat().map(({ offset }) => offset)).toEqual([1n, 2n, 3n]);
 });

@@ -67,6 +67,15 @@ test("a batch is tried in halves there too", async () => {
   expect(await testBatchHandler(handler, [])).toEqual([]);
 });
 
+test("both work under fake timers", async () => {
+  vi.useFakeTimers({ toFake: ["setTimeout", "setImmediate", "setInterval", "queueMicrotask", "performance"] });
+  const outcomes = Promise.all([
+    testHandler(async () => {}, { value: "" }),
+    testBatchHandler(() => {}, [{ value: "" }]),
+  ]);
+  expect(await outcomes.finally(() => vi.useRealTimers())).toEqual([{ verb: "ack" }, [{ verb: "ack" }]]);
+});
+
 test("the manual's example passes", async () => {
   const text = codeBlock("sublet-broker/testing", "docs/workers.md").replace(/^import .*/gm, "");
   const run = new Function("testHandler", "expect", `return (async () => { ${text} })()`);
@@ -96,6 +105,7 @@ test("JSON.stringify and console.log show the message, and nothing of the worker
   );
   expect(inspect(job)).toContain("value: { a: { b: { c: 1 } } }");
   expect(Object.keys(job as object)).toEqual(["value"]);
+  expect(JSON.stringify(await jobOf({ value: 7 }, { decode: z.number().transform(BigInt) }))).toContain('"value":"7"');
 });
 
 test("an abort listener that fails is a warning, and one that was removed is not called", async () => {

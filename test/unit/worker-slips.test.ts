@@ -59,6 +59,7 @@ test("so do the batch worker, the publisher, the clients, a retry and a listener
 test.each([
   [() => work("orders", nothing), 'the options are a string, not an object. Write work({ queue: "orders" }, handler)'],
   [() => work(nothing, { queue: "q" }), "the options are a function"],
+  [() => work({ topic: "q" }, nothing), 'queue is required, and "topic" is not an option'],
   [() => work({ queue: "q" }), "the handler must be a function, not undefined"],
   [() => work({ queue: "q" }, async function* () {}), "must not be a generator"],
   [() => start({ queue: ["a", "b"] }), "queue is an array, not a name"],

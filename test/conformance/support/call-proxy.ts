@@ -12,6 +12,8 @@ export type Fault =
 export class CallProxy {
   /** Is given the method's name. Undefined lets the call pass. */
   fault: (method: string) => Fault | undefined = () => undefined;
+  /** How long a client's cancel takes to reach the server. */
+  cancelLagMs = 0;
   readonly calls: { method: string; wasPassed: boolean; isOpen: boolean; isMuted: boolean }[] = [];
   private readonly sessions = new Set<http2.ServerHttp2Session>();
   private readonly server = http2.createServer();
@@ -99,7 +101,7 @@ export class CallProxy {
       );
     near
       .on("wantTrailers", () => near.sendTrailers(trailers))
-      .once("close", () => far.close(http2.constants.NGHTTP2_CANCEL));
+      .once("close", () => setTimeout(() => far.close(http2.constants.NGHTTP2_CANCEL), this.cancelLagMs));
     far.on(
       "response",
       passing((answer) => near.respond(answer, { waitForTrailers: true })),
