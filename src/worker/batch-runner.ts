@@ -17,6 +17,7 @@ const MOST_WAIT_SHARE = 1 / 4;
  */
 export class BatchRunner implements Runner {
   running = 0;
+  starts = 0;
   halted = false;
   private line: HeldJob[] = [];
   /** Whether some in the line have ended. */
@@ -102,6 +103,7 @@ export class BatchRunner implements Runner {
   /** A handler that gives no promise is done on return, with no promise made for it. */
   private start(jobs: HeldJob[]): void {
     this.running++;
+    this.starts++;
     for (const job of jobs) job.stage = "running";
     // A call that runs out of time may go on, and must then have no say on the jobs.
     const failure = this.call(jobs, this.settings.timeoutMs !== Infinity);

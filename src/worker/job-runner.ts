@@ -11,6 +11,7 @@ export type Handler<Value> = (job: Job<Value>) => unknown;
 /** Runs the handler for one job at a time, and never more at once than the concurrency. */
 export class JobRunner implements Runner {
   running = 0;
+  starts = 0;
   halted = false;
   private line: HeldJob[] = [];
   private next = 0;
@@ -83,6 +84,7 @@ export class JobRunner implements Runner {
     job.stage = "running";
     if (this.settings.timeoutMs !== Infinity) job.sinceMs = performance.now();
     this.running++;
+    this.starts++;
     this.slices.spend(1);
     let outcome: unknown;
     try {

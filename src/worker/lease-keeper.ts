@@ -32,7 +32,7 @@ export class LeaseKeeper {
   ) {}
 
   /** For each tick. Returns what it has seen on the way. */
-  review(nowMs: number): Omit<Load, "finished"> {
+  review(nowMs: number): Load {
     const { runner } = this;
     // The answer to an extension may be waiting to be read.
     const isSure = this.ticker.unreadMs(nowMs) === 0;
@@ -57,7 +57,7 @@ export class LeaseKeeper {
       if (nowMs >= job.renewAtMs) due.push(job);
     }
     renew(this.channel, due, this.host.lose);
-    return { running: runner.running, stuck: runner.countHandlersOf(abandoned), oldest };
+    return { running: runner.running, starts: runner.starts, stuck: runner.countHandlersOf(abandoned), oldest };
   }
 
   /**

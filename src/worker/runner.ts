@@ -18,6 +18,8 @@ export interface JobListener {
 export interface Runner {
   /** Handlers that are running. */
   readonly running: number;
+  /** How often a place has been taken, since the start. */
+  readonly starts: number;
   /** Nothing is started while this is set. */
   halted: boolean;
   add(job: HeldJob): void;

@@ -10,8 +10,8 @@ export interface Load {
   readonly stuck: number;
   /** The lease that has waited longest. */
   readonly oldest: { readonly waitedMs: number; readonly durationMs: number } | undefined;
-  /** Jobs whose handlers have ended, since the start. */
-  readonly finished: number;
+  /** How often a place has been taken, since the start. */
+  readonly starts: number;
 }
 
 /** What a stream asks for. */
@@ -27,7 +27,7 @@ export interface WindowSize {
 export class Window {
   private isLean = false;
   private patienceMs = Infinity;
-  private sample = { atMs: 0, finished: 0 };
+  private sample = { atMs: 0, starts: 0 };
 
   constructor(private readonly settings: Settings) {}
 
@@ -37,26 +37,26 @@ export class Window {
   }
 
   /** It shrinks only for a reason, since each change takes a new stream. */
-  wanted(current: WindowSize, { running, stuck, oldest, finished }: Load, nowMs: number): WindowSize {
+  wanted(current: WindowSize, { running, stuck, oldest, starts }: Load, nowMs: number): WindowSize {
     const { concurrency, batchSize, prefetchWaitMs } = this.settings;
     const lean = { maxMessages: (concurrency - stuck) * batchSize, prefetch: 0 };
     if (oldest !== undefined) this.patienceMs = Math.min(prefetchWaitMs, oldest.durationMs / 3);
     const patienceMs = stuck > 0 ? Math.min(BEHIND_STUCK_MS, this.patienceMs) : this.patienceMs;
     if (stuck === concurrency || (running === concurrency && oldest !== undefined && oldest.waitedMs >= patienceMs)) {
       this.isLean = true;
-      this.sample = { atMs: nowMs, finished };
+      this.sample = { atMs: nowMs, starts };
       return lean.maxMessages < current.maxMessages ? lean : current;
     }
-    if (this.isLean && stuck === 0 && this.areJobsQuick(finished, nowMs)) this.isLean = false;
+    if (this.isLean && stuck === 0 && this.areJobsQuick(starts, nowMs)) this.isLean = false;
     const most = this.isLean ? lean : this.full;
     return most.maxMessages > current.maxMessages ? most : current;
   }
 
-  /** Whether every place has had two jobs in the time that a lease may wait. */
-  private areJobsQuick(finished: number, nowMs: number): boolean {
-    const { concurrency, batchSize, prefetchWaitMs } = this.settings;
-    if (finished - this.sample.finished >= 2 * concurrency * batchSize) return true;
-    if (nowMs - this.sample.atMs >= Math.min(prefetchWaitMs, this.patienceMs)) this.sample = { atMs: nowMs, finished };
+  /** Whether every place has been taken twice in the time that a lease may wait. */
+  private areJobsQuick(starts: number, nowMs: number): boolean {
+    const { concurrency, prefetchWaitMs } = this.settings;
+    if (starts - this.sample.starts >= 2 * concurrency) return true;
+    if (nowMs - this.sample.atMs >= Math.min(prefetchWaitMs, this.patienceMs)) this.sample = { atMs: nowMs, starts };
     return false;
   }
 }

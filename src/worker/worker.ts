@@ -187,8 +187,8 @@ export class Worker extends EventEmitter<WorkerEvents> {
   }
 
   private tick(nowMs: number): void {
-    const { intake, counts } = this;
-    const load = { ...this.keeper.review(nowMs), finished: counts.ack + counts.retry + counts.reject };
+    const { intake } = this;
+    const load = this.keeper.review(nowMs);
     const size = this.window.wanted(intake.size, load, nowMs);
     this.growth = size.maxMessages > intake.size.maxMessages ? size : undefined;
     this.tap.resize(size);
