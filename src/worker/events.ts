@@ -60,5 +60,5 @@ export function describeJob({ topic, partition, offset, attempt }: Job, what: st
 export function describeStuck({ stuck, concurrency }: WorkerEvents["stuck"][0]): string {
   if (stuck === 0) return "no handler is stuck any more";
   const effect = stuck === concurrency ? "takes no messages until one ends" : "takes fewer messages";
-  return `${stuck} of ${concurrency} handlers still run after their leases were lost, so this worker ${effect}. Give them a timeout`;
+  return `${stuck} of ${concurrency} handlers still run after their leases were lost, so this worker ${effect}. A timeout would free their places`;
 }

@@ -34,6 +34,7 @@ export class Outbox {
   private scheduled = false;
   private holding = false;
   private deferral: NodeJS.Timeout | undefined = undefined;
+  private deferralsLeft = 0;
   requestsOut = 0;
 
   constructor(
@@ -61,8 +62,14 @@ export class Outbox {
     this.schedule();
   }
 
-  /** Sends nothing until the event loop has made a whole turn with no further call of this. */
-  defer(): void {
+  /** Sends nothing until the event loop has made a whole turn with no further call of this. The first call says how many may follow. */
+  defer(most: number): void {
+    this.deferralsLeft = this.deferral === undefined ? most : this.deferralsLeft - 1;
+    if (this.deferralsLeft <= 0) {
+      this.deferral = undefined;
+      this.flush();
+      return;
+    }
     const timer = setTimeout(() =>
       setImmediate(() => {
         if (this.deferral !== timer) return;

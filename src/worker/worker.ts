@@ -61,7 +61,7 @@ export class Worker extends EventEmitter<WorkerEvents> {
       sliceEnded: () => this.outbox.flush(),
       resumed: () => {
         // An ack brings a new lease, which could expire unread while the other handlers block.
-        if (this.keeper.catchUp() && this.runner.running > 0) this.outbox.defer();
+        if (this.keeper.catchUp() && this.runner.running > 0) this.outbox.defer(this.runner.running);
       },
       ended: (job, verdict) => this.outbox.add(job, verdict),
     });

@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { deadLettersIn } from "../support/dead-letters.js";
 import { background, isAlive, sublet } from "../support/library.js";
 import { text } from "../support/puller.js";
 import { scratchFile, scratchFolder } from "../support/scratch.js";
@@ -57,6 +58,13 @@ test.each([
   const pid = Number(await until(() => worker.lines[0]));
   if (signal) await worker.signal(signal);
   expect(await until(async () => !(await isAlive(pid)))).toBe(true);
+});
+
+test("work: a program that runs out of time is retried with that reason, even if it then exits 0", async () => {
+  const queue = await kafka.topicWith(1);
+  runWork(await serve(queue, { maxAttempts: 1 }), queue, 'trap "exit 0" TERM; sleep 600 & wait', "--timeout", "300ms");
+  await until(async () => (await kafka.committed(queue))[0] === 1);
+  expect(await deadLettersIn(kafka, `${queue}.dlq`)).toMatchObject([{ error: "the handler took longer than 300 ms" }]);
 });
 
 test("work: a missing program or queue is an error, before any message is touched", async () => {

@@ -152,6 +152,35 @@ test("messages that end with 127 among sound ones use their attempts, and never 
   expect(worker.errors.filter((line) => line.includes("Taking no messages"))).toEqual([]);
 });
 
+test("messages that all end with 127 cost one short wait each, and those behind them are reached", async () => {
+  const queue = await kafka.topicWith(10);
+  const server = await serve(queue, { maxAttempts: 3, outageBrake: false, backoff: { initial: "0s" } });
+  const worker = start(server, queue, ["sh", "-c", '[ "$SUBLET_JOB_OFFSET" -gt 4 ] || exit 127']);
+  expect(await finished(server, queue, 10)).toMatchObject({ acked: 5, deadLettered: 5 });
+  const waits = worker.errors.filter((line) => line.includes("Taking no messages"));
+  expect(waits.filter((line) => !line.endsWith("for 1 s"))).toEqual([]);
+  expect(waits.length).toBeLessThanOrEqual(5);
+});
+
+test("a timeout counts from the program's start, so every program runs however many start at once", async () => {
+  const queue = await kafka.topicWith(200);
+  const server = await serve(queue, STRICT);
+  const worker = start(server, queue, ["echo", "ran"], ["--concurrency", "200", "--timeout", "1s"]);
+  await finished(server, queue, 200);
+  await until(() => worker.lines.length === 200);
+});
+
+test("it stops although the pipe that it shares with its programs is full", async () => {
+  const queue = await kafka.topicWith(1);
+  const server = await serve(queue, STRICT);
+  const fifo = join(scratchFolder(), "log");
+  await run("mkfifo", [fifo]);
+  const args = argsFor(server, queue, [], ["sh", "-c", "head -c 300000 /dev/zero >&2"]);
+  const worker = background("sh", ["-c", 'exec "$@" 1<>"$0" 2>&1', fifo, process.execPath, ...args]);
+  await finished(server, queue, 1);
+  expect(await worker.signal("SIGTERM")).toBe(0);
+});
+
 test("when a deploy removes its working folder, it exits 1", async () => {
   const queue = await kafka.createTopic();
   const server = await serve(queue, STRICT);

@@ -1,11 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Worker } from "../../worker/index.js";
-import { isWorkingFolderGone, type Program } from "./program.js";
+import { timeIsUp } from "../../worker/runner.js";
+import { isWorkingFolderGone, type Program, REJECT_EXIT_CODE } from "./program.js";
 import { type Ending, type ProgramJob, runProgram, type Surroundings } from "./run-program.js";
 import { mayBeHostsFault, Suspicion } from "./suspicion.js";
 
-/** EX_DATAERR in sysexits.h: the input is at fault. */
-export const REJECT_EXIT_CODE = 65;
 const FIRST_WAIT_MS = 1000;
 const MAX_WAIT_MS = 16_000;
 
@@ -36,10 +35,13 @@ export class Host {
     try {
       ending = await runProgram(surroundings, job);
     } catch (error) {
-      this.backOff(program.explainStart(error as NodeJS.ErrnoException));
+      if (!job.signal.aborted) this.backOff(program.explainStart(error as NodeJS.ErrnoException));
       return job.release();
     }
-    const { code, signal, said } = ending;
+    const { code, signal, said, late } = ending;
+    const message = `${job.topic}-${job.partition}-${job.offset}`;
+    if (late?.wasHeldUp && suspicion.excuse(message)) return job.release();
+    if (late !== undefined) throw new Error(timeIsUp(surroundings.timeoutMs as number));
     const reason = [code === null ? `killed by ${signal}` : `exit ${code}`, said].filter(Boolean).join(": ");
     const hasFailed = code !== 0 && code !== REJECT_EXIT_CODE && !job.signal.aborted;
     if (hasFailed && this.isEndedWithWorker(ending)) return job.release();
@@ -49,11 +51,12 @@ export class Host {
       return job.release();
     }
     if (hasFailed && mayBeHostsFault(ending)) {
-      const message = `${job.topic}-${job.partition}-${job.offset}`;
-      if (suspicion.add(number, message)) {
+      // The wait does not grow, and comes once for each message, since it may be the messages that are at fault.
+      if (suspicion.add(number, message) && suspicion.excuse(message)) {
         const hint = code === 126 || code === 127 ? "" : ", as when standard output has lost its reader";
+        this.waitMs = FIRST_WAIT_MS;
         this.backOff(`job after job ends with ${JSON.stringify(reason)}${hint}`);
-        if (suspicion.excuse(message)) return job.release();
+        return job.release();
       }
     } else if (suspicion.clear(number)) {
       // The host works, and has room for one more program.

@@ -1,4 +1,4 @@
-import { write } from "node:fs";
+import { constants, fstatSync, openSync, write } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { printable } from "../terminal.js";
@@ -15,6 +15,7 @@ const writeSome = promisify(write);
 export class Log {
   /** Resolves when all that was written so far has left or failed. */
   flushed: Promise<void> = Promise.resolve();
+  private readonly descriptor = openLog();
   private waitingBytes = 0;
 
   get isFull(): boolean {
@@ -29,16 +30,29 @@ export class Log {
   write(bytes: Uint8Array): void {
     this.waitingBytes += bytes.length;
     this.flushed = this.flushed.then(async () => {
-      await writeAll(bytes);
+      await writeAll(this.descriptor, bytes);
       this.waitingBytes -= bytes.length;
     });
   }
 }
 
-async function writeAll(bytes: Uint8Array): Promise<void> {
+/**
+ * A program that inherits a pipe makes it blocking, and Node cannot exit while a write is blocked. So on Linux a pipe
+ * is opened again, with flags of its own.
+ */
+function openLog(): number {
+  try {
+    const isPipe = process.platform === "linux" && fstatSync(STDERR).isFIFO();
+    return isPipe ? openSync(`/proc/self/fd/${STDERR}`, constants.O_WRONLY | constants.O_NONBLOCK) : STDERR;
+  } catch {
+    return STDERR;
+  }
+}
+
+async function writeAll(descriptor: number, bytes: Uint8Array): Promise<void> {
   for (let at = 0; at < bytes.length; ) {
     try {
-      at += (await writeSome(STDERR, bytes, at, bytes.length - at)).bytesWritten;
+      at += (await writeSome(descriptor, bytes, at, bytes.length - at)).bytesWritten;
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== "EAGAIN") return;
       await sleep(FULL_RETRY_MS);

@@ -18,6 +18,7 @@ while read -r _; do
   : | { exec 4<&0; : | { exec 5<&0; read -r id _ </proc/self/stat && echo "$id" && read -r _ <&3; }; } || exit
 done`;
 const MAX_WAIT_MS = 10_000;
+const SHELL_ENDED = "the shell that makes its pipes has ended, perhaps at the limit on processes";
 
 interface Shell {
   readonly child: ChildProcess;
@@ -57,7 +58,7 @@ export class Plumbing {
     const line = await lines.next().finally(() => clearTimeout(timer));
     if (line.done) {
       this.shell = undefined;
-      throw new Error("the shell that makes its pipes has ended, perhaps at the limit on processes");
+      throw new Error(SHELL_ENDED);
     }
     try {
       return takePipes(`/proc/${Number(line.value)}/fd`);
@@ -82,7 +83,7 @@ function takePipes(folder: string): Pipes {
       for (const mode of [constants.O_RDONLY, constants.O_WRONLY]) opened.push(openSync(`${folder}/${name}`, mode));
   } catch (error) {
     for (const descriptor of opened) closeSync(descriptor);
-    throw error;
+    throw (error as NodeJS.ErrnoException).code === "ENOENT" ? new Error(SHELL_ENDED) : error;
   }
   const [inputReader, inputWriter, errorReader, errorWriter] = opened as [number, number, number, number];
   return {

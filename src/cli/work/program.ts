@@ -1,6 +1,8 @@
 import { accessSync, constants, statSync } from "node:fs";
 import { basename, delimiter, join } from "node:path";
 
+/** EX_DATAERR in sysexits.h: the input is at fault. */
+export const REJECT_EXIT_CODE = 65;
 /** Where the system looks when there is no PATH. */
 const DEFAULT_PATH = "/usr/bin:/bin";
 

@@ -19,11 +19,15 @@ export interface Surroundings {
   /** Without it, a program has Node's own sockets. */
   readonly plumbing: Plumbing | undefined;
   readonly log: Log;
+  /** From the program's start, so that no wait for this process counts. */
+  readonly timeoutMs: number | undefined;
 }
 
 export interface Ending {
   readonly code: number | null;
   readonly signal: NodeJS.Signals | null;
+  /** Set if it ran out of time, to whether it was waiting for the log's reader then. */
+  readonly late: { readonly wasHeldUp: boolean } | undefined;
   /** The end of its standard error. */
   readonly said: string;
 }
@@ -31,20 +35,33 @@ export interface Ending {
 export type ProgramJob = Job<Uint8Array | null>;
 
 /** Runs a program for one job, with no shell. Whatever it started is killed when it ends. Rejects only if it could not be started. */
-export async function runProgram({ command, plumbing, log }: Surroundings, job: ProgramJob): Promise<Ending> {
+export async function runProgram(surroundings: Surroundings, job: ProgramJob): Promise<Ending> {
+  const { command, plumbing, log, timeoutMs } = surroundings;
   const pipes = await plumbing?.pipes();
   const child = await start(command, pipes, job);
   const [stdin, stderr] = [(pipes ?? child).stdin as Writable, (pipes ?? child).stderr as Readable];
   // A program need not read its input.
   stdin.on("error", () => undefined).write(job.value ?? "", () => stdin.destroy());
   const errors = relay(stderr, log);
-  const [code, signal] = await awaitExit(child, job.signal);
+  const stop = new AbortController();
+  let late: Ending["late"];
+  const timeIsUp = (): void => {
+    if (child.exitCode !== null || child.signalCode !== null) return;
+    late = { wasHeldUp: stderr.isPaused() };
+    stop.abort();
+  };
+  // After a turn of the loop, which may bring news of its end.
+  const timer = timeoutMs === undefined ? undefined : setTimeout(() => setImmediate(timeIsUp), timeoutMs);
+  job.signal.addEventListener("abort", () => stop.abort());
+  await awaitExit(child, stop.signal);
+  clearTimeout(timer);
   stdin.destroy();
-  return { code, signal, said: await errors.finish() };
+  return { code: child.exitCode, signal: child.signalCode, late, said: await errors.finish() };
 }
 
 async function start([program = "", ...args]: readonly string[], pipes: Pipes | undefined, job: ProgramJob) {
   try {
+    job.signal.throwIfAborted();
     // In its own process group, so that Ctrl-C lets it finish, and so that all of it can be killed.
     const child = spawn(program, args, {
       env: { ...process.env, ...variablesOf(job) },
@@ -63,7 +80,7 @@ async function start([program = "", ...args]: readonly string[], pipes: Pipes | 
   }
 }
 
-async function awaitExit(child: ChildProcess, stop: AbortSignal): Promise<[Ending["code"], Ending["signal"]]> {
+async function awaitExit(child: ChildProcess, stop: AbortSignal): Promise<void> {
   const signalAll = (signal: NodeJS.Signals): void => {
     try {
       process.kill(-(child.pid as number), signal);
@@ -76,13 +93,11 @@ async function awaitExit(child: ChildProcess, stop: AbortSignal): Promise<[Endin
     signalAll("SIGTERM");
     timer = setTimeout(() => signalAll("SIGKILL"), KILL_AFTER_MS);
   };
-  if (stop.aborted) interrupt();
   stop.addEventListener("abort", interrupt);
   await once(child, "exit");
   stop.removeEventListener("abort", interrupt);
   clearTimeout(timer);
   signalAll("SIGKILL");
-  return [child.exitCode, child.signalCode];
 }
 
 /** Passes a program's errors on, and keeps their end. A slow reader of the log slows the program, as it would under a shell. */

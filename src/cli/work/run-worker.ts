@@ -12,7 +12,7 @@ const FLUSH_MS = 2000;
 
 /** Runs a command for each message, until `stop` aborts or the server refuses the worker. */
 export async function runWorker(
-  options: WorkerOptions,
+  { timeoutMs, ...options }: WorkerOptions,
   command: readonly string[],
   program: Program,
   stop: AbortSignal,
@@ -28,7 +28,7 @@ export async function runWorker(
           say(`programs cannot open /dev/stdin or /dev/stderr by name here: ${error.message}`);
           return undefined;
         });
-  const host: Host = new Host(program, { command, plumbing, log }, () => worker);
+  const host: Host = new Host(program, { command, plumbing, log, timeoutMs }, () => worker);
   const worker: Worker = work(options, (job) => host.run(job))
     .on("connected", () => say(`working on ${options.queue} at ${options.server}`))
     .on("disconnected", ({ error }) => say(`not connected, and trying again: ${error.rawMessage}`))

@@ -2,8 +2,7 @@ import type { Command } from "commander";
 import { parseDuration, parseWhole, ranged } from "../../config/units.js";
 import { addClientOptions, asArgument, type ClientFlags, withServer } from "../client-options.js";
 import { CommandError, stopSignal } from "../terminal.js";
-import { REJECT_EXIT_CODE } from "./host.js";
-import { Program } from "./program.js";
+import { Program, REJECT_EXIT_CODE } from "./program.js";
 
 const MORE_HELP = `
 The value comes on standard input, and the rest in SUBLET_JOB_TOPIC, _PARTITION, _OFFSET, _ATTEMPT,
