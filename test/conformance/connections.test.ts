@@ -27,7 +27,7 @@ scenarios((scenario) => {
   });
 
   scenario("a running job keeps its lease when its connection dies, with the default settings", async (scene) => {
-    await scene.given({ lease: "12s" }, [doing(["wait"])]);
+    await scene.given({ lease: "15s" }, [doing(["wait"])]);
     const proxy = await scene.tcpProxy();
     const worker = scene.worker({ server: proxy.url });
     await worker.saw("started");

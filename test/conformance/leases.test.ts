@@ -20,20 +20,12 @@ scenarios((scenario) => {
   for (const [how, steps, options] of [
     ["block", [["block", 300]], {}],
     [
-      "wait for the same thing and then block",
+      "wait and then block",
       [
         ["sleep", 50],
         ["block", 300],
       ],
-      {},
-    ],
-    [
-      "wait and then block, for two leases in a row",
-      [
-        ["sleep", 50],
-        ["block", 300],
-      ],
-      { concurrency: 20 },
+      { concurrency: 5 },
     ],
     ["block in batches", [["block", 300]], { batchSize: 2, concurrency: 6 }],
   ] as const)
@@ -45,16 +37,22 @@ scenarios((scenario) => {
       expect([sorted(worker.offsets("started")), worker.all("lost")]).toEqual([range(24), []]);
     });
 
-  scenario("extensions leave between jobs that wait and then block, after a GOAWAY", async (scene) => {
-    await scene.given({ lease: "3s" });
-    const proxy = await scene.callProxy();
-    scene.worker({ server: proxy.url, concurrency: 16 });
-    await until(() => proxy.count("Settle") === 1);
-    proxy.sendAway();
-    await until(() => proxy.count("Settle") === 2);
-    await scene.produce(times(16, doing(["sleep", 50], ["block", 300])));
-    expect(await scene.finished(16)).toMatchObject({ acked: 16, expired: 0 });
-  });
+  for (const isSentAway of [false, true])
+    scenario(
+      `extensions leave between jobs that wake together and block for two leases${isSentAway ? ", after a GOAWAY" : ""}`,
+      async (scene) => {
+        await scene.given({ lease: "3s" }, times(20, doing(["wait"], ["sleep", 50], ["block", 300])));
+        const proxy = await scene.callProxy();
+        const worker = scene.worker({ server: proxy.url, concurrency: 20 });
+        await worker.saw("started", 20);
+        await until(() => proxy.count("Settle") > 0);
+        const streams = proxy.count("Settle");
+        if (isSentAway) proxy.sendAway();
+        await until(() => !isSentAway || proxy.count("Settle") > streams);
+        worker.send("open");
+        expect(await scene.finished(20)).toMatchObject({ acked: 20, expired: 0 });
+      },
+    );
 
   scenario("a long job keeps its lease beside jobs that block, with unary calls alone", async (scene) => {
     await scene.given({ lease: "3s" }, [doing(["wait"]), ...times(24, doing(["block", 300]))]);

@@ -96,6 +96,15 @@ test.each([
   expect(await finished(server, queue, 10)).toMatchObject({ acked: 10, nacked: 0, expired: 0 });
 });
 
+test("a job that fails while its script is replaced is released, but only once", async () => {
+  const queue = await kafka.topicWith(1);
+  const server = await serve(queue, STRICT);
+  const worker = start(server, queue, ["sh", script('echo ran; sleep 0.05; touch "$0"; echo "$0" >&2; exit 1')]);
+  expect(await finished(server, queue, 1)).toMatchObject({ deadLettered: 1 });
+  await until(() => worker.lines.length === 2);
+  await said(worker, /a job failed while its script was being replaced/);
+});
+
 test("when job after job finds no command, the host is blamed from the third on", async () => {
   const queue = await kafka.topicWith(20);
   const server = await serve(queue, STRICT);

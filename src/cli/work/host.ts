@@ -30,7 +30,7 @@ export class Host {
       void this.pause("the log is not being read. Taking no messages until it is", () => log.flushed);
       return job.release();
     }
-    const number = suspicion.start();
+    const [number, { version }] = [suspicion.start(), program];
     let ending: Ending;
     try {
       ending = await runProgram(surroundings, job);
@@ -48,6 +48,10 @@ export class Host {
     const missing = hasFailed ? program.explainFailure(said) : undefined;
     if (missing !== undefined) {
       this.backOff(missing);
+      return job.release();
+    }
+    if (hasFailed && program.wasReplacedUnder(said, version) && suspicion.excuse(message)) {
+      log.say(`a job failed while its script was being replaced, and is released: ${JSON.stringify(reason)}`);
       return job.release();
     }
     if (hasFailed && mayBeHostsFault(ending)) {

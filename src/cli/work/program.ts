@@ -44,6 +44,21 @@ export class Program {
     return `cannot run ${JSON.stringify(name)}: there is no such program, or it is not executable`;
   }
 
+  /** Differs once the script has been moved, replaced or written to. */
+  get version(): string {
+    try {
+      const stat = this.script === undefined ? undefined : statSync(this.script);
+      return `${stat?.ino} ${stat?.ctimeMs}`;
+    } catch {
+      return "none";
+    }
+  }
+
+  /** Whether a run that said this may have met its script in the middle of a deploy that is over now. */
+  wasReplacedUnder(said: string, versionAtStart: string): boolean {
+    return this.script !== undefined && said.includes(basename(this.script)) && this.version !== versionAtStart;
+  }
+
   /** Whether a run that said this has failed for want of one of its files, and which. */
   explainFailure(said: string): string | undefined {
     const { script, name } = this;
