@@ -1,6 +1,5 @@
 import { type ChildProcessWithoutNullStreams, spawn } from "node:child_process";
 import { once } from "node:events";
-import { createInterface } from "node:readline";
 import { until } from "../../support/until.js";
 
 export interface Report {
@@ -22,7 +21,13 @@ export class Driver {
   constructor({ command, args }: { command: string; args: string[] }, env: object) {
     this.child = spawn(command, args, { env: { ...process.env, ...env } });
     this.exited = once(this.child, "close");
-    createInterface(this.child.stdout).on("line", (line) => this.reports.push(JSON.parse(line)));
+    // Only whole lines: a kill can cut the last.
+    let rest = "";
+    this.child.stdout.setEncoding("utf8").on("data", (text) => {
+      const lines = (rest + text).split("\n");
+      rest = lines.pop() as string;
+      for (const line of lines) this.reports.push(JSON.parse(line));
+    });
     this.child.stdin.on("error", () => {});
     this.child.stderr.on("data", (text) => {
       this.stderr += text;
