@@ -55,10 +55,11 @@ export interface Settings extends WorkerOptions<Decoder> {
   readonly silenceMs: number;
 }
 
-export const WORKER_OPTIONS = [
+const WORKER_OPTIONS = [
   ...["queue", "concurrency", "prefetch", "decode", "timeoutMs"],
   ...["leaseMs", "maxBytes", "waitForCommit", "workerId"],
 ];
+export const BATCH_OPTIONS = [...WORKER_OPTIONS, "batchSize", "maxWaitMs"];
 const MAX_CONCURRENCY = 50_000;
 /** Jobs that take this long gain nothing from a prefetch that nobody asked for. */
 const DEFAULT_PREFETCH_WAIT_MS = 1000;
@@ -85,8 +86,7 @@ export function resolveOptions(options: WorkerOptions<Decoder>): Settings {
 }
 
 export function resolveBatchOptions(options: BatchWorkerOptions<Decoder>): Settings {
-  const names = [...WORKER_OPTIONS, "batchSize", "maxWaitMs"];
-  checkOptions("workBatch", options, names, 'workBatch({ queue: "orders" }, handler)');
+  checkOptions("workBatch", options, BATCH_OPTIONS, 'workBatch({ queue: "orders" }, handler)');
   const batchSize = whole("batchSize", options.batchSize ?? 100, 1, MAX_CONCURRENCY);
   const concurrency = whole("concurrency", options.concurrency ?? 1, 1, MAX_CONCURRENCY);
   const running = whole("batchSize times concurrency", batchSize * concurrency, 1, MAX_CONCURRENCY);

@@ -1,7 +1,7 @@
 import type { PublishResult } from "../../gen/sublet/v1/dispatch_pb.js";
 import { type ConnectionOptions, connectDirect } from "../wire/connection.js";
 import { checkOptions } from "./connect.js";
-import { WORKER_OPTIONS } from "./options.js";
+import { BATCH_OPTIONS } from "./options.js";
 import { toPublishRequest } from "./publish-request.js";
 
 /** Text is sent as UTF-8. For a key or a header, null and undefined are the same. */
@@ -61,8 +61,7 @@ const PUBLISH_TIMEOUT_MS = 90_000;
 export function createPublisher(options: ConnectionOptions = {}): Publisher {
   // A program may well give its worker and its publisher the same options.
   const isShared = typeof options === "object" && options !== null && "queue" in options;
-  const more = isShared ? [...WORKER_OPTIONS, "batchSize", "maxWaitMs"] : [];
-  checkOptions("createPublisher", options, more, "createPublisher({ server })");
+  checkOptions("createPublisher", options, isShared ? BATCH_OPTIONS : [], "createPublisher({ server })");
   const { dispatch, close } = connectDirect(options);
   return {
     close,

@@ -8,8 +8,9 @@ import { callListener, warn, warnOnce } from "./warnings.js";
 
 /** Tells a worker's listeners what happens. Trouble that has no listener becomes a process warning. */
 export class Reports {
+  /** As last told. */
+  stuckCount = 0;
   private isInOutage = false;
-  private stuckCount = 0;
 
   constructor(private readonly emitter: EventEmitter) {
     emitter.on("newListener", checkEventName);

@@ -38,7 +38,6 @@ export class Worker extends EventEmitter<WorkerEvents> {
   private readonly tap: Tap;
   /** A size that the stream should grow to as soon as it is full. */
   private growth: WindowSize | undefined;
-  private stuck = 0;
   private stopped: Promise<void> | undefined;
   private fatal: Error | undefined;
   private finish!: () => void;
@@ -91,13 +90,13 @@ export class Worker extends EventEmitter<WorkerEvents> {
   }
 
   status(): WorkerStatus {
-    const { state, intake, channel, runner, stuck, held, counts } = this;
+    const { state, intake, channel, runner, reports, held, counts } = this;
     return {
       state,
       connected: intake.isConnected,
       settling: channel.mode,
       running: runner.running,
-      stuck,
+      stuck: reports.stuckCount,
       held: held.size,
       counts: { ...counts },
     };
@@ -192,7 +191,6 @@ export class Worker extends EventEmitter<WorkerEvents> {
     const size = this.window.wanted(intake.size, load, nowMs);
     this.growth = size.maxMessages > intake.size.maxMessages ? size : undefined;
     this.tap.resize(size);
-    this.stuck = load.stuck;
     this.reports.stuck(load.stuck, this.settings.concurrency);
     if (intake.isConnected) this.channel.tick(nowMs);
     this.runner.fill();

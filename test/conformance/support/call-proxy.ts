@@ -14,7 +14,7 @@ export class CallProxy {
   fault: (method: string) => Fault | undefined = () => undefined;
   /** How long a client's cancel takes to reach the server. */
   cancelLagMs = 0;
-  readonly calls: { method: string; wasPassed: boolean; isOpen: boolean; isMuted: boolean }[] = [];
+  readonly calls: { method: string; wasPassed: boolean; isMuted: boolean }[] = [];
   private readonly sessions = new Set<http2.ServerHttp2Session>();
   private readonly server = http2.createServer();
   private upstream: http2.ClientHttp2Session | undefined;
@@ -68,11 +68,8 @@ export class CallProxy {
   private serve(near: http2.ServerHttp2Stream, headers: http2.IncomingHttpHeaders) {
     const method = String(headers[":path"]).split("/").at(-1) as string;
     const fault = this.fault(method);
-    const call = { method, wasPassed: fault === undefined, isOpen: true, isMuted: false };
+    const call = { method, wasPassed: fault === undefined, isMuted: false };
     this.calls.push(call);
-    near.once("close", () => {
-      call.isOpen = false;
-    });
     if (near.destroyed || near.closed || fault === "silence") return;
     if (fault === undefined) return this.pass(near, headers, call);
     if ("reset" in fault) return near.close(fault.reset);
