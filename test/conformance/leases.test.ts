@@ -60,9 +60,10 @@ scenarios((scenario) => {
     proxy.fault = (method) => (method === "Settle" ? "silence" : undefined);
     const worker = scene.worker({ server: proxy.url });
     await worker.saw("ended", 24);
+    // Where jobs block side by side, they are over before the long one has outlasted a lease.
+    await until(() => proxy.count("Extend") > 3);
     worker.send("open");
     expect(await scene.finished(25)).toMatchObject({ acked: 25, expired: 0 });
-    expect(proxy.count("Extend")).toBeGreaterThan(1);
   });
 
   scenario(

@@ -1,7 +1,8 @@
 import { execFile } from "node:child_process";
-import { existsSync, mkdirSync, rmdirSync, writeFileSync } from "node:fs";
+import { createHash } from "node:crypto";
+import { existsSync, mkdirSync, readFileSync, rmdirSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { join, relative } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { cacheFolder } from "../../src/dev/kafka-jars.js";
@@ -42,50 +43,34 @@ async function goTool(name: string, module: string) {
 
 export const grpcurl = () => goTool("grpcurl", "github.com/fullstorydev/grpcurl/cmd/grpcurl@v1.9.4");
 
+export interface Program {
+  readonly command: string;
+  readonly args: string[];
+}
+
+/** A Python with clients/python as it stands, and what the tests need beside it. */
 export async function python() {
-  const folder = await installed("python", async (venv) => {
+  const library = join(ROOT, "clients/python");
+  const needs = createHash("sha256")
+    .update(library + readFileSync(join(library, "pyproject.toml")))
+    .digest("hex");
+  const folder = await installed(`python-${needs.slice(0, 8)}`, async (venv) => {
     await run("python3", ["-m", "venv", venv]);
-    await run(join(venv, "bin/pip"), [
-      "install",
-      "--quiet",
-      "-r",
-      join(ROOT, "examples/python/requirements.txt"),
-      "confluent-kafka>=2.6,<3",
-    ]);
+    await run(join(venv, "bin/pip"), ["install", "--quiet", "--editable", library, "confluent-kafka>=2.6,<3"]);
   });
   return join(folder, "bin/python");
 }
 
-/** How to run examples/python, with its stubs generated as its README says. */
-export async function pythonExample() {
-  const command = await python();
-  const out = join(ROOT, ".cache/python", process.env.VITEST_POOL_ID ?? "0");
-  mkdirSync(out, { recursive: true });
-  await run(
-    command,
-    [
-      "-m",
-      "grpc_tools.protoc",
-      "-Iproto",
-      `--python_out=${out}`,
-      `--pyi_out=${out}`,
-      `--grpc_python_out=${out}`,
-      "sublet/v1/dispatch.proto",
-    ],
-    { cwd: ROOT },
-  );
-  return { command, args: [join(ROOT, "examples/python/worker.py")], env: { PYTHONPATH: out } };
+export async function pythonProgram(script: string, ...args: string[]): Promise<Program> {
+  return { command: await python(), args: [script, ...args] };
 }
 
-/** The built examples/go. */
-export async function goExample() {
-  const cwd = join(ROOT, "examples/go");
-  const binary = join(ROOT, ".cache/go-worker");
-  await alone("go-worker", async () => {
-    await run("go", ["generate"], { cwd });
-    await run("go", ["build", "-o", binary], { cwd });
-  });
-  return binary;
+/** Builds the Go program in a folder. */
+export async function goProgram(cwd: string, ...flags: string[]): Promise<Program> {
+  const name = relative(ROOT, cwd).replaceAll("/", "-");
+  const command = join(ROOT, ".cache", name);
+  await alone(name, () => run("go", ["build", ...flags, "-o", command], { cwd }));
+  return { command, args: [] };
 }
 
 /** The last major version whose `module: commonjs` ignores a package's `exports`. */

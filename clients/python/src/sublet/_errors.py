@@ -1,0 +1,59 @@
+"""What a call to the server can raise, and how gRPC's errors become that."""
+
+import re
+
+import grpc
+
+#: On every answer of a server, so that a client can tell it from a proxy's.
+SERVER_HEADER = "sublet-server"
+
+#: The codes of a call that would fail in the same way however often it was made.
+FINAL_CODES = {
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.NOT_FOUND,
+    grpc.StatusCode.PERMISSION_DENIED,
+    grpc.StatusCode.UNAUTHENTICATED,
+    grpc.StatusCode.UNIMPLEMENTED,
+}
+
+#: The first release sends no such header, and is known by the words in which it refuses a worker.
+FIRST_RELEASE_REFUSALS = re.compile(
+    r'^there is no queue "'
+    r"|^\w+ must (be|have) (from|at most) "
+    r"|^(this server needs a token|a token can have at most|the token('s| is not known| has expired))"
+    r'| lacks the grant "'
+)
+
+
+class SubletError(Exception):
+    """The base of this library's own errors."""
+
+
+class CallError(SubletError):
+    """A call to the server failed, or the server refused a worker."""
+
+    def __init__(
+        self, message: str, code: grpc.StatusCode = grpc.StatusCode.UNAVAILABLE, from_server: bool = False
+    ) -> None:
+        super().__init__(message)
+        self.code = code
+        #: False if it came from the network or from a proxy.
+        self.from_server = from_server
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether trying again cannot help. A proxy that has lost its route uses the same codes, but that passes."""
+        return self.from_server and self.code in FINAL_CODES
+
+
+def call_error(error: Exception) -> CallError:
+    if isinstance(error, CallError):
+        return error
+    if not isinstance(error, grpc.RpcError) or not isinstance(error, grpc.Call):
+        return CallError(f"{type(error).__name__}: {error}", grpc.StatusCode.INTERNAL)
+    text = error.details() or error.code().name
+    names = [name for name, _ in (*(error.initial_metadata() or ()), *(error.trailing_metadata() or ()))]
+    from_server = SERVER_HEADER in names or FIRST_RELEASE_REFUSALS.search(text) is not None
+    if not from_server and (status := re.search(r"http2 header with status: (\d+)", text)):
+        text = f"HTTP {status[1]}, probably from a proxy and not from Sublet"
+    return CallError(text, error.code(), from_server)

@@ -1,0 +1,1 @@
+"""The messages and clients that are generated from the protos."""
