@@ -1,0 +1,150 @@
+// Package wire carries calls to a Sublet server: it makes connections, notices those that die,
+// and tells the server's answers from a proxy's.
+package wire
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"math"
+	"net/http"
+	"net/url"
+	"sync"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"sublet.example/sublet/subletv1"
+)
+
+// maxTries bounds the connections that one call waits for before it has been sent.
+const maxTries = 3
+
+var errClosed = errors.New("the client is closed")
+
+// Config says how to reach a server. It has been checked, and has no defaults.
+type Config struct {
+	// URL has no slash at its end.
+	URL *url.URL
+	// TLS is for an https URL.
+	TLS *tls.Config
+	// Token gives the bearer token for one call. It is nil if there is none.
+	Token func(context.Context) (string, error)
+	// Silence is how long a connection may hear nothing before it is closed.
+	Silence time.Duration
+	// HTTP1 chooses the Connect protocol over HTTP/1.1, in place of gRPC over HTTP/2.
+	HTTP1 bool
+}
+
+// Endpoint has the generated clients for one server. One session takes their calls, while earlier
+// sessions finish those that they have. It connects at the first call.
+type Endpoint struct {
+	Dispatch subletv1.DispatchServiceClient
+	Admin    subletv1.AdminServiceClient
+
+	config Config
+
+	mu       sync.Mutex
+	current  *session
+	sessions map[*session]struct{}
+	made     int
+	isClosed bool
+}
+
+// NewEndpoint makes no connection yet.
+func NewEndpoint(config Config) *Endpoint {
+	e := &Endpoint{config: config, sessions: map[*session]struct{}{}}
+	options := []connect.ClientOption{
+		connect.WithAcceptCompression("gzip", nil, nil),
+		// Above any message that Kafka can hold.
+		connect.WithReadMaxBytes(math.MaxInt32),
+	}
+	if !config.HTTP1 {
+		options = append(options, connect.WithGRPC())
+	}
+	e.Dispatch = subletv1.NewDispatchServiceClient(e, config.URL.String(), options...)
+	e.Admin = subletv1.NewAdminServiceClient(e, config.URL.String(), options...)
+	return e
+}
+
+// CanStream reports whether two-way streams are possible.
+func (e *Endpoint) CanStream() bool {
+	return !e.config.HTTP1
+}
+
+// Do sends one request. It follows no redirect, uses no HTTP proxy, and repeats nothing that a server may have read.
+func (e *Endpoint) Do(request *http.Request) (*http.Response, error) {
+	request = request.Clone(request.Context())
+	if err := e.authorize(request); err != nil {
+		return nil, err
+	}
+	for range maxTries {
+		s, err := e.session()
+		if err != nil {
+			return nil, err
+		}
+		response, err := s.roundTrip(request)
+		if errors.Is(err, errNotSent) {
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		if err := errorOfStatus(response); err != nil {
+			response.Body.Close()
+			return nil, err
+		}
+		return response, nil
+	}
+	return nil, fmt.Errorf("%d connections in a row ended before they took the call", maxTries)
+}
+
+// Serial is the number of the session that the next call will use.
+func (e *Endpoint) Serial() int {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.current != nil && e.current.takesCalls() {
+		return e.made
+	}
+	return e.made + 1
+}
+
+// Renew gives the next call a new connection, which may reach another proxy or replica. Calls under way go on.
+func (e *Endpoint) Renew() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.current != nil {
+		e.current.retire()
+	}
+}
+
+// Close cuts every connection. Calls under way fail, and so do later ones.
+func (e *Endpoint) Close() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.isClosed = true
+	for s := range e.sessions {
+		s.end()
+	}
+	clear(e.sessions)
+}
+
+func (e *Endpoint) session() (*session, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.isClosed {
+		return nil, connect.NewError(connect.CodeCanceled, errClosed)
+	}
+	if e.current == nil || !e.current.takesCalls() {
+		for s := range e.sessions {
+			if s.life.Err() != nil {
+				delete(e.sessions, s)
+			}
+		}
+		e.current = newSession(e.config)
+		e.sessions[e.current] = struct{}{}
+		e.made++
+	}
+	return e.current, nil
+}

@@ -1,0 +1,149 @@
+package sublet
+
+import "time"
+
+// jobRunner runs the handler for one job at a time. A goroutine takes job after job while there are any,
+// and calls for one more goroutine as it starts each. Only one is on its way at a time, so quick jobs
+// share a few goroutines with no hand-off, and jobs that wait get one each.
+type jobRunner struct {
+	w       *Worker
+	handler Handler
+	// isCalling is set while a new goroutine has not yet looked for a job.
+	isCalling bool
+	pace      pace
+	paced     alarm
+}
+
+// jobCall is all that one call needs, in one allocation.
+type jobCall struct {
+	call  call
+	shown shownJob
+}
+
+func newJobRunner(w *Worker, handler Handler) *jobRunner {
+	r := &jobRunner{w: w, handler: handler}
+	r.paced = alarm{lock: &w.mu, ring: r.fill}
+	return r
+}
+
+func (r *jobRunner) fill() {
+	if !r.isCalling && r.mayStart() {
+		r.isCalling = true
+		go r.serve()
+	}
+}
+
+func (r *jobRunner) mayStart() bool {
+	if !r.w.hasJobToStart() {
+		return false
+	}
+	if r.pace.interval > 0 {
+		if wait := r.pace.wait(r.w.now()); wait > 0 {
+			r.paced.set(wait)
+			return false
+		}
+	}
+	return true
+}
+
+func (r *jobRunner) serve() {
+	w := r.w
+	var job *heldJob
+	var current *jobCall
+	isInHandler := false
+	// A panic and runtime.Goexit both end this goroutine, and another takes over.
+	defer func() {
+		if isInHandler {
+			result := current.end(outcomeOfPanic(recover()))
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			r.conclude(job, current, result)
+			r.fill()
+		}
+	}()
+
+	next := new(jobCall)
+	w.mu.Lock()
+	r.isCalling = false
+	for r.mayStart() {
+		job, current = r.start(&next.call), next
+		w.mu.Unlock()
+
+		isInHandler = true
+		result := outcomeOf(r.handler(&current.call, current.shown.show(&job.lease, &current.call)))
+		isInHandler = false
+		result, next = current.end(result), new(jobCall)
+
+		w.mu.Lock()
+		r.conclude(job, current, result)
+	}
+	w.mu.Unlock()
+}
+
+func (r *jobRunner) start(c *call) *heldJob {
+	w := r.w
+	job := w.line.start()
+	c.begin(w.values, w.settings.Timeout)
+	job.call = c
+	w.places.take()
+	if r.pace.interval > 0 {
+		r.pace.count(w.now())
+	}
+	r.fill()
+	return job
+}
+
+func (c *jobCall) end(result *outcome) *outcome {
+	return c.call.believe(c.call.end(), result)
+}
+
+func (r *jobRunner) conclude(job *heldJob, c *jobCall, result *outcome) {
+	w := r.w
+	if job.call == nil {
+		w.places.returnedLate()
+		if crash, ok := result.failure.(*PanicError); ok {
+			w.reportFailure(job, failedWith(crash, crash.Error()))
+		}
+		return
+	}
+	job.call = nil
+	w.places.free()
+	if decided := c.shown.decision.outcome.Load(); decided != nil {
+		w.reportFailure(job, result)
+		result = decided
+	}
+	w.reportFailure(job, result)
+	w.end(job, result)
+	w.outbox.offer()
+}
+
+func (r *jobRunner) review(now time.Duration) (stuck int) {
+	for _, job := range r.w.held {
+		if job.stage == stageRunning && job.call.limit != nil && time.Since(job.call.limit.deadline) >= windDown {
+			r.giveUp(job)
+		} else if job.isStuck(now) {
+			stuck++
+		}
+	}
+	return stuck
+}
+
+func (r *jobRunner) giveUp(job *heldJob) {
+	w, c := r.w, job.call
+	job.call = nil
+	if w.places.giveUp() {
+		w.places.free()
+	}
+	result := failedWith(c.limit.cause, c.limit.cause.Error())
+	w.reportFailure(job, result)
+	w.end(job, result)
+}
+
+func (r *jobRunner) followRate(perSecond float64) {
+	r.pace.setRate(perSecond, r.w.now())
+	r.paced.clear()
+}
+
+func (r *jobRunner) close() {
+	r.paced.clear()
+}
