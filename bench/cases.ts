@@ -3,8 +3,9 @@ import { CALL_CASES } from "./call-cases.js";
 import type { Case } from "./case.js";
 import { BATCHES, kafkajs, type Load, noQueue, shareGroups, sublet } from "./contenders.js";
 import { HOLDING_CASES } from "./holding-cases.js";
+import { LIBRARY_CASES } from "./library-cases.js";
 import { LATENCY } from "./rig.js";
-import { idleServer, openDashboard, pythonWorker, restart, shareGroupsHeld } from "./special.js";
+import { idleServer, openDashboard, restart, shareGroupsHeld } from "./special.js";
 
 const AT_ONCE = 256;
 const MILLION = 1_000_000;
@@ -181,9 +182,5 @@ export const CASES: Readonly<Record<string, Case>> = {
     contenders: async (rig) => ({ "rolling restart": restart(rig, "SIGTERM"), crash: restart(rig, "SIGKILL") }),
   },
   idle: { title: "Idle", once: true, contenders: async (rig) => ({ "one queue": idleServer(rig) }) },
-  python: {
-    title: "Python, unary acks",
-    once: true,
-    contenders: async (rig) => ({ Sublet: pythonWorker(rig, await rig.topic(20_000), 20_000) }),
-  },
+  ...LIBRARY_CASES,
 };

@@ -1,5 +1,7 @@
 import { uniqueName } from "../test/support/java-client.js";
 import type { ServerProcess } from "../test/support/server-process.js";
+import type { Program } from "../test/support/toolchains.js";
+import { ForeignConsumer } from "./foreign-consumer.js";
 import { Consumer, cpuSeconds, LATENCY, peakMiB, type Rig, type Sample } from "./rig.js";
 import type { Task } from "./task.js";
 
@@ -23,6 +25,8 @@ export interface SubletOptions {
   readonly forwarded?: boolean;
   /** The server to run. Default: this build's. */
   readonly cli?: string;
+  /** The worker, if it is not the TypeScript library. */
+  readonly program?: Program;
   /** Runs beside the worker, until the signal. */
   readonly beside?: (server: ServerProcess, queue: string, signal: AbortSignal) => Promise<unknown>;
 }
@@ -37,7 +41,7 @@ async function prepare(rig: Rig, load: Load): Promise<{ topic: string; during?: 
 export function sublet(
   rig: Rig,
   load: Load,
-  { policy, queues = 1, forwarded, beside, cli }: SubletOptions = {},
+  { policy, queues = 1, forwarded, beside, cli, program }: SubletOptions = {},
 ): Contender {
   return async () => {
     const { topic, during } = await prepare(rig, load);
@@ -53,7 +57,7 @@ export function sublet(
     const servers = [await rig.serve({ ...settings, weight: 1000 })];
     if (forwarded) servers.push(await rig.serve(settings));
     const server = servers.at(-1) as ServerProcess;
-    const consumer = new Consumer();
+    const consumer = program === undefined ? new Consumer() : new ForeignConsumer(program);
     const ending = new AbortController();
     try {
       const common = {

@@ -1,10 +1,6 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { tether } from "../src/dev/tether.js";
 import { uniqueName } from "../test/support/java-client.js";
 import type { ServerProcess } from "../test/support/server-process.js";
-import { pythonExample } from "../test/support/toolchains.js";
 import { CONCURRENCY, type Contender } from "./contenders.js";
 import { Consumer, cpuSeconds, type Rig } from "./rig.js";
 
@@ -68,31 +64,6 @@ export function idleServer(rig: Rig): Contender {
     const corePercent = ((cpuSeconds(server.child.pid) - before) / (IDLE_MS / 1000)) * 100;
     await server.signal("SIGTERM");
     return { corePercent };
-  };
-}
-
-/** examples/python as it stands: a thread for each job, and one unary Ack for each message. */
-export function pythonWorker(rig: Rig, topic: string, count: number): Contender {
-  return async () => {
-    const { command, args, env } = await pythonExample();
-    const server = await rig.serve({ namespace: uniqueName("bench"), queues: { jobs: { topics: [topic] } } });
-    const child = spawn(command, [...args, "jobs"], {
-      env: { ...process.env, ...env, SUBLET_SERVER: server.address },
-      stdio: "ignore",
-    });
-    tether(child);
-    const acked = async (): Promise<number> => Number((await server.admin.getLag({ queue: "jobs" })).outcomes?.acked);
-    while ((await acked()) === 0 && child.exitCode === null) await sleep(5);
-    const [startedAtMs, cpuBefore] = [performance.now(), cpuSeconds(server.child.pid)];
-    while ((await server.lag("jobs")).totalLag > 0 && child.exitCode === null) await sleep(50);
-    const sample = {
-      rate: count / ((performance.now() - startedAtMs) / 1000),
-      serverUs: ((cpuSeconds(server.child.pid) - cpuBefore) / count) * 1e6,
-      clientUs: (cpuSeconds(child.pid) / count) * 1e6,
-    };
-    child.kill("SIGTERM");
-    await Promise.all([once(child, "exit"), server.signal("SIGTERM")]);
-    return sample;
   };
 }
 

@@ -127,4 +127,23 @@ scenarios((scenario) => {
       expect((await worker(undefined).saw("fatal")).reason).toContain("needs a token");
     },
   );
+
+  scenario.alone("a worker and a publisher show a client certificate, and trust no other CA", async (scene) => {
+    const [{ ca, issue }, other] = await Promise.all([authority(), authority()]);
+    const queue = await kafka.createTopic();
+    const own = { ...(await issue("own")), clientCa: ca };
+    const { address } = await launch({ brokers, tls: own, queues: { [queue]: { topics: queue } } });
+    const [server, client] = [`https://${address}`, await issue("client")];
+    const strangers = [{ ca }, { ...client, ca: other.ca }].map((tls) => scene.worker({ server, queue, tls }));
+    const tls = { ...client, ca };
+    const worker = scene.worker({ server, queue, tls });
+    await worker.saw("connected");
+    await worker
+      .send("publish", { options: { server, tls }, topic: queue, messages: [{ value: "v" }], atomic: false })
+      .saw("ended");
+    for (const stranger of strangers) {
+      await stranger.saw("disconnected", 2);
+      expect(stranger.all("connected")).toEqual([]);
+    }
+  });
 });

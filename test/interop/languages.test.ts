@@ -7,7 +7,7 @@ import { scratchFolder } from "../support/scratch.js";
 import { restart } from "../support/serve.js";
 import { CLI } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
-import { goExample, pythonExample, ROOT } from "../support/toolchains.js";
+import { goProgram, python, ROOT } from "../support/toolchains.js";
 import { eventually, range, until } from "../support/until.js";
 
 const TYPESCRIPT = `
@@ -16,10 +16,14 @@ import { work } from "sublet-broker/worker";
 const worker = work({ queue: process.argv[1], decode: "text", leaseMs: 6000 }, ({ value }) => void writeSync(1, JSON.stringify({ value, by: "ts" }) + "\\n"));
 process.on("SIGTERM", () => worker.stop());`;
 
+const PYTHON = `
+import json, os, sys, sublet
+sublet.work(sys.argv[1], lambda job: os.write(1, (json.dumps({"value": job.value, "by": "python"}) + "\\n").encode()), decode="text", lease=6)`;
+
 test("TypeScript, Python, Go and a shell command drain one key-ordered queue through a kill and a restart", {
   timeout: 900_000,
 }, async () => {
-  const [py, go] = await Promise.all([pythonExample(), goExample()]);
+  const [py, go] = await Promise.all([python(), goProgram(join(ROOT, "test/interop/go-worker"))]);
   const [total, keys] = [3000, 60];
   const queue = await kafka.createTopic({ partitions: 3 });
   const server = await serve(
@@ -30,14 +34,14 @@ test("TypeScript, Python, Go and a shell command drain one key-ordered queue thr
 
   // Each appends to one file before it acks, so the file has the true order.
   const file = join(scratchFolder(), "done");
-  const start = (command: string, args: string[], env = {}) =>
+  const start = (command: string, args: string[]) =>
     background("sh", ["-c", 'exec "$@" >> "$0"', file, command, ...args], {
       cwd: ROOT,
-      env: { SUBLET_SERVER: server.address, ...env },
+      env: { SUBLET_SERVER: server.address },
     });
   const workers = [
-    start(go, [queue]),
-    start(py.command, [...py.args, queue], py.env),
+    start(go.command, [queue]),
+    start(py, ["-c", PYTHON, queue]),
     start(process.execPath, ["--input-type=module", "-e", TYPESCRIPT, queue]),
     start(process.execPath, [
       CLI,
@@ -52,9 +56,7 @@ test("TypeScript, Python, Go and a shell command drain one key-ordered queue thr
     ]),
   ];
   const lines = () => readFileSync(file, "utf8").split("\n").slice(0, -1);
-  // Go writes JSON with no spaces, and Python with.
-  const authors = (some: string[]) =>
-    new Set(some.map((line) => JSON.parse(line).by ?? (line.includes(", ") ? "python" : "go")));
+  const authors = (some: string[]) => new Set(some.map((line) => JSON.parse(line).by));
   const allConnected = ({ admin }: typeof server) =>
     eventually(async () => {
       const states = workers.map(({ child, errors }) => ({ ended: child.exitCode ?? child.signalCode, errors }));
@@ -67,7 +69,7 @@ test("TypeScript, Python, Go and a shell command drain one key-ordered queue thr
   await kafka.fill(queue, total / 2, { keys });
   await until(() => lines().length > total / 6 && authors(lines()).size === 4);
   await workers[0].signal("SIGKILL");
-  workers[0] = start(go, [queue]);
+  workers[0] = start(go.command, [queue]);
   const next = await restart(server, "SIGTERM");
   await allConnected(next);
   const before = lines().length;

@@ -1,6 +1,7 @@
-import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
+import { clean, freshClone, shell } from "../support/fresh-clone.js";
 import { background, isAlive } from "../support/library.js";
 import { codeBlock } from "../support/readme.js";
 import { scratchFolder } from "../support/scratch.js";
@@ -12,29 +13,6 @@ import { until } from "../support/until.js";
 
 const LONG = { timeout: 900_000 };
 const USUAL = "127.0.0.1:7468";
-// The variables that npm sets for this test run would point the inner npm at this checkout.
-const clean = Object.fromEntries(
-  Object.entries(process.env).map(([name, value]) => [
-    name,
-    /^npm_(package|lifecycle|config_local)/.test(name) ? undefined : value,
-  ]),
-);
-const shell = (script: string, cwd: string, env = {}) =>
-  run("bash", ["-eo", "pipefail", "-c", script], { cwd, env: { ...clean, ...env } });
-
-/** A repository with what the work tree holds now, and nothing built or installed. */
-async function freshClone() {
-  const folder = join(scratchFolder(), "sublet");
-  const files = (await run("git", ["ls-files", "--cached", "--others", "--exclude-standard"], { cwd: ROOT })).stdout
-    .trim()
-    .split("\n");
-  for (const file of files.filter((name) => existsSync(join(ROOT, name)))) cpSync(join(ROOT, file), join(folder, file));
-  await shell(
-    "git init -q && git add -A && git -c user.name=test -c user.email=test@localhost commit -qm test",
-    folder,
-  );
-  return folder;
-}
 
 async function demoOf(started: ReturnType<typeof background>) {
   await until(() => {

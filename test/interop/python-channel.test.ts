@@ -3,22 +3,21 @@ import { createServer, type ServerHttp2Session } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { freePort } from "../support/ports.js";
-import { pythonExample, run } from "../support/toolchains.js";
+import { python, run } from "../support/toolchains.js";
 
-// Sixteen of the example's channels, each with a connection of its own and quick to open it again.
+// Sixteen of the library's channels, each quick to connect again.
 const PULLS = `
-import random, runpy, sys, time, grpc
+import random, sys, time, grpc, sublet
 from concurrent.futures import ThreadPoolExecutor
-example = runpy.run_path(sys.argv[1])
-quick = {"grpc.use_local_subchannel_pool": 1, "grpc.initial_reconnect_backoff_ms": 100, "grpc.max_reconnect_backoff_ms": 100}
+from sublet.v1.dispatch_pb2 import PullRequest
 plain = grpc.insecure_channel
-grpc.insecure_channel = lambda target, options: plain(target, list((dict(options) | quick).items()))
+grpc.insecure_channel = lambda target, options: plain(target, list((dict(options) | {"grpc.max_reconnect_backoff_ms": 100}).items()))
 
 def pull(seed):
-    stub, pauses, ended = example["DispatchServiceStub"](example["connect"](sys.argv[2], None)), random.Random(seed), 0
+    connection, pauses, ended = sublet.connect(server=sys.argv[1]), random.Random(seed), 0
     for _ in range(600):
         try:
-            next(stub.Pull(example["pb"].PullRequest(queue="q")))
+            next(connection.dispatch.Pull(PullRequest(queue="q")))
         except grpc.RpcError:
             ended += 1
         time.sleep(pauses.random() * 0.02)
@@ -42,13 +41,13 @@ async function comeAndGo(port: number) {
   for (const session of sessions) session.destroy();
 }
 
-test("on the Python example's channel every Pull ends, however often the server goes away", {
+test("on the Python library's channel every Pull ends, however often the server goes away", {
   timeout: 900_000,
 }, async () => {
-  const [{ command, args, env }, port] = await Promise.all([pythonExample(), freePort()]);
-  const options = { env: { ...process.env, ...env }, timeout: 90_000 };
+  const [command, port] = await Promise.all([python(), freePort()]);
+  const options = { timeout: 90_000 };
   let pulling = true;
-  const outcome = run(command, ["-c", PULLS, ...args, `127.0.0.1:${port}`], options)
+  const outcome = run(command, ["-c", PULLS, `127.0.0.1:${port}`], options)
     .then(
       ({ stdout }) => stdout,
       ({ killed, stderr }) => (killed ? "a Pull never ended" : stderr),

@@ -8,14 +8,14 @@ import { expect, onTestFinished, test } from "vitest";
 import { connect, IdleReason, NackAction } from "../../src/worker/index.js";
 import { authority } from "../support/certificates.js";
 import { JavaClient, startJavaClient } from "../support/java-client.js";
-import { background, sublet } from "../support/library.js";
+import { sublet } from "../support/library.js";
 import { singleBroker } from "../support/local-kafka.js";
 import { freePort } from "../support/ports.js";
 import { acker, idleBecause, ids } from "../support/puller.js";
 import { scratchFile } from "../support/scratch.js";
 import { launch } from "../support/serve.js";
 import { brokers, kafka } from "../support/shared-kafka.js";
-import { goExample, pythonExample, ROOT } from "../support/toolchains.js";
+import { ROOT } from "../support/toolchains.js";
 import { until } from "../support/until.js";
 
 const TOKEN = "the-test-token";
@@ -63,24 +63,6 @@ test("replicas with TLS and client certificates forward to each other, and take 
   socket.destroy();
   await kafka.fill(queue, 2);
   await worker.got(22);
-});
-
-test("the Python and Go examples take a token and a CA", { timeout: 900_000 }, async () => {
-  const { ca, issue } = await authority();
-  const queue = await kafka.createTopic();
-  const server = await launch({ brokers, auth, tls: await issue("server"), queues: { [queue]: { topics: queue } } });
-  const py = await pythonExample();
-  for (const [command, args] of [
-    [py.command, py.args],
-    [await goExample(), []],
-  ] as const) {
-    await kafka.fill(queue, 1);
-    const worker = background(command, [...args, queue], {
-      env: { ...py.env, SUBLET_SERVER: `https://${server.address}`, SUBLET_TOKEN: TOKEN, SUBLET_CA: ca },
-    });
-    await until(() => worker.lines.length === 1);
-    expect([await worker.signal("SIGTERM"), worker.errors]).toEqual([0, []]);
-  }
 });
 
 test("real Kafka with TLS, client certificates, SASL and exactly the documented ACLs", {

@@ -2,6 +2,12 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT } from "./toolchains.js";
 
+/** A page's fenced blocks in one language. */
+export function codeBlocks(language: string, page: string) {
+  const blocks = readFileSync(join(ROOT, page), "utf8").matchAll(/^```(\w*)\n(.*?)^```/gms);
+  return [...blocks].filter(([, each]) => each === language).map(([, , code]) => code);
+}
+
 /** The one fenced block of a page that has this text in it. */
 export function codeBlock(containing: string, page = "README.md") {
   const blocks = [...readFileSync(join(ROOT, page), "utf8").matchAll(/^```\w*\n(.*?)^```/gms)]

@@ -61,6 +61,23 @@ export async function python() {
   return join(folder, "bin/python");
 }
 
+/** The oldest that clients/python supports: from the PATH, from pyenv, or else from conda-forge. */
+export async function python310() {
+  const asked = run("python3.10", ["-c", "import sys; print(sys.executable)"], {
+    env: { ...process.env, PYENV_VERSION: "3.10" },
+  });
+  const found = await asked.catch(() => undefined);
+  if (found !== undefined) return found.stdout.trim();
+  const folder = await installed("python-3.10", (prefix) =>
+    run("micromamba", ["create", "-y", "-p", join(prefix, "env"), "-c", "conda-forge", "python=3.10"]).catch(
+      (cause) => {
+        throw new Error("these tests need python3.10, or micromamba to install it", { cause });
+      },
+    ),
+  );
+  return join(folder, "env/bin/python");
+}
+
 export async function pythonProgram(script: string, ...args: string[]): Promise<Program> {
   return { command: await python(), args: [script, ...args] };
 }

@@ -98,6 +98,8 @@ test("every link in the docs leads somewhere", () => {
     "SECURITY.md",
     "CONTRIBUTING.md",
     "examples/README.md",
+    "clients/python/README.md",
+    "clients/go/README.md",
     "test/conformance/README.md",
     ...readdirSync(join(ROOT, "docs"))
       .filter((name) => name.endsWith(".md"))
