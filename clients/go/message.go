@@ -37,17 +37,17 @@ type Message struct {
 func (m *Message) check() error {
 	switch {
 	case m.Value == nil && !m.Tombstone:
-		return errors.New("Value is nil. Write []byte{} for an empty value, or set Tombstone to delete the key")
+		return errors.New("its Value is nil. Write []byte{} for an empty value, or set Tombstone to delete the key")
 	case m.Value != nil && m.Tombstone:
-		return errors.New("Value and Tombstone are both set. Give one")
+		return errors.New("its Value and Tombstone are both set. Give one")
 	case m.Partition != nil && *m.Partition < 0:
-		return fmt.Errorf("Partition must be from 0, not %d", *m.Partition)
+		return fmt.Errorf("its Partition must be from 0, not %d", *m.Partition)
 	case !m.Timestamp.IsZero() && (m.Timestamp.Unix() < 0 || m.Timestamp.UTC().Year() > lastYear):
-		return fmt.Errorf("Timestamp must be in the years from 1970 to %d, not %v", lastYear, m.Timestamp)
+		return fmt.Errorf("its Timestamp must be in the years from 1970 to %d, not %v", lastYear, m.Timestamp)
 	case m.DeliverAt.UTC().Year() > lastYear:
-		return fmt.Errorf("DeliverAt must be at most 400 days ahead, not %v", m.DeliverAt)
+		return fmt.Errorf("its DeliverAt must be at most 400 days ahead, not %v", m.DeliverAt)
 	case !m.DeliverAt.IsZero() && m.Delay != 0:
-		return errors.New("DeliverAt and Delay are both set. Give one")
+		return errors.New("its DeliverAt and Delay are both set. Give one")
 	}
 	return nil
 }

@@ -16,8 +16,8 @@ const (
 	maxRequestLeases = 10_000
 	// linger is the longest that a verdict waits for others to share its request.
 	linger = time.Millisecond
-	// eagerRequests is how many requests may be out before verdicts linger even though no job is at hand.
-	eagerRequests = 2
+	// Verdicts linger for the last jobs at hand, if they outnumber those by this much.
+	stragglerShare = 8
 )
 
 // A parcel is the jobs that share a verdict, and so a request.
@@ -43,11 +43,13 @@ type outbox struct {
 	linger           alarm
 	isHeld           bool
 	requestsOut      int
+	// lastErr is why the latest request failed as a whole, if it did.
+	lastErr error
 }
 
 func (o *outbox) init(w *Worker) {
 	o.w, o.open = w, map[Verdict]*parcel{}
-	o.enough = max(1, w.settings.full.maxMessages/4)
+	o.enough = max(1, w.settings.full.maxMessages/2)
 	o.linger = alarm{lock: &w.mu, ring: o.flush}
 }
 
@@ -72,8 +74,12 @@ func (o *outbox) add(job *heldJob, result *outcome) {
 
 // offer sends the verdicts so far, if waiting for more would leave places idle. A runner calls it when jobs have ended.
 func (o *outbox) offer() {
-	w := o.w
-	if o.gathered >= o.enough || (len(w.line.waiting()) == 0 && (o.requestsOut < eagerRequests || w.places.taken == 0)) {
+	waiting, running := len(o.w.line.waiting()), o.w.places.taken
+	// Each request brings a response of its own size, so one for a few stragglers would go round for ever.
+	if left := waiting + running; left > 0 && left < o.gathered/stragglerShare {
+		return
+	}
+	if o.gathered >= o.enough || (waiting == 0 && o.requestsOut == 0) {
 		o.flush()
 	}
 }
@@ -92,6 +98,13 @@ func (o *outbox) flush() {
 			o.acks = nil
 		} else if p == o.open[p.verdict] {
 			delete(o.open, p.verdict)
+		}
+		// With the server away, a long queue of parcels could otherwise take hours to fail, a few at a time.
+		if o.lastErr != nil && o.w.now()-p.since >= settlePatience {
+			for _, job := range p.jobs {
+				o.w.settled(job, p.verdict.Verb, reasonOf(o.lastErr))
+			}
+			continue
 		}
 		o.requestsOut++
 		o.w.tasks.Go(func() { o.send(p) })
@@ -115,6 +128,7 @@ func (o *outbox) send(p *parcel) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	o.requestsOut--
+	o.lastErr = err
 	var again, unanswered []*heldJob
 	for _, sent := range ids {
 		failure := failures[sent.id]
@@ -137,10 +151,10 @@ func (o *outbox) send(p *parcel) {
 	if len(again) > 0 {
 		w.tasks.Go(func() { o.retry(&parcel{p.verdict, again, p.since, p.failures + 1, p.avoidsSpans}) })
 	}
-	if !o.linger.isSet {
-		o.flush()
-	} else {
+	if o.linger.isSet {
 		o.offer()
+	} else {
+		o.flush()
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"runtime/debug"
 	"strings"
+	"sync"
 	"unicode/utf8"
 )
 
@@ -67,7 +68,10 @@ func outcomeOf(err error) *outcome {
 func outcomeOfPanic(value any) *outcome {
 	text := "the handler called runtime.Goexit, or panicked with nil"
 	if value != nil {
-		text = shorten("panic: " + describe(value))
+		// The value's methods could end this goroutine too, before its job has a verdict.
+		var describing sync.WaitGroup
+		describing.Go(func() { text = shorten("panic: " + describe(value)) })
+		describing.Wait()
 	}
 	return failedWith(&PanicError{Value: value, Stack: debug.Stack(), text: text}, text)
 }

@@ -1,31 +1,43 @@
 package wire
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 )
 
 const (
+	frameHeadBytes = 9
+
+	frameReset    = 3
 	frameSettings = 4
 	frameGoAway   = 7
+
+	codeProtocolError = 1
 )
 
-// frameWatch follows the frames that a peer sends, for two things that net/http keeps to itself:
-// whether the peer speaks HTTP/2 at all, and whether it has asked for calls to go elsewhere.
+// frameWatch follows the frames that a peer sends, for what net/http keeps to itself: whether the peer
+// speaks HTTP/2 at all, whether it has asked for calls to go elsewhere, and why it has reset a stream.
 type frameWatch struct {
 	net.Conn
 	socket  *socket
 	session *session
 	frames  frameScanner
+	isOpen  bool
 }
 
 func (w *frameWatch) Read(bytes []byte) (int, error) {
+	// When net/http asks for more, it has applied the settings, with their limit on streams.
+	if w.frames.hasSettings && !w.isOpen {
+		w.isOpen = true
+		w.session.opened()
+	}
 	count, err := w.Conn.Read(bytes)
-	isGoAway, scanErr := w.frames.scan(bytes[:count])
+	found, scanErr := w.frames.scan(bytes[:count])
 	if scanErr != nil {
 		count, err = 0, scanErr
 	} else if count > 0 && w.frames.hasSettings {
-		w.session.heard(isGoAway)
+		w.session.heard(found)
 	}
 	// net/http closes a connection that it has made and does not need. That is no failure of the session.
 	if err == nil || errors.Is(err, net.ErrClosed) {
@@ -45,30 +57,44 @@ func (w *frameWatch) Close() error {
 	return w.socket.Close()
 }
 
+// news is what some frames have said.
+type news struct {
+	isGoAway bool
+	// isProtocolError is for a stream that was reset with that code.
+	isProtocolError bool
+}
+
 // frameScanner finds the heads of HTTP/2 frames in bytes that arrive in any pieces.
 type frameScanner struct {
-	head        [9]byte
+	// head has room for the code that follows the head of a reset.
+	head        [frameHeadBytes + 4]byte
 	filled      int
 	payloadLeft int
 	hasSettings bool
 }
 
-func (f *frameScanner) scan(bytes []byte) (isGoAway bool, err error) {
+func (f *frameScanner) scan(bytes []byte) (found news, err error) {
 	for len(bytes) > 0 {
-		skipped := min(f.payloadLeft, len(bytes))
-		f.payloadLeft -= skipped
-		copied := copy(f.head[f.filled:], bytes[skipped:])
-		f.filled += copied
-		bytes = bytes[skipped+copied:]
-		if f.filled < len(f.head) {
-			break
+		if f.payloadLeft > 0 {
+			skipped := min(f.payloadLeft, len(bytes))
+			f.payloadLeft, bytes = f.payloadLeft-skipped, bytes[skipped:]
+			continue
 		}
-		if !f.hasSettings && f.head[3] != frameSettings {
-			return false, errors.New("its first words were no SETTINGS frame")
+		f.head[f.filled], bytes = bytes[0], bytes[1:]
+		f.filled++
+		kind := f.head[3]
+		if f.filled < frameHeadBytes || (kind == frameReset && f.filled < len(f.head)) {
+			continue
 		}
-		f.hasSettings, f.filled = true, 0
-		f.payloadLeft = int(f.head[0])<<16 | int(f.head[1])<<8 | int(f.head[2])
-		isGoAway = isGoAway || f.head[3] == frameGoAway
+		if !f.hasSettings && kind != frameSettings {
+			return news{}, errors.New("its first words were no SETTINGS frame")
+		}
+		length := int(binary.BigEndian.Uint32(f.head[:]) >> 8)
+		f.hasSettings, f.payloadLeft, f.filled = true, length-(f.filled-frameHeadBytes), 0
+		found.isGoAway = found.isGoAway || kind == frameGoAway
+		if kind == frameReset && binary.BigEndian.Uint32(f.head[frameHeadBytes:]) == codeProtocolError {
+			found.isProtocolError = true
+		}
 	}
-	return isGoAway, nil
+	return found, nil
 }

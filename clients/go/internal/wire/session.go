@@ -30,10 +30,10 @@ type session struct {
 	life context.Context
 	end  context.CancelFunc
 
-	mu         sync.Mutex
-	calls      int
-	isRetired  bool
-	isSentAway bool
+	mu               sync.Mutex
+	calls            int
+	isRetired        bool
+	hasProtocolError bool
 	// isOpen is set once the peer has spoken HTTP/2.
 	isOpen  bool
 	heardAt time.Time
@@ -62,11 +62,12 @@ func (s *session) roundTrip(request *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	if rewind := request.GetBody; rewind != nil && !s.config.HTTP1 {
-		// net/http would also repeat a call after a protocol error, when it may have been carried out.
+		// net/http repeats a call that the peer has refused unread. It would also do so after a protocol
+		// error, when the call may have been carried out.
 		request.GetBody = func() (io.ReadCloser, error) {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			if !s.isSentAway {
+			if s.hasProtocolError {
 				return nil, errors.New("the stream was reset")
 			}
 			return rewind()
@@ -187,14 +188,25 @@ func (s *session) endCheck() {
 }
 
 // heard notes that a connection has brought HTTP/2.
-func (s *session) heard(isGoAway bool) {
+func (s *session) heard(found news) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.hasProtocolError = s.hasProtocolError || found.isProtocolError
+	if found.isGoAway || found.isProtocolError {
+		s.isOpen = true
+		s.retireLocked()
+	}
+	if s.isOpen {
+		s.heardAt = time.Now()
+		s.endCheck()
+	}
+}
+
+// opened notes that a connection is ready for any number of calls.
+func (s *session) opened() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.isOpen, s.heardAt = true, time.Now()
-	if isGoAway {
-		s.isSentAway = true
-		s.retireLocked()
-	}
 	s.endCheck()
 }
 

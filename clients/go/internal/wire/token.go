@@ -30,13 +30,14 @@ func Guard(ask func(context.Context) (string, error)) func(context.Context) (str
 	return func(ctx context.Context) (string, error) {
 		answered := make(chan answer, 1)
 		go func() {
-			given := answer{err: errors.New("TokenFunc panicked")}
+			given := answer{err: errors.New("the TokenFunc panicked")}
 			defer func() {
 				_ = recover() // Its value could hold the token.
 				answered <- given
 			}()
 			if token, err := ask(ctx); err != nil {
-				given.err = fmt.Errorf("TokenFunc failed: %w", err)
+				// Not wrapped, or its causes would be taken for the call's own.
+				given.err = fmt.Errorf("the TokenFunc failed: %v", err)
 			} else {
 				given.token, given.err = CleanToken(token)
 			}

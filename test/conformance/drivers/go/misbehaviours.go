@@ -57,6 +57,7 @@ var misbehaviours = map[string]misbehaviour{
 	"a panic with an error":          panicking(fs.ErrNotExist, "file does not exist"),
 	"a panic with a map in itself":   panicking(mapInItself(), "map[string]"),
 	"a panic with a trap":            panicking(trap{}, "main.trap"),
+	"a panic with an exit":           panicking(exit{}, "Goexit"),
 	"a nil pointer as an error":      returning((*fs.PathError)(nil), "nil *fs.PathError"),
 	"an Error method that panics":    returning(trap{}, "main.trap", "panics"),
 	"an Error method that exits":     returning(exit{}, "Goexit"),
