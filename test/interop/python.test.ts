@@ -38,7 +38,7 @@ async function given(count: number, program: string, policy = {}) {
 
 describe("a handler that computes for longer than its lease keeps it", LONG, () => {
   test.each([
-    ["on eight threads", 8, "def handle(job): compute(14)"],
+    ["on 32 threads", 32, "def handle(job): compute(14)"],
     [
       "on the event loop, with others waiting behind it",
       3,
@@ -53,7 +53,7 @@ else: pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_conte
 handle = lambda job: pool.submit(compute, 14)`,
     ],
   ])("%s", async (_, count, handler) => {
-    const { worker, finished } = await given(count, `${handler}\nsublet.work(queue, handle, lease=6)`);
+    const { worker, finished } = await given(count, `${handler}\nsublet.work(queue, handle, lease=6, concurrency=32)`);
     expect(await finished()).toMatchObject({ acked: count, expired: 0 });
     expect([await worker.signal("SIGTERM"), worker.errors]).toEqual([0, []]);
   });

@@ -51,7 +51,7 @@ class Call:
         #: Whether the handler has learnt of an interruption, and so could return with its work undone.
         self.may_be_cut_short = False
         #: Set while a task runs it.
-        self.cancel: Callable[[], object] | None = None
+        self.cancel: Callable[[Call], object] | None = None
 
     def begin(self, decoder: Decoder | None, failed: Callable[[Job[Any], Failure], None]) -> list[Job[Any]]:
         """Decodes the values afresh, since a handler may change them. Returns the jobs that are worth starting."""

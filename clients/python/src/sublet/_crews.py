@@ -23,13 +23,16 @@ class Tasks:
         self._handler = handler
         self._runner = runner
         self._loop = asyncio.get_running_loop()
+        self._thread = threading.get_ident()
         self._context = contextvars.copy_context()
         #: The event loop keeps only weak references.
-        self._tasks: dict[asyncio.Task[None], Call] = {}
+        self._tasks: dict[Call, asyncio.Task[None]] = {}
 
     def summon(self) -> None:
         with contextlib.suppress(RuntimeError):  # The event loop has been closed.
-            self._loop.call_soon_threadsafe(self._start_all, context=self._context)
+            # Waking the event loop costs a system call, which its own thread can spare.
+            soon = self._loop.call_soon if threading.get_ident() == self._thread else self._loop.call_soon_threadsafe
+            soon(self._start_all, context=self._context)
 
     def adopt(self, call: Call, pending: Pending) -> None:
         """Goes on with a call whose plain function has returned something to wait for."""
@@ -51,25 +54,18 @@ class Tasks:
 
     def _start(self, call: Call, pending: Pending | None) -> None:
         task = self._loop.create_task(self._run(call, pending))
-        self._tasks[task] = call
-        task.add_done_callback(self._forget)
+        # An eager task factory may have run it to its end already.
+        if not task.done():
+            self._tasks[call] = task
+            task.add_done_callback(self._never_began)
 
     async def _run(self, call: Call, pending: Pending | None) -> None:
-        task = asyncio.current_task(self._loop)
-
-        def cancel_now() -> None:
-            if task is not None and call.cancel is not None:
-                call.may_be_cut_short = True
-                task.cancel()
-
-        def cancel() -> None:
-            with contextlib.suppress(RuntimeError):
-                self._loop.call_soon_threadsafe(cancel_now)
-
+        if (task := self._tasks.get(call)) is not None:
+            task.remove_done_callback(self._never_began)
         failure = None
-        call.cancel = cancel
+        call.cancel = self._cancel_soon
         if call.interrupted_at != math.inf:
-            cancel()
+            self._cancel_soon(call)
         try:
             if pending is None:
                 pending = self.invoke(call)
@@ -78,16 +74,28 @@ class Tasks:
                 pending = None if result is None else pending_of(result)
         except BaseException as error:
             failure = failure_of(error)
-        call.cancel = None
+        self._tasks.pop(call, None)
         self._runner.finish(call, failure)
+        self._runner.fill()
 
-    def _forget(self, task: asyncio.Task[None]) -> None:
-        call = self._tasks.pop(task)
-        # Cancelled by someone else before its first step, unless it has been concluded and has no jobs left.
-        if task.cancelled() and call.jobs:
+    def _cancel_soon(self, call: Call) -> None:
+        with contextlib.suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(self._cancel, call)
+
+    def _cancel(self, call: Call) -> None:
+        if (task := self._tasks.get(call)) is not None:
+            call.may_be_cut_short = True
+            task.cancel()
+
+    def _never_began(self, task: asyncio.Task[None]) -> None:
+        """Someone else has cancelled it before its first step."""
+        if not task.cancelled():
+            return
+        for call in [call for call, each in self._tasks.items() if each is task]:
+            del self._tasks[call]
             call.may_be_cut_short = True
             self._runner.finish(call, None)
-        self._runner.fill()
+            self._runner.fill()
 
 
 class Threads:

@@ -17,6 +17,7 @@ from ._outbox import Outbox
 from ._reports import Reports
 from ._runner import WIND_DOWN_SECONDS, Runner
 from ._settle import SettleChannel
+from ._switching import Switching
 from ._tap import Tap
 from ._ticker import MIN_TICK_SECONDS, Ticker
 from ._window import Window, WindowSize
@@ -34,11 +35,14 @@ class Engine:
         self._held: set[Held] = set()
         self._counts = dict.fromkeys(("ack", "retry", "reject", "release", "lost", "unsettled"), 0)
         self._stuck = 0
+        #: The length of the latest lease.
+        self._lease = math.inf
         #: A size that the stream should grow to as soon as it is full.
         self._growth: WindowSize | None = None
         self._refusal: CallError | None = None
         self._link = Link(settings.endpoint, is_watched=True)
         self._ticker = Ticker(loop, self._tick)
+        self._switching = Switching()
         self._channel = SettleChannel(self._link, loop, self._ticker)
         outbox = Outbox(self._channel, loop, settings.wait_for_commit, self._settled)
         self.runner = Runner(settings, loop, self.reports, outbox.add)
@@ -58,6 +62,7 @@ class Engine:
             self.loop.run()
         finally:
             self.runner.is_halted = True
+            self._switching.relax()
             self._link.close()
             self._intake.close()
             self._channel.close()
@@ -145,7 +150,8 @@ class Engine:
             self._tap.last_lease_at = now
             if self._growth is not None:
                 self._tap.resize(self._growth)
-            self._ticker.tick_within(leases[0].duration / 10)
+            self._lease = leases[0].duration
+            self._ticker.tick_within(self._lease / 10)
             (self.runner.add if is_open else self.runner.release)(leases)
         else:
             self.reports.tell(Idle(response.idle_reason, response.idle_detail))
@@ -157,6 +163,7 @@ class Engine:
         intake.check_silence()
         self._channel.review(may_open=intake.is_connected)
         load = self._keeper.review(self._held, now)
+        self._switching.review(self._ticker.lateness, self._lease, load.running, now)
         size = self._window.wanted(intake.size, load, now)
         self._growth = size if size.max_messages > intake.size.max_messages else None
         self._tap.resize(size)

@@ -169,7 +169,7 @@ class Runner:
         if call.interrupted_at == math.inf:
             call.interrupted_at = monotonic()
             if (cancel := call.cancel) is not None:
-                cancel()
+                cancel(call)
 
     def _wake_sleepers(self) -> None:
         with interruptions:

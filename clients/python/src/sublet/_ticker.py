@@ -16,6 +16,8 @@ class Ticker:
     def __init__(self, loop: Loop, tick: Callable[[float], None]) -> None:
         #: Seconds that count as silence. It all but stands still while the process is blocked or frozen.
         self.clock = 0.0
+        #: Of the last tick.
+        self.lateness = 0.0
         self._loop = loop
         self._tick = tick
         self._period = MAX_TICK_SECONDS
@@ -58,6 +60,7 @@ class Ticker:
         if chain != self._chain:
             return
         now = monotonic()
+        self.lateness = now - self._ticked_at - self._period
         self._last_block = self._overdue(now)
         self.clock += self._period / 4 if self._last_block else now - self._ticked_at
         self._ticked_at = now
