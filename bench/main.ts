@@ -28,7 +28,7 @@ async function measure(
   { title, limit, bases, compared, once, contenders }: Case,
 ): Promise<CaseResult> {
   const all = Object.entries(await contenders(rig, against)).filter(([label]) =>
-    new RegExp(values.only ?? process.env.BENCH_ONLY?.replaceAll(",", "|") ?? "").test(label),
+    new RegExp(values.only ?? "").test(label),
   );
   const samples = Object.fromEntries(all.map(([label]): [string, Sample[]] => [label, []]));
   // Round 0 is the warm-up. The Node contenders have theirs inside each run, so only share groups take part.

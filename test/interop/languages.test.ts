@@ -3,11 +3,11 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { background } from "../support/library.js";
 import { freePort } from "../support/ports.js";
-import { scratchFolder } from "../support/scratch.js";
+import { scratchFile, scratchFolder } from "../support/scratch.js";
 import { restart } from "../support/serve.js";
 import { CLI } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
-import { goProgram, python, ROOT } from "../support/toolchains.js";
+import { python, ROOT, run } from "../support/toolchains.js";
 import { eventually, range, until } from "../support/until.js";
 
 const TYPESCRIPT = `
@@ -20,10 +20,27 @@ const PYTHON = `
 import json, os, sys, sublet
 sublet.work(sys.argv[1], lambda job: os.write(1, (json.dumps({"value": job.value, "by": "python"}) + "\\n").encode()), decode="text", lease=6)`;
 
+const GO = `package main
+import ("context"; "fmt"; "log"; "os"; "os/signal"; "syscall"; "time"; "sublet.example/sublet")
+func main() {
+  ctx, _ := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+  err := sublet.Work(ctx, sublet.Options{Queue: os.Args[1], Lease: 6 * time.Second}, func(_ context.Context, job *sublet.Job) error {
+    _, err := fmt.Printf(\`{"by":"go","value":%q}\`+"\\n", job.Value)
+    return err
+  })
+  if err != nil { log.Fatal(err) }
+}`;
+
+async function builtGo() {
+  const binary = join(scratchFolder(), "worker");
+  await run("go", ["build", "-o", binary, scratchFile("main.go", GO)], { cwd: join(ROOT, "clients/go") });
+  return binary;
+}
+
 test("TypeScript, Python, Go and a shell command drain one key-ordered queue through a kill and a restart", {
   timeout: 900_000,
 }, async () => {
-  const [py, go] = await Promise.all([python(), goProgram(join(ROOT, "test/interop/go-worker"))]);
+  const [py, go] = await Promise.all([python(), builtGo()]);
   const [total, keys] = [3000, 60];
   const queue = await kafka.createTopic({ partitions: 3 });
   const server = await serve(
@@ -40,7 +57,7 @@ test("TypeScript, Python, Go and a shell command drain one key-ordered queue thr
       env: { SUBLET_SERVER: server.address },
     });
   const workers = [
-    start(go.command, [queue]),
+    start(go, [queue]),
     start(py, ["-c", PYTHON, queue]),
     start(process.execPath, ["--input-type=module", "-e", TYPESCRIPT, queue]),
     start(process.execPath, [
@@ -69,7 +86,7 @@ test("TypeScript, Python, Go and a shell command drain one key-ordered queue thr
   await kafka.fill(queue, total / 2, { keys });
   await until(() => lines().length > total / 6 && authors(lines()).size === 4);
   await workers[0].signal("SIGKILL");
-  workers[0] = start(go.command, [queue]);
+  workers[0] = start(go, [queue]);
   const next = await restart(server, "SIGTERM");
   await allConnected(next);
   const before = lines().length;

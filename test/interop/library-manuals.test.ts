@@ -15,7 +15,7 @@ const LONG = { timeout: 900_000 };
 const PYTHON_PAGE = "clients/python/README.md";
 const GO_PAGE = "clients/go/README.md";
 
-/** Runs one program of a manual, whose queue is "try", until it has finished three orders. */
+/** Runs one program of a manual, on a queue of its own, until it has finished three orders. */
 async function works(folder: string, file: string, code: string, prepare: () => Promise<string[]>) {
   const queue = await kafka.createTopic();
   await kafka.produce(
@@ -23,7 +23,7 @@ async function works(folder: string, file: string, code: string, prepare: () => 
     range(3).map((order) => ({ key: "k", value: JSON.stringify({ order }) })),
   );
   const server = await serve(queue);
-  writeFileSync(join(folder, file), code.replaceAll('"try"', `"${queue}"`));
+  writeFileSync(join(folder, file), code.replaceAll(/"(try|orders)"/g, `"${queue}"`));
   const [command, ...args] = await prepare();
   const env = { SUBLET_SERVER: server.address, PYTHONUNBUFFERED: "1" };
   const program = background(command, args, { cwd: folder, env });
@@ -98,7 +98,10 @@ test("in a new module, the Go workers of the manuals run, and their other progra
     await shell("go mod tidy && go vet && go build -o worker", folder);
     return [join(folder, "worker")];
   };
-  for (const code of [first, ...codeBlocks("go", "README.md")]) await expectToDrain(folder, "main.go", code, build);
+  // The main README shows only the inside of main.
+  const [around, inside] = [first.split(/\tctx, stop :=.*?\n\t}\)\n/s), codeBlocks("go", "README.md")];
+  expect([around.length, inside.length]).toEqual([2, 1]);
+  for (const code of [first, around.join(inside[0])]) await expectToDrain(folder, "main.go", code, build);
   for (const code of others.filter((each) => each.startsWith("package main"))) {
     writeFileSync(join(folder, "main.go"), code);
     await build();

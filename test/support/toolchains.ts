@@ -16,7 +16,7 @@ const TOOLS = join(cacheFolder(), "tools");
 
 /** Test files run side by side, and two must not install or build the same thing at once. */
 async function alone<T>(name: string, task: () => Promise<T>) {
-  const lock = join(tmpdir(), `sublet-tools-${process.ppid}-${name}`);
+  const lock = join(tmpdir(), `sublet-tools-${process.env.TEST_RUN_ID ?? process.ppid}-${name}`);
   await until(() => mkdirSync(lock) ?? true, 900_000);
   return task().finally(() => rmdirSync(lock));
 }
