@@ -73,29 +73,36 @@ sublet.work(queue, handle, lease=1, concurrency=1)`;
 });
 
 test(
-  "whatever a plain function returns to be waited for is waited for, and a generator is no success",
+  "whatever a plain function returns to be waited for is waited for, and lazy work is no success",
   LONG,
   async () => {
     const program = `
-import functools, inspect
+import concurrent.futures
 async def fail(job): await asyncio.sleep(0); raise OSError("it ran")
 async def forget_to_await(job): return fail(job)
 async def exit_in_a_task(job):
     async def leave(): sys.exit("it ran")
     await asyncio.gather(leave())
 def generate(job): yield
-ways = [fail, forget_to_await, exit_in_a_task, generate]
+def stop_iterating(): time.sleep(0.05); raise StopIteration("it ran")
+pool = concurrent.futures.ThreadPoolExecutor()
+def submit_two(job): return [pool.submit(int), pool.submit(stop_iterating)]
+async def mix(job): return [pool.submit(int), fail(job)]
+ways = [fail, forget_to_await, exit_in_a_task, generate, submit_two, mix, lambda job: map(print, [job])]
 on_event = lambda event: isinstance(event, sublet.Failed) and say(f"{event.job.offset} {event.reason}")
 sublet.work(queue, lambda job: ways[job.offset](job), on_event=on_event)`;
-    const { worker, finished } = await given(4, program, { maxAttempts: 1, outageBrake: false });
-    expect(await finished()).toMatchObject({ acked: 0, deadLettered: 4, expired: 0 });
+    const { worker, finished } = await given(7, program, { maxAttempts: 1, outageBrake: false });
+    expect(await finished()).toMatchObject({ acked: 0, deadLettered: 7, expired: 0 });
     expect(await worker.signal("SIGTERM")).toBe(0);
-    await until(() => worker.lines.length === 4);
+    await until(() => worker.lines.length === 7);
     expect(worker.lines.sort()).toEqual([
       "0 OSError: it ran",
       "1 OSError: it ran",
       "2 SystemExit: it ran",
-      "3 TypeError: the handler returned a generator, so its work was not done",
+      "3 TypeError: the handler returned a generator, so its work may not have been done",
+      "4 StopIteration: it ran",
+      "5 OSError: it ran",
+      "6 TypeError: the handler returned a map, so its work may not have been done",
     ]);
   },
 );
@@ -158,6 +165,69 @@ test(
     ]);
   },
 );
+
+test.each(["return", "raise"])(
+  "when asyncio.run ends and cancels handlers that then %s, their jobs are released",
+  LONG,
+  async (then) => {
+    const program = `
+started = []
+async def handle(job):
+    started.append(job)
+    try: await asyncio.Event().wait()
+    except asyncio.CancelledError: ${then}
+async def main():
+    task = asyncio.create_task(sublet.Worker(queue, handle).run_async())
+    while len(started) < 5: await asyncio.sleep(0.01)
+asyncio.run(main())`;
+    const { worker, lag } = await given(5, program, { lease: "10m", maxAttempts: 1 });
+    expect([await worker.exited, worker.errors]).toEqual([0, []]);
+    expect(await lag()).toMatchObject({
+      totalBacklog: 5,
+      outcomes: { acked: 0, deadLettered: 0 },
+      partitions: [{ leased: 0 }],
+    });
+  },
+);
+
+test.each([
+  ["a handler that returns its stop", "worker = sublet.Worker(queue, lambda job: worker.stop()); worker.run()", 0],
+  [
+    "sys.exit in a signal handler of the program's",
+    `import signal
+signal.signal(signal.SIGHUP, lambda *_: sys.exit(7))
+sublet.work(queue, lambda job: (os.kill(os.getpid(), signal.SIGHUP), time.sleep(0.5)))`,
+    7,
+  ],
+  [
+    "a cancellation that is repeated",
+    `async def main():
+    started = asyncio.Event()
+    async def handle(job): started.set(); await asyncio.sleep(0.5)
+    task = asyncio.create_task(sublet.Worker(queue, handle).run_async())
+    await started.wait()
+    while task.cancel(): await asyncio.sleep(0.01)
+asyncio.run(main())`,
+    0,
+  ],
+])("the running job is acked before the program is ended by %s", LONG, async (_, program, code) => {
+  const { worker, lag } = await given(1, program);
+  expect([await worker.exited, worker.errors, (await lag()).outcomes.acked]).toEqual([code, [], 1]);
+});
+
+test("a process that a handler forks does not inherit the worker's signal handlers", LONG, async () => {
+  const program = `
+import signal
+def handle(job):
+    if os.fork() == 0:
+        say(signal.getsignal(signal.SIGTERM) is signal.SIG_DFL)
+        os._exit(0)
+    os.wait()
+sublet.work(queue, handle)`;
+  const queue = await kafka.topicWith(1);
+  const worker = await start(program, queue, (await serve(queue)).address, { GRPC_ENABLE_FORK_SUPPORT: "0" });
+  expect(await until(() => worker.lines[0])).toBe("True");
+});
 
 test("workers that have stopped leave no thread and no descriptor", LONG, async () => {
   const program = `

@@ -11,12 +11,19 @@ class Order(pydantic.BaseModel):
 
 
 ADAPTER = pydantic.TypeAdapter(Order)
-VALIDATORS = [Order, Order.model_validate_json, Order.model_validate, ADAPTER.validate_json, ADAPTER.validate_python]
+VALIDATORS = [
+    Order.model_validate_strings,
+    Order,
+    Order.model_validate_json,
+    Order.model_validate,
+    ADAPTER.validate_json,
+    ADAPTER.validate_python,
+]
 
 
 @pytest.mark.parametrize("validator", VALIDATORS)
 def test_each_of_pydantics_validators_decodes_json(validator):
-    assert decoder_for(validator)(b'{"quantity": 3}') == Order(quantity=3)
+    assert decoder_for(validator)(b'{"quantity": "3"}') == Order(quantity=3)
 
 
 @pytest.mark.parametrize("validator", VALIDATORS)

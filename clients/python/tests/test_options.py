@@ -40,6 +40,7 @@ def no_variables(monkeypatch):
         ({"server": "https://h", "tls": sublet.TLS(ca=b"0\x82")}, "tls.ca is not PEM"),
         ({"server": "https://h", "tls": sublet.TLS(ca="-----BEGIN")}, "no certificate"),
         ({"server": "https://h", "tls": sublet.TLS(cert="-----BEGIN")}, "both cert and key"),
+        ({"server": "https://h", "tls": sublet.TLS(cert="-----BEGIN", key="-----BEGIN ENCRYPTED")}, "passphrase"),
     ],
 )
 def test_a_bad_option_is_refused_by_name(options, words):

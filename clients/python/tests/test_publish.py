@@ -1,9 +1,12 @@
+import asyncio
 import pickle
+import threading
 from datetime import datetime, timedelta, timezone
 
 import pytest
 
 import sublet
+from sublet import _publisher
 from sublet._message import encode
 
 
@@ -54,3 +57,23 @@ def test_a_partial_failure_tells_what_may_have_been_written():
         str(error)
         == "1 of 3 messages were not written, and 1 of 3 messages may or may not have been written. too large"
     )
+
+
+def test_an_async_calls_time_includes_its_wait_for_a_thread(monkeypatch):
+    now = [1000.0]
+    monkeypatch.setattr(_publisher, "monotonic", lambda: now[0])
+    monkeypatch.setattr(_publisher, "MAX_ASYNC_CALLS", 1)
+    publisher = sublet.AsyncPublisher(server="127.0.0.1:0")
+    publisher.close()
+
+    async def main():
+        gate = threading.Event()
+        publisher._threads.submit(gate.wait)
+        call = asyncio.create_task(publisher.publish("t", "v"))
+        await asyncio.sleep(0)
+        now[0] += 90
+        gate.set()
+        await call
+
+    with pytest.raises(sublet.CallError, match="before it could be sent"):
+        asyncio.run(main())

@@ -1,9 +1,7 @@
 """One call of the handler, and the verdicts that follow from how it ended."""
 
-import inspect
 import math
-from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
+from collections.abc import Callable
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -13,7 +11,6 @@ from ._job import Job
 from ._reason import clip, reason_of
 
 Handler = Callable[[Any], object]
-Pending = Awaitable[object] | Future[object]
 
 
 class Failure(NamedTuple):
@@ -23,15 +20,6 @@ class Failure(NamedTuple):
 
 def failure_of(error: BaseException) -> Failure:
     return Failure(error, clip(str(error)) if type(error) is DecodeError else reason_of(error))
-
-
-def pending_of(result: object) -> Pending | None:
-    """What is left to wait for when a handler has returned this. Work that has not been done must never be acked."""
-    if inspect.isawaitable(result) or isinstance(result, Future):
-        return result
-    if inspect.isgenerator(result) or inspect.isasyncgen(result):
-        raise TypeError("the handler returned a generator, so its work was not done")
-    return None
 
 
 class Call:

@@ -16,7 +16,7 @@ Decoder = Callable[[bytes | None], object]
 
 MAX_ISSUES = 5
 #: Pydantic's validators that want parsed JSON. Given bytes, they would have every message rejected.
-TAKE_PARSED_JSON = {"model_validate", "validate_python", "parse_obj"}
+TAKE_PARSED_JSON = {"model_validate", "validate_python", "model_validate_strings", "validate_strings", "parse_obj"}
 
 
 class DecodeError(SubletError):

@@ -1,5 +1,6 @@
 """Where the server is, and how to be let in."""
 
+import codecs
 import os
 import re
 import ssl
@@ -165,4 +166,6 @@ def _pem(name: str, given: Pem | None) -> bytes | None:
             raise ValueError(f"{name} names a file{where} that cannot be read: {error.strerror}") from None
     if b"-----BEGIN" not in text:
         raise ValueError(f"{name} is not PEM")
-    return text
+    if re.search(rb"BEGIN ENCRYPTED|Proc-Type: 4,ENCRYPTED", text):
+        raise ValueError(f"{name} has a passphrase, which gRPC cannot use")
+    return text.replace(codecs.BOM_UTF8, b"")

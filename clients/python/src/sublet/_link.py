@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import grpc
 
@@ -35,7 +35,9 @@ class Channel:
         self.grpc.unsubscribe(self._note)
         closing = threading.Timer(5 * WATCHER_SECONDS, self.grpc.close)
         closing.daemon = True
-        closing.start()
+        # If no thread can be started, the channel closes when it is collected.
+        with suppress(RuntimeError):
+            closing.start()
 
     def _note(self, state: grpc.ChannelConnectivity) -> None:
         is_ready = state is grpc.ChannelConnectivity.READY

@@ -5,6 +5,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from ._message import Message, MessageFields, encode
 from .v1.dispatch_pb2 import PublishRequest
 
 PUBLISH_SECONDS = 90.0
+MAX_ASYNC_CALLS = 64
 #: A connection that has been quiet for this long is tried before it is trusted, with this much patience.
 QUIET_SECONDS = 1.0
 PROBE_SECONDS = 2.0
@@ -81,7 +83,8 @@ class Publisher:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _send(self, request: PublishRequest) -> list[Published]:
+    def _send(self, request: PublishRequest, since: float | None = None) -> list[Published]:
+        deadline = (monotonic() if since is None else since) + PUBLISH_SECONDS
         if not request.messages:
             return []
         if self._pid != os.getpid() and self._heard_at:
@@ -89,8 +92,10 @@ class Publisher:
         self._pid = os.getpid()
         metadata = self._link.endpoint.metadata()
         self._make_sure_of_connection()
+        if monotonic() >= deadline:
+            raise CallError("its time was up before it could be sent", grpc.StatusCode.DEADLINE_EXCEEDED)
         with self._link.calling() as channel:
-            response = channel.dispatch.Publish(request, PUBLISH_SECONDS, metadata)
+            response = channel.dispatch.Publish(request, deadline - monotonic(), metadata)
         self._heard_at = monotonic()
         results = [Published(each.partition, each.offset, each.error, each.in_doubt) for each in response.results]
         if any(result.error for result in results):
@@ -115,20 +120,25 @@ class Publisher:
 
 
 class AsyncPublisher:
-    """A `Publisher` for asyncio. Each call under way takes one of the threads of the event loop's default executor."""
+    """A `Publisher` for asyncio. It makes up to 64 calls at once, on threads of its own, and further ones wait."""
 
     def __init__(self, **options: Unpack[ConnectionOptions]) -> None:
         self._plain = Publisher(**options)
+        # Its threads end when it is collected.
+        self._threads = ThreadPoolExecutor(MAX_ASYNC_CALLS, "sublet-publish")
 
     async def publish(self, topic: str, value: str | bytes | None, **fields: Unpack[MessageFields]) -> Published:
         """As `Publisher.publish`. A call that is cancelled may still write its message."""
-        return (await asyncio.to_thread(self._plain._send, _request_for_one(topic, value, fields)))[0]
+        return (await self._send(_request_for_one(topic, value, fields)))[0]
 
     async def publish_many(self, topic: str, messages: Iterable[Message], *, atomic: bool = False) -> list[Published]:
-        return await asyncio.to_thread(self._plain._send, _request_for(topic, messages, atomic))
+        return await self._send(_request_for(topic, messages, atomic))
 
     def close(self) -> None:
         self._plain.close()
+
+    async def _send(self, request: PublishRequest) -> list[Published]:
+        return await asyncio.wrap_future(self._threads.submit(self._plain._send, request, monotonic()))
 
     async def __aenter__(self) -> Self:
         return self

@@ -46,6 +46,8 @@ class Runner:
         self._calls: set[Call] = set()
         #: Those whose jobs have their verdicts though they still run. Past MAX_GIVEN_UP, they are in both.
         self._given_up: set[Call] = set()
+        #: How many of those have no place.
+        self._placeless = 0
         self._ended: list[Held] = []
         self._is_summoned = False
         self._alarm_at = math.inf
@@ -95,6 +97,7 @@ class Runner:
 
     def finish(self, call: Call, failure: Failure | None) -> None:
         with self._lock:
+            self._placeless -= call not in self._calls
             self._calls.discard(call)
             if call in self._given_up:
                 self._given_up.remove(call)
@@ -160,8 +163,9 @@ class Runner:
         if call not in self._given_up:
             self._given_up.add(call)
             self._conclude(call, None)
-        if sum(each not in self._calls for each in self._given_up) >= MAX_GIVEN_UP:
+        if self._placeless >= MAX_GIVEN_UP:
             return False
+        self._placeless += 1
         self._calls.remove(call)
         return True
 

@@ -116,6 +116,8 @@ class SettleChannel:
 
     def reconnected(self) -> None:
         """The worker has just connected, perhaps to another server, so a stream is worth another try."""
+        if self.is_streaming:
+            return
         self.close()
         self._tried_at = -math.inf
         self.review(may_open=True)

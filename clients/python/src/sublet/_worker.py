@@ -1,6 +1,7 @@
 """Workers, as their users see them."""
 
 import asyncio
+import contextlib
 import inspect
 import threading
 from collections.abc import Callable, Mapping
@@ -11,20 +12,19 @@ from typing_extensions import Unpack
 
 from ._call import Handler
 from ._checks import kind_of
-from ._crews import Tasks, Threads, is_async
 from ._decode import Decode
 from ._engine import Engine
 from ._events import Status
 from ._job import Job
 from ._options import BatchOptions, Options, resolve
+from ._pending import Notice
 from ._signals import run_to_end, stopping_on_signals
+from ._tasks import Tasks
+from ._threads import Threads
 
 
-def _started_future() -> Future[None]:
-    """Nobody can cancel it."""
-    future: Future[None] = Future()
-    future.set_running_or_notify_cancel()
-    return future
+def is_async(function: Handler) -> bool:
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
 
 
 class Worker:
@@ -54,7 +54,7 @@ class Worker:
         #: Taken for good by the first of `run_async` and `stop`.
         self._first = threading.Lock()
         self._has_run = False
-        self._stopped = _started_future()
+        self._stopped = Notice()
         self._pauses: set[Future[None]] = set()
 
     def run(self) -> None:
@@ -63,17 +63,20 @@ class Worker:
         Raises CallError, after running jobs have ended, if the server refuses the worker, as for an unknown queue.
         """
         with stopping_on_signals(self.stop):
-            run_to_end(self.run_async)
+            run_to_end(lambda: self._run(handles_signals=True))
 
     async def run_async(self) -> None:
         """The same in a running event loop, with no handling of signals. Cancelling it stops the worker first."""
+        await self._run(handles_signals=False)
+
+    async def _run(self, *, handles_signals: bool) -> None:
         if self._has_run:
             raise RuntimeError("a worker runs only once. Make another")
         self._has_run = True
         if not self._first.acquire(blocking=False):
             return
         engine = self._engine
-        tasks = Tasks(self._settings, self._handler, engine.runner)
+        tasks = Tasks(self._settings, self._handler, engine.runner, self.stop, handles_signals=handles_signals)
         threads = Threads(engine.runner, tasks, engine.reports)
         engine.runner.summon = tasks.summon if is_async(self._handler) else threads.summon
         errors: list[BaseException] = []
@@ -91,10 +94,15 @@ class Worker:
         try:
             await asyncio.wrap_future(self._stopped)
         except asyncio.CancelledError:
-            await asyncio.wrap_future(self.stop())
+            # anyio cancels again and again, and jobs that were left running could not finish.
+            stopped = asyncio.wrap_future(self.stop())
+            while not stopped.done():
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.wait([stopped])
             raise
         finally:
             self.stop()
+            tasks.close()
         if errors:
             raise errors[0]
 
@@ -113,7 +121,7 @@ class Worker:
 
     def pause(self) -> Future[None]:
         """The same, without ending. The future is done when the stream has closed. Running jobs go on."""
-        paused = _started_future()
+        paused = Notice()
         self._pauses.add(paused)
         self._engine.runner.is_halted = True
         self._engine.loop.post(self._engine.pause, lambda: self._end_pause(paused))
