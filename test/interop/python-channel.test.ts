@@ -14,11 +14,12 @@ plain = grpc.insecure_channel
 grpc.insecure_channel = lambda target, options: plain(target, list((dict(options) | {"grpc.max_reconnect_backoff_ms": 100}).items()))
 
 def pull(seed):
+    publisher = sublet.Publisher(server=sys.argv[1])
     connection, pauses, ended = sublet.connect(server=sys.argv[1]), random.Random(seed), 0
     for _ in range(600):
         try:
-            next(connection.dispatch.Pull(PullRequest(queue="q")))
-        except grpc.RpcError:
+            next(connection.dispatch.Pull(PullRequest(queue="q"))) if sys.argv[2] == "Pull" else publisher.publish("t", "v")
+        except (grpc.RpcError, sublet.CallError):
             ended += 1
         time.sleep(pauses.random() * 0.02)
     return ended
@@ -41,20 +42,24 @@ async function comeAndGo(port: number) {
   for (const session of sessions) session.destroy();
 }
 
-test("on the Python library's channel every Pull ends, however often the server goes away", {
-  timeout: 900_000,
-}, async () => {
-  const [command, port] = await Promise.all([python(), freePort()]);
-  const options = { timeout: 90_000 };
-  let pulling = true;
-  const outcome = run(command, ["-c", PULLS, `127.0.0.1:${port}`], options)
-    .then(
-      ({ stdout }) => stdout,
-      ({ killed, stderr }) => (killed ? "a Pull never ended" : stderr),
-    )
-    .finally(() => {
-      pulling = false;
-    });
-  while (pulling) await comeAndGo(port);
-  expect(await outcome).toBe(`${16 * 600}\n`);
-});
+test.each(["Pull", "publish"])(
+  "on the Python library's channels every %s ends, however often the server goes away",
+  {
+    timeout: 900_000,
+  },
+  async (call) => {
+    const [command, port] = await Promise.all([python(), freePort()]);
+    const options = { timeout: 80_000 };
+    let pulling = true;
+    const outcome = run(command, ["-c", PULLS, `127.0.0.1:${port}`, call], options)
+      .then(
+        ({ stdout }) => stdout,
+        ({ killed, stderr }) => (killed ? "a call never ended" : stderr),
+      )
+      .finally(() => {
+        pulling = false;
+      });
+    while (pulling) await comeAndGo(port);
+    expect(await outcome).toBe(`${16 * 600}\n`);
+  },
+);

@@ -215,6 +215,21 @@ asyncio.run(main())`,
   expect([await worker.exited, worker.errors, (await lag()).outcomes.acked]).toEqual([code, [], 1]);
 });
 
+test(
+  "sys.exit in a signal handler ends a program whose async handler it strikes, and uses no attempt",
+  LONG,
+  async () => {
+    const program = `
+import signal
+signal.signal(signal.SIGTERM, lambda *_: sys.exit(7))
+async def handle(job): signal.raise_signal(signal.SIGTERM)
+asyncio.run(sublet.Worker(queue, handle).run_async())`;
+    const { worker, lag } = await given(5, program, { lease: "10m", maxAttempts: 1 });
+    expect(await worker.exited).toBe(7);
+    expect(await lag()).toMatchObject({ totalBacklog: 5, outcomes: { deadLettered: 0 }, partitions: [{ leased: 0 }] });
+  },
+);
+
 test("a process that a handler forks does not inherit the worker's signal handlers", LONG, async () => {
   const program = `
 import signal

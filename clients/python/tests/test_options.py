@@ -1,4 +1,5 @@
 import math
+import threading
 from datetime import timedelta
 
 import pytest
@@ -122,3 +123,13 @@ def test_a_worker_that_is_stopped_before_it_runs_never_starts():
     assert worker.status().state == "stopped"
     with pytest.raises(RuntimeError, match="only once"):
         worker.run()
+
+
+def test_a_token_function_that_hangs_is_given_up_and_named(monkeypatch):
+    monkeypatch.setattr("sublet._endpoint.TOKEN_PATIENCE_SECONDS", 0.01)
+    gate = threading.Event()
+    endpoint = Endpoint({"token": gate.wait})
+    for _ in range(2):
+        with pytest.raises(sublet.CallError, match="the function for the token has not answered"):
+            endpoint.metadata()
+    gate.set()

@@ -6,8 +6,10 @@ import re
 import ssl
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from pathlib import Path
+from time import monotonic
 from typing import TypedDict
 from urllib.parse import urlsplit
 
@@ -20,7 +22,8 @@ from ._reason import reason_of
 DEFAULT_SERVER = "http://127.0.0.1:7468"
 DEFAULT_SILENCE_SECONDS = 15
 MAX_SECONDS = 2_000_000
-TOKEN_PATIENCE_SECONDS = 20
+#: Under the usual silence of a stream, which would otherwise get the blame.
+TOKEN_PATIENCE_SECONDS = 10
 
 Metadata = tuple[tuple[str, str], ...]
 Pem = bytes | str | os.PathLike[str]
@@ -67,12 +70,13 @@ class Endpoint:
         if not callable(self._token):
             self.metadata()
 
-    def open_channel(self) -> grpc.Channel:
+    def open_channel(self, *, has_streams: bool = True) -> grpc.Channel:
         silence_ms = round(self.silence * 1000)
         options = [
             ("grpc.max_receive_message_length", -1),
             # With gRPC's own retries, a Pull that starts as the server goes away can block for ever, even if cancelled.
-            ("grpc.enable_retries", 0),
+            # They repeat only a call that the server has not seen, as after a GOAWAY, so a publisher keeps them.
+            ("grpc.enable_retries", int(not has_streams)),
             # Otherwise a new channel would get the old one's connection.
             ("grpc.use_local_subchannel_pool", 1),
             ("grpc.enable_http_proxy", 0),
@@ -94,14 +98,25 @@ class Endpoint:
         """For one call. It may run the user's function, so the control thread never asks."""
         if not callable(self._token):
             return () if self._token == "" else _bearer(self._token)
-        # One at a time, so that a function that never answers keeps only one thread.
-        if not self._asking.acquire(timeout=TOKEN_PATIENCE_SECONDS):
-            raise CallError(f"the function for the token has not answered for {TOKEN_PATIENCE_SECONDS} s")
+        # On a thread, since it may never answer, and one at a time, so that it then keeps only one.
+        deadline = monotonic() + TOKEN_PATIENCE_SECONDS
+        if self._asking.acquire(timeout=TOKEN_PATIENCE_SECONDS):
+            answer: Future[Metadata] = Future()
+            try:
+                threading.Thread(target=self._ask, args=(self._token, answer), name="sublet-token", daemon=True).start()
+            except RuntimeError:
+                self._asking.release()
+                raise
+            if wait([answer], deadline - monotonic()).done:
+                return answer.result()
+        raise CallError(f"the function for the token has not answered for {TOKEN_PATIENCE_SECONDS} s")
+
+    def _ask(self, function: Callable[[], str], answer: Future[Metadata]) -> None:
         try:
-            return _bearer(self._token())
-        except (Exception, SystemExit) as error:
+            answer.set_result(_bearer(function()))
+        except BaseException as error:
             why = f"the function for the token failed: {reason_of(error)}"
-            raise CallError(why, grpc.StatusCode.UNAUTHENTICATED) from error
+            answer.set_exception(CallError(why, grpc.StatusCode.UNAUTHENTICATED))
         finally:
             self._asking.release()
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from time import monotonic
 
+from ._call import Call
 from ._errors import CallError
 from ._events import Connected, Disconnected, Idle, Lost, State, Status, Stuck, Unsettled
 from ._held import Held
@@ -40,7 +41,7 @@ class Engine:
         #: A size that the stream should grow to as soon as it is full.
         self._growth: WindowSize | None = None
         self._refusal: CallError | None = None
-        self._link = Link(settings.endpoint, is_watched=True)
+        self._link = Link(settings.endpoint, has_streams=True)
         self._ticker = Ticker(loop, self._tick)
         self._switching = Switching()
         self._channel = SettleChannel(self._link, loop, self._ticker)
@@ -98,6 +99,10 @@ class Engine:
         if self.state != "stopping":
             self.state = "stopping"
             self.pause(lambda: self.loop.drive(self._wind_up()))
+
+    def forsake_all_but(self, calls: set[Call]) -> None:
+        """An exception from a signal handler can strike between any two lines, and leave a call that nobody runs."""
+        self.runner.release([held for held in self._held if held.call not in calls], even_if_running=True)
 
     def _unhalt(self) -> None:
         self.runner.is_halted = False

@@ -24,6 +24,13 @@ FIRST_RELEASE_REFUSALS = re.compile(
     r'| lacks the grant "'
 )
 
+#: By the words in gRPC's own text.
+TLS_ADVICE = {
+    "WRONG_VERSION_NUMBER": "the server does not speak TLS on this port, so its URL should start with http://",
+    "CERTIFICATE_VERIFY_FAILED": "the server's certificate is not trusted: check tls.ca or SUBLET_CA",
+    "Failed to create security handshaker": "tls.cert and tls.key cannot be used: check that they are a pair",
+}
+
 
 class SubletError(Exception):
     """The base of this library's own errors."""
@@ -56,4 +63,6 @@ def call_error(error: Exception) -> CallError:
     from_server = SERVER_HEADER in names or FIRST_RELEASE_REFUSALS.search(text) is not None
     if not from_server and (status := re.search(r"http2 header with status: (\d+)", text)):
         text = f"HTTP {status[1]}, probably from a proxy and not from Sublet"
+    elif not from_server:
+        text = next((f"{advice} ({text})" for words, advice in TLS_ADVICE.items() if words in text), text)
     return CallError(text, error.code(), from_server)

@@ -17,19 +17,19 @@ WATCHER_SECONDS = 0.2
 class Channel:
     """One of gRPC's channels, and so one connection at a time."""
 
-    def __init__(self, endpoint: Endpoint, is_watched: bool) -> None:
-        self.grpc = endpoint.open_channel()
+    def __init__(self, endpoint: Endpoint, has_streams: bool) -> None:
+        self.grpc = endpoint.open_channel(has_streams=has_streams)
         self.dispatch = DispatchServiceStub(self.grpc)
         self.calls = 0
-        #: Whether a connection of its own has ended, or takes no more calls, as after a GOAWAY.
+        #: Whether its connection has ended or takes no more calls, as after a GOAWAY. Only streams need to know.
         self.was_sent_away = False
         self._was_ready = False
-        self._is_watched = is_watched
-        if is_watched:
+        self._has_streams = has_streams
+        if has_streams:
             self.grpc.subscribe(self._note)
 
     def close(self) -> None:
-        if not self._is_watched:
+        if not self._has_streams:
             self.grpc.close()
             return
         self.grpc.unsubscribe(self._note)
@@ -48,10 +48,10 @@ class Channel:
 class Link:
     """Hands out the current channel, which is made at the first call. A retired one closes after its last call."""
 
-    def __init__(self, endpoint: Endpoint, *, is_watched: bool = False) -> None:
+    def __init__(self, endpoint: Endpoint, *, has_streams: bool = False) -> None:
         self.endpoint = endpoint
         self.current: Channel | None = None
-        self._is_watched = is_watched
+        self._has_streams = has_streams
         self._is_closed = False
         self._lock = threading.Lock()
 
@@ -60,7 +60,7 @@ class Link:
             if self._is_closed:
                 raise CallError("this client is closed", grpc.StatusCode.CANCELLED)
             if self.current is None:
-                self.current = Channel(self.endpoint, self._is_watched)
+                self.current = Channel(self.endpoint, self._has_streams)
             self.current.calls += 1
             return self.current
 

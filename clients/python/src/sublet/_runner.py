@@ -107,11 +107,11 @@ class Runner:
     def failed(self, job: Job[Any], failure: Failure) -> None:
         self._reports.tell(Failed(job, failure.error, failure.reason))
 
-    def release(self, leases: Iterable[Held]) -> None:
+    def release(self, leases: Iterable[Held], *, even_if_running: bool = False) -> None:
         """Ends those that no handler has."""
         with self._lock:
             for held in leases:
-                if held.call is None and held.stage != "ended":
+                if held.call is None or even_if_running:
                     self._end(held, RELEASE)
             self._line.drop_ended()
 
@@ -217,6 +217,8 @@ class Runner:
         call.jobs = []
 
     def _end(self, held: Held, verdict: Verdict) -> None:
+        if held.stage == "ended":
+            return
         held.stage, held.verdict = "ended", verdict
         if not self._ended:
             self._loop.post(self._hand_over)

@@ -49,6 +49,12 @@ def stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
         _restore()
 
 
+def is_from_signal(error: BaseException) -> bool:
+    """Whether a signal handler of the program's own raised it, in the middle of whatever was running."""
+    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
+    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
 def run_to_end(main: Callable[[], Coroutine[None, None, None]]) -> None:
     """As `asyncio.run`, but no other task can end it early, or keep it for ever."""
     try:
@@ -83,5 +89,5 @@ def _run_until_done(task: asyncio.Task[None]) -> None:
         except SystemExit as error:
             # asyncio lets it out of any task that a handler has started, and also hands it to that handler.
             frames = traceback.walk_tb(error.__traceback__)
-            if not any(frame.f_code.co_flags & inspect.CO_COROUTINE for frame, _ in frames):
+            if is_from_signal(error) or not any(frame.f_code.co_flags & inspect.CO_COROUTINE for frame, _ in frames):
                 raise

@@ -11,6 +11,7 @@ from ._call import Call, Failure, Handler, failure_of
 from ._options import Settings
 from ._pending import Pending, await_all, pending_of
 from ._runner import Runner
+from ._signals import is_from_signal
 
 #: In one turn of the event loop. With an eager task factory, a start can be the whole job.
 MAX_STARTS_AT_ONCE = 100
@@ -40,6 +41,12 @@ class Tasks:
     def close(self) -> None:
         if not self._bait.done() and not self._loop.is_closed():
             self._bait.set_result(None)
+
+    def when_all_are_cancelled(self, act: Callable[[set[Call]], object]) -> None:
+        """`act` is given the calls that still have a task."""
+        self._canary.add_done_callback(
+            lambda canary: canary.cancelled() and act({call for call, task in self._tasks.items() if not task.done()})
+        )
 
     def summon(self) -> None:
         with contextlib.suppress(RuntimeError):  # The event loop has been closed.
@@ -84,7 +91,7 @@ class Tasks:
         try:
             await await_all(self.invoke(call) if pending is None else pending)
         except BaseException as error:
-            if isinstance(error, KeyboardInterrupt) and self._gets_ctrl_c:
+            if self._ends_the_program(error):
                 self._give_back(call)
                 raise
             failure = failure_of(error)
@@ -92,6 +99,12 @@ class Tasks:
             self._give_back(call)
         else:
             self._finish(call, failure)
+
+    def _ends_the_program(self, error: BaseException) -> bool:
+        """A handler's own `sys.exit` is only a failure of its job."""
+        if isinstance(error, KeyboardInterrupt) and self._gets_ctrl_c:
+            return True
+        return isinstance(error, SystemExit | KeyboardInterrupt) and is_from_signal(error)
 
     def _finish(self, call: Call, failure: Failure | None) -> None:
         self._tasks.pop(call, None)

@@ -10,7 +10,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from ._call import Handler
+from ._call import Call, Handler
 from ._checks import kind_of
 from ._decode import Decode
 from ._engine import Engine
@@ -78,7 +78,10 @@ class Worker:
         engine = self._engine
         tasks = Tasks(self._settings, self._handler, engine.runner, self.stop, handles_signals=handles_signals)
         threads = Threads(engine.runner, tasks, engine.reports)
-        engine.runner.summon = tasks.summon if is_async(self._handler) else threads.summon
+        engine.runner.summon = threads.summon
+        if is_async(self._handler):
+            engine.runner.summon = tasks.summon
+            tasks.when_all_are_cancelled(self._forsake_all_but)
         errors: list[BaseException] = []
 
         def control() -> None:
@@ -134,6 +137,10 @@ class Worker:
 
     def status(self) -> Status:
         return self._engine.status()
+
+    def _forsake_all_but(self, calls: set[Call]) -> None:
+        self.stop()
+        self._engine.loop.post(self._engine.forsake_all_but, calls)
 
     def _end_pauses(self) -> None:
         for paused in list(self._pauses):
