@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/url"
 	"os"
+	"strconv"
 	"strings"
 	"time"
 
@@ -25,7 +26,7 @@ type Connection struct {
 	// Token is the bearer token. Default: $SUBLET_TOKEN.
 	Token string
 	// TokenFunc replaces Token. It is asked before every call, from many goroutines, so it should cache.
-	// It should return when its context ends. A worker tries again after an error.
+	// It should return when its context ends, which is after Silence at the latest. A worker tries again after an error.
 	TokenFunc func(context.Context) (string, error)
 	// TLS is for an https server. Set its Certificates for mutual TLS. Without RootCAs, the CA is in
 	// the file that $SUBLET_CA names, or else among the system's.
@@ -34,7 +35,7 @@ type Connection struct {
 	// Default 15 s, from 5 s to 24 h.
 	Silence time.Duration
 	// HTTPVersion is "2" for gRPC, or "1.1" for the Connect protocol with no Settle stream.
-	// Default "2", from which a worker falls back to "1.1" where that does not pass.
+	// Default "2", from which a worker falls back to "1.1" if that is how the other side answers.
 	HTTPVersion string
 }
 
@@ -50,7 +51,7 @@ func (c Connection) resolve() (wire.Config, error) {
 	if config.URL, err = c.serverURL(); err != nil {
 		return config, err
 	}
-	if config.Token, err = c.tokenSource(); err != nil {
+	if config.Token, err = c.tokenSource(config.Silence); err != nil {
 		return config, err
 	}
 	config.TLS, err = c.tlsConfig(config.URL)
@@ -74,16 +75,19 @@ func (c Connection) serverURL() (*url.URL, error) {
 	if err != nil || server.Hostname() == "" || (server.Scheme != "http" && server.Scheme != "https") {
 		return nil, fmt.Errorf("sublet: %s must be a URL such as %s, not %q", name, defaultServer, given)
 	}
+	if port, err := strconv.ParseUint(server.Port(), 10, 16); server.Port() != "" && (err != nil || port == 0) {
+		return nil, fmt.Errorf("sublet: %s must have a port from 1 to 65535, not %q", name, given)
+	}
 	server.Path, server.RawPath = strings.TrimRight(server.Path, "/"), ""
 	return server, nil
 }
 
-func (c Connection) tokenSource() (func(context.Context) (string, error), error) {
+func (c Connection) tokenSource(patience time.Duration) (func(context.Context) (string, error), error) {
 	if c.TokenFunc != nil {
 		if c.Token != "" {
 			return nil, errors.New("sublet: Token and TokenFunc are both set. Give one")
 		}
-		return wire.Guard(c.TokenFunc), nil
+		return wire.Guard(c.TokenFunc, patience), nil
 	}
 	name, given := "Token", c.Token
 	if given == "" {

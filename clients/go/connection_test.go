@@ -9,9 +9,11 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
+
+	"connectrpc.com/connect"
 
 	"sublet.example/sublet/subletv1"
 )
@@ -107,6 +109,14 @@ func TestAFailingTokenFuncIsOneOutage(t *testing.T) {
 	}
 }
 
+func TestATokenFuncThatHangsIsNamed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		if reason := startOffline(t, Options{}, succeed).saw(t, EventDisconnected, 1)[0].Reason; !strings.Contains(reason, "the TokenFunc gave no token for 15s") {
+			t.Errorf("got %s", reason)
+		}
+	})
+}
+
 func TestRedirectsAreNotFollowed(t *testing.T) {
 	target := newServer(t)
 	proxy := httptest.NewServer(http.RedirectHandler(target.URL, http.StatusTemporaryRedirect))
@@ -117,29 +127,61 @@ func TestRedirectsAreNotFollowed(t *testing.T) {
 	}
 }
 
-func TestCallsBeyondAConnectionsLimitAllGetThrough(t *testing.T) {
-	const calls = 250
+func TestAConnectionThatIsOnlyClosedIsNoReasonToFallBack(t *testing.T) {
 	s := newUnstartedServer(t)
-	s.Config.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: 100}
-	var arrived sync.WaitGroup
-	arrived.Add(calls)
-	s.publish = func(*subletv1.PublishRequest) *subletv1.PublishResponse {
-		arrived.Done()
-		arrived.Wait()
-		return &subletv1.PublishResponse{Results: []*subletv1.PublishResult{{}}}
+	s.Config.Protocols.SetHTTP1(true)
+	var made atomic.Int32
+	s.Config.ConnState = func(conn net.Conn, state http.ConnState) {
+		if state == http.StateNew && made.Add(1) == 1 {
+			conn.Close()
+		}
 	}
 	s.Start()
-	client := connectTo(t, Connection{Server: s.URL})
-	var sent sync.WaitGroup
-	for range calls {
-		sent.Go(func() {
-			if _, err := client.Publish(t.Context(), "t", Message{Value: []byte("v")}); err != nil {
-				t.Error(err)
-				arrived.Done()
+	w := start(t, s, NewWorker, Options{}, succeed)
+	w.saw(t, EventConnected, 1)
+	if proto := s.requests.all()[0].Proto; proto != "HTTP/2.0" || w.events.all()[0].Kind != EventDisconnected {
+		t.Errorf("it used %s, and told %+v", proto, w.events.all())
+	}
+}
+
+func TestAnAnswerThatIsCutOffIsUnavailable(t *testing.T) {
+	for _, c := range []struct {
+		name, version, sent string
+		isAborted           bool
+	}{
+		{"before a message", "2", "", true},
+		{"within a message", "2", "\x00\x00\x00\x00\x09\x01", true},
+		{"by a proxy that ends it cleanly", "2", "\x00\x00\x00\x00\x09\x01", false},
+		{"over HTTP/1.1", "1.1", "\x00", true},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			s := newUnstartedServer(t)
+			s.Config.Protocols.SetHTTP1(true)
+			s.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				w.Header().Set("Content-Type", r.Header.Get("Content-Type"))
+				_, _ = w.Write([]byte(c.sent))
+				w.(http.Flusher).Flush()
+				if c.isAborted {
+					panic(http.ErrAbortHandler)
+				}
+			})
+			s.Start()
+			connection := Connection{Server: s.URL, HTTPVersion: c.version}
+			_, err := connectTo(t, connection).Publish(t.Context(), "t", Message{Value: []byte("v")})
+			event := start(t, s, NewWorker, Options{Connection: connection}, succeed).saw(t, EventDisconnected, 1)[0]
+			if connect.CodeOf(err) != connect.CodeUnavailable || connect.CodeOf(event.Err) != connect.CodeUnavailable {
+				t.Errorf("Publish gave %v, and the worker %v", err, event.Err)
 			}
 		})
 	}
-	sent.Wait()
+}
+
+func TestAPortMustBeInRange(t *testing.T) {
+	for server, isGood := range map[string]bool{"127.0.0.1:99999": false, "http://[::1]:0": false, "127.0.0.1:65535": true, "https://localhost": true} {
+		if _, err := (Connection{Server: server}).resolve(); (err == nil) != isGood || (!isGood && !strings.Contains(err.Error(), "Server must have a port")) {
+			t.Errorf("%s gave %v", server, err)
+		}
+	}
 }
 
 func TestAServerThatIsAwayIsWaitedFor(t *testing.T) {

@@ -28,6 +28,9 @@ const (
 	// EventUnsettled: the server did not take a verdict, so the message will be delivered again.
 	// It has the job, Verb and Reason.
 	EventUnsettled EventKind = "unsettled"
+
+	// eventSlowDrain is only for the log. It has Count handlers.
+	eventSlowDrain EventKind = "slow drain"
 )
 
 // Event is something that has happened to a worker. See [Options.OnEvent].

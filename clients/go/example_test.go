@@ -15,6 +15,7 @@ import (
 func ExampleWork() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
+	context.AfterFunc(ctx, stop)
 	err := sublet.Work(ctx, sublet.Options{Queue: "orders", Concurrency: 32}, func(ctx context.Context, job *sublet.Job) error {
 		fmt.Printf("%s\n", job.Value)
 		return nil

@@ -23,7 +23,9 @@ type heldJob struct {
 	serial uint64
 
 	// call is the handler's call that has the job, if there is one.
-	call       *call
+	call *call
+	// decision is where that call decides for the job. Only a jobRunner sets it.
+	decision   *decision
 	receivedAt time.Duration
 	// renewAt is when to extend the lease next, which leaves time for two more tries.
 	renewAt time.Duration

@@ -57,7 +57,7 @@ func (r *jobRunner) serve() {
 			result := current.end(outcomeOfPanic(recover()))
 			w.mu.Lock()
 			defer w.mu.Unlock()
-			r.conclude(job, current, result)
+			r.conclude(job, result)
 			r.fill()
 		}
 	}()
@@ -66,7 +66,7 @@ func (r *jobRunner) serve() {
 	w.mu.Lock()
 	r.isCalling = false
 	for r.mayStart() {
-		job, current = r.start(&next.call), next
+		job, current = r.start(next), next
 		w.mu.Unlock()
 
 		isInHandler = true
@@ -75,16 +75,16 @@ func (r *jobRunner) serve() {
 		result, next = current.end(result), new(jobCall)
 
 		w.mu.Lock()
-		r.conclude(job, current, result)
+		r.conclude(job, result)
 	}
 	w.mu.Unlock()
 }
 
-func (r *jobRunner) start(c *call) *heldJob {
+func (r *jobRunner) start(c *jobCall) *heldJob {
 	w := r.w
 	job := w.line.start()
-	c.begin(w.values, w.settings.Timeout)
-	job.call = c
+	c.call.begin(w.values, w.settings.Timeout)
+	job.call, job.decision = &c.call, &c.shown.decision
 	w.places.take()
 	if r.pace.interval > 0 {
 		r.pace.count(w.now())
@@ -97,7 +97,7 @@ func (c *jobCall) end(result *outcome) *outcome {
 	return c.call.believe(c.call.end(), result)
 }
 
-func (r *jobRunner) conclude(job *heldJob, c *jobCall, result *outcome) {
+func (r *jobRunner) conclude(job *heldJob, result *outcome) {
 	w := r.w
 	if job.call == nil {
 		w.places.returnedLate()
@@ -106,15 +106,21 @@ func (r *jobRunner) conclude(job *heldJob, c *jobCall, result *outcome) {
 		}
 		return
 	}
-	job.call = nil
 	w.places.free()
-	if decided := c.shown.decision.outcome.Load(); decided != nil {
+	r.endJob(job, result)
+	w.outbox.offer()
+}
+
+// endJob takes a job from its call, and gives it the result unless the handler has decided otherwise.
+func (r *jobRunner) endJob(job *heldJob, result *outcome) {
+	w := r.w
+	if decided := job.decision.outcome.Load(); decided != nil {
 		w.reportFailure(job, result)
 		result = decided
 	}
+	job.call, job.decision = nil, nil
 	w.reportFailure(job, result)
 	w.end(job, result)
-	w.outbox.offer()
 }
 
 func (r *jobRunner) review(now time.Duration) (stuck int) {
@@ -130,13 +136,11 @@ func (r *jobRunner) review(now time.Duration) (stuck int) {
 
 func (r *jobRunner) giveUp(job *heldJob) {
 	w, c := r.w, job.call
-	job.call = nil
+	c.end()
 	if w.places.giveUp() {
 		w.places.free()
 	}
-	result := failedWith(c.limit.cause, c.limit.cause.Error())
-	w.reportFailure(job, result)
-	w.end(job, result)
+	r.endJob(job, failedWith(c.limit.cause, c.limit.cause.Error()))
 }
 
 func (r *jobRunner) followRate(perSecond float64) {

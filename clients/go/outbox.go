@@ -11,7 +11,8 @@ import (
 const (
 	// settlePatience is how long a verdict is tried before it is reported as unsettled.
 	settlePatience = time.Minute
-	maxRequestsOut = 256
+	// maxRequestsOut leaves room for extensions on a connection that they share.
+	maxRequestsOut = wire.RoomForExtensions / 2
 	// maxRequestLeases keeps a request under the server's 8 MiB, even with the longest ids.
 	maxRequestLeases = 10_000
 	// linger is the longest that a verdict waits for others to share its request.

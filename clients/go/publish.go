@@ -9,6 +9,7 @@ import (
 	"unicode/utf8"
 
 	"connectrpc.com/connect"
+	"google.golang.org/protobuf/proto"
 
 	"sublet.example/sublet/subletv1"
 )
@@ -16,6 +17,7 @@ import (
 const (
 	publishTimeout     = 90 * time.Second
 	maxPublishMessages = 100_000
+	maxPublishBytes    = 32 << 20
 )
 
 // PublishResult says what became of one message.
@@ -84,6 +86,9 @@ func (c *Client) publish(ctx context.Context, topic string, messages []Message, 
 			return nil, fmt.Errorf("sublet: messages[%d]: %w", i, err)
 		}
 		request.Messages[i] = messages[i].encode()
+	}
+	if size := proto.Size(request); size > maxPublishBytes {
+		return nil, fmt.Errorf("sublet: the messages take %d bytes, and one call can have at most %d (32 MiB)", size, maxPublishBytes)
 	}
 
 	ctx, cancel := context.WithTimeout(ctx, publishTimeout)

@@ -34,6 +34,15 @@ func TestABadMessageSendsNothing(t *testing.T) {
 	}
 }
 
+func TestTooManyBytesSendNothing(t *testing.T) {
+	s := newServer(t)
+	half := Message{Value: make([]byte, maxPublishBytes/2)}
+	_, err := connectTo(t, Connection{Server: s.URL}).Publish(t.Context(), "t", half, half)
+	if err == nil || !strings.Contains(err.Error(), "32 MiB") || len(s.requests.all()) > 0 {
+		t.Errorf("got %v, after %d requests", err, len(s.requests.all()))
+	}
+}
+
 func TestMessagesOnTheWire(t *testing.T) {
 	at := time.UnixMilli(1_900_000_000_000)
 	for _, c := range []struct {

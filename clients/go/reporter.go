@@ -89,7 +89,7 @@ func (r *reporter) deliver() {
 			r.write(slog.LevelWarn, "events were dropped, because the log or OnEvent is too slow", "count", dropped)
 		}
 		r.log(event)
-		if r.settings.OnEvent != nil {
+		if r.settings.OnEvent != nil && event.Kind != eventSlowDrain {
 			r.settings.OnEvent(event)
 		}
 	}
@@ -129,6 +129,8 @@ func (r *reporter) log(event Event) {
 		r.write(level, "a verdict did not count", append(details, "verb", string(event.Verb))...)
 	case EventStuck:
 		r.logStuck(event.Count)
+	case eventSlowDrain:
+		r.write(slog.LevelInfo, "stopping, and waiting for running handlers", "running", event.Count)
 	case EventIdle:
 	}
 }

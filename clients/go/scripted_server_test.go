@@ -133,6 +133,15 @@ func (s *scriptedServer) Nack(_ context.Context, request *subletv1.NackRequest) 
 	return new(subletv1.NackResponse), nil
 }
 
+func (s *scriptedServer) Extend(context.Context, *subletv1.ExtendRequest) (*subletv1.ExtendResponse, error) {
+	return new(subletv1.ExtendResponse), nil
+}
+
+// calls counts the requests for one method.
+func (s *scriptedServer) calls(method string) int {
+	return len(slices.DeleteFunc(s.requests.all(), func(r *http.Request) bool { return !strings.HasSuffix(r.URL.Path, "/"+method) }))
+}
+
 func (s *scriptedServer) Settle(ctx context.Context, stream *connect.BidiStream[subletv1.SettleRequest, subletv1.SettleResponse]) error {
 	for {
 		request, err := stream.Receive()

@@ -32,15 +32,17 @@ func (c *settleChannel) provenStream() *wire.SettleStream {
 	return c.stream
 }
 
-// reconnected tries a new stream, since the server may be another. The old one would keep its connection.
+// reconnected tries a new stream, since the server may be another, unless one works on the current connection.
 func (c *settleChannel) reconnected() {
-	c.drop()
+	if c.provenStream() == nil || !c.w.intake.endpoint.CanStream() {
+		c.drop()
+	}
 	c.tick(c.w.now())
 }
 
 func (c *settleChannel) drop() {
 	if c.stream != nil {
-		c.stream.End()
+		c.stream.Retire()
 		c.stream = nil
 	}
 }
@@ -52,7 +54,7 @@ func (c *settleChannel) tick(now time.Duration) {
 		return
 	}
 	// A connection that takes no more calls is waiting to be closed.
-	if c.stream != nil && !c.stream.HasEnded() && c.serial != endpoint.Serial() {
+	if c.stream != nil && !c.stream.HasEnded() && c.serial != endpoint.SettleSerial() {
 		c.drop()
 	}
 	if c.stream != nil {
@@ -64,7 +66,7 @@ func (c *settleChannel) tick(now time.Duration) {
 			return
 		}
 	}
-	c.serial, c.triedAt = endpoint.Serial(), now
+	c.serial, c.triedAt = endpoint.SettleSerial(), now
 	c.stream = wire.OpenSettleStream(c.w.life, endpoint.Dispatch, &c.w.tasks)
 }
 

@@ -3,11 +3,16 @@ package sublet
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
+
+	"sublet.example/sublet/internal/lease"
+	"sublet.example/sublet/subletv1"
 )
 
 // watchedWorker is a running worker, with what it has told.
@@ -42,8 +47,39 @@ type testKey struct{}
 // start runs a worker until the test ends. Its context has the value "kept" under testKey.
 func start[H any](t *testing.T, s *scriptedServer, create func(Options, H) (*Worker, error), options Options, handler H) *watchedWorker {
 	t.Helper()
+	options.Connection.Server = s.URL
+	return startWith(t, create, options, handler)
+}
+
+// startOffline is for a synctest bubble. A token that never comes keeps every call off the network, so the clock can be fake.
+func startOffline(t *testing.T, options Options, handler Handler) *watchedWorker {
+	t.Helper()
+	options.Connection.TokenFunc = func(ctx context.Context) (string, error) {
+		<-ctx.Done()
+		return "", ctx.Err()
+	}
+	w := startWith(t, NewWorker, options, handler)
+	synctest.Wait()
+	return w
+}
+
+// hand gives an offline worker some leases, each with its number as its value.
+func (w *watchedWorker) hand(count int) {
+	response := new(subletv1.PullResponse)
+	for i := range count {
+		response.Leases = append(response.Leases, &subletv1.Lease{Value: fmt.Append(nil, i), DurationMs: 600_000})
+	}
+	leases, _ := lease.AppendAll(nil, response)
+	w.mu.Lock()
+	w.receive(response, jobsFor(leases), true)
+	w.mu.Unlock()
+	synctest.Wait()
+}
+
+func startWith[H any](t *testing.T, create func(Options, H) (*Worker, error), options Options, handler H) *watchedWorker {
+	t.Helper()
 	w := new(watchedWorker)
-	options.Queue, options.Connection.Server, options.Logger = "q", s.URL, slog.New(slog.NewTextHandler(w, nil))
+	options.Queue, options.Logger = "q", slog.New(slog.NewTextHandler(w, nil))
 	if options.OnEvent == nil {
 		options.OnEvent = w.events.add
 	}

@@ -11,6 +11,9 @@ import (
 	"sublet.example/sublet/subletv1"
 )
 
+// A drain that has waited this long for handlers says so.
+const slowDrainAfter = 3 * time.Second
+
 // A Worker takes messages from one queue, and gives each to its handler. It is running or paused, then
 // stopping, then stopped. Only a running one takes messages, but in every state the jobs that have started
 // get their extensions and verdicts. Its methods may be called from any goroutine, a handler's included.
@@ -148,7 +151,12 @@ func (w *Worker) refused(err error) {
 func (w *Worker) drain() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	tellsAt := w.now() + slowDrainAfter
 	for givesUpAt := never; len(w.held) > 0; w.pass(minTick) {
+		if w.now() >= tellsAt && w.places.taken > 0 {
+			tellsAt = never
+			w.reporter.tell(Event{Kind: eventSlowDrain, Count: w.places.taken})
+		}
 		if w.held.countLive() > 0 {
 			givesUpAt = never
 		} else if givesUpAt = min(givesUpAt, w.now()+windDown); w.now() >= givesUpAt {

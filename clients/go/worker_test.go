@@ -7,9 +7,11 @@ import (
 	"net"
 	"net/http"
 	"runtime"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"connectrpc.com/connect"
@@ -41,6 +43,59 @@ func TestDrainKeepsTheHandlersContext(t *testing.T) {
 	}
 	if err := w.Run(t.Context()); err == nil {
 		t.Error("it ran twice")
+	}
+}
+
+func TestOnlyASlowDrainIsLoggedAndOnlyOnce(t *testing.T) {
+	for takes, want := range map[time.Duration]int{slowDrainAfter / 2: 0, 4 * slowDrainAfter: 1} {
+		synctest.Test(t, func(t *testing.T) {
+			w := startOffline(t, Options{}, func(context.Context, *Job) error {
+				time.Sleep(takes)
+				return nil
+			})
+			w.hand(1)
+			w.stop()
+			if log := w.logged(); strings.Count(log, "waiting for running handlers") != want {
+				t.Errorf("after %v, the log is %s", takes, log)
+			}
+			if slices.ContainsFunc(w.events.all(), func(event Event) bool { return event.Kind == eventSlowDrain }) {
+				t.Error("OnEvent was told")
+			}
+		})
+	}
+}
+
+func TestAHandlerThatIsGivenUpKeepsOnlyItsEarlierDecision(t *testing.T) {
+	for when, want := range map[string]Verb{"before": VerbReject, "after": VerbRetry, "after, with its lease lost": VerbRelease} {
+		synctest.Test(t, func(t *testing.T) {
+			gate, open := newGate(t)
+			var isDecided bool
+			w := startOffline(t, Options{Timeout: time.Second}, func(_ context.Context, job *Job) error {
+				if when == "before" {
+					job.Decide(Reject(nil))
+				}
+				<-gate
+				job.Decide(nil)
+				_, isDecided = job.Decision()
+				return nil
+			})
+			w.hand(1)
+			w.mu.Lock()
+			w.outbox.hold(true)
+			if want == VerbRelease {
+				w.keeper.lose(w.held[0], "a test")
+			}
+			w.mu.Unlock()
+			until(t, func() bool { return w.Status().Abandoned == 1 })
+			open()
+			until(t, func() bool { return w.Status().Abandoned == 0 })
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			if queue := w.outbox.queue; len(queue) != 1 || queue[0].verdict.Verb != want || isDecided != (when == "before") {
+				t.Errorf("deciding %s gave %d verdicts, the first %+v, and Decision %v", when, len(queue), queue[0].verdict, isDecided)
+			}
+			w.outbox.hold(false)
+		})
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"connectrpc.com/connect"
@@ -18,7 +19,7 @@ import (
 	"sublet.example/sublet/subletv1"
 )
 
-// maxTries bounds the connections that one call waits for before it has been sent.
+// maxTries bounds the connections that one call has its turn on before it has been sent.
 const maxTries = 3
 
 var errClosed = errors.New("the client is closed")
@@ -37,24 +38,30 @@ type Config struct {
 	HTTP1 bool
 }
 
-// Endpoint has the generated clients for one server. One session takes their calls, while earlier
-// sessions finish those that they have. It connects at the first call.
+// Endpoint has the generated clients for one server. One session takes the calls of each lane, while
+// earlier sessions finish those that they have. It connects at the first call.
 type Endpoint struct {
 	Dispatch subletv1.DispatchServiceClient
 	Admin    subletv1.AdminServiceClient
 
 	config Config
+	// streamLimit is the latest that the main lane has been told.
+	streamLimit atomic.Int64
 
 	mu       sync.Mutex
-	current  *session
+	current  [laneCount]*session
 	sessions map[*session]struct{}
-	made     int
+	made     [laneCount]int
 	isClosed bool
 }
 
 // NewEndpoint makes no connection yet.
 func NewEndpoint(config Config) *Endpoint {
 	e := &Endpoint{config: config, sessions: map[*session]struct{}{}}
+	e.streamLimit.Store(defaultStreamLimit)
+	if config.HTTP1 {
+		e.streamLimit.Store(maxHTTP1Conns)
+	}
 	options := []connect.ClientOption{
 		connect.WithAcceptCompression("gzip", nil, nil),
 		// Above any message that Kafka can hold.
@@ -79,13 +86,17 @@ func (e *Endpoint) Do(request *http.Request) (*http.Response, error) {
 	if err := e.authorize(request); err != nil {
 		return nil, err
 	}
-	for range maxTries {
-		s, err := e.session()
+	for tries := 0; tries < maxTries; {
+		s, err := e.session(e.laneFor(request.URL.Path))
 		if err != nil {
 			return nil, err
 		}
 		response, err := s.roundTrip(request)
+		if errors.Is(err, errNoTurn) {
+			continue
+		}
 		if errors.Is(err, errNotSent) {
+			tries++
 			continue
 		}
 		if err != nil {
@@ -100,22 +111,30 @@ func (e *Endpoint) Do(request *http.Request) (*http.Response, error) {
 	return nil, fmt.Errorf("%d connections in a row ended before they took the call", maxTries)
 }
 
-// Serial is the number of the session that the next call will use.
-func (e *Endpoint) Serial() int {
+func (e *Endpoint) laneFor(path string) lane {
+	return laneFor(path, int(e.streamLimit.Load()))
+}
+
+// SettleSerial tells the session that the next Settle stream will use from all others.
+func (e *Endpoint) SettleSerial() int {
+	l := e.laneFor(subletv1.DispatchServiceSettleProcedure)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.current != nil && e.current.takesCalls() {
-		return e.made
+	number := e.made[l]
+	if e.current[l] == nil || !e.current[l].takesCalls() {
+		number++
 	}
-	return e.made + 1
+	return number*int(laneCount) + int(l)
 }
 
 // Renew gives the next call a new connection, which may reach another proxy or replica. Calls under way go on.
 func (e *Endpoint) Renew() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.current != nil {
-		e.current.retire()
+	for _, s := range e.current {
+		if s != nil {
+			s.retire()
+		}
 	}
 }
 
@@ -125,26 +144,31 @@ func (e *Endpoint) Close() {
 	defer e.mu.Unlock()
 	e.isClosed = true
 	for s := range e.sessions {
+		s.retire()
 		s.end()
 	}
 	clear(e.sessions)
 }
 
-func (e *Endpoint) session() (*session, error) {
+func (e *Endpoint) session(l lane) (*session, error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.isClosed {
 		return nil, connect.NewError(connect.CodeCanceled, errClosed)
 	}
-	if e.current == nil || !e.current.takesCalls() {
+	if e.current[l] == nil || !e.current[l].takesCalls() {
 		for s := range e.sessions {
 			if s.life.Err() != nil {
 				delete(e.sessions, s)
 			}
 		}
-		e.current = newSession(e.config)
-		e.sessions[e.current] = struct{}{}
-		e.made++
+		e.current[l] = newSession(e.config, func(limit int) {
+			if l == laneMain {
+				e.streamLimit.Store(int64(limit))
+			}
+		})
+		e.sessions[e.current[l]] = struct{}{}
+		e.made[l]++
 	}
-	return e.current, nil
+	return e.current[l], nil
 }

@@ -3,7 +3,10 @@ package wire
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"math"
 	"net"
+	"sync/atomic"
 )
 
 const (
@@ -14,23 +17,32 @@ const (
 	frameGoAway   = 7
 
 	codeProtocolError = 1
+
+	settingBytes       = 6
+	settingStreamLimit = 3
+	// defaultStreamLimit is what net/http allows itself with a peer that names no limit.
+	defaultStreamLimit = 1000
 )
 
 // frameWatch follows the frames that a peer sends, for what net/http keeps to itself: whether the peer
-// speaks HTTP/2 at all, whether it has asked for calls to go elsewhere, and why it has reset a stream.
+// speaks HTTP/2 at all, how many streams it allows, whether it has asked for calls to go elsewhere, and
+// why it has reset a stream.
 type frameWatch struct {
 	net.Conn
 	socket  *socket
 	session *session
 	frames  frameScanner
-	isOpen  bool
+	isOpen  atomic.Bool
+	// limit is the one that the session was told last.
+	limit int
 }
 
 func (w *frameWatch) Read(bytes []byte) (int, error) {
 	// When net/http asks for more, it has applied the settings, with their limit on streams.
-	if w.frames.hasSettings && !w.isOpen {
-		w.isOpen = true
-		w.session.opened()
+	if limit := w.frames.streamLimit; limit != w.limit && w.frames.settingsLeft == 0 {
+		w.limit = limit
+		w.isOpen.Store(true)
+		w.session.opened(limit)
 	}
 	count, err := w.Conn.Read(bytes)
 	found, scanErr := w.frames.scan(bytes[:count])
@@ -39,21 +51,32 @@ func (w *frameWatch) Read(bytes []byte) (int, error) {
 	} else if count > 0 && w.frames.hasSettings {
 		w.session.heard(found)
 	}
-	// net/http closes a connection that it has made and does not need. That is no failure of the session.
+	// net/http closes a connection that is idle. That is no failure of the session.
 	if err == nil || errors.Is(err, net.ErrClosed) {
 		return count, err
 	}
-	if w.frames.hasSettings || errors.As(err, new(SilenceError)) {
+	if w.frames.hasSettings || scanErr != nil || errors.As(err, new(SilenceError)) {
 		w.session.failed(err)
 	} else {
-		w.session.failed(noHTTP2(err))
+		w.session.failed(endedEarly(err))
 	}
 	w.socket.Close()
 	return count, err
 }
 
+// Write leaves it to Read to fail a new connection. A peer can answer in HTTP/1.1 and hang up while
+// the first call is still being written, and only that answer shows what is wrong.
+func (w *frameWatch) Write(bytes []byte) (int, error) {
+	count, err := w.Conn.Write(bytes)
+	if err != nil && !w.isOpen.Load() {
+		return len(bytes), nil
+	}
+	return count, err
+}
+
 // Close says no goodbye in TLS, which could wait for seconds on a dead path.
 func (w *frameWatch) Close() error {
+	w.session.retire()
 	return w.socket.Close()
 }
 
@@ -71,10 +94,28 @@ type frameScanner struct {
 	filled      int
 	payloadLeft int
 	hasSettings bool
+	// settingsLeft stands in for payloadLeft in a SETTINGS frame, and setting has the last bytes of that.
+	settingsLeft int
+	setting      uint64
+	// streamLimit is at least 1 once there are settings.
+	streamLimit int
+}
+
+func (f *frameScanner) scanSetting(next byte) {
+	f.setting = f.setting<<8 | uint64(next)
+	f.settingsLeft--
+	if f.settingsLeft%settingBytes == 0 && uint16(f.setting>>32) == settingStreamLimit {
+		f.streamLimit = int(min(max(1, uint32(f.setting)), math.MaxInt32))
+	}
 }
 
 func (f *frameScanner) scan(bytes []byte) (found news, err error) {
 	for len(bytes) > 0 {
+		if f.settingsLeft > 0 {
+			f.scanSetting(bytes[0])
+			bytes = bytes[1:]
+			continue
+		}
 		if f.payloadLeft > 0 {
 			skipped := min(f.payloadLeft, len(bytes))
 			f.payloadLeft, bytes = f.payloadLeft-skipped, bytes[skipped:]
@@ -87,10 +128,16 @@ func (f *frameScanner) scan(bytes []byte) (found news, err error) {
 			continue
 		}
 		if !f.hasSettings && kind != frameSettings {
-			return news{}, errors.New("its first words were no SETTINGS frame")
+			return news{}, fmt.Errorf("%w: its first words were no SETTINGS frame", ErrNoHTTP2)
+		}
+		if !f.hasSettings {
+			f.streamLimit = defaultStreamLimit
 		}
 		length := int(binary.BigEndian.Uint32(f.head[:]) >> 8)
 		f.hasSettings, f.payloadLeft, f.filled = true, length-(f.filled-frameHeadBytes), 0
+		if kind == frameSettings {
+			f.settingsLeft, f.payloadLeft = length, 0
+		}
 		found.isGoAway = found.isGoAway || kind == frameGoAway
 		if kind == frameReset && binary.BigEndian.Uint32(f.head[frameHeadBytes:]) == codeProtocolError {
 			found.isProtocolError = true

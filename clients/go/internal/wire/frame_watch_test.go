@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"testing"
 )
@@ -33,8 +34,25 @@ func TestGoAwayIsFoundInAnyPieces(t *testing.T) {
 	}
 }
 
+func TestTheStreamLimitIsFoundInAnyPieces(t *testing.T) {
+	settings := append(frame(frameSettings, 12)[:frameHeadBytes], 0, settingStreamLimit, 0, 0, 1, 2, 0, 4, 0, 3, 0, 0)
+	for want, frames := range map[int][]byte{258: slices.Concat(settings, frame(frameSettings, 0)), defaultStreamLimit: frame(frameSettings, 6)} {
+		for _, size := range []int{1, 5, 100} {
+			var scanner frameScanner
+			for piece := range slices.Chunk(frames, size) {
+				if _, err := scanner.scan(piece); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if scanner.streamLimit != want {
+				t.Errorf("in pieces of %d: got %d, want %d", size, scanner.streamLimit, want)
+			}
+		}
+	}
+}
+
 func TestHTTP1IsNoFrame(t *testing.T) {
-	if _, err := new(frameScanner).scan([]byte("HTTP/1.1 400 Bad Request\r\n")); err == nil {
+	if _, err := new(frameScanner).scan([]byte("HTTP/1.1 400 Bad Request\r\n")); !errors.Is(err, ErrNoHTTP2) {
 		t.Error("it was taken for HTTP/2")
 	}
 }

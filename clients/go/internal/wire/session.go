@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,18 +16,30 @@ const (
 	// After this long with no word, a connection must show a sign of life before it gets another call.
 	trustedFor    = time.Second
 	checkPatience = 1500 * time.Millisecond
+	// net/http counts a cancelled call, or a check, for a little longer than a room does. A call then tries
+	// again at this pace, and gives the connection up if it stays full for longer than a check can last.
+	fullRetry    = 5 * time.Millisecond
+	fullPatience = 2 * checkPatience
 )
 
-// ErrNoHTTP2 means that something is listening, but does not speak HTTP/2, as with many proxies.
+// ErrNoHTTP2 means that the peer has answered in another protocol, as many proxies do. One that only
+// closes the connection has shown nothing: a balancer does that while its server is away.
 var ErrNoHTTP2 = errors.New("the other side did not answer in HTTP/2")
 
-var errNotSent = errors.New("the call has not been sent, and needs another connection")
+var (
+	errNotSent = errors.New("the call has not been sent, and needs another connection")
+	errNoTurn  = errors.New("the connection was retired while the call waited for room")
+)
 
-// A session is one HTTP/2 connection, with more only for calls beyond the peer's limit on streams, or
-// a pool of HTTP/1.1 connections. It takes calls until it is retired, and ends with the last of them.
+// A session is one HTTP/2 connection, or a pool of HTTP/1.1 connections. It takes calls until it is
+// retired, and ends with the last of them.
 type session struct {
 	config    Config
 	transport *http.Transport
+	hasDialed atomic.Bool
+	room      room
+	// onLimit is told the peer's limit on streams.
+	onLimit func(int)
 	// life ends with the session, and closes its connections.
 	life context.Context
 	end  context.CancelFunc
@@ -43,8 +57,13 @@ type session struct {
 	checked chan struct{}
 }
 
-func newSession(config Config) *session {
-	s := &session{config: config}
+func newSession(config Config, onLimit func(int)) *session {
+	s := &session{config: config, onLimit: onLimit}
+	// The first call makes the connection, and the others wait to learn its limit.
+	s.room.limit = 1
+	if config.HTTP1 {
+		s.room.limit = maxHTTP1Conns
+	}
 	s.life, s.end = context.WithCancel(context.Background())
 	s.transport = s.newTransport()
 	return s
@@ -56,44 +75,79 @@ func (s *session) takesCalls() bool {
 	return !s.isRetired
 }
 
+// roundTrip leaves the request fit for another session if it gives errNotSent or errNoTurn.
 func (s *session) roundTrip(request *http.Request) (*http.Response, error) {
 	ctx := request.Context()
-	if err := s.admit(ctx); err != nil {
+	hasWaited, err := s.room.enter(ctx)
+	if err != nil {
 		return nil, err
 	}
-	if rewind := request.GetBody; rewind != nil && !s.config.HTTP1 {
-		// net/http repeats a call that the peer has refused unread. It would also do so after a protocol
-		// error, when the call may have been carried out.
-		request.GetBody = func() (io.ReadCloser, error) {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			if s.hasProtocolError {
-				return nil, errors.New("the stream was reset")
-			}
-			return rewind()
+	if err := s.admit(ctx); err != nil {
+		if hasWaited && errors.Is(err, errNotSent) {
+			err = errNoTurn
 		}
+		return nil, err
 	}
-	response, err := s.transport.RoundTrip(request)
+	response, err := s.send(request)
 	if err != nil {
 		err = s.explain(ctx, err)
 		s.leave()
 		return nil, err
 	}
-	response.Body = newBody(ctx, response.Body, s.leave)
+	response.Body = newBody(ctx, response, s.leave)
 	return response, nil
 }
 
-// admit counts a call, once the connection can be trusted with it. The first call makes the connection,
-// and the others wait for that, so that they share it.
+// send tries again while net/http has no stream for the call.
+func (s *session) send(request *http.Request) (*http.Response, error) {
+	for waited := time.Duration(0); ; waited += fullRetry {
+		response, err := s.transport.RoundTrip(s.guardRepeats(request))
+		if !errors.Is(err, errFull) {
+			return response, err
+		}
+		if request.Body != nil && request.Body != http.NoBody {
+			// net/http has closed it, and that of a two-way stream cannot be had again.
+			if request.GetBody == nil {
+				return nil, err
+			}
+			if request.Body, err = request.GetBody(); err != nil {
+				return nil, err
+			}
+		}
+		if waited >= fullPatience {
+			s.retire()
+		}
+		if !s.takesCalls() {
+			return nil, errNotSent
+		}
+		time.Sleep(fullRetry)
+	}
+}
+
+// guardRepeats lets net/http repeat a call that the peer has refused unread. It would also do so after
+// a protocol error, when the call may have been carried out.
+func (s *session) guardRepeats(request *http.Request) *http.Request {
+	if request.GetBody == nil || s.config.HTTP1 {
+		return request
+	}
+	guarded := *request
+	guarded.GetBody = func() (io.ReadCloser, error) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.hasProtocolError {
+			return nil, errors.New("the stream was reset")
+		}
+		return request.GetBody()
+	}
+	return &guarded
+}
+
+// admit counts a call that has room, once the connection can be trusted with it. A check uses that room meanwhile.
 func (s *session) admit(ctx context.Context) error {
 	s.mu.Lock()
 	s.calls++
-	if !s.isRetired && !s.config.HTTP1 && s.checked == nil && time.Since(s.heardAt) >= trustedFor {
+	if s.isOpen && !s.isRetired && s.checked == nil && time.Since(s.heardAt) >= trustedFor {
 		s.checked = make(chan struct{})
-		if !s.isOpen {
-			s.mu.Unlock()
-			return nil
-		}
 		go s.check(s.checked)
 	}
 	checked := s.checked
@@ -125,7 +179,7 @@ func (s *session) check(checked <-chan struct{}) {
 	ctx, cancel := context.WithTimeout(s.life, checkPatience)
 	defer cancel()
 	request := &http.Request{Method: http.MethodHead, URL: s.config.URL.JoinPath("healthz"), Header: http.Header{}}
-	if response, err := s.transport.RoundTrip(request.WithContext(ctx)); err == nil {
+	if response, err := s.send(request.WithContext(ctx)); err == nil {
 		response.Body.Close()
 	}
 	select {
@@ -144,7 +198,7 @@ func (s *session) explain(ctx context.Context, err error) error {
 	}
 	if ctx.Err() == nil {
 		if s.failure == nil {
-			s.failure = noHTTP2(err)
+			s.failure = endedEarly(err)
 		}
 		err = s.failure
 	}
@@ -152,12 +206,13 @@ func (s *session) explain(ctx context.Context, err error) error {
 	return err
 }
 
-func noHTTP2(cause error) error {
+func endedEarly(cause error) error {
 	// Not wrapped, because Connect takes an io.EOF for the end of a stream.
-	return fmt.Errorf("%w (%v)", ErrNoHTTP2, cause)
+	return fmt.Errorf("the connection ended before any answer in HTTP/2 (%v)", cause)
 }
 
 func (s *session) leave() {
+	s.room.leave()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.calls--
@@ -174,6 +229,8 @@ func (s *session) retire() {
 
 func (s *session) retireLocked() {
 	s.isRetired = true
+	// Those that wait go on to find that out.
+	s.room.setLimit(math.MaxInt)
 	s.endCheck()
 	if s.calls == 0 {
 		s.end()
@@ -202,12 +259,16 @@ func (s *session) heard(found news) {
 	}
 }
 
-// opened notes that a connection is ready for any number of calls.
-func (s *session) opened() {
+// opened notes that the connection is ready for this many calls at once. The peer can change that later.
+func (s *session) opened(limit int) {
+	s.onLimit(limit)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.isOpen, s.heardAt = true, time.Now()
 	s.endCheck()
+	if !s.isRetired {
+		s.room.setLimit(limit)
+	}
 }
 
 // failed notes that a connection could not be made, or has ended.

@@ -35,6 +35,7 @@ type SettleStream struct {
 	lastID     uint64
 	quietBeats int
 	isProbing  bool
+	isRetired  bool
 }
 
 type waiter struct {
@@ -60,8 +61,16 @@ func (s *SettleStream) IsProven() bool { return s.isProven.Load() }
 // HasEnded reports whether the stream has failed, or been ended.
 func (s *SettleStream) HasEnded() bool { return s.ctx.Err() != nil }
 
-// End fails the requests that are out.
-func (s *SettleStream) End() { s.end() }
+// Retire ends the stream once the requests that are out have their answers, or have waited too long.
+// A nack that had to be sent again would be refused, although it had counted.
+func (s *SettleStream) Retire() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.isRetired = true
+	if len(s.waiters) == 0 || !s.IsProven() {
+		s.end()
+	}
+}
 
 // Send sets the request's id, and waits for its answer. It gives nil if the stream ends first.
 func (s *SettleStream) Send(request *subletv1.SettleRequest) *subletv1.SettleResponse {
@@ -84,6 +93,12 @@ func (s *SettleStream) Send(request *subletv1.SettleRequest) *subletv1.SettleRes
 	case response := <-answer:
 		return response
 	case <-s.ctx.Done():
+	}
+	// The last answer comes just before the end.
+	select {
+	case response := <-answer:
+		return response
+	default:
 		return nil
 	}
 }
@@ -106,6 +121,9 @@ func (s *SettleStream) read(dispatch subletv1.DispatchServiceClient) {
 		if waiter, ok := s.waiters[response.RequestId]; ok {
 			delete(s.waiters, response.RequestId)
 			waiter.answer <- response
+		}
+		if s.isRetired && len(s.waiters) == 0 {
+			s.end()
 		}
 		s.mu.Unlock()
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"time"
 
 	"connectrpc.com/connect"
 )
@@ -22,12 +23,16 @@ func CleanToken(token string) (string, error) {
 }
 
 // Guard wraps the user's function for tokens, so that a call survives one that panics or never answers.
-func Guard(ask func(context.Context) (string, error)) func(context.Context) (string, error) {
+// It waits for patience at most, so that the wait is not taken for the server's silence.
+func Guard(ask func(context.Context) (string, error), patience time.Duration) func(context.Context) (string, error) {
 	type answer struct {
 		token string
 		err   error
 	}
+	tooSlow := fmt.Errorf("the TokenFunc gave no token for %v", patience)
 	return func(ctx context.Context) (string, error) {
+		ctx, cancel := context.WithTimeoutCause(ctx, patience, tooSlow)
+		defer cancel()
 		answered := make(chan answer, 1)
 		go func() {
 			given := answer{err: errors.New("the TokenFunc panicked")}
@@ -44,10 +49,12 @@ func Guard(ask func(context.Context) (string, error)) func(context.Context) (str
 		}()
 		select {
 		case given := <-answered:
-			return given.token, given.err
+			if ctx.Err() == nil {
+				return given.token, given.err
+			}
 		case <-ctx.Done():
-			return "", ctx.Err()
 		}
+		return "", context.Cause(ctx)
 	}
 }
 

@@ -3,6 +3,7 @@ package wire
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -12,9 +13,9 @@ import (
 const (
 	maxIdleHTTP2 = 90 * time.Second
 	// Under the 5 s after which Node, and so the server, drops an idle connection.
-	maxIdleHTTP1      = 4 * time.Second
-	maxIdleHTTP1Conns = 64
-	maxHeaderBytes    = 64 << 10
+	maxIdleHTTP1   = 4 * time.Second
+	maxHTTP1Conns  = 64
+	maxHeaderBytes = 64 << 10
 	// A connection's own watch decides when it is dead, since a ping's answer can wait behind a large message.
 	pingPatience = 365 * 24 * time.Hour
 )
@@ -30,7 +31,7 @@ func (s *session) newTransport() *http.Transport {
 	if s.config.HTTP1 {
 		transport.Protocols.SetHTTP1(true)
 		transport.IdleConnTimeout = maxIdleHTTP1
-		transport.MaxIdleConnsPerHost = maxIdleHTTP1Conns
+		transport.MaxConnsPerHost, transport.MaxIdleConnsPerHost = maxHTTP1Conns, maxHTTP1Conns
 		return transport
 	}
 	// dial does the TLS, so that it can watch the frames inside. To net/http, every connection is plain.
@@ -40,8 +41,21 @@ func (s *session) newTransport() *http.Transport {
 	return transport
 }
 
+var errFull = errors.New("the connection has no room for the call")
+
+// noConn is what net/http gets when it asks for a session's second HTTP/2 connection. It goes back to the
+// first if that has room by now, and else fails the call, unsent, with errFull. After an error from the
+// dial itself, it would never look at the first again.
+type noConn struct{ net.Conn }
+
+func (noConn) Write([]byte) (int, error) { return 0, errFull }
+
 // dial makes a connection that lasts no longer than the session.
 func (s *session) dial(_ context.Context, network, address string) (net.Conn, error) {
+	if !s.config.HTTP1 && s.hasDialed.Swap(true) {
+		unused, _ := net.Pipe()
+		return noConn{unused}, nil
+	}
 	ctx, cancel := context.WithTimeout(s.life, s.config.Silence)
 	defer cancel()
 	conn, err := s.connect(ctx, network, address)
