@@ -50,7 +50,7 @@ export const LIBRARY_CASES: Readonly<Record<string, Case>> = {
   libraries: {
     title: "Libraries, 100 B, no work",
     bases: {
-      "Go, WorkBatch": ["TypeScript"],
+      "unary example": [],
       "Python, 32 threads": ["unary example"],
       "Python, 32 tasks": ["unary example"],
       "Python, 1,000 tasks": ["unary example"],
