@@ -150,3 +150,23 @@ func TestStreamsAndVerdictsCannotStarveExtensions(t *testing.T) {
 		})
 	}
 }
+
+func TestASettleStreamWaitsForTheRoomOfOneThatWasCancelled(t *testing.T) {
+	s, _ := newLimitedServer(t, 1)
+	s.Start()
+	client := connectTo(t, Connection{Server: s.URL})
+	publishAtOnce(t, client, 1)
+	for range 40 {
+		ctx, cancel := context.WithCancel(t.Context())
+		stream, err := client.Dispatch.Settle(ctx)
+		if err == nil {
+			extend := &subletv1.SettleRequest_Extend{Extend: new(subletv1.ExtendRequest)}
+			_ = stream.Send(&subletv1.SettleRequest{Settlement: extend}) // Receive has its error.
+			_, err = stream.Receive()
+		}
+		cancel()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+}

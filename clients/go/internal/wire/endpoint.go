@@ -20,7 +20,8 @@ import (
 )
 
 // maxTries bounds the connections that one call has its turn on before it has been sent.
-const maxTries = 3
+// A peer that sends its callers away often can take several from one call among many.
+const maxTries = 20
 
 var errClosed = errors.New("the client is closed")
 
@@ -96,6 +97,7 @@ func (e *Endpoint) Do(request *http.Request) (*http.Response, error) {
 			continue
 		}
 		if errors.Is(err, errNotSent) {
+			time.Sleep(time.Duration(tries) * time.Millisecond)
 			tries++
 			continue
 		}

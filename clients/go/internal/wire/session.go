@@ -20,6 +20,9 @@ const (
 	// again at this pace, and gives the connection up if it stays full for longer than a check can last.
 	fullRetry    = 5 * time.Millisecond
 	fullPatience = 2 * checkPatience
+	// A connection that is being made outlasts its callers for this long. An extension can have only 1 s,
+	// and would otherwise start a slow connection afresh each time.
+	openingPatience = 3 * time.Second
 )
 
 // ErrNoHTTP2 means that the peer has answered in another protocol, as many proxies do. One that only
@@ -36,6 +39,7 @@ var (
 type session struct {
 	config    Config
 	transport *http.Transport
+	madeAt    time.Time
 	hasDialed atomic.Bool
 	room      room
 	// onLimit is told the peer's limit on streams.
@@ -58,7 +62,7 @@ type session struct {
 }
 
 func newSession(config Config, onLimit func(int)) *session {
-	s := &session{config: config, onLimit: onLimit}
+	s := &session{config: config, madeAt: time.Now(), onLimit: onLimit}
 	// The first call makes the connection, and the others wait to learn its limit.
 	s.room.limit = 1
 	if config.HTTP1 {
@@ -101,15 +105,13 @@ func (s *session) roundTrip(request *http.Request) (*http.Response, error) {
 // send tries again while net/http has no stream for the call.
 func (s *session) send(request *http.Request) (*http.Response, error) {
 	for waited := time.Duration(0); ; waited += fullRetry {
-		response, err := s.transport.RoundTrip(s.guardRepeats(request))
-		if !errors.Is(err, errFull) {
+		try, kept := keepBody(s.guardRepeats(request))
+		response, err := s.transport.RoundTrip(try)
+		if !kept.takeBack(errors.Is(err, errFull)) {
 			return response, err
 		}
-		if request.Body != nil && request.Body != http.NoBody {
-			// net/http has closed it, and that of a two-way stream cannot be had again.
-			if request.GetBody == nil {
-				return nil, err
-			}
+		if request.GetBody != nil {
+			// net/http has closed the last.
 			if request.Body, err = request.GetBody(); err != nil {
 				return nil, err
 			}
@@ -178,7 +180,10 @@ func (s *session) admit(ctx context.Context) error {
 func (s *session) check(checked <-chan struct{}) {
 	ctx, cancel := context.WithTimeout(s.life, checkPatience)
 	defer cancel()
-	request := &http.Request{Method: http.MethodHead, URL: s.config.URL.JoinPath("healthz"), Header: http.Header{}}
+	// JoinPath would leave a URL that has no path without its first slash.
+	health := *s.config.URL
+	health.Path += "/healthz"
+	request := &http.Request{Method: http.MethodHead, URL: &health, Header: http.Header{}}
 	if response, err := s.send(request.WithContext(ctx)); err == nil {
 		response.Body.Close()
 	}
@@ -201,6 +206,8 @@ func (s *session) explain(ctx context.Context, err error) error {
 			s.failure = endedEarly(err)
 		}
 		err = s.failure
+	} else if time.Since(s.madeAt) < openingPatience {
+		return err
 	}
 	s.retireLocked()
 	return err
