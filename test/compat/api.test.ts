@@ -17,6 +17,17 @@ const TRANSPORTS = {
   "Connect with JSON": (options) => createConnectTransport({ ...options, httpVersion: "2", useBinaryFormat: false }),
 } satisfies Record<string, typeof createGrpcTransport>;
 
+/**
+ * Options that the first release left unset. Java's name what protoc chose without them. Go's generator needed a
+ * package from its user, which still wins over this one.
+ */
+const HARMLESS = [
+  /"go_package" changed from "" to /,
+  /"java_package" changed from "" to "sublet\.v1"/,
+  /admin\.proto.*"java_outer_classname" changed from "" to "Admin"/,
+  /dispatch\.proto.*"java_outer_classname" changed from "" to "Dispatch"/,
+];
+
 async function* streamOf<T>(...items: T[]) {
   yield* items;
 }
@@ -46,7 +57,9 @@ describe.each(RELEASES)("the API of $version", (named) => {
   test("buf finds no breaking change to its protos", async () => {
     const args = ["--no-install", "buf", "breaking", "proto", "--against", release.path("proto")];
     const result = await run("npx", args, { cwd: ROOT }).catch((error) => error);
-    expect({ code: result.code ?? 0, findings: result.stdout }, result.stderr).toEqual({ code: 0, findings: "" });
+    const findings = result.stdout.split("\n").filter(Boolean);
+    expect(result.code ?? 0, result.stderr).toBe(findings.length > 0 ? 100 : 0);
+    expect(findings.filter((line) => !HARMLESS.some((words) => words.test(line)))).toEqual([]);
   });
 
   test.each(Object.entries(TRANSPORTS))("its generated clients call every RPC over %s", async (_, createTransport) => {
