@@ -1,30 +1,19 @@
-import { type ChildProcess, spawn } from "node:child_process";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { createInterface } from "node:readline";
-import { tether } from "../src/dev/tether.js";
 import type { Program } from "../test/support/toolchains.js";
+import { LinePeer, RUN_TIMEOUT_MS } from "./rig.js";
 import type { Task, TaskResult } from "./task.js";
 
-const RUN_TIMEOUT_MS = 900_000;
-
-/** One of the programs in workers/, which answer each line of JSON with another. They can only drain a queue. */
-export class ForeignConsumer {
-  readonly child: ChildProcess;
-  private readonly lines: AsyncIterator<string>;
-  private readonly exited: Promise<unknown>;
+/** One of the programs in workers/, in the place of a `Consumer`. They can only drain a queue. */
+export class ForeignConsumer extends LinePeer {
+  private readonly exited = once(this.child, "exit");
 
   constructor({ command, args }: Program) {
-    this.child = spawn(command, args, { stdio: ["pipe", "pipe", "inherit"], timeout: RUN_TIMEOUT_MS });
-    tether(this.child);
-    this.exited = once(this.child, "exit");
-    this.lines = createInterface(this.child.stdout as NodeJS.ReadableStream)[Symbol.asyncIterator]();
+    super(spawn(command, args, { stdio: ["pipe", "pipe", "inherit"], timeout: RUN_TIMEOUT_MS }));
   }
 
-  async run(task: Task): Promise<TaskResult> {
-    this.child.stdin?.write(`${JSON.stringify(task)}\n`);
-    const { done, value } = await this.lines.next();
-    if (done) throw new Error("the worker ended with no result");
-    return JSON.parse(value);
+  run(task: Task): Promise<TaskResult> {
+    return this.ask(task);
   }
 
   async stop(): Promise<void> {

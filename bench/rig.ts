@@ -10,7 +10,7 @@ import { singleBroker } from "../test/support/local-kafka.js";
 import { ServerProcess } from "../test/support/server-process.js";
 import type { Task, TaskResult } from "./task.js";
 
-const RUN_TIMEOUT_MS = 900_000;
+export const RUN_TIMEOUT_MS = 900_000;
 const WARM_UP_MESSAGES = 400_000;
 /** Messages of a latency run. A few come between the warm-up and the measured ones, so that it has drained. */
 export const LATENCY = { count: 6400, rushed: 4000, measured: 2000, perSecond: 200 } as const;
@@ -62,8 +62,8 @@ export class Consumer<T extends object = Task> {
   }
 }
 
-/** One Java process that takes requests, so that its compiler stays warm from run to run. */
-class JavaPeer {
+/** A process that answers each line of JSON with another. It lasts, so that Java's compiler stays warm from run to run. */
+export class LinePeer {
   private readonly lines: AsyncIterator<string>;
 
   constructor(readonly child: ChildProcess) {
@@ -74,7 +74,9 @@ class JavaPeer {
   async ask(request: object, during?: () => Promise<unknown>): Promise<TaskResult> {
     this.child.stdin?.write(`${JSON.stringify(request)}\n`);
     if (during !== undefined) await this.lines.next().then(during);
-    return JSON.parse((await this.lines.next()).value);
+    const { done, value } = await this.lines.next();
+    if (done) throw new Error("the process ended with no result");
+    return JSON.parse(value);
   }
 }
 
@@ -95,8 +97,8 @@ export async function startRig() {
   const [client] = await Promise.all([startJavaClient(), node.start()]);
   const kafka = new JavaClient(brokers, client.port);
   const classPath = await kafkaClassPath();
-  const startPeer = (): JavaPeer =>
-    new JavaPeer(
+  const startPeer = (): LinePeer =>
+    new LinePeer(
       spawn("java", [...QUIET_JAVA, "-Xmx2g", "-cp", classPath, here("ShareGroups.java")], {
         stdio: ["pipe", "pipe", "inherit"],
       }),

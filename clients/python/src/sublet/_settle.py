@@ -135,17 +135,20 @@ class SettleChannel:
     def send(self, request: SettleRequest, done: Done, patience: float = ANSWER_SECONDS) -> None:
         """`patience` is for a unary call, which nothing else watches on its way through a proxy."""
 
+        def call_alone() -> None:
+            on_thread("call", self._loop, lambda: self._call(request, patience), done)
+
         def streamed(outcome: Outcome) -> None:
             # A stream fails as a whole, so only a call of its own shows whether this request is at fault.
             if isinstance(outcome, CallError):
-                on_thread("call", self._loop, lambda: self._call(request, patience), done)
+                call_alone()
             else:
                 done(outcome)
 
         if self._stream is not None and self.is_streaming:
             self._stream.send(request, streamed)
         else:
-            streamed(CallError("there is no Settle stream"))
+            call_alone()
 
     def close(self) -> None:
         if self._stream is not None:
