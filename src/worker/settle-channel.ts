@@ -108,9 +108,13 @@ export class SettleChannel {
     return this.stream?.proven && !this.stream.ended ? "stream" : "unary";
   }
 
-  /** The worker has just connected, perhaps to another server, so a stream is worth another try. The old one would keep its connection. */
+  /**
+   * The worker has just connected, perhaps to another server, so a stream is worth another try. One that works is kept,
+   * or its requests would be sent twice, and a nack that had counted would be reported as refused.
+   */
   reconnected(canStream: boolean): void {
-    this.stream?.end(new ConnectError("the worker has connected again", Code.Canceled));
+    if (!canStream || this.mode === "unary")
+      this.stream?.end(new ConnectError("the worker has connected again", Code.Canceled));
     this.canStream = canStream;
     this.triedAtMs = -Infinity;
     this.tick(performance.now());
