@@ -1,3 +1,4 @@
+import { ConnectError } from "@connectrpc/connect";
 import type { PublishResult } from "../../gen/sublet/v1/dispatch_pb.js";
 import { type ConnectionOptions, connectDirect } from "../wire/connection.js";
 import { checkOptions } from "./connect.js";
@@ -57,6 +58,25 @@ export class PublishError extends Error {
 }
 
 const PUBLISH_TIMEOUT_MS = 90_000;
+/** For a call that was turned away unread, as when a proxy reloads. */
+const MAX_RESENDS = 3;
+
+/** HTTP/2 promises that a refused stream was not processed. Node reports the calls that a GOAWAY left out as such. */
+function wasNotProcessed(error: unknown): boolean {
+  const cause = error instanceof ConnectError ? error.cause : undefined;
+  return cause instanceof Error && cause.message === "Stream closed with error code NGHTTP2_REFUSED_STREAM";
+}
+
+async function withResends<T>(call: (timeoutMs: number) => Promise<T>): Promise<T> {
+  const deadlineMs = performance.now() + PUBLISH_TIMEOUT_MS;
+  for (let resends = 0; ; resends++) {
+    try {
+      return await call(Math.max(1, Math.round(deadlineMs - performance.now())));
+    } catch (error) {
+      if (resends === MAX_RESENDS || !wasNotProcessed(error)) throw error;
+    }
+  }
+}
 
 export function createPublisher(options: ConnectionOptions = {}): Publisher {
   // A program may well give its worker and its publisher the same options.
@@ -68,7 +88,7 @@ export function createPublisher(options: ConnectionOptions = {}): Publisher {
     async publish(topic, outgoing, publishOptions) {
       const request = toPublishRequest(topic, outgoing, publishOptions);
       if (request.messages.length === 0) return [];
-      const { results } = await dispatch.publish(request, { timeoutMs: PUBLISH_TIMEOUT_MS });
+      const { results } = await withResends((timeoutMs) => dispatch.publish(request, { timeoutMs }));
       if (results.some(({ error }) => error !== "")) throw new PublishError(results);
       return results;
     },

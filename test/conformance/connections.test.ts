@@ -1,3 +1,4 @@
+import { constants } from "node:http2";
 import { expect } from "vitest";
 import { kafka } from "../support/shared-kafka.js";
 import { until } from "../support/until.js";
@@ -5,6 +6,7 @@ import type { Driver } from "./support/driver.js";
 import { doing, type Scene, scenarios } from "./support/scene.js";
 
 const silenceMs = 5000;
+const GOAWAY_HEADER = Buffer.from([0, 0, 8, 7, 0, 0, 0, 0, 0]);
 
 /** Resolves to the report of one call. */
 function publish(scene: Scene, driver: Driver, server: string, messages: object[] = [{ value: "v" }], atomic = false) {
@@ -135,6 +137,36 @@ scenarios((scenario) => {
     };
     expect((await publish(scene, driver, proxy.url, [{ value: "the last words" }])).reason).toBeDefined();
     expect(await publish(scene, driver, proxy.url)).toMatchObject({ offsets: [1] });
+  });
+
+  for (const [how, fault] of [
+    ["a GOAWAY", "left out"],
+    ["a refused stream", { reset: constants.NGHTTP2_REFUSED_STREAM }],
+  ] as const)
+    scenario(`a publish that is turned away unread by ${how} is sent again`, async (scene) => {
+      await scene.given();
+      const [driver, proxy] = [scene.driver(), await scene.callProxy()];
+      await publish(scene, driver, proxy.url);
+      proxy.fault = (method) => (method === "Publish" && proxy.count(method, false) === 0 ? fault : undefined);
+      expect(await publish(scene, driver, proxy.url)).toMatchObject({ offsets: [1] });
+      expect([proxy.count("Publish", false), proxy.count("Publish")]).toEqual([1, 2]);
+    });
+
+  scenario("a publish that a GOAWAY has accepted is not sent again when its connection is then cut", async (scene) => {
+    await scene.given();
+    const calls = await scene.callProxy();
+    const [driver, proxy] = [scene.driver(), await scene.tcpProxy(calls.url)];
+    calls.fault = () => "silence";
+    const published = publish(scene, driver, proxy.url);
+    await until(() => calls.count("Publish", false) === 1);
+    calls.fault = () => undefined;
+    const passed: Buffer[] = [];
+    proxy.onResponse = (bytes) => void passed.push(bytes);
+    calls.sendAway();
+    await until(() => Buffer.concat(passed).includes(GOAWAY_HEADER));
+    proxy.heal();
+    expect((await published).reason).toBeDefined();
+    expect(calls.count("Publish")).toBe(0);
   });
 
   scenario(

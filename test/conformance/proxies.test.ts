@@ -49,7 +49,10 @@ scenarios((scenario) => {
     const proxy = await scene.callProxy();
     proxy.fault = () => page(404);
     const worker = scene.worker({ server: proxy.url });
-    expect((await worker.saw("disconnected", 3)).reason).toContain("404");
+    await worker.saw("disconnected", 3);
+    // Python's gRPC tells the status of most pages, but not of all.
+    await until(() => worker.all("disconnected").some(({ reason }) => reason.includes("404")));
+    for (const { reason } of worker.all("disconnected")) expect(reason).toContain("probably from a proxy");
     proxy.fault = () => undefined;
     await scene.finished(1);
   });
@@ -71,6 +74,22 @@ scenarios((scenario) => {
     proxy.mute("Settle");
     expect(await needsUnaryAcks()).toBe(true);
     expect((await scene.lag()).outcomes).toMatchObject({ expired: 0 });
+  });
+
+  scenario("the releases of a pause count, though the worker resumes before they are answered", async (scene) => {
+    await scene.given({ lease: "600s" }, times(5, doing(["wait"])));
+    const proxy = await scene.callProxy();
+    proxy.settleLagMs = 200;
+    const worker = scene.worker({ server: proxy.url, concurrency: 1, prefetch: 4 });
+    await worker.saw("started");
+    for (let pauses = 1; pauses <= 5; pauses++) {
+      await until(async () => (await scene.lag()).partitions[0].leased === 5);
+      await worker.send("pause").saw("paused", pauses);
+      await worker.send("resume").saw("connected", pauses + 1);
+    }
+    await worker.send("open").saw("ended");
+    await worker.send("stop").saw("stopped");
+    expect(worker.all("unsettled")).toEqual([]);
   });
 
   scenario("an unknown queue is fatal, through a proxy too", async (scene) => {

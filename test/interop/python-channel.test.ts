@@ -1,30 +1,40 @@
 import { once } from "node:events";
 import { createServer, type ServerHttp2Session } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { freePort } from "../support/ports.js";
 import { python, run } from "../support/toolchains.js";
 
 // Sixteen of the library's channels, each quick to connect again.
 const PULLS = `
-import random, sys, time, grpc, sublet
-from concurrent.futures import ThreadPoolExecutor
+import os, random, sys, time, grpc, sublet
+from concurrent.futures import ThreadPoolExecutor, wait
 from sublet.v1.dispatch_pb2 import PullRequest
 plain = grpc.insecure_channel
 grpc.insecure_channel = lambda target, options: plain(target, list((dict(options) | {"grpc.max_reconnect_backoff_ms": 100}).items()))
 
+began = {}
 def pull(seed):
     publisher = sublet.Publisher(server=sys.argv[1])
     connection, pauses, ended = sublet.connect(server=sys.argv[1]), random.Random(seed), 0
     for _ in range(600):
+        began[seed] = time.monotonic()
         try:
             next(connection.dispatch.Pull(PullRequest(queue="q"))) if sys.argv[2] == "Pull" else publisher.publish("t", "v")
         except (grpc.RpcError, sublet.CallError):
             ended += 1
+        del began[seed]
         time.sleep(pauses.random() * 0.02)
     return ended
 
-print(sum(ThreadPoolExecutor(16).map(pull, range(16))))`;
+pool = ThreadPoolExecutor(16)
+loops = [pool.submit(pull, seed) for seed in range(16)]
+# Half of a publish's deadline.
+while wait(loops, 1).not_done:
+    if any(time.monotonic() - at > 45 for at in began.copy().values()):
+        print("a call never ended", flush=True)
+        os._exit(0)
+print(sum(loop.result() for loop in loops))`;
 
 /** Answers UNAVAILABLE for a moment, as a stopping server does, and then is gone for a moment. */
 async function comeAndGo(port: number) {
@@ -49,12 +59,12 @@ test.each(["Pull", "publish"])(
   },
   async (call) => {
     const [command, port] = await Promise.all([python(), freePort()]);
-    const options = { timeout: 80_000 };
+    const options = { timeout: 600_000 };
     let pulling = true;
     const outcome = run(command, ["-c", PULLS, `127.0.0.1:${port}`, call], options)
       .then(
         ({ stdout }) => stdout,
-        ({ killed, stderr }) => (killed ? "a call never ended" : stderr),
+        ({ message }) => message,
       )
       .finally(() => {
         pulling = false;
@@ -63,3 +73,26 @@ test.each(["Pull", "publish"])(
     expect(await outcome).toBe(`${16 * 600}\n`);
   },
 );
+
+const PAGES = `
+import sys, grpc, sublet
+from sublet._errors import call_error
+from sublet.v1.dispatch_pb2 import PullRequest
+with sublet.connect(server=sys.argv[1]) as connection:
+    for _ in range(1000):
+        try: next(connection.dispatch.Pull(PullRequest(queue="q")))
+        except grpc.RpcError as error: print(call_error(error))`;
+
+test("a proxy's error page is always blamed on the proxy, also when gRPC loses its status", async () => {
+  const server = createServer((request, response) => {
+    request.resume();
+    response.writeHead(404, { "content-type": "text/html" }).end("<h1>No</h1>");
+  });
+  onTestFinished(() => void server.close());
+  const [command, port] = await Promise.all([python(), freePort()]);
+  await once(server.listen(port, "127.0.0.1"), "listening");
+  const reasons = (await run(command, ["-c", PAGES, `127.0.0.1:${port}`])).stdout.trim().split("\n");
+  expect(reasons).toHaveLength(1000);
+  expect(reasons).toContain("HTTP 404, probably from a proxy and not from Sublet");
+  expect(reasons.filter((reason) => !reason.endsWith("probably from a proxy and not from Sublet"))).toEqual([]);
+});

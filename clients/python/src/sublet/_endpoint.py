@@ -70,13 +70,13 @@ class Endpoint:
         if not callable(self._token):
             self.metadata()
 
-    def open_channel(self, *, has_streams: bool = True) -> grpc.Channel:
+    def open_channel(self) -> grpc.Channel:
         silence_ms = round(self.silence * 1000)
         options = [
             ("grpc.max_receive_message_length", -1),
-            # With gRPC's own retries, a Pull that starts as the server goes away can block for ever, even if cancelled.
-            # They repeat only a call that the server has not seen, as after a GOAWAY, so a publisher keeps them.
-            ("grpc.enable_retries", int(not has_streams)),
+            # With gRPC's own retries, a call that starts as the server goes away can hang: a unary one until its
+            # deadline, and a stream for ever, even if cancelled.
+            ("grpc.enable_retries", 0),
             # Otherwise a new channel would get the old one's connection.
             ("grpc.use_local_subchannel_pool", 1),
             ("grpc.enable_http_proxy", 0),

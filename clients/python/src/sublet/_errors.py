@@ -24,6 +24,12 @@ FIRST_RELEASE_REFUSALS = re.compile(
     r'| lacks the grant "'
 )
 
+#: How gRPC's text starts when HTTP/2 promises that a call was not processed: the call came after the last one that a
+#: GOAWAY accepted, or its stream was refused. A GOAWAY that is named later in the text promises nothing.
+NOT_PROCESSED = re.compile(
+    r"(Stream removed \()?(GOAWAY received;|(RST_STREAM \()?Received RST_STREAM with error code 7\b)"
+)
+
 #: By the words in gRPC's own text.
 TLS_ADVICE = {
     "WRONG_VERSION_NUMBER": "the server does not speak TLS on this port, so its URL should start with http://",
@@ -53,6 +59,10 @@ class CallError(SubletError):
         return self.from_server and self.code in FINAL_CODES
 
 
+def was_not_processed(error: CallError) -> bool:
+    return not error.from_server and NOT_PROCESSED.match(str(error)) is not None
+
+
 def call_error(error: Exception) -> CallError:
     if isinstance(error, CallError):
         return error
@@ -63,6 +73,9 @@ def call_error(error: Exception) -> CallError:
     from_server = SERVER_HEADER in names or FIRST_RELEASE_REFUSALS.search(text) is not None
     if not from_server and (status := re.search(r"http2 header with status: (\d+)", text)):
         text = f"HTTP {status[1]}, probably from a proxy and not from Sublet"
+    elif not from_server and "Data frame with END_STREAM" in text:
+        # A race inside gRPC loses the HTTP status of some error pages.
+        text = "an answer that is not gRPC, probably from a proxy and not from Sublet"
     elif not from_server:
         text = next((f"{advice} ({text})" for words, advice in TLS_ADVICE.items() if words in text), text)
     return CallError(text, error.code(), from_server)

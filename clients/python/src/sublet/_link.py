@@ -18,7 +18,7 @@ class Channel:
     """One of gRPC's channels, and so one connection at a time."""
 
     def __init__(self, endpoint: Endpoint, has_streams: bool) -> None:
-        self.grpc = endpoint.open_channel(has_streams=has_streams)
+        self.grpc = endpoint.open_channel()
         self.dispatch = DispatchServiceStub(self.grpc)
         self.calls = 0
         #: Whether its connection has ended or takes no more calls, as after a GOAWAY. Only streams need to know.

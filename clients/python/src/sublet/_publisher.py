@@ -13,14 +13,16 @@ import grpc
 from typing_extensions import Self, Unpack
 
 from ._checks import flag, kind_of, name_of, refuse_unknown
-from ._endpoint import ConnectionOptions, Endpoint
-from ._errors import CallError, SubletError
+from ._endpoint import ConnectionOptions, Endpoint, Metadata
+from ._errors import CallError, SubletError, was_not_processed
 from ._link import Link
 from ._message import Message, MessageFields, encode
-from .v1.dispatch_pb2 import PublishRequest
+from .v1.dispatch_pb2 import PublishRequest, PublishResponse
 
 PUBLISH_SECONDS = 90.0
 MAX_ASYNC_CALLS = 64
+#: For a call that was turned away unread, as when a proxy reloads.
+MAX_RESENDS = 3
 #: A connection that has been quiet for this long is tried before it is trusted, with this much patience.
 QUIET_SECONDS = 1.0
 PROBE_SECONDS = 2.0
@@ -92,15 +94,23 @@ class Publisher:
         self._pid = os.getpid()
         metadata = self._link.endpoint.metadata()
         self._make_sure_of_connection()
-        if monotonic() >= deadline:
-            raise CallError("its time was up before it could be sent", grpc.StatusCode.DEADLINE_EXCEEDED)
-        with self._link.calling() as channel:
-            response = channel.dispatch.Publish(request, deadline - monotonic(), metadata)
+        response = self._call(request, metadata, deadline, MAX_RESENDS)
         self._heard_at = monotonic()
         results = [Published(each.partition, each.offset, each.error, each.in_doubt) for each in response.results]
         if any(result.error for result in results):
             raise PublishError(results)
         return results
+
+    def _call(self, request: PublishRequest, metadata: Metadata, deadline: float, resends: int) -> PublishResponse:
+        if monotonic() >= deadline:
+            raise CallError("its time was up before it could be sent", grpc.StatusCode.DEADLINE_EXCEEDED)
+        try:
+            with self._link.calling() as channel:
+                return channel.dispatch.Publish(request, deadline - monotonic(), metadata)
+        except CallError as error:
+            if resends == 0 or not was_not_processed(error):
+                raise
+        return self._call(request, metadata, deadline, resends - 1)
 
     def _make_sure_of_connection(self) -> None:
         """A connection can die with no reset, and a publish that fails on it cannot be repeated safely.
