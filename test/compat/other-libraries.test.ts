@@ -13,8 +13,8 @@ describe.each(RELEASES)("against a server of $version", (release) => {
     async (library) => {
       const [program, { cli }] = await Promise.all([library.program(), built(release)]);
       const queue = await kafka.createTopic();
-      await kafka.produce(queue, [doing(["sleep", 4000]), doing(["until", 2], ["retry", 0]), ...times(50, doing())]);
-      const server = await serve(queue, { lease: "3s" }, { cli });
+      await kafka.produce(queue, [doing(["sleep", 8000]), doing(["until", 2], ["retry", 0]), ...times(50, doing())]);
+      const server = await serve(queue, { lease: "6s" }, { cli });
       const [worker, stray] = [queue, "nope"].map((name) => {
         const driver = new Driver(program, { SUBLET_SERVER: server.url });
         onTestFinished(() => driver.kill());

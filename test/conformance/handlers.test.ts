@@ -12,13 +12,15 @@ scenarios((scenario) => {
       ["h", null],
       ["e", ""],
     ];
-    await scene.given({}, [{ key: bytes, value: bytes, headers, timestampMs: 1_900_000 }, { key: "", value: "" }, {}]);
+    // Well within the topic's retention, or Kafka could delete the message before it is read.
+    const timestampMs = Date.now() - 3_600_000;
+    await scene.given({}, [{ key: bytes, value: bytes, headers, timestampMs }, { key: "", value: "" }, {}]);
     const worker = scene.worker({ concurrency: 1 });
-    await scene.finished(3);
+    expect(await scene.finished(3)).toMatchObject({ acked: 3, missed: 0 });
     await worker.saw("started", 3);
     expect(worker.all("started")).toMatchObject([
       {
-        ...{ topic: scene.queue, partition: 0, offset: 0, attempt: 1, timestampMs: 1_900_000 },
+        ...{ topic: scene.queue, partition: 0, offset: 0, attempt: 1, timestampMs },
         ...{
           key: base64(bytes),
           value: base64(bytes),

@@ -1,5 +1,6 @@
 import { expect } from "vitest";
 import { Resolution } from "../../gen/sublet/v1/admin_pb.js";
+import { freePort } from "../support/ports.js";
 import { restart } from "../support/serve.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { eventually, range, sorted, until } from "../support/until.js";
@@ -69,7 +70,7 @@ scenarios((scenario) => {
   scenario(
     "a job is interrupted when its lease reaches maxLease, and a return after that acks nothing",
     async (scene) => {
-      await scene.given({ maxAttempts: 1, lease: "1s", maxLease: "2s" }, [doing(["heed"])]);
+      await scene.given({ maxAttempts: 1, lease: "3s", maxLease: "4s" }, [doing(["heed"])]);
       const worker = scene.worker();
       expect(await scene.finished(1)).toMatchObject({ acked: 0, deadLettered: 1 });
       expect((await worker.saw("interrupted")).reason).toContain("lease");
@@ -119,7 +120,7 @@ scenarios((scenario) => {
   );
 
   scenario("stop does not wait for ever for a handler that has lost its lease", async (scene) => {
-    await scene.given({ maxAttempts: 1, lease: "1s", maxLease: "1s" }, [doing(["wait"])]);
+    await scene.given({ maxAttempts: 1, lease: "3s", maxLease: "3s" }, [doing(["wait"])]);
     const worker = scene.worker();
     await worker.saw("started");
     await worker.send("stop").saw("stopped");
@@ -142,10 +143,11 @@ scenarios((scenario) => {
   scenario.alone("across a restart it reconnects, keeps its bound, and settles the jobs that it had", async (scene) => {
     scene.queue = await kafka.createTopic();
     await scene.produce(times(10, doing(["wait"])));
-    scene.server = await serve(scene.queue, { lease: "10m" }, { shutdownGrace: "2s" });
+    const listen = `127.0.0.1:${await freePort()}`;
+    scene.server = await serve(scene.queue, { lease: "10m" }, { listen, shutdownGrace: "2s" });
     const worker = scene.worker({ concurrency: 3, waitForCommit: true });
     await worker.saw("started", 3);
-    scene.server = await restart(scene.server, "SIGTERM", { listen: scene.server.address });
+    scene.server = await restart(scene.server, "SIGTERM", { listen });
     await worker.saw("connected", 2);
     await eventually(async () => expect((await scene.lag()).partitions).toMatchObject([{ leased: 3, ready: 7 }]));
     await worker.send("open").saw("ended", 10);

@@ -131,6 +131,7 @@ scenarios((scenario) => {
         await worker.saw("connected");
         if (isSetLater) await scene.change({ rateLimit: 10 });
         await scene.produce([...times(20, doing(["wait"])), ...times(30, doing())]);
+        await worker.saw("started", 20);
         await until(async () => (await scene.server.admin.explain({ queue: scene.queue })).advice.includes("is full"));
         expect((await scene.lag()).partitions).toMatchObject([{ leased: 20 }]);
         await worker.send("open").saw("started", 50);

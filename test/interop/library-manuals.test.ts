@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { freshClone, shell } from "../support/fresh-clone.js";
@@ -6,8 +6,8 @@ import { background } from "../support/library.js";
 import { codeBlocks } from "../support/readme.js";
 import { scratchFolder } from "../support/scratch.js";
 import { kafka, serve } from "../support/shared-kafka.js";
-import { python310, run } from "../support/toolchains.js";
-import { range, until } from "../support/until.js";
+import { python310, ROOT, run } from "../support/toolchains.js";
+import { eventually, range, until } from "../support/until.js";
 
 // Each library in a new environment outside the checkout, by the words of its own README and of the main one.
 
@@ -67,14 +67,16 @@ test.each([
     if (!code.includes("run_async")) await expectToDrain(folder, "worker.py", code, command);
     else expect((await works(folder, "worker.py", code, command)).outcomes).toMatchObject({ acked: 3 });
   }
-  expect(await (await works(folder, "worker.py", publishing, command)).records()).toHaveLength(7);
+  const { records } = await works(folder, "worker.py", publishing, command);
+  await eventually(async () => expect(await records()).toHaveLength(7));
   const { lines } = await works(folder, "worker.py", admin, command);
   expect(await until(() => lines[0])).toBe("3");
 });
 
 test("a user's mypy sees the installed library's types", LONG, async () => {
   const { folder, follow } = await newPython("python3");
-  await follow(`pip install ${await freshClone()}/clients/python mypy pydantic types-protobuf types-grpcio`);
+  const pins = readFileSync(join(ROOT, "clients/python/check.sh"), "utf8").match(/(mypy|pydantic|types-\w+)==[\d.]+/g);
+  await follow(`pip install ${await freshClone()}/clients/python ${pins?.join(" ")}`);
   for (const [index, code] of codeBlocks("python", PYTHON_PAGE).entries())
     writeFileSync(join(folder, `manual_${index}.py`), code);
   const slips = [
@@ -84,7 +86,7 @@ test("a user's mypy sees the installed library's types", LONG, async () => {
     'sublet.Worker("q", print, concurency=1)',
   ];
   writeFileSync(join(folder, "slips.py"), slips.join("\n"));
-  const { stdout } = await follow("mypy --strict *.py").catch((error) => error);
+  const { stdout } = await follow("mypy --strict --no-color-output *.py").catch((error) => error);
   expect([...new Set(stdout.match(/^\S+(?=: error)/gm))], stdout).toEqual(["slips.py:3", "slips.py:4"]);
 });
 

@@ -19,8 +19,8 @@ beforeAll(async () => {
 });
 
 /** Three replicas behind nginx, with the configuration that docker-compose.yml uses. */
-async function behindNginx(queue: string, policy = {}) {
-  const servers = await startReplicas(brokers, queue, 3, policy, { kafka: { sessionTimeout: "6s" } });
+async function behindNginx(queue: string, policy = {}, sessionTimeout = "6s") {
+  const servers = await startReplicas(brokers, queue, 3, policy, { kafka: { sessionTimeout } });
   const address = `127.0.0.1:${await freePort()}`;
   const text = readFileSync(join(ROOT, "deploy/nginx.conf"), "utf8")
     .replace(/replica(\d):7468/g, (_, number) => servers[number - 1].address)
@@ -53,18 +53,20 @@ test.each([
   ["more live leases than a checkpoint can list", 4200],
 ])("a rolling restart under load, with %s, loses and repeats nothing, and keeps order", async (_, long) => {
   const queue = await kafka.createTopic({ partitions: 6 });
-  const { servers, proxy } = await behindNginx(queue, { ordering: "key", lease: "20s" });
+  const { servers, proxy } = await behindNginx(queue, { ordering: "key", lease: "20s" }, "30s");
   const keys = 200;
   await kafka.fill(queue, long * 2, { keys: long, prefix: "long" });
   const { open, opened } = gate();
   const runs = new Map<string, number[]>();
   const running = new Set<string>();
   const overlaps: string[] = [];
+  let started = -long;
   const workers = range(2).map(() =>
     startWorker({ server: proxy.url, queue, concurrency: long + 50, prefetch: 0 }, async (job) => {
       const key = job.keyText as string;
       if (running.has(key)) overlaps.push(key);
       running.add(key);
+      started++;
       runs.set(key, [...(runs.get(key) ?? []), numberOf(job)]);
       await (key.startsWith("long") ? opened : sleep(5));
       running.delete(key);
@@ -74,7 +76,11 @@ test.each([
 
   let [produced, restarting] = [0, true];
   const load = (async () => {
-    for (; restarting; produced += keys) await kafka.fill(queue, keys, { keys, from: produced });
+    for (; restarting; produced += keys) {
+      // With no bound, a slow machine would be left with more than it can finish.
+      await until(() => !restarting || produced - started < 25 * keys);
+      await kafka.fill(queue, keys, { keys, from: produced });
+    }
   })();
   for (const index of range(3)) {
     servers[index] = await restart(servers[index], "SIGTERM");

@@ -62,8 +62,10 @@ handle = lambda job: pool.submit(compute, 14)`,
 test("a call that keeps the interpreter lock for a whole lease is named as the cause", LONG, async () => {
   const program = `
 import ctypes
+seen = []
 def handle(job):
-    if job.attempt == 1:
+    seen.append(job)
+    if len(seen) == 1:
         ctypes.PyDLL(None).sleep(5)
         job.wait()
 sublet.work(queue, handle, lease=1, concurrency=1)`;

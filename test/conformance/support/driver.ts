@@ -62,7 +62,8 @@ export class Driver {
 
   get story() {
     const others = this.reports.filter(({ is }) => is !== "started" && is !== "ended").slice(-15);
-    return [...others.map((report) => JSON.stringify(report)), this.stderr].join("\n");
+    const started = `The last offsets started: ${this.offsets("started").slice(-15)}`;
+    return [started, ...others.map((report) => JSON.stringify(report)), this.stderr].join("\n");
   }
 
   async kill() {
