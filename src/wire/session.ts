@@ -27,6 +27,18 @@ function unavailable(message: string): Error {
 }
 
 /**
+ * A stream can close with no answer and no error: when the peer resets it with NO_ERROR, or resets the connection after
+ * a GOAWAY. Connect would then wait for the call's deadline.
+ */
+function failingIfUnanswered(stream: http2.ClientHttp2Stream): http2.ClientHttp2Stream {
+  const fail = (): void => {
+    if (stream.rstCode === http2.constants.NGHTTP2_NO_ERROR && stream.listenerCount("error") > 0)
+      stream.emit("error", unavailable("the call was closed with no answer"));
+  };
+  return stream.once("close", fail).once("response", () => stream.off("close", fail));
+}
+
+/**
  * One HTTP/2 connection, which ends itself when it is in use and hears nothing for `silenceMs`. That holds from
  * the first packet to the last, through the TLS handshake and after a GOAWAY.
  */
@@ -79,7 +91,7 @@ export class Session {
       // Behind those that wait already, so that calls keep their order.
       if (this.state === "connecting" || quietMs >= TRUSTED_MS || this.checks.length > 0) await this.check();
       if (!this.takesCalls) return undefined;
-      const stream = this.http2.request(headers, options);
+      const stream = failingIfUnanswered(this.http2.request(headers, options));
       this.addUser();
       return stream.once("close", () => this.removeUser());
     } finally {

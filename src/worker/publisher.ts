@@ -1,4 +1,5 @@
-import { ConnectError } from "@connectrpc/connect";
+import { setMaxListeners } from "node:events";
+import { type CallOptions, Code, ConnectError } from "@connectrpc/connect";
 import type { PublishResult } from "../../gen/sublet/v1/dispatch_pb.js";
 import { type ConnectionOptions, connectDirect } from "../wire/connection.js";
 import { checkOptions } from "./connect.js";
@@ -59,23 +60,32 @@ export class PublishError extends Error {
 
 const PUBLISH_TIMEOUT_MS = 90_000;
 /** For a call that was turned away unread, as when a proxy reloads. */
-const MAX_RESENDS = 3;
+const MAX_RESENDS = 7;
 
-/** HTTP/2 promises that a refused stream was not processed. Node reports the calls that a GOAWAY left out as such. */
+/** HTTP/2 promises that a refused stream was not processed. Node reports the calls that a graceful GOAWAY left out as such. */
 function wasNotProcessed(error: unknown): boolean {
   const cause = error instanceof ConnectError ? error.cause : undefined;
   return cause instanceof Error && cause.message === "Stream closed with error code NGHTTP2_REFUSED_STREAM";
 }
 
-async function withResends<T>(call: (timeoutMs: number) => Promise<T>): Promise<T> {
+/** Closing the connection ends a call that is under way. `closed` ends a resend, which would make a new one. */
+async function withResends<T>(closed: AbortSignal, call: (options: CallOptions) => Promise<T>): Promise<T> {
   const deadlineMs = performance.now() + PUBLISH_TIMEOUT_MS;
   for (let resends = 0; ; resends++) {
     try {
-      return await call(Math.max(1, Math.round(deadlineMs - performance.now())));
+      const timeoutMs = Math.max(1, Math.round(deadlineMs - performance.now()));
+      return await call(resends === 0 ? { timeoutMs } : { timeoutMs, signal: closed });
     } catch (error) {
       if (resends === MAX_RESENDS || !wasNotProcessed(error)) throw error;
     }
   }
+}
+
+function newClosing(): AbortController {
+  const closing = new AbortController();
+  // Each resend listens to it.
+  setMaxListeners(0, closing.signal);
+  return closing;
 }
 
 export function createPublisher(options: ConnectionOptions = {}): Publisher {
@@ -83,12 +93,17 @@ export function createPublisher(options: ConnectionOptions = {}): Publisher {
   const isShared = typeof options === "object" && options !== null && "queue" in options;
   checkOptions("createPublisher", options, isShared ? BATCH_OPTIONS : [], "createPublisher({ server })");
   const { dispatch, close } = connectDirect(options);
+  let closing = newClosing();
   return {
-    close,
+    close() {
+      closing.abort(new ConnectError("connection aborted", Code.Canceled));
+      closing = newClosing();
+      close();
+    },
     async publish(topic, outgoing, publishOptions) {
       const request = toPublishRequest(topic, outgoing, publishOptions);
       if (request.messages.length === 0) return [];
-      const { results } = await withResends((timeoutMs) => dispatch.publish(request, { timeoutMs }));
+      const { results } = await withResends(closing.signal, (call) => dispatch.publish(request, call));
       if (results.some(({ error }) => error !== "")) throw new PublishError(results);
       return results;
     },

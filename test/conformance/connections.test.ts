@@ -152,6 +152,14 @@ scenarios((scenario) => {
       expect([proxy.count("Publish", false), proxy.count("Publish")]).toEqual([1, 2]);
     });
 
+  scenario("a publish that is closed with no answer and no error fails, and is not sent again", async (scene) => {
+    await scene.given();
+    const [driver, proxy] = [scene.driver(), await scene.callProxy()];
+    proxy.fault = () => ({ reset: constants.NGHTTP2_NO_ERROR });
+    expect((await publish(scene, driver, proxy.url)).reason).not.toMatch(/deadline|timed out/i);
+    expect(proxy.count("Publish", false)).toBe(1);
+  });
+
   scenario("a publish that a GOAWAY has accepted is not sent again when its connection is then cut", async (scene) => {
     await scene.given();
     const calls = await scene.callProxy();

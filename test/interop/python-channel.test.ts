@@ -1,9 +1,13 @@
 import { once } from "node:events";
 import { createServer, type ServerHttp2Session } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
+import { create } from "@bufbuild/protobuf";
 import { expect, onTestFinished, test } from "vitest";
+import { PublishResponseSchema } from "../../gen/sublet/v1/dispatch_pb.js";
+import { encodeFrame } from "../../src/wire/frames.js";
 import { freePort } from "../support/ports.js";
 import { python, run } from "../support/toolchains.js";
+import { range, sorted } from "../support/until.js";
 
 // Sixteen of the library's channels, each quick to connect again.
 const PULLS = `
@@ -95,4 +99,31 @@ test("a proxy's error page is always blamed on the proxy, also when gRPC loses i
   expect(reasons).toHaveLength(1000);
   expect(reasons).toContain("HTTP 404, probably from a proxy and not from Sublet");
   expect(reasons.filter((reason) => !reason.endsWith("probably from a proxy and not from Sublet"))).toEqual([]);
+});
+
+const ONE_RESULT = encodeFrame(PublishResponseSchema, create(PublishResponseSchema, { results: [{}] }));
+const CROWD = `
+import sys, sublet
+from concurrent.futures import ThreadPoolExecutor
+publisher = sublet.Publisher(server=sys.argv[1])
+list(ThreadPoolExecutor(24).map(lambda number: publisher.publish("t", f"<{number}>"), range(2000)))`;
+
+test("publishes that wait for a stream when their connection is closed arrive once each", async () => {
+  const arrived: number[] = [];
+  const server = createServer({ settings: { maxConcurrentStreams: 4 } }).on("stream", async (stream) => {
+    // As a proxy that limits the requests on a connection does.
+    if (stream.id === 399) stream.session?.close();
+    const chunks = [];
+    stream.on("error", () => {}).on("data", (chunk) => chunks.push(chunk));
+    await new Promise((resolve) => stream.once("end", resolve));
+    if (stream.closed) return;
+    arrived.push(...(chunks.join("").match(/(?<=<)\d+(?=>)/g) ?? []).map(Number));
+    stream.respond({ "content-type": "application/grpc" }, { waitForTrailers: true });
+    stream.on("wantTrailers", () => stream.sendTrailers({ "grpc-status": 0 })).end(ONE_RESULT);
+  });
+  onTestFinished(() => void server.close());
+  const [command, port] = await Promise.all([python(), freePort()]);
+  await once(server.listen(port, "127.0.0.1"), "listening");
+  await run(command, ["-c", CROWD, `127.0.0.1:${port}`]);
+  expect(sorted(arrived)).toEqual(range(2000));
 });

@@ -14,6 +14,7 @@ GOAWAY = "GOAWAY received; Error code: 0; Debug Text: "
         (f"Stream removed ({GOAWAY})", True),
         ("Received RST_STREAM with error code 7", True),
         ("Stream removed (RST_STREAM (Received RST_STREAM with error code 7))", True),
+        ("ipv4:127.0.0.1:7468: subchannel lost all connections", True),
         (f"Stream removed (Socket closed ({GOAWAY}))", False),
         ("Socket closed", False),
         ("Received RST_STREAM with error code 2", False),

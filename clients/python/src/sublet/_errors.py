@@ -24,10 +24,11 @@ FIRST_RELEASE_REFUSALS = re.compile(
     r'| lacks the grant "'
 )
 
-#: How gRPC's text starts when HTTP/2 promises that a call was not processed: the call came after the last one that a
-#: GOAWAY accepted, or its stream was refused. A GOAWAY that is named later in the text promises nothing.
+#: How gRPC's text starts for a call that was not processed: a GOAWAY left it out, its stream was refused, or it still
+#: waited for a stream when its connection ended. A GOAWAY that is named later in the text promises nothing.
 NOT_PROCESSED = re.compile(
     r"(Stream removed \()?(GOAWAY received;|(RST_STREAM \()?Received RST_STREAM with error code 7\b)"
+    r"|(\S+: )?subchannel lost all connections$"
 )
 
 #: By the words in gRPC's own text.

@@ -22,7 +22,7 @@ from .v1.dispatch_pb2 import PublishRequest, PublishResponse
 PUBLISH_SECONDS = 90.0
 MAX_ASYNC_CALLS = 64
 #: For a call that was turned away unread, as when a proxy reloads.
-MAX_RESENDS = 3
+MAX_RESENDS = 7
 #: A connection that has been quiet for this long is tried before it is trusted, with this much patience.
 QUIET_SECONDS = 1.0
 PROBE_SECONDS = 2.0
