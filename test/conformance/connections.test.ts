@@ -15,6 +15,17 @@ function publish(scene: Scene, driver: Driver, server: string, messages: object[
   return driver.saw("published", count);
 }
 
+/** A publish that has passed `proxy` and reached `calls`, which keeps silent. */
+async function unansweredPublish(scene: Scene) {
+  await scene.given();
+  const calls = await scene.callProxy();
+  const [driver, proxy] = [scene.driver(), await scene.tcpProxy(calls.url)];
+  calls.fault = () => "silence";
+  const published = publish(scene, driver, proxy.url);
+  await until(() => calls.count("Publish", false) === 1);
+  return { calls, driver, proxy, published };
+}
+
 scenarios((scenario) => {
   scenario("a worker's connection that dies with no reset is replaced, and its ack gets through", async (scene) => {
     await scene.given({ lease: "600s" }, [doing(["wait"])]);
@@ -161,12 +172,7 @@ scenarios((scenario) => {
   });
 
   scenario("a publish that a GOAWAY has accepted is not sent again when its connection is then cut", async (scene) => {
-    await scene.given();
-    const calls = await scene.callProxy();
-    const [driver, proxy] = [scene.driver(), await scene.tcpProxy(calls.url)];
-    calls.fault = () => "silence";
-    const published = publish(scene, driver, proxy.url);
-    await until(() => calls.count("Publish", false) === 1);
+    const { calls, proxy, published } = await unansweredPublish(scene);
     calls.fault = () => undefined;
     const passed: Buffer[] = [];
     proxy.onResponse = (bytes) => void passed.push(bytes);
@@ -180,12 +186,7 @@ scenarios((scenario) => {
   scenario(
     "a slow call outlasts silenceMs while its connection lives, after a GOAWAY too, and ends once that dies",
     async (scene) => {
-      await scene.given();
-      const calls = await scene.callProxy();
-      const [driver, proxy] = [scene.driver(), await scene.tcpProxy(calls.url)];
-      calls.fault = () => "silence";
-      const published = publish(scene, driver, proxy.url);
-      await until(() => calls.count("Publish", false) === 1);
+      const { calls, driver, proxy, published } = await unansweredPublish(scene);
       calls.sendAway();
       // A job stands in for a clock.
       await scene.produce([doing(["sleep", 2 * silenceMs])]);

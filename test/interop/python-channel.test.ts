@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { createServer, type ServerHttp2Session } from "node:http2";
+import { createServer, type Http2Server, type ServerHttp2Session } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import { create } from "@bufbuild/protobuf";
 import { expect, onTestFinished, test } from "vitest";
@@ -78,6 +78,13 @@ test.each(["Pull", "publish"])(
   },
 );
 
+async function runAgainst(server: Http2Server, program: string) {
+  onTestFinished(() => void server.close());
+  const [command, port] = await Promise.all([python(), freePort()]);
+  await once(server.listen(port, "127.0.0.1"), "listening");
+  return run(command, ["-c", program, `127.0.0.1:${port}`]);
+}
+
 const PAGES = `
 import sys, grpc, sublet
 from sublet._errors import call_error
@@ -92,10 +99,7 @@ test("a proxy's error page is always blamed on the proxy, also when gRPC loses i
     request.resume();
     response.writeHead(404, { "content-type": "text/html" }).end("<h1>No</h1>");
   });
-  onTestFinished(() => void server.close());
-  const [command, port] = await Promise.all([python(), freePort()]);
-  await once(server.listen(port, "127.0.0.1"), "listening");
-  const reasons = (await run(command, ["-c", PAGES, `127.0.0.1:${port}`])).stdout.trim().split("\n");
+  const reasons = (await runAgainst(server, PAGES)).stdout.trim().split("\n");
   expect(reasons).toHaveLength(1000);
   expect(reasons).toContain("HTTP 404, probably from a proxy and not from Sublet");
   expect(reasons.filter((reason) => !reason.endsWith("probably from a proxy and not from Sublet"))).toEqual([]);
@@ -121,9 +125,6 @@ test("publishes that wait for a stream when their connection is closed arrive on
     stream.respond({ "content-type": "application/grpc" }, { waitForTrailers: true });
     stream.on("wantTrailers", () => stream.sendTrailers({ "grpc-status": 0 })).end(ONE_RESULT);
   });
-  onTestFinished(() => void server.close());
-  const [command, port] = await Promise.all([python(), freePort()]);
-  await once(server.listen(port, "127.0.0.1"), "listening");
-  await run(command, ["-c", CROWD, `127.0.0.1:${port}`]);
+  await runAgainst(server, CROWD);
   expect(sorted(arrived)).toEqual(range(2000));
 });
