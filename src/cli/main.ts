@@ -5,6 +5,8 @@ import { ConfigError } from "../config/config-error.js";
 import { addAdminCommands } from "./admin/admin-commands.js";
 import { addConfigCommand } from "./config-command.js";
 import { addDevCommand } from "./dev-command.js";
+import { addDoctorCommand } from "./doctor/doctor-command.js";
+import { addFilterCommand } from "./filter/filter-command.js";
 import { addPublishCommand } from "./publish-command.js";
 import { addServeCommand } from "./serve-command.js";
 import { CommandError, printable } from "./terminal.js";
@@ -23,6 +25,8 @@ addWorkCommand(program);
 addPublishCommand(program);
 addAdminCommands(program);
 addConfigCommand(program);
+addDoctorCommand(program);
+addFilterCommand(program);
 
 // A reader such as `head` may close the pipe early.
 process.stdout.on("error", (error: NodeJS.ErrnoException) =>
