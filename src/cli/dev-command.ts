@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { OVERRIDES } from "../config/overrides.js";
 import { addConfigOptions } from "./config-options.js";
 import { stopSignal } from "./terminal.js";
 
@@ -22,8 +23,7 @@ export function addDevCommand(program: Command): void {
     "listen",
     "allow-anonymous",
     "log-level",
-    "ordering",
-    "lease",
+    ...OVERRIDES.filter(({ path }) => path[0] === "*").map(({ flag }) => flag),
   ]);
   command.action(async (options: { demo?: boolean; memory?: boolean }) => {
     const signal = stopSignal();

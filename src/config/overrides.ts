@@ -8,6 +8,10 @@ export interface Override {
   readonly help: string;
 }
 
+function forQueues(flag: string, argument: string, key: string, help: string): Override {
+  return { flag, argument, path: ["*", ...key.split(".")], help: `with --topic: ${help}` };
+}
+
 export const OVERRIDES: readonly Override[] = [
   { flag: "brokers", argument: "host:port,...", path: ["kafka", "brokers"], help: "Kafka brokers to start from" },
   { flag: "listen", argument: "host:port", path: ["listen"], help: "where to serve (default 127.0.0.1:7468)" },
@@ -49,6 +53,15 @@ export const OVERRIDES: readonly Override[] = [
     help: "with --topic: earliest, latest, fail or a time",
   },
   { flag: "lease", argument: "duration", path: ["*", "lease"], help: "with --topic: how long a lease lasts" },
+  forQueues("max-lease", "duration", "maxLease", "how long a lease can be extended to"),
+  forQueues("max-attempts", "number", "maxAttempts", "attempts before a dead letter, or 0 for no limit"),
+  forQueues("backoff-initial", "duration", "backoff.initial", "the wait before the first retry"),
+  forQueues("backoff-max", "duration", "backoff.max", "the longest wait before a retry"),
+  forQueues("dead-letter-topic", "name", "deadLetterTopic", "where failed messages go"),
+  forQueues("delay", "duration", "delay", "how long each message waits before its first lease"),
+  forQueues("rate-limit", "number", "rateLimit", "leases a second"),
+  forQueues("max-in-flight", "number", "maxInFlight", "live leases at once"),
+  forQueues("filter", "expression", "filter", "hand out only the messages that match"),
 ];
 
 export function variableOf(flag: string): string {

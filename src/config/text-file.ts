@@ -15,3 +15,8 @@ export function decodeText(bytes: Uint8Array): string | undefined {
     return undefined;
   }
 }
+
+/** As `decodeText`, but a file in neither encoding is read as Latin-1, in which any bytes are text. */
+export function decodeAnyText(bytes: Buffer): string {
+  return decodeText(bytes) ?? bytes.toString("latin1").replace(/\r\n?/g, "\n");
+}

@@ -1,0 +1,139 @@
+import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
+import { readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { ConfigError } from "./config-error.js";
+import { readSmallFile } from "./small-file.js";
+import { javaStoreAdvice, shellPath, storeFormat } from "./store-format.js";
+import { decodeAnyText } from "./text-file.js";
+
+const BLOCK = /-----BEGIN\s([A-Z\d\s]{1,40})-----(.*?)-----END\s[A-Z\d\s]{1,40}-----/gs;
+/** The names under which OpenSSL looks for CAs in a folder. */
+const HASHED_NAME = /^[\da-f]{8}\.\d+$/;
+const MAX_FOLDER_FILES = 1000;
+/** The object id of PKCS#7's signed data, in which Windows exports a chain. */
+const PKCS7 = Buffer.from("06092a864886f70d010702", "hex");
+
+/** Whether a setting holds PEM itself, and not the path of a file. */
+export function isPemText(source: string): boolean {
+  return source.includes("-----BEGIN");
+}
+
+/** How messages name a source. PEM itself is never quoted. */
+export function nameOfPem(source: string): string {
+  return isPemText(source) ? "the PEM text" : source;
+}
+
+/**
+ * Certificates or an unlocked key as clean PEM, which is all that Node's TLS takes. `source` is PEM itself, or the path
+ * of a file in PEM or DER, or of a folder of CAs. Throws a ConfigError.
+ */
+export function readPem(source: string, kind: "certificate" | "key", password?: string): string {
+  if (kind === "certificate" && !isPemText(source) && isFolder(source)) return readFolder(source);
+  const bytes = isPemText(source) ? Buffer.from(source) : readSmallFile(source);
+  const name = nameOfPem(source);
+  const format = storeFormat(bytes);
+  if (format === "PKCS#12")
+    throw new ConfigError(
+      `${name} is a PKCS#12 store, not a ${kind}. Only kafka.tls.keystore and kafka.tls.truststore take one. To make PEM of it: openssl pkcs12 -in ${shellPath(name)} ${kind === "key" ? "-nocerts -nodes" : "-nokeys"}`,
+    );
+  if (format !== undefined) throw new ConfigError(javaStoreAdvice(name, format));
+  const blocks = blocksOf(decodeAnyText(bytes));
+  return kind === "key" ? keyIn(blocks, bytes, name, password) : certificatesIn(blocks, bytes, name);
+}
+
+function isFolder(path: string): boolean {
+  try {
+    return statSync(path).isDirectory();
+  } catch {
+    return false;
+  }
+}
+
+function readFolder(folder: string): string {
+  let names: string[] = [];
+  try {
+    names = readdirSync(folder).filter((name) => HASHED_NAME.test(name));
+  } catch (error) {
+    throw new ConfigError(`cannot read the folder ${folder}: ${(error as NodeJS.ErrnoException).code}`);
+  }
+  if (names.length === 0 || names.length > MAX_FOLDER_FILES)
+    throw new ConfigError(
+      `${folder} is a folder. Name a file in it, or a folder of up to ${MAX_FOLDER_FILES} CAs that "openssl rehash" has prepared`,
+    );
+  const files = names
+    .map((name) => join(folder, name))
+    .filter((path) => statSync(path, { throwIfNoEntry: false })?.isFile());
+  if (files.length === 0) throw new ConfigError(`${folder} is a folder whose CAs are all broken links`);
+  return files.map((path) => readPem(path, "certificate")).join("");
+}
+
+interface Block {
+  readonly label: string;
+  readonly pem: string;
+}
+
+/** Undoes what variables and property files do to PEM: indented or joined lines, and `\n` written out. */
+function blocksOf(text: string): Block[] {
+  return [...text.matchAll(BLOCK)].map(([, written = "", rest = ""]) => {
+    const label = written.replace(/\s/g, " ");
+    const lines = rest.replace(/\\[rn]/g, "\n");
+    const [all = "", kind, cipher] = /Proc-Type: ?(4,ENCRYPTED)\s*DEK-Info: ?([\w-]+,[\da-f]+)/i.exec(lines) ?? [];
+    const headers = kind === undefined ? "" : `Proc-Type: ${kind}\nDEK-Info: ${cipher}\n\n`;
+    const body = lines
+      .replace(all, "")
+      .replace(/\s/g, "")
+      .replace(/.{1,64}/g, "$&\n");
+    return { label, pem: `-----BEGIN ${label}-----\n${headers}${body}-----END ${label}-----\n` };
+  });
+}
+
+function certificatesIn(blocks: readonly Block[], bytes: Buffer, name: string): string {
+  const pems = blocks.filter(({ label }) => label.endsWith("CERTIFICATE")).map(({ pem }) => pem);
+  try {
+    const first = new X509Certificate(pems[0] ?? bytes);
+    return pems.length > 0 ? pems.join("") : chainInDer(first, bytes);
+  } catch {
+    const isText = blocks.some(({ label }) => label === "PKCS7");
+    if (isText || bytes.subarray(0, 20).includes(PKCS7))
+      throw new ConfigError(
+        `${name} is a PKCS#7 bundle. To make PEM of it: openssl pkcs7 -print_certs -inform ${isText ? "PEM" : "DER"} -in ${shellPath(name)}`,
+      );
+    const holdsKey = pems.length === 0 && blocks.some(({ label }) => label.endsWith("PRIVATE KEY"));
+    throw new ConfigError(`${name} is ${holdsKey ? "a private key, and " : ""}not a certificate in PEM or DER`);
+  }
+}
+
+/** A DER file can hold several certificates, one after another. */
+function chainInDer(first: X509Certificate, bytes: Buffer): string {
+  const chain = [first];
+  for (let at = first.raw.length; bytes[at] === 0x30; at += (chain.at(-1) as X509Certificate).raw.length)
+    chain.push(new X509Certificate(bytes.subarray(at)));
+  return chain.join("");
+}
+
+function keyIn(blocks: readonly Block[], bytes: Buffer, name: string, password: string | undefined): string {
+  const pem = blocks.find(({ label }) => label.endsWith("PRIVATE KEY"))?.pem;
+  const passphrase = password === undefined ? {} : { passphrase: password };
+  const forms =
+    pem === undefined
+      ? (["pkcs8", "pkcs1", "sec1"] as const).map((type) => ({ key: bytes, format: "der" as const, type }))
+      : [{ key: pem }];
+  let isLocked = pem?.includes("ENCRYPTED") ?? false;
+  for (const form of forms) {
+    try {
+      return exportKey(createPrivateKey({ ...form, ...passphrase }));
+    } catch (error) {
+      isLocked ||= /MISSING_PASSPHRASE|BAD_DECRYPT/.test(String((error as NodeJS.ErrnoException).code));
+    }
+  }
+  if (!isLocked) throw new ConfigError(`${name} is not a private key in PEM or DER`);
+  throw new ConfigError(
+    password === undefined
+      ? `${name} is a private key with a passphrase, and none was given`
+      : `${name} is a private key that the password does not open`,
+  );
+}
+
+export function exportKey(key: KeyObject): string {
+  return key.export({ format: "pem", type: "pkcs8" }).toString();
+}
