@@ -55,10 +55,13 @@ async function configure({ flags, demo }: DevOptions, brokers: string): Promise<
         SUBLET_SHUTDOWN_GRACE: "2s",
         SUBLET_LOG_LEVEL: "error",
       };
-  return loadConfig({
+  // The way into a real cluster is of no use with a local one.
+  const own = Object.entries(env).filter(([name]) => hasFile || !/^SUBLET_KAFKA_(CONFIG|TLS|SASL)/.test(name));
+  const config = loadConfig({
     flags: { ...flags, brokers, topic: topics.join(",") || undefined },
-    variables: { ...defaults, ...env },
+    variables: { ...defaults, ...Object.fromEntries(own) },
   });
+  return { ...config, kafka: { ...config.kafka, tls: undefined, sasl: undefined } };
 }
 
 async function serve(options: DevOptions, brokers: string | undefined, signal: AbortSignal): Promise<void> {

@@ -1,9 +1,9 @@
 import { createHash, randomUUID } from "node:crypto";
 import { hostname, networkInterfaces } from "node:os";
 import type { Logger } from "pino";
+import { isLoopback, isWildcard } from "../config/addresses.js";
 import { resolveTexts } from "../config/queue-texts.js";
 import type { Config } from "../config/schema.js";
-import { isLoopback, isWildcard } from "../config/units.js";
 import { type Address, formatAddress } from "../core/address.js";
 import { KafkaLog } from "../kafka/kafka-log.js";
 import { systemClock } from "../log/clock.js";
@@ -67,9 +67,10 @@ export async function startServer(config: Config, log: Log, logger: Logger): Pro
     throw new CommandError(`cannot listen on ${formatAddress(config.listen)}: ${why}. Choose another with --listen`);
   });
   const address = { host: config.listen.host, port };
+  const { advertise } = config;
   const identity = {
     replicaId: randomUUID(),
-    address: formatAddress(config.advertise ?? reachable(address)),
+    address: formatAddress(advertise ? { host: advertise.host, port: advertise.port ?? port } : reachable(address)),
     weight: config.weight,
   };
   const dial = createDial((peer) => ({

@@ -1,93 +1,31 @@
-import { createPrivateKey, X509Certificate } from "node:crypto";
 import { z } from "zod";
-import { field, flag, list, oneOf, section } from "./fields.js";
-import { secretField, secretFileField } from "./secret-field.js";
-import { readSmallFile } from "./small-file.js";
-import { decodeText } from "./text-file.js";
-import { isLoopback, matching, quote, ValueError } from "./units.js";
+import { urlField } from "./addresses.js";
+import { complain, field, list, section } from "./fields.js";
+import { certificateField, checkPair } from "./pem-fields.js";
+import { readPem } from "./pem-file.js";
+import { secretField, secretFile, secretOf } from "./secret-field.js";
+import { matching, quote, ValueError } from "./units.js";
 
-// No message in this file quotes a secret.
+// Who may call this server. No message in this file quotes a secret.
 
 const MIN_SECRET_CHARS = 8;
 /** HS256 can be attacked offline from one token, so its secret must be as long as its hash. */
 const MIN_JWT_SECRET_CHARS = 32;
 export const GRANT = /^(work|view|admin|publish):([\w.*-]{1,249})$/;
 
-function readFile(path: string): Buffer {
-  try {
-    return readSmallFile(path);
-  } catch (error) {
-    throw new ValueError((error as Error).message);
-  }
-}
-
-function readSecretFile(path: string): string {
-  return decodeText(readFile(path))?.trim() ?? "";
-}
-
-/** The path of a PEM file. It is read again when it is used, so that it can be renewed. */
-function pemFile(what: string, parse: (pem: Buffer) => unknown): z.ZodType<string, string> {
-  return field((path) => {
-    if (path.includes("-----BEGIN")) throw new ValueError("must be the path of a file, not its contents");
-    const pem = readFile(path);
-    try {
-      parse(pem);
-    } catch {
-      throw new ValueError(`${path} is not ${what} in PEM`);
-    }
-    return path;
-  });
-}
-
-const certificate = pemFile("a certificate", (pem) => new X509Certificate(pem));
-const privateKey = pemFile("a private key with no passphrase", createPrivateKey);
 const text = field((value) => value);
-const secretFile = secretFileField(readSecretFile).transform(({ secret }) => secret);
-const url = field((value) => {
-  const parsed = URL.canParse(value) ? new URL(value) : undefined;
-  if (parsed?.protocol === "https:" || (parsed?.protocol === "http:" && isLoopback(parsed.hostname)))
-    return parsed.href;
-  throw new ValueError("must be an https URL, or an http one on loopback");
-});
-
-function complain(context: z.RefinementCtx, key: string, message: string): typeof z.NEVER {
-  context.addIssue({ code: "custom", path: [key], message });
-  return z.NEVER;
-}
-
-/** A secret is given as `KEY` or, from a file, as `KEYFile`. */
-function secretOf(
-  context: z.RefinementCtx,
-  key: string,
-  [inline, fromFile]: (string | undefined)[],
-  minChars: number,
-): string | undefined {
-  if (inline !== undefined && fromFile !== undefined)
-    return complain(context, key, `cannot be used together with ${key}File`);
-  const secret = inline ?? fromFile;
-  return secret !== undefined && secret.length < minChars
-    ? complain(context, key, `must be at least ${minChars} characters`)
-    : secret;
-}
-
-function checkPair(
-  context: z.RefinementCtx,
-  { cert, key }: { cert?: string | undefined; key?: string | undefined },
-): void {
-  if ((cert === undefined) !== (key === undefined))
-    complain(context, cert === undefined ? "cert" : "key", "is needed too: cert and key go together");
-  else if (cert && key && !new X509Certificate(readFile(cert)).checkPrivateKey(createPrivateKey(readFile(key))))
-    complain(context, "key", `is not the key of ${cert}`);
-}
 
 export const tlsShape = {
-  cert: certificate,
-  key: privateKey,
-  clientCa: certificate.optional(),
-  peerCa: certificate.optional(),
+  cert: certificateField,
+  key: field((source) => readPem(source, "key") && source, "key"),
+  clientCa: certificateField.optional(),
+  peerCa: certificateField.optional(),
 };
 
-export const tlsSchema = section(tlsShape).superRefine((tls, context) => checkPair(context, tls));
+export const tlsSchema = section(tlsShape).transform((tls, context) => {
+  checkPair(context, tls);
+  return tls;
+});
 
 export const tokenShape = {
   name: field(matching(/^\P{Cc}{1,100}$/u, "a name of up to 100 printable characters")),
@@ -113,7 +51,7 @@ const token = section(tokenShape).transform(({ name, grants, ...given }, context
 });
 
 export const jwtShape = {
-  jwksUrl: url.optional(),
+  jwksUrl: urlField.optional(),
   secret: secretField.optional(),
   secretFile: secretFile.optional(),
   issuer: text,
@@ -147,44 +85,3 @@ export const authSchema = section(authShape).transform(({ tokens, jwt: jwtSettin
 
 export type AuthSettings = z.output<typeof authSchema>;
 export type TlsSettings = z.output<typeof tlsSchema>;
-
-export const kafkaTlsShape = { ca: certificate.optional(), cert: certificate.optional(), key: privateKey.optional() };
-
-export const kafkaTlsSchema = z.preprocess(
-  (value) =>
-    typeof value !== "string"
-      ? value
-      : ({ true: {}, false: undefined, undefined: value } as Record<string, unknown>)[
-          String(flag.safeParse(value).data)
-        ],
-  section(kafkaTlsShape)
-    .superRefine((tls, context) => checkPair(context, tls))
-    .optional(),
-);
-
-export const saslShape = {
-  mechanism: oneOf("plain", "scram-sha-256", "scram-sha-512", "oauthbearer"),
-  username: text.optional(),
-  password: secretField.optional(),
-  passwordFile: secretFile.optional(),
-  token: secretField.optional(),
-  tokenFile: secretFileField(readSecretFile)
-    .transform(({ path, secret }) => secret && path)
-    .optional(),
-  tokenUrl: url.optional(),
-  scope: text.optional(),
-};
-
-export const saslSchema = section(saslShape).transform(({ passwordFile, ...sasl }, context) => {
-  const password = secretOf(context, "password", [sasl.password, passwordFile], 1);
-  const sources = [sasl.token, sasl.tokenFile, sasl.tokenUrl].filter(Boolean).length;
-  if (sasl.mechanism === "oauthbearer" && sources !== 1)
-    complain(context, "mechanism", "oauthbearer needs one of token, tokenFile and tokenUrl");
-  else if (
-    (sasl.mechanism !== "oauthbearer" || sasl.tokenUrl) &&
-    (sasl.username === undefined || password === undefined)
-  ) {
-    complain(context, "mechanism", `${sasl.mechanism} needs a username, and a password or passwordFile`);
-  }
-  return { ...sasl, password };
-});

@@ -1,9 +1,10 @@
 import { closest, distance } from "fastest-levenshtein";
 import { z } from "zod";
+import { ConfigError } from "./config-error.js";
 import {
   formatDuration,
   formatSize,
-  matching,
+  parseDecimal,
   parseDuration,
   parseSize,
   parseWhole,
@@ -14,23 +15,50 @@ import {
 
 // Files, variables and flags all give text, so every field is parsed from a string.
 
-export function field<T>(parse: (text: string) => T): z.ZodType<T, string> {
+/** How a value is written. `pem` is a path or PEM itself, `key` the same for a private key, and `pairs` a map of texts. */
+export type Form =
+  | "text"
+  | "flag"
+  | "whole"
+  | "decimal"
+  | "duration"
+  | "size"
+  | "address"
+  | "url"
+  | "path"
+  | "pem"
+  | "key"
+  | "secret"
+  | "secretPath"
+  | "pairs";
+
+/** What a schema does not show of itself, for those who list the settings. */
+export const traits = z.registry<{ form?: Form; choices?: readonly string[]; isList?: true; isSwitch?: true }>();
+
+export function field<T>(parse: (text: string) => T, form: Form = "text"): z.ZodType<T, string> {
   const error = ({ input }: { input?: unknown }): string =>
     input === undefined ? "is required" : "must be a single value, not a list or a section";
-  return z.string({ error }).transform(reporting((text: string) => parse(text.trim())));
+  const schema = z.string({ error }).transform(reporting((text: string) => parse(text.trim())));
+  traits.add(schema, { form });
+  return schema;
 }
 
-/** Makes a transform of `parse`, whose ValueError becomes a complaint about the setting. */
+/** Makes a transform of `parse`, whose ValueError or ConfigError becomes a complaint about the setting. */
 export function reporting<Given, T>(parse: (given: Given) => T): (given: Given, context: z.RefinementCtx) => T {
   return (given, context) => {
     try {
       return parse(given);
     } catch (thrown) {
-      if (!(thrown instanceof ValueError)) throw thrown;
+      if (!(thrown instanceof ValueError || thrown instanceof ConfigError)) throw thrown;
       context.addIssue({ code: "custom", message: thrown.message });
       return z.NEVER;
     }
   };
+}
+
+export function complain(context: z.RefinementCtx, key: string, message: string): typeof z.NEVER {
+  context.addIssue({ code: "custom", path: [key], message });
+  return z.NEVER;
 }
 
 export function nearest(word: string, choices: readonly string[]): string {
@@ -69,46 +97,59 @@ export function section<Shape extends z.ZodRawShape>(
 }
 
 /** A list, or one string with commas. */
-export function list<T>(item: z.ZodType<T, string>, most: number): z.ZodType<T[]> {
-  const split = (value: unknown): unknown[] =>
-    typeof value === "string" ? value.split(",").filter((part) => part.trim() !== "") : [value];
-  return z.preprocess(
+export function list<T>(item: z.ZodType<T, string>, most: number, separator = /,/): z.ZodType<T[]> {
+  const split = (value: unknown): unknown[] => (typeof value === "string" ? itemsOf(value, separator) : [value]);
+  const schema = z.preprocess(
     (value) => (Array.isArray(value) ? value.flatMap(split) : typeof value === "string" ? split(value) : value),
     z
       .array(item, { error: ({ input }) => (input === undefined ? "is required" : "must be a list") })
       .min(1, "must not be empty")
       .max(most, `must have at most ${most} items`),
   );
+  traits.add(schema, { isList: true });
+  return schema;
+}
+
+/** The items of a list in one string. A variable may hold one as JSON would write it. */
+export function itemsOf(text: string, separator: RegExp): string[] {
+  const inner = /^\s*\[([^[\]]*|\s*".*")\s*\]\s*$/s.exec(text)?.[1];
+  const isList = inner !== undefined && !/^[\da-f.]*:[\da-f.]*:[\da-f:.]*$/i.test(inner);
+  const items = isList
+    ? inner.split(separator).map((item) => item.trim().replace(/^(["'])(.*)\1$/, "$2"))
+    : text.split(separator);
+  return items.filter((item) => item.trim() !== "");
 }
 
 export function pick<const T extends string>(text: string, choices: readonly T[]): T {
-  const found = choices.find((choice) => choice === text.toLowerCase());
+  const found = choices.find((choice) => choice.toLowerCase() === text.toLowerCase().replaceAll("_", "-"));
   if (found === undefined) throw new ValueError(`${quote(text)} is not one of ${choices.join(", ")}`);
   return found;
 }
 
 export function oneOf<const T extends string>(...choices: T[]): z.ZodType<T, string> {
-  return field((text) => pick(text, choices));
+  const schema = field((text) => pick(text, choices));
+  traits.add(schema, { choices });
+  return schema;
 }
 
 export const flag = field((text) => {
   if (/^(true|yes|on|1)$/i.test(text)) return true;
   if (/^(false|no|off|0)$/i.test(text)) return false;
   throw new ValueError(`${quote(text)} is not true or false`);
-});
+}, "flag");
 
 export function whole(min: number, max: number): z.ZodType<number, string> {
-  return field(ranged(parseWhole, min, max, String));
+  return field(ranged(parseWhole, min, max, String), "whole");
 }
 
 export function decimal(min: number, max: number): z.ZodType<number, string> {
-  return field(ranged((text) => Number(matching(/^-?\d+(\.\d+)?(e-?\d+)?$/, "a number")(text)), min, max, String));
+  return field(ranged(parseDecimal, min, max, String), "decimal");
 }
 
 export function duration(min: string, max: string): z.ZodType<number, string> {
-  return field(ranged(parseDuration, parseDuration(min), parseDuration(max), formatDuration));
+  return field(ranged(parseDuration, parseDuration(min), parseDuration(max), formatDuration), "duration");
 }
 
 export function size(min: string, max: string): z.ZodType<number, string> {
-  return field(ranged(parseSize, parseSize(min), parseSize(max), formatSize));
+  return field(ranged(parseSize, parseSize(min), parseSize(max), formatSize), "size");
 }

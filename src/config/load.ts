@@ -1,78 +1,143 @@
+import { regionOfBroker } from "../kafka/aws-signer.js";
+import { readClientFile } from "./client/client-file.js";
 import { ConfigError } from "./config-error.js";
-import { readConfigFile } from "./config-file.js";
-import { isNear, nearest } from "./fields.js";
+import { type ConfigFile, type FileText, readConfigFile } from "./config-file.js";
+import { flag } from "./fields.js";
+import { withFoundPath } from "./file-paths.js";
+import type { Given, Note } from "./given.js";
+import { Layers } from "./layers.js";
 import { OVERRIDES, variableOf } from "./overrides.js";
 import { type Config, configSchema } from "./schema.js";
+import { type Environment, settingsOfVariables } from "./setting-variables.js";
+import { readSmallFile } from "./small-file.js";
+import { checkSwitchWords } from "./switch-words.js";
+import { decodeAnyText, decodeText } from "./text-file.js";
+import { withPlainSpaces } from "./yaml-text.js";
 
 const MAX_COMPLAINTS = 10;
 
 export interface Sources {
   /** By flag name, without the dashes in front. Several topics are joined by commas. */
   readonly flags: Readonly<Record<string, string | undefined>>;
-  readonly variables: Readonly<Record<string, string | undefined>>;
+  readonly variables: Environment;
 }
 
-type Tree = Record<string, unknown>;
+export interface Loaded {
+  readonly config: Config;
+  readonly notes: readonly Note[];
+}
 
-/** Merges flags over variables over the file. Throws a ConfigError that says where each wrong value came from. */
-export function loadConfig({ flags, variables }: Sources): Config {
-  const given = (flag: string): { value: string; origin: string } | undefined => {
-    if (flags[flag] !== undefined) return { value: flags[flag], origin: `--${flag}` };
-    const value = variables[variableOf(flag)];
-    return value === undefined || value === "" ? undefined : { value, origin: variableOf(flag) };
-  };
-  const path = given("config")?.value;
-  const file = path === undefined ? undefined : readConfigFile(path, variables);
-  const tree: Tree = file?.values ?? {};
-  const origins = new Map<string, string>();
-  const set = (keys: readonly string[], value: string, origin: string): void => {
-    put(tree, keys, value);
-    origins.set(JSON.stringify(keys), origin);
-  };
+export function loadConfig(sources: Sources): Config {
+  return loadWithNotes(sources).config;
+}
 
-  const topic = given("topic");
-  const topics = topic?.value.split(",").map((name) => name.trim()) ?? [];
-  for (const name of topics) {
-    set(["queues", name, "topics"], name, topic?.origin ?? "");
-    if (file === undefined) origins.set(JSON.stringify(["queues", name]), topic?.origin ?? "");
+/** Lays flags over variables over the files. Throws a ConfigError that says where each wrong value came from. */
+export function loadWithNotes(sources: Sources): Loaded {
+  const path = flagOrVariable(sources, "config")?.value;
+  if (path === undefined) return load(sources, undefined);
+  const bytes = readSmallFile(path);
+  const file = { path, text: decodeAnyText(bytes), isGuessed: decodeText(bytes) === undefined };
+  if (/^\s*(bootstrap\.servers|security\.protocol)\s*=/m.test(file.text))
+    throw new ConfigError(`${path} is a Kafka client's file: give it with --kafka-config`);
+  try {
+    return load(sources, file);
+  } catch (error) {
+    // A file that loads as it stands is never changed.
+    const text = withPlainSpaces(file.text);
+    if (!(error instanceof ConfigError) || text === file.text) throw error;
+    return load(sources, { ...file, text });
   }
-  for (const { flag, path: keys } of OVERRIDES) {
-    const found = given(flag);
-    if (found === undefined) continue;
-    if (keys[0] !== "*") set(keys, found.value, found.origin);
-    else if (topics.length === 0)
-      throw new ConfigError(`${found.origin} applies to the queues made by --topic, and there is none`);
-    else for (const name of topics) set(["queues", name, ...keys.slice(1)], found.value, found.origin);
-  }
+}
 
-  const result = configSchema.safeParse(tree);
-  if (result.success) return result.data;
-  const complaints = result.error.issues.slice(0, MAX_COMPLAINTS).map((issue) => {
+function flagOrVariable({ flags, variables }: Sources, name: string): { value: string; origin: string } | undefined {
+  if (flags[name] !== undefined) return { value: flags[name], origin: `--${name}` };
+  const value = variables[variableOf(name)];
+  return value ? { value, origin: variableOf(name) } : undefined;
+}
+
+function load(sources: Sources, text: FileText | undefined): Loaded {
+  const notes: Note[] = [];
+  const file = text && readConfigFile(text, sources.variables);
+  const found = (givens: readonly Given[]): Given[] => givens.map((given) => withFoundPath(given, notes));
+  const stack = [file?.givens ?? [], ...overridesOf(sources, file, notes)].map(found);
+
+  // A client file goes just under the source that names it, but never over variables, which complete it.
+  const isNaming = ({ path, value }: Given): boolean => path.join() === "kafka,config" && typeof value === "string";
+  const naming = stack.flat().findLast(isNaming);
+  const client = naming?.value ? readClientFile(String(naming.value).trim(), notes) : undefined;
+  if (naming?.value === "" && naming.folder === undefined) throw new ConfigError(`${naming.origin} needs a path`);
+  if (client !== undefined) stack.splice(naming?.folder === undefined ? 1 : 0, 0, found(client.givens));
+
+  const layers = new Layers();
+  for (const givens of stack) layers.add(givens);
+  addAwsRegion(layers, sources.variables);
+  const inForce = layers.inForce();
+  const complaints = [
+    ...inForce.flatMap(({ origin, fault }) => (fault === undefined ? [] : `${origin}: ${fault}`)),
+    ...checkSwitchWords(inForce, notes),
+  ];
+  if (client?.needsTls && flag.safeParse(layers.valueAt(["kafka", "tls"])).data === false)
+    complaints.push(`${layers.originOf(["kafka", "tls"])}: kafka.tls: is false, but ${client.needsTls} asks for TLS`);
+  const result = complaints.length === 0 ? configSchema.safeParse(layers.tree) : undefined;
+  if (result?.success) return { config: result.data, notes };
+
+  for (const issue of result?.error.issues.slice(0, MAX_COMPLAINTS) ?? []) {
     const keys = issue.code === "unrecognized_keys" ? [...issue.path, issue.keys[0] ?? ""] : issue.path;
-    const origin =
-      keys.map((_, end) => origins.get(JSON.stringify(keys.slice(0, end + 1)))).findLast(Boolean) ?? file?.locate(keys);
+    const origin = layers.originOf(keys) ?? text?.path;
     const name = keys.filter((key) => typeof key === "string").join(".");
-    const flag =
-      issue.message === "is required"
-        ? OVERRIDES.find((override) => override.path.join(".") === name)?.flag
-        : undefined;
-    const advice = flag === undefined ? "" : ` (or give --${flag}, or ${variableOf(flag)})`;
-    return `${origin === undefined ? "" : `${origin}: `}${name}: ${issue.message}${advice}`;
+    const missing = issue.message === "is required" ? OVERRIDES.find(({ path }) => path.join(".") === name) : undefined;
+    const advice = missing === undefined ? "" : ` (or give --${missing.flag}, or ${variableOf(missing.flag)})`;
+    complaints.push(`${origin === undefined ? "" : `${origin}: `}${name}: ${issue.message}${advice}`);
+  }
+  // A mistyped variable is often why a setting is missing.
+  const hints = notes.filter(({ text }) => text.includes("the nearest variable")).map(({ text }) => text);
+  throw new ConfigError([...complaints.slice(0, MAX_COMPLAINTS), ...hints.slice(0, MAX_COMPLAINTS)].join("\n"));
+}
+
+/** What the variables give, and then the flags. */
+function overridesOf(sources: Sources, file: ConfigFile | undefined, notes: Note[]): [Given[], Given[]] {
+  const topic = flagOrVariable(sources, "topic");
+  const topics = topic?.value.split(",").map((name) => name.trim()) ?? [];
+  const keysUnder = (...section: string[]): Set<string> =>
+    new Set(
+      file?.givens
+        .filter(({ path }) => path.length > section.length && section.every((key, at) => path[at] === key))
+        .map(({ path }) => String(path[section.length])),
+    );
+  const ofFlags = OVERRIDES.flatMap(({ flag: name, path }): Given[] => {
+    const [value, origin] = [sources.flags[name], `--${name}`];
+    if (value === undefined) return [];
+    if (path[0] !== "*") return [{ path, value, origin }];
+    if (topics.length === 0)
+      throw new ConfigError(`${origin} applies to the queues made by --topic, and there is none`);
+    return topics.map((queue) => ({ path: ["queues", queue, ...path.slice(1)], value, origin }));
   });
-  throw new ConfigError(complaints.join("\n"));
+  const ofVariables = settingsOfVariables(
+    sources.variables,
+    {
+      topics,
+      queues: [...keysUnder("queues"), ...topics],
+      tokensInFile: keysUnder("auth", "tokens").size,
+      usedByFile: file?.variables ?? new Set(),
+    },
+    notes,
+  );
+  const ofTopics = topics.map((name) => ({
+    path: ["queues", name, "topics"],
+    value: name,
+    origin: topic?.origin ?? "",
+  }));
+  return [
+    [...ofTopics, ...ofVariables],
+    [...(sources.flags.topic === undefined ? [] : ofTopics), ...ofFlags],
+  ];
 }
 
-function put(tree: Tree, [key = "", ...rest]: readonly string[], value: string): void {
-  const inner = Object.hasOwn(tree, key) ? tree[key] : undefined;
-  const branch = typeof inner === "object" && inner !== null && !Array.isArray(inner) ? (inner as Tree) : {};
-  if (rest.length > 0) put(branch, rest, value);
-  Object.defineProperty(tree, key, { value: rest.length > 0 ? branch : value, enumerable: true, configurable: true });
-}
-
-/** Variables that look like slips. Others are let be, since Kubernetes sets the likes of SUBLET_PORT by itself. */
-export function misspeltVariables(variables: Sources["variables"]): string[] {
-  const known = ["config", "topic", ...OVERRIDES.map(({ flag }) => flag)].map(variableOf);
-  return Object.keys(variables)
-    .filter((name) => name.startsWith("SUBLET_") && !known.includes(name) && isNear(name, nearest(name, known)))
-    .map((name) => `${name} is ignored: the nearest variable is ${nearest(name, known)}`);
+/** AWS's own variables give the region where the brokers' names do not, as behind a private name. */
+function addAwsRegion(layers: Layers, variables: Environment): void {
+  const origin = variables.AWS_REGION ? "AWS_REGION" : "AWS_DEFAULT_REGION";
+  const [path, value] = [["kafka", "sasl", "region"], variables[origin]];
+  const isAws = /^aws.msk.iam$/i.test(String(layers.valueAt(["kafka", "sasl", "mechanism"])).trim());
+  if (isAws && value && !layers.valueAt(path) && !layers.brokers().some(regionOfBroker))
+    layers.add([{ path, value, origin }]);
 }

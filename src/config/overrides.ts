@@ -6,14 +6,26 @@ export interface Override {
   /** Its key in the file. One that starts with "*" is a key of each queue made by --topic. */
   readonly path: readonly string[];
   readonly help: string;
+  /**
+   * Whether its variable is left to a file that refers to it, as those of settings with no flag are. Files may have
+   * used the name for something else.
+   */
+  readonly yields?: true;
 }
 
 function forQueues(flag: string, argument: string, key: string, help: string): Override {
-  return { flag, argument, path: ["*", ...key.split(".")], help: `with --topic: ${help}` };
+  return { flag, argument, path: ["*", ...key.split(".")], help: `with --topic: ${help}`, yields: true };
 }
 
 export const OVERRIDES: readonly Override[] = [
   { flag: "brokers", argument: "host:port,...", path: ["kafka", "brokers"], help: "Kafka brokers to start from" },
+  {
+    flag: "kafka-config",
+    argument: "file",
+    path: ["kafka", "config"],
+    help: "a Kafka client's properties, with its brokers and security",
+    yields: true,
+  },
   { flag: "listen", argument: "host:port", path: ["listen"], help: "where to serve (default 127.0.0.1:7468)" },
   { flag: "advertise", argument: "host:port", path: ["advertise"], help: "how other replicas reach this one" },
   { flag: "weight", argument: "number", path: ["weight"], help: "this replica's share of partitions (default 1)" },

@@ -1,34 +1,13 @@
 import { z } from "zod";
 import type { QueueSettings } from "../queue/index.js";
-import { authSchema, kafkaTlsSchema, saslSchema, tlsSchema } from "./access-schema.js";
+import { authSchema, tlsSchema } from "./access-schema.js";
+import { isLoopback, parseAdvertised, parseListen } from "./addresses.js";
 import { duration, field, flag, list, oneOf, section, size, whole } from "./fields.js";
+import { kafkaSchema, kafkaShape } from "./kafka-schema.js";
 import { type Complain, parseQueueName, queueSchema, queueShape, resolveQueue } from "./queue-schema.js";
-import { isLoopback, isWildcard, matching, parseAddress, quote, ValueError } from "./units.js";
+import { matching } from "./units.js";
 
 const MAX_QUEUES = 1000;
-
-const advertised = field((text) => {
-  const address = parseAddress(text);
-  if (isWildcard(address.host) || address.port === 0) {
-    throw new ValueError(
-      `${quote(text)} is a wildcard, which other replicas cannot connect to: give this server's own address`,
-    );
-  }
-  return address;
-});
-
-export const kafkaShape = {
-  brokers: list(field(parseAddress), 100),
-  sessionTimeout: duration("1s", "30m").prefault("10s"),
-  instanceId: field(
-    matching(/^[\w.-]{1,249}$/, "a name of up to 249 letters, digits, dots, dashes and underscores"),
-  ).optional(),
-  requestTimeout: duration("500ms", "5m").prefault("10s"),
-  compression: oneOf("none", "gzip", "snappy", "lz4").prefault("none"),
-  replicationFactor: whole(1, 32_767).optional(),
-  tls: kafkaTlsSchema.optional(),
-  sasl: saslSchema.optional(),
-};
 
 export const limitsShape = {
   connections: whole(1, 1_000_000).prefault("10000"),
@@ -39,8 +18,8 @@ export const limitsShape = {
 };
 
 export const serverShape = {
-  listen: field(parseAddress).prefault("127.0.0.1:7468"),
-  advertise: advertised.optional(),
+  listen: field(parseListen, "address").prefault("127.0.0.1:7468"),
+  advertise: field(parseAdvertised, "address").optional(),
   weight: whole(1, 1000).prefault("1"),
   allowAnonymous: flag.prefault("false"),
   maxBufferBytes: size("1MiB", "64GiB").prefault("128MiB"),
@@ -56,7 +35,7 @@ export const serverShape = {
   tls: tlsSchema.optional(),
   auth: authSchema.optional(),
   limits: section(limitsShape),
-  kafka: section(kafkaShape),
+  kafka: kafkaSchema,
   queues: z.record(z.string(), queueSchema, { error: "must be a section with one key for each queue" }).default({}),
 };
 
@@ -82,7 +61,19 @@ export const configSchema = section(serverShape, innerShapes).transform((config,
       "is open to the network, and nothing checks who calls. Set auth, listen on 127.0.0.1, or pass --allow-anonymous if the network is trusted",
     );
   }
-  return { ...config, queues };
+  for (const key of ["listen", "advertise"] as const) {
+    const scheme = config[key]?.scheme;
+    if (scheme === "https" && config.tls === undefined) complain([key], "says https, which needs tls.cert and tls.key");
+    if (scheme === "http" && config.tls !== undefined) complain([key], "says http, but tls is set: leave http:// out");
+  }
+  const { listen, advertise } = config;
+  return {
+    ...config,
+    listen: { host: listen.host, port: listen.port },
+    /** With no port, it has the one that the server listens on. */
+    advertise: advertise && { host: advertise.host, port: advertise.port },
+    queues,
+  };
 });
 
 export type Config = z.output<typeof configSchema>;

@@ -1,6 +1,8 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: the messages show how to write a reference
 import { z } from "zod";
-import { reporting } from "./fields.js";
+import { complain, type Form, reporting, traits } from "./fields.js";
+import { readSmallFile } from "./small-file.js";
+import { decodeText } from "./text-file.js";
 import { isUnexpandedReference } from "./unexpanded-reference.js";
 import { ValueError } from "./units.js";
 
@@ -11,8 +13,8 @@ export const SECRET_ADVICE =
   'For a variable, write "${NAME}". If the secret really is that text, write { asIs: "TEXT" } in its place';
 
 /** A setting that is a string or, with the check for a reference turned off, `{ asIs: string }`. */
-function checkedField<T>(parse: (text: string, isAsIs: boolean) => T): z.ZodType<T> {
-  return z.unknown().transform(
+function checkedField<T>(form: Form, parse: (text: string, isAsIs: boolean) => T): z.ZodType<T> {
+  const schema = z.unknown().transform(
     reporting((given: unknown) => {
       const entries = typeof given === "object" && given !== null ? Object.entries(given) : [];
       const isAsIs = entries.length === 1 && entries[0]?.[0] === "asIs";
@@ -24,22 +26,44 @@ function checkedField<T>(parse: (text: string, isAsIs: boolean) => T): z.ZodType
       return parse(text.trim(), isAsIs);
     }),
   );
+  traits.add(schema, { form });
+  return schema;
 }
 
-export const secretField = checkedField((secret, isAsIs) => {
+export const secretField = checkedField("secret", (secret, isAsIs) => {
   if (isAsIs || !isUnexpandedReference(secret)) return secret;
   throw new ValueError(
     `is a reference to a variable that nothing has expanded, here or in the variable that gave it. ${SECRET_ADVICE}`,
   );
 });
 
-/** The path of a file that holds a secret. */
-export function secretFileField(read: (path: string) => string): z.ZodType<{ path: string; secret: string }> {
-  return checkedField((path, isAsIs) => {
-    const secret = read(path);
-    if (isAsIs || !isUnexpandedReference(secret)) return { path, secret };
-    throw new ValueError(
-      'the file holds a reference to a variable, and files are not expanded. For a variable, write "${NAME}" in the setting without "File". If the secret really is that text, write { asIs: "PATH" } in place of the path',
-    );
-  });
+const filed = checkedField("secretPath", (path, isAsIs) => {
+  const secret = decodeText(readSmallFile(path))?.trim();
+  if (secret === undefined) throw new ValueError(`${path} is neither UTF-8 nor UTF-16: save it as UTF-8`);
+  if (isAsIs || !isUnexpandedReference(secret)) return { path, secret };
+  throw new ValueError(
+    'the file holds a reference to a variable, and files are not expanded. For a variable, write "${NAME}" in the setting without "File". If the secret really is that text, write { asIs: "PATH" } in place of the path',
+  );
+});
+
+/** The secret in a file, which is read once. */
+export const secretFile = filed.transform(({ secret }) => secret);
+
+/** The path of a file with a secret, which is read again at each use. Empty if the file is. */
+export const renewedSecretFile = filed.transform(({ path, secret }) => secret && path);
+
+/** A secret is given as `KEY` or, from a file, as `KEYFile`. */
+export function secretOf(
+  context: z.RefinementCtx,
+  key: string,
+  [inline, fromFile]: (string | undefined)[],
+  minChars = 1,
+): string | undefined {
+  if (inline !== undefined && fromFile !== undefined)
+    return complain(context, key, `cannot be used together with ${key}File`);
+  if (fromFile === "") return complain(context, `${key}File`, "the file is empty");
+  const secret = inline ?? fromFile;
+  return secret !== undefined && secret.length < minChars
+    ? complain(context, key, `must be at least ${minChars} characters`)
+    : secret;
 }

@@ -1,16 +1,17 @@
-import { isIP } from "node:net";
-import type { Address } from "../core/address.js";
-
 /** What is wrong with one value, in words that follow its key. */
 export class ValueError extends Error {}
 
 const DURATION_UNITS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+/** Weeks are read and never written, since an earlier release may read what this one stores. */
+const READ_UNITS = new Map([...Object.entries(DURATION_UNITS), ["w", 7 * 86_400_000]]);
+const ISO_DURATION = /^p([\d.]+w)?([\d.]+d)?(?:t(?=.)([\d.]+h)?([\d.]+m)?([\d.]+s)?)?$/;
 const DURATION_WORDS: readonly [RegExp, string][] = [
   [/^(msecs?|millis(econds?)?)$/, "ms"],
   [/^(secs?|seconds?)$/, "s"],
   [/^(mins?|minutes?)$/, "m"],
   [/^(hrs?|hours?)$/, "h"],
   [/^days?$/, "d"],
+  [/^(wks?|weeks?)$/, "w"],
 ];
 const SIZE_UNITS = new Map(
   Object.entries({
@@ -25,6 +26,9 @@ const SIZE_UNITS = new Map(
     ki: 2 ** 10,
     mi: 2 ** 20,
     gi: 2 ** 30,
+    k: 2 ** 10,
+    m: 2 ** 20,
+    g: 2 ** 30,
   }),
 );
 
@@ -32,16 +36,21 @@ export function quote(text: string): string {
   return JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
-/** Milliseconds, from the likes of `30s`, `30 s`, `1.5m` and `1h30m`. */
+/** Milliseconds, from the likes of `30s`, `30 s`, `1.5m`, `1h30m` and ISO 8601's `PT30S`. */
 export function parseDuration(text: string): number {
-  const compact = text.replace(/(?<=\d)\s+(?=\D)|(?<=\D)\s+(?=\d)/g, "").toLowerCase();
-  if (/^0+$/.test(compact)) return 0;
+  const written = ungrouped(text.replace(/(?<=\d)\s+(?=\D)|(?<=\D)\s+(?=\d)/g, "").toLowerCase());
+  const compact = ISO_DURATION.exec(written)?.slice(1).join("") ?? written;
+  if (/^0+(\.0+)?$/.test(compact)) return 0;
+  if (/^p[^t]*\d[ym]|^[\d.]+(y|yrs?|years?|mo|months?)$/.test(compact))
+    throw new ValueError(
+      `${quote(text)} is in months or years, which vary in length: write days, as in 30d, or minutes, as in 5m or PT5M`,
+    );
   if (/^[\d.]+$/.test(compact))
     throw new ValueError(`${quote(text)} has no unit: write ${compact}s for seconds or ${compact}ms for milliseconds`);
-  const parts = [...compact.matchAll(/(\d+(?:\.\d+)?)([a-z]+)/gy)];
+  const parts = [...compact.matchAll(/(\d+(?:\.\d+)?|\.\d+)([a-z]+)/gy)];
   const total = parts.reduce((sum, [, amount, word = ""]) => {
     const unit = DURATION_WORDS.find(([pattern]) => pattern.test(word))?.[1] ?? word;
-    return sum + Number(amount) * Number(DURATION_UNITS[unit]);
+    return sum + Number(amount) * Number(READ_UNITS.get(unit));
   }, 0);
   if (compact === "" || parts.map(([part]) => part).join("") !== compact || Number.isNaN(total)) {
     throw new ValueError(`${quote(text)} is not a duration, such as 250ms, 30s, 5m, 12h or 7d`);
@@ -57,9 +66,10 @@ export function formatDuration(ms: number): string {
   return `${ms / size}${unit}`;
 }
 
-/** Bytes. `MiB` is 2^20 and `MB` is 10^6. */
+/** Bytes. `MB` is 10^6. `MiB` is 2^20, and so is `M`, as it is to Java and Docker. */
 export function parseSize(text: string): number {
-  const [, amount, unit = ""] = /^(\d+(?:\.\d+)?)\s*([a-z]*)$/.exec(text.toLowerCase()) ?? [];
+  const [, amount, unit = ""] =
+    /^((?:\d+(?:\.\d+)?|\.\d+)(?:e\+?\d+)?)\s*([a-z]*)$/.exec(ungrouped(text.toLowerCase())) ?? [];
   const size = SIZE_UNITS.get(unit);
   if (amount === undefined || size === undefined)
     throw new ValueError(`${quote(text)} is not a size, such as 512KiB, 128MiB or 1GB`);
@@ -90,22 +100,6 @@ export function parseTime(text: string): number {
   return ms;
 }
 
-export function parseAddress(text: string): Address {
-  const [, bracketed, plain, port] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(text) ?? [];
-  const host = bracketed ?? plain;
-  if (host === undefined || Number(port) > 65_535)
-    throw new ValueError(`${quote(text)} is not HOST:PORT, such as 127.0.0.1:9092`);
-  return { host, port: Number(port) };
-}
-
-export function isLoopback(host: string): boolean {
-  return host.toLowerCase() === "localhost" || host === "::1" || (isIP(host) === 4 && host.startsWith("127."));
-}
-
-export function isWildcard(host: string): boolean {
-  return /^[0:.]+$/.test(host);
-}
-
 export function ranged(
   parse: (text: string) => number,
   min: number,
@@ -127,6 +121,22 @@ export function matching(pattern: RegExp, what: string): (text: string) => strin
   };
 }
 
+/** Without the underscores of `10_000`. */
+function ungrouped(text: string): string {
+  return text.replace(/(?<=\d)_(?=\d)/g, "");
+}
+
+export function parseDecimal(text: string, what = "a number"): number {
+  if (/^\d+(,\d+)+$/.test(text))
+    throw new ValueError(`${quote(text)} has a comma, which could group digits or start a fraction: write 1000 or 1.5`);
+  if (!/^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i.test(ungrouped(text)))
+    throw new ValueError(`${quote(text)} is not ${what}`);
+  return Number(ungrouped(text));
+}
+
+/** Also from `7.0` and `1e+06`, which is how templates and JSON writers print whole numbers. */
 export function parseWhole(text: string): number {
-  return Number(matching(/^-?\d+$/, "a whole number")(text));
+  const value = parseDecimal(text, "a whole number");
+  if (Number.isFinite(value) && !Number.isInteger(value)) throw new ValueError(`${quote(text)} is not a whole number`);
+  return value;
 }

@@ -87,6 +87,8 @@ function parse(text: string, start: number, depth: number, rules: ExpansionRules
 
 /** Expands the values of one file, and bounds what variables add to all of them. Throws a ValueError. */
 export class Variables {
+  /** The names that have been looked up. */
+  readonly used = new Set<string>();
   private addedChars = 0;
 
   constructor(private readonly values: Readonly<Record<string, string | undefined>>) {}
@@ -116,6 +118,7 @@ export class Variables {
   }
 
   private resolve({ name, operator, operand, operandText }: Reference, rules: ExpansionRules): string {
+    this.used.add(name);
     const value = Object.hasOwn(this.values, name) ? this.values[name] : undefined;
     const isEmptyUnset = operator === "" || operator.startsWith(":");
     const isSet = value !== undefined && !(isEmptyUnset && value === "");

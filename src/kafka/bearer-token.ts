@@ -1,11 +1,11 @@
 import { readFileSync } from "node:fs";
-import { decodeJwt } from "jose";
+import { decodeAnyText } from "../config/text-file.js";
 import { type Backoff, backoffMs } from "../core/policy.js";
 import { asLogError, LogError } from "../log/log-error.js";
+import { signForMsk } from "./aws-signer.js";
 import type { Sasl } from "./credentials.js";
+import { requestToken } from "./oauth-token.js";
 
-const REQUEST_TIMEOUT_MS = 5000;
-const MAX_ANSWER_BYTES = 1024 * 1024;
 /** A token that does not say when it expires is renewed this often, and kept until there is another. */
 const UNKNOWN_LIFE_RENEWAL_MS = 30_000;
 const MAX_RENEWAL_MS = 24 * 3_600_000;
@@ -18,8 +18,10 @@ const lastRead = new WeakMap<Sasl, string>();
 
 /** The token for a new connection. Fails with a LogError. */
 export async function bearerToken(sasl: Sasl): Promise<string> {
-  if (sasl.tokenUrl === undefined) return sasl.token ?? readTokenFile(sasl);
-  const endpoint = endpoints.get(sasl) ?? new TokenEndpoint(sasl.tokenUrl, sasl);
+  const { tokenUrl } = sasl;
+  if (tokenUrl === undefined && sasl.mechanism !== "aws-msk-iam") return sasl.token ?? readTokenFile(sasl);
+  const endpoint =
+    endpoints.get(sasl) ?? new TokenEndpoint(() => (tokenUrl ? requestToken(tokenUrl, sasl) : signForMsk(sasl)));
   endpoints.set(sasl, endpoint);
   return endpoint.token();
 }
@@ -36,7 +38,7 @@ export function stopRenewing(sasl: Sasl): void {
 function readTokenFile(sasl: Sasl): string {
   let why = "it is empty";
   try {
-    const token = readFileSync(sasl.tokenFile ?? "", "utf8").trim();
+    const token = decodeAnyText(readFileSync(sasl.tokenFile ?? "")).trim();
     if (token !== "") lastRead.set(sasl, token);
   } catch (error) {
     why = (error as NodeJS.ErrnoException).code ?? "it cannot be read";
@@ -57,10 +59,7 @@ class TokenEndpoint {
   private timer: NodeJS.Timeout | undefined;
   private stopped = false;
 
-  constructor(
-    private readonly url: string,
-    private readonly sasl: Sasl,
-  ) {}
+  constructor(private readonly ask: () => Promise<{ token: string; lifeMs: number | undefined }>) {}
 
   async token(): Promise<string> {
     if (this.current !== undefined && performance.now() < this.current.expiresAtMs) return this.current.token;
@@ -90,7 +89,7 @@ class TokenEndpoint {
   private async request(): Promise<string | LogError> {
     const askedAtMs = performance.now();
     this.nextAttemptAtMs = Infinity;
-    const answer = await requestToken(this.url, this.sasl).catch(asLogError);
+    const answer = await this.ask().catch(asLogError);
     this.nextAttemptAtMs = performance.now() + MIN_INTERVAL_MS;
     if (answer instanceof LogError) {
       this.renewAfter(backoffMs(BACKOFF, ++this.failures, Math.random));
@@ -110,55 +109,5 @@ class TokenEndpoint {
       if (this.nextAttemptAtMs !== Infinity) this.attempt = this.request();
     };
     this.timer = setTimeout(due, Math.min(MAX_RENEWAL_MS, Math.max(MIN_INTERVAL_MS, delayMs))).unref();
-  }
-}
-
-/** OAuth's client credentials grant. */
-async function requestToken(
-  url: string,
-  { username = "", password = "", scope }: Sasl,
-): Promise<{ token: string; lifeMs: number | undefined }> {
-  const basic = Buffer.from(`${encodeURIComponent(username)}:${encodeURIComponent(password)}`).toString("base64");
-  const response = await fetch(url, {
-    method: "POST",
-    headers: { authorization: `Basic ${basic}` },
-    body: new URLSearchParams({ grant_type: "client_credentials", ...(scope && { scope }) }),
-    redirect: "error",
-    signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
-  }).catch(() => {
-    throw new LogError("unreachable", "kafka.sasl.tokenUrl cannot be reached");
-  });
-  const { status } = response;
-  const { access_token: token, expires_in: seconds } = await readJson(response).catch(() => ({}) as TokenAnswer);
-  if (!response.ok || typeof token !== "string" || token === "") {
-    const passes = status >= 500 || status === 408 || status === 429;
-    throw new LogError(passes ? "unreachable" : "denied", `kafka.sasl.tokenUrl gave no token (HTTP ${status})`);
-  }
-  // An endpoint that caches its tokens may repeat the life that one had when it was new.
-  const lives = [Number(seconds) * 1000, lifeOfJwt(token)].filter((lifeMs) => lifeMs > 0);
-  return { token, lifeMs: lives.length === 0 ? undefined : Math.min(...lives) };
-}
-
-interface TokenAnswer {
-  readonly access_token?: unknown;
-  readonly expires_in?: unknown;
-}
-
-async function readJson({ body }: Response): Promise<TokenAnswer> {
-  const chunks: Uint8Array[] = [];
-  let bytes = 0;
-  for await (const chunk of (body ?? []) as AsyncIterable<Uint8Array>) {
-    bytes += chunk.length;
-    if (bytes > MAX_ANSWER_BYTES) return {};
-    chunks.push(chunk);
-  }
-  return (JSON.parse(Buffer.concat(chunks).toString()) as TokenAnswer | null) ?? {};
-}
-
-function lifeOfJwt(token: string): number {
-  try {
-    return Number(decodeJwt(token).exp) * 1000 - Date.now();
-  } catch {
-    return Number.NaN;
   }
 }

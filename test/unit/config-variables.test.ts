@@ -13,7 +13,8 @@ const load = (content: string | object, variables: Record<string, string> = VARI
   return loadConfig({ flags: { config: scratchFile("sublet.yaml", text), brokers: "a:1" }, variables });
 };
 const expand = (value: string, variables: Record<string, string> = VARIABLES) =>
-  readConfigFile(scratchFile("sublet.yaml", `# first\nkey: ${JSON.stringify(value)}`), variables).values.key;
+  readConfigFile({ path: "sublet.yaml", text: `# first\nkey: ${JSON.stringify(value)}`, isGuessed: false }, variables)
+    .givens[0].value;
 
 function complaintOf(run: () => unknown) {
   try {
@@ -83,15 +84,20 @@ test("patterns and filters keep their dollar signs", () => {
 });
 
 test.each([
-  "auth: { peerSecret: ${SET} }",
-  "auth: { tokens: [{ name: a, secret: ${SET:-changeme}, grants: 'work:*' }] }",
-  "allowedHosts: [${SET}]",
-  "allowedHosts: [a, www.${SET}.example]",
-  "namespace: ${SET:?missing: set it}",
-  "namespace: ${SET:-a #b}",
-])("the complaint about %s says to quote it", (line) => {
-  expect(complaintOf(() => load(`weight: 1\n${line}`))).toMatch(/sublet.yaml:2: .* in quotes/);
+  "auth: { tokens: [{ name: '${SET}', secret: '${UNSET:-change,me}', grants: ['work:${SET}'] }] }",
+  "allowedHosts: ['${SET}']",
+  "allowedHosts: [a, 'www.${SET}.example', '${UNSET:-${SET},b}']",
+  "queues: { q: { topicPattern: '${UNSET:-^a{2}[bc]$}' } }",
+])("%s means the same without its quotes", (line) => {
+  expect(load(line.replaceAll("'", ""))).toEqual(load(line));
 });
+
+test.each(["namespace: ${SET:?missing: set it}", "namespace: ${SET:-a #b}"])(
+  "the complaint about %s says to quote it",
+  (line) => {
+    expect(complaintOf(() => load(`weight: 1\n${line}`))).toMatch(/sublet.yaml:2: .* in quotes/);
+  },
+);
 
 test.each([
   "tls: ${UNSET:-}",
@@ -104,6 +110,10 @@ test.each([
   "kafka: { <<: { sasl: '${UNSET:-${EMPTY:-}}' } }",
   "allowedHosts: ${UNSET:-}",
   "namespace: &n ${UNSET:-}\nkafka: { tls: *n }",
+  "x-a: &a { tls: '${UNSET:-}' }\nkafka: { <<: *a }",
+  "x-a: &a ['admin:${UNSET:-}*']\nauth: { tokens: [{ grants: *a }] }",
+  "kafka.tls.ca: ${UNSET:-}",
+  "kafka.config: ${UNSET:-}",
 ])("%s does not switch security off", (content) => {
   expect(complaintOf(() => load(content))).toMatch(/sublet.yaml:1: .*comes to nothing/);
 });

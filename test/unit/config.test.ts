@@ -1,6 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
-import { loadConfig, misspeltVariables } from "../../src/config/load.js";
+import { loadConfig } from "../../src/config/load.js";
 import { scratchFile } from "../support/scratch.js";
 import { CLI } from "../support/server-process.js";
 
@@ -102,16 +102,13 @@ test.each([
 });
 
 test("a wrong flag or variable is named", () => {
-  expect(() => load(CLEAN, { listen: "7468" })).toThrow('--listen: listen: "7468" is not HOST:PORT');
-  expect(() => load(CLEAN, {}, { SUBLET_MAX_BUFFER_BYTES: "1.5m" })).toThrow(
+  expect(() => load(CLEAN, { listen: "a:b" })).toThrow('--listen: listen: "a:b" is not HOST:PORT');
+  expect(() => load(CLEAN, {}, { SUBLET_MAX_BUFFER_BYTES: "1.5x" })).toThrow(
     /^SUBLET_MAX_BUFFER_BYTES: .* is not a size/,
   );
   expect(() => loadConfig({ flags: { topic: "a" }, variables: {} })).toThrow(
     "kafka.brokers: is required (or give --brokers, or SUBLET_BROKERS)",
   );
-  expect(misspeltVariables({ SUBLET_BROKER: "a", SUBLET_PORT: "tcp://" })).toEqual([
-    "SUBLET_BROKER is ignored: the nearest variable is SUBLET_BROKERS",
-  ]);
 });
 
 test.each([

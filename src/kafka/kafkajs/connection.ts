@@ -3,8 +3,9 @@ import { connect as connectTls } from "node:tls";
 import { type Address, formatAddress } from "../../core/address.js";
 import { LogError, type LogErrorFacts, type LogErrorKind } from "../../log/log-error.js";
 import { bearerToken, noteSignIn } from "../bearer-token.js";
-import { type KafkaTls, type Sasl, tlsOptions } from "../credentials.js";
+import { type KafkaTls, type Sasl, tlsOptions, wireMechanism } from "../credentials.js";
 import { quoteKafka } from "../error-codes.js";
+import { tlsFailure } from "../tls-failure.js";
 import { apiVersions } from "./calls.js";
 import { type ApiVersions, type Call, RawConnection } from "./internals.js";
 import { oauthBearer } from "./oauth-bearer.js";
@@ -63,7 +64,9 @@ export class Connection {
       // kafkajs writes into this object, so each connection gets its own.
       sasl: sasl && {
         ...sasl,
-        authenticationProvider: sasl.mechanism === "oauthbearer" ? oauthBearer(() => this.token ?? "") : undefined,
+        mechanism: wireMechanism(sasl),
+        authenticationProvider:
+          wireMechanism(sasl) === "oauthbearer" ? oauthBearer(() => this.token ?? "", sasl.extensions) : undefined,
       },
       reauthenticationThreshold: NEVER_SIGN_IN_AGAIN_MS,
       connectionTimeout: settings.requestTimeoutMs,
@@ -99,7 +102,12 @@ export class Connection {
         const leftMs = this.freeAtMs + timeoutMs - performance.now();
         const why = `no answer in ${Math.round(timeoutMs / 100) / 10} s`;
         if (leftMs > 0) timer = setTimeout(expire, leftMs);
-        else if (this.awaitsToken) this.breakWith(new ConnectionError(`kafka.sasl.tokenUrl gave ${why}`));
+        else if (this.awaitsToken)
+          this.breakWith(
+            new ConnectionError(
+              `${this.settings.sasl?.tokenUrl ? "kafka.sasl.tokenUrl" : "AWS's search for credentials"} gave ${why}`,
+            ),
+          );
         else this.fail(why);
       };
       let timer = setTimeout(expire, timeoutMs);
@@ -153,13 +161,20 @@ export class Connection {
       : connect(options, onConnect);
     socket.setNoDelay().setKeepAlive(true, KEEP_ALIVE_MS);
     socket.on("error", (error: NodeJS.ErrnoException) => this.failWith(error));
-    socket.on("end", () =>
-      this.fail(
-        `it closed the connection${this.answered || (tls && sasl) ? "" : ", as it does when kafka.tls or kafka.sasl is missing"}`,
-      ),
-    );
+    let isSecure = false;
+    socket.on("secureConnect", () => {
+      isSecure = true;
+    });
+    socket.on("end", () => this.fail(`it closed the connection${this.likelyCauseOfClose(isSecure)}`));
     this.socket = socket;
     return socket;
+  }
+
+  private likelyCauseOfClose(isSecure: boolean): string {
+    const { tls, sasl } = this.settings;
+    if (tls && !isSecure) return " during the TLS handshake, as a port without TLS does";
+    if (this.answered || (tls && sasl)) return "";
+    return `, as it does when ${tls ? "kafka.sasl or a client certificate" : "kafka.tls or kafka.sasl"} is missing`;
   }
 
   private accepts(bytes: number): boolean {
@@ -173,7 +188,7 @@ export class Connection {
 
   private async handshake(): Promise<ApiVersions> {
     const { sasl } = this.settings;
-    if (sasl?.mechanism === "oauthbearer") {
+    if (sasl !== undefined && wireMechanism(sasl) === "oauthbearer") {
       this.awaitsToken = true;
       this.token = await bearerToken(sasl);
       this.awaitsToken = false;
@@ -219,14 +234,15 @@ export class Connection {
     } = error as { name?: string; code?: unknown; type?: string; message?: string };
     const where = `Kafka at ${formatAddress(this.address)}`;
     const { sasl } = this.settings;
+    const tlsCause = typeof code === "string" ? tlsFailure(code) : undefined;
     if (error instanceof LogError) this.breakWith(new ConnectionError(message, error.kind));
     else if (sasl !== undefined && (name.includes("SASL") || type?.includes("SASL"))) {
       const secrets = [sasl.password, this.token].filter((secret): secret is string => Boolean(secret));
       const why = quoteKafka(secrets.reduce((text, secret) => text.replaceAll(secret, "…"), message));
       if (this.fault === undefined) noteSignIn(sasl, false);
       this.breakWith(new ConnectionError(`${where} refused the credentials in kafka.sasl: ${why}`, "denied"));
-    } else if (typeof code === "string" && /CERT|ERR_SSL|ERR_TLS|_VERIFY_/.test(code)) {
-      this.breakWith(new ConnectionError(`TLS with ${where} failed (${code}): check kafka.tls`, "denied"));
+    } else if (tlsCause !== undefined) {
+      this.breakWith(new ConnectionError(`TLS with ${where} failed, as ${tlsCause}: check kafka.tls`, "denied"));
     } else this.fail(typeof code === "string" ? code : message);
   }
 

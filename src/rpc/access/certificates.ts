@@ -1,7 +1,7 @@
-import { readFileSync } from "node:fs";
 import { createSecureContext, rootCertificates, type SecureContextOptions } from "node:tls";
 import type { Logger } from "pino";
 import type { TlsSettings } from "../../config/access-schema.js";
+import { readPem } from "../../config/pem-file.js";
 
 const CHECK_MS = 1000;
 
@@ -44,15 +44,19 @@ export class Certificates {
 
   private read(): Pems {
     const { cert, key, clientCa, peerCa } = this.settings;
-    const text = (path: string): string => readFileSync(path, "utf8");
-    return { cert: text(cert), key: text(key), clientCa: clientCa && text(clientCa), peerCa: peerCa && text(peerCa) };
+    const text = (path: string): string => readPem(path, "certificate");
+    return {
+      cert: text(cert),
+      key: readPem(key, "key"),
+      clientCa: clientCa && text(clientCa),
+      peerCa: peerCa && text(peerCa),
+    };
   }
 
   private check(): void {
     try {
       const pems = this.read();
       if (JSON.stringify(pems) === JSON.stringify(this.pems)) return;
-      if (Object.values(pems).includes("")) throw new Error("one of them is empty");
       createSecureContext({ cert: pems.cert, key: pems.key, ca: pems.clientCa });
       this.pems = pems;
       this.refused = "";

@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders } from "node:http2";
 import { isIP } from "node:net";
+import { isLoopback } from "../../config/addresses.js";
 import type { Config } from "../../config/schema.js";
-import { isLoopback } from "../../config/units.js";
 
 /**
  * Why a request must be taken to come from another site's page, if it must. A page can send to a
