@@ -1,5 +1,8 @@
-import { type CelInput, CelScalar, celEnv, celError, celFunc, celType, isCelError, parse, plan } from "@bufbuild/cel";
+import { type CelInput, CelScalar, celEnv, celFunc, isCelError, parse, plan } from "@bufbuild/cel";
 import { strings } from "@bufbuild/cel/ext";
+import { parseJsonValue } from "./filtering/json-value.js";
+import { NUMBER_CALLS, typeName, useNumberCalls } from "./filtering/number-calls.js";
+import { callOf, type Expr, type Parsed, walk } from "./filtering/syntax.js";
 import type { Message } from "./message.js";
 import type { Filter } from "./policy.js";
 
@@ -21,10 +24,7 @@ const step = celFunc(STEP, [CelScalar.BOOL, CelScalar.BOOL], CelScalar.BOOL, (go
   meter.stepsLeft -= readsValue ? meter.valueSteps : 1;
   return goesOn && meter.stepsLeft >= 0;
 });
-const env = celEnv({ funcs: [...strings.filter(({ name }) => !LEFT_OUT.includes(name)), step] });
-
-type Parsed = ReturnType<typeof parse>;
-type Expr = Parsed["expr"];
+const env = celEnv({ funcs: [...strings.filter(({ name }) => !LEFT_OUT.includes(name)), ...NUMBER_CALLS, step] });
 
 /** A fault in a filter expression, with the place shown under the line that has it. */
 export class FilterError extends Error {
@@ -49,6 +49,7 @@ export function compileFilter(source: string): Filter {
     if (cause !== undefined)
       throw new FilterError(cause, source, parsed.sourceInfo?.positions[expr.id.toString()] ?? 0);
   });
+  useNumberCalls(parsed, source);
   walk(parsed.expr, [], addMeter);
   const evaluate = plan(env, parsed);
   return (message, topic) => {
@@ -58,7 +59,7 @@ export function compileFilter(source: string): Filter {
     if (meter.stepsLeft < 0) return { error: `it takes more than ${MAX_STEPS} steps` };
     if (typeof result === "boolean") return result;
     return {
-      error: isCelError(result) ? result.message.slice(0, 512) : `it gave a ${celType(result).name}, not a bool`,
+      error: isCelError(result) ? result.message.slice(0, 512) : `it gave a ${typeName(result)}, not a bool`,
     };
   };
 }
@@ -86,44 +87,10 @@ function addMeter({ exprKind: kind }: Expr): void {
   walk(kind.value.loopStep, [], ({ exprKind }) => {
     readsValue ||= exprKind.case === "identExpr" && exprKind.value.name === "value";
   });
-  const call = parse(`f(true, ${readsValue})`).expr;
-  if (call.exprKind.case !== "callExpr") return;
-  call.exprKind.value.function = STEP;
-  call.exprKind.value.args[0] = kind.value.loopCondition as Expr;
-  kind.value.loopCondition = call;
-}
-
-/** Shows `visit` each part of an expression, with the names that are in scope there. */
-function walk(
-  expr: Expr | undefined,
-  known: readonly string[],
-  visit: (expr: Expr, known: readonly string[]) => void,
-): void {
-  if (expr === undefined) return;
-  visit(expr, known);
-  const into = (children: readonly (Expr | undefined)[], names = known): void => {
-    for (const child of children) walk(child, names, visit);
-  };
-  const kind = expr.exprKind;
-  if (kind.case === "selectExpr") into([kind.value.operand]);
-  else if (kind.case === "listExpr") into(kind.value.elements);
-  else if (kind.case === "callExpr") into([kind.value.target, ...kind.value.args]);
-  else if (kind.case === "structExpr") {
-    into(
-      kind.value.entries.flatMap(({ keyKind, value }) => [
-        keyKind.case === "mapKey" ? keyKind.value : undefined,
-        value,
-      ]),
-    );
-  } else if (kind.case === "comprehensionExpr") {
-    const loop = kind.value;
-    into([loop.iterRange, loop.accuInit]);
-    into([loop.loopCondition, loop.loopStep, loop.result], [...known, loop.iterVar, loop.iterVar2, loop.accuVar]);
-  }
+  kind.value.loopCondition = callOf(STEP, [kind.value.loopCondition as Expr, parse(String(readsValue)).expr]);
 }
 
 const lenient = new TextDecoder("utf-8", { ignoreBOM: true });
-const strict = new TextDecoder("utf-8", { fatal: true });
 
 /** Each is worked out only if the expression asks, so a filter on headers never parses a value. */
 class Variables {
@@ -144,20 +111,7 @@ class Variables {
   }
 
   get value(): unknown {
-    if (this.parsed === undefined) this.parsed = parseJson(this.message.value);
+    if (this.parsed === undefined) this.parsed = parseJsonValue(this.message.value);
     return this.parsed;
-  }
-}
-
-function parseJson(bytes: Uint8Array | null): unknown {
-  if (bytes === null) return null;
-  try {
-    // Objects become maps, because the evaluator misreads one that has a field named "constructor".
-    return JSON.parse(strict.decode(bytes), (_key, value: unknown) =>
-      typeof value === "object" && value !== null && !Array.isArray(value) ? new Map(Object.entries(value)) : value,
-    );
-  } catch {
-    // The parser's own message would quote the payload.
-    return celError("the value is not JSON in UTF-8");
   }
 }

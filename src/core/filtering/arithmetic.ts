@@ -1,0 +1,68 @@
+import { celUint } from "@bufbuild/cel";
+import { exactDouble, FIRST_BIG } from "./big-whole.js";
+import { isDouble, type Numeric, roundedOf, wholeOf } from "./numeric.js";
+
+export type Operator = "+" | "-" | "*" | "/" | "%";
+
+const ON_DOUBLES: Record<Operator, (left: number, right: number) => number> = {
+  "+": (left, right) => left + right,
+  "-": (left, right) => left - right,
+  "*": (left, right) => left * right,
+  "/": (left, right) => left / right,
+  "%": (left, right) => left % right,
+};
+
+const ON_WHOLES: Record<Operator, (left: bigint, right: bigint) => bigint> = {
+  "+": (left, right) => left + right,
+  "-": (left, right) => left - right,
+  "*": (left, right) => left * right,
+  "/": (left, right) => left / right,
+  "%": (left, right) => left % right,
+};
+
+/**
+ * If either side is a double, so is the result. Undefined for two ints, which are the evaluator's own business.
+ * Throws if there is no result.
+ */
+export function calculate(operator: Operator, left: Numeric, right: Numeric): Numeric | undefined {
+  if (isDouble(left) || isDouble(right)) return asDoubles(operator, left, right);
+  if (typeof left === "bigint" && typeof right === "bigint") return undefined;
+  return withUint(operator, left, right);
+}
+
+export function negate(value: Numeric): Numeric | undefined {
+  return typeof value === "object" ? calculate("-", 0n, value) : undefined;
+}
+
+/** Exact if both sides and the result are whole. Otherwise it rounds, and so never overflows. */
+function asDoubles(operator: Operator, left: Numeric, right: Numeric): Numeric {
+  const roundedLeft = roundedOf(left);
+  const roundedRight = roundedOf(right);
+  if (operator === "%" && roundedRight === 0) throw new Error("modulus by zero");
+  const rounded = ON_DOUBLES[operator](roundedLeft, roundedRight);
+  if (Math.max(Math.abs(roundedLeft), Math.abs(roundedRight), Math.abs(rounded)) < FIRST_BIG) return rounded;
+  const exact = exactResult(operator, wholeOf(left), wholeOf(right));
+  // A bigint has no -0, and the sign shows if something is then divided by it.
+  if (exact !== undefined) return exact === 0n && rounded === 0 ? rounded : (exactDouble(exact) ?? rounded);
+  // Rounding changes a sum a little, but a remainder altogether.
+  if (operator === "%" && Math.abs(roundedLeft) >= FIRST_BIG)
+    throw new Error("the number is too large for an exact remainder");
+  return rounded;
+}
+
+function exactResult(operator: Operator, left: bigint | undefined, right: bigint | undefined): bigint | undefined {
+  if (left === undefined || right === undefined) return undefined;
+  return operator === "/" && (right === 0n || left % right !== 0n) ? undefined : ON_WHOLES[operator](left, right);
+}
+
+/** Two uints give a uint. A uint and an int give an int if that can hold the result. */
+function withUint(operator: Operator, left: Numeric, right: Numeric): Numeric {
+  const divisor = wholeOf(right) as bigint;
+  if (divisor === 0n && (operator === "/" || operator === "%"))
+    throw new Error(`uint ${operator === "/" ? "divide" : "modulus"} by zero`);
+  const result = ON_WHOLES[operator](wholeOf(left) as bigint, divisor);
+  const hasInt = typeof left === "bigint" || typeof right === "bigint";
+  if (hasInt && BigInt.asIntN(64, result) === result) return result;
+  if (BigInt.asUintN(64, result) === result) return celUint(result);
+  throw new Error(`${hasInt ? "int" : "uint"} overflow during _${operator}_`);
+}
