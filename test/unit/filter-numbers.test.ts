@@ -70,7 +70,7 @@ test.each([
   ["value.two % 0 == 0", "modulus by zero"],
   ["value.id % value.zero == 0", "modulus by zero"],
   ["1 / 0 == 0", "int divide by zero"],
-  ["1u / 0 == 0", "uint divide by zero"],
+  ["1u / 0u == 0", "uint divide by zero"],
   ["value.long % 2 == 1", "too large for an exact remainder"],
   ["value.part % 2 == 1", "too large for an exact remainder"],
   ["int(value.max) + 1 > 0", "int overflow"],

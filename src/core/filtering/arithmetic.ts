@@ -20,16 +20,12 @@ const ON_WHOLES: Record<Operator, (left: bigint, right: bigint) => bigint> = {
   "%": (left, right) => left % right,
 };
 
-/**
- * If either side is a double, so is the result. Undefined for two ints, which are the evaluator's own business.
- * Throws if there is no result.
- */
-export function calculate(operator: Operator, left: Numeric, right: Numeric): Numeric | undefined {
-  if (isDouble(left) || isDouble(right)) return asDoubles(operator, left, right);
-  if (typeof left === "bigint" && typeof right === "bigint") return undefined;
-  return withUint(operator, left, right);
+/** If either side is a double, so is the result. Throws if there is no result. */
+export function calculate(operator: Operator, left: Numeric, right: Numeric): Numeric {
+  return isDouble(left) || isDouble(right) ? asDoubles(operator, left, right) : asIntegers(operator, left, right);
 }
 
+/** Undefined for an int or a plain double, which the evaluator can negate by itself. */
 export function negate(value: Numeric): Numeric | undefined {
   return typeof value === "object" ? calculate("-", 0n, value) : undefined;
 }
@@ -55,14 +51,18 @@ function exactResult(operator: Operator, left: bigint | undefined, right: bigint
   return operator === "/" && (right === 0n || left % right !== 0n) ? undefined : ON_WHOLES[operator](left, right);
 }
 
-/** Two uints give a uint. A uint and an int give an int if that can hold the result. */
-function withUint(operator: Operator, left: Numeric, right: Numeric): Numeric {
-  const divisor = wholeOf(right) as bigint;
-  if (divisor === 0n && (operator === "/" || operator === "%"))
-    throw new Error(`uint ${operator === "/" ? "divide" : "modulus"} by zero`);
-  const result = ON_WHOLES[operator](wholeOf(left) as bigint, divisor);
+/** Two ints give an int, and two uints a uint. One of each gives an int if that can hold the result. */
+function asIntegers(operator: Operator, left: Numeric, right: Numeric): Numeric {
   const hasInt = typeof left === "bigint" || typeof right === "bigint";
+  const hasUint = typeof left === "object" || typeof right === "object";
+  const type = hasInt ? "int" : "uint";
+  const wholeRight = wholeOf(right) as bigint;
+  if (wholeRight === 0n && (operator === "/" || operator === "%"))
+    throw new Error(`${type} ${operator === "/" ? "divide" : "modulus"} by zero`);
+  const result = ON_WHOLES[operator](wholeOf(left) as bigint, wholeRight);
   if (hasInt && BigInt.asIntN(64, result) === result) return result;
-  if (BigInt.asUintN(64, result) === result) return celUint(result);
-  throw new Error(`${hasInt ? "int" : "uint"} overflow during _${operator}_`);
+  if (hasUint && BigInt.asUintN(64, result) === result) return celUint(result);
+  // A remainder is no larger than its sides, which as literals can pass 64 bits.
+  if (operator === "%") return hasInt ? result : celUint(result);
+  throw new Error(`${type} overflow during _${operator}_`);
 }

@@ -15,14 +15,15 @@ export function compareBig(left: CelValue, right: CelValue): number | undefined 
     : Number(wholeLeft - wholeRight);
 }
 
-/** Equality that uses `compareBig` at any depth. `otherwise` judges what is not a list, a map or a `BigWhole`. */
+/** Equality that uses `compareBig` at any depth. `otherwise` judges the rarer kinds, such as bytes and times. */
 export function equality(
   otherwise: (left: CelValue, right: CelValue) => boolean,
 ): (left: CelValue, right: CelValue) => boolean {
   return function equals(left, right): boolean {
     if (left === right) return true;
-    if (typeof left !== "object" && typeof left === typeof right) return false;
-    if (typeof left === "number" && typeof right === "bigint") return left <= right && left >= right;
+    if (left === null || right === null) return false;
+    if (typeof left !== "object" && typeof right !== "object")
+      return isNumeric(left) && isNumeric(right) && left <= right && left >= right;
     if (isCelList(left) && isCelList(right)) {
       if (left.size !== right.size) return false;
       for (let at = 0; at < left.size; at++)
