@@ -58,6 +58,9 @@ test.each([
   "uint(value.umax) % 2 == 1 && 1u - 2 == -1 && 7u / 2 == 3 && -(1u) == -1 && 9223372036854775807 + 1u > value.max",
   "18446744073709551615u / 1u == value.umax && value.id * 0.5 > 4.5e15",
   // What doubles have always done.
+  "value.id / 2.0 * 2.0 == value.id && value.e18 / 1000 * 1000 == value.e18 && -(value.id * 0.5) * -2 == value.id",
+  'double(value.id) - 2.0 + 2.0 == value.id && string(value.e18 / 1e18) == "1" && value.list[value.e18 / 1e18] == 20',
+  "type(value.id / 2) == double && value.id / 2 == 4503599627370496 && int(value.e18 / 1e18) in {1: 1}",
   "value.seven / value.two == 3.5 && 7 / 2 == 3 && int(value.seven) / 2 == 3",
   "value.umax * value.umax * value.umax > 6e57 && value.vast * value.vast == value.endless && value.vast == 1e300",
   "value.two / value.zero > value.vast && value.id / 0 > value.vast && !(value.zero / 0 <= value.id)",

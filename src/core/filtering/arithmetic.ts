@@ -1,6 +1,6 @@
 import { celUint } from "@bufbuild/cel";
-import { exactDouble, FIRST_BIG } from "./big-whole.js";
 import { isDouble, type Numeric, roundedOf, wholeOf } from "./numeric.js";
+import { exactDouble, FIRST_BIG, isMarkedRounded, roundedDouble } from "./whole-double.js";
 
 export type Operator = "+" | "-" | "*" | "/" | "%";
 
@@ -36,14 +36,15 @@ function asDoubles(operator: Operator, left: Numeric, right: Numeric): Numeric {
   const roundedRight = roundedOf(right);
   if (operator === "%" && roundedRight === 0) throw new Error("modulus by zero");
   const rounded = ON_DOUBLES[operator](roundedLeft, roundedRight);
-  if (Math.max(Math.abs(roundedLeft), Math.abs(roundedRight), Math.abs(rounded)) < FIRST_BIG) return rounded;
+  const isSmall = Math.max(Math.abs(roundedLeft), Math.abs(roundedRight), Math.abs(rounded)) < FIRST_BIG;
+  if (isSmall && !isMarkedRounded(left) && !isMarkedRounded(right)) return rounded;
   const exact = exactResult(operator, wholeOf(left), wholeOf(right));
   // A bigint has no -0, and the sign shows if something is then divided by it.
   if (exact !== undefined) return exact === 0n && rounded === 0 ? rounded : (exactDouble(exact) ?? rounded);
   // Rounding changes a sum a little, but a remainder altogether.
   if (operator === "%" && Math.abs(roundedLeft) >= FIRST_BIG)
     throw new Error("the number is too large for an exact remainder");
-  return rounded;
+  return roundedDouble(rounded);
 }
 
 function exactResult(operator: Operator, left: bigint | undefined, right: bigint | undefined): bigint | undefined {

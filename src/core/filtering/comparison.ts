@@ -1,13 +1,13 @@
 import { type CelValue, isCelList, isCelMap } from "@bufbuild/cel";
-import { isBigWhole } from "./big-whole.js";
 import { isNumeric, roundedOf, wholeOf } from "./numeric.js";
+import { isWholeDouble } from "./whole-double.js";
 
 /**
- * Below, at or above zero as `left` is to `right`, or NaN. Undefined unless one is a `BigWhole` and both are numbers.
- * Beside a double that may have been rounded, a `BigWhole` is rounded too, so that `double(x) == x` holds.
+ * Below, at or above zero as `left` is to `right`, or NaN. Undefined unless one is a `WholeDouble` and both are numbers.
+ * Beside a double that may have been rounded, a `WholeDouble` is rounded too, so that `double(x) == x` holds.
  */
 export function compareBig(left: CelValue, right: CelValue): number | undefined {
-  if (!(isBigWhole(left) || isBigWhole(right)) || !isNumeric(left) || !isNumeric(right)) return undefined;
+  if (!(isWholeDouble(left) || isWholeDouble(right)) || !isNumeric(left) || !isNumeric(right)) return undefined;
   const wholeLeft = wholeOf(left);
   const wholeRight = wholeOf(right);
   return wholeLeft === undefined || wholeRight === undefined

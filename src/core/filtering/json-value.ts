@@ -1,5 +1,5 @@
 import { celError } from "@bufbuild/cel";
-import { type BigWhole, FIRST_BIG, readDouble } from "./big-whole.js";
+import { FIRST_BIG, readDouble, type WholeDouble } from "./whole-double.js";
 
 /** An escape, a quote or a number. No part of it backtracks, so a long string costs only its length. */
 const TOKEN = /\\.|"|-?\d[\d.e+-]*/gi;
@@ -30,7 +30,7 @@ export function parseJsonValue(bytes: Uint8Array | null): unknown {
  * text, which is known to be JSON, and a big number that says where it was put stands in for it.
  */
 function parseExactly(text: string): unknown {
-  const taken: (number | BigWhole)[] = [];
+  const taken: (number | WholeDouble)[] = [];
   let inString = false;
   const marked = text.replace(TOKEN, (token) => {
     if (token === '"') inString = !inString;

@@ -1,4 +1,4 @@
-// The evaluator mixes no kinds of number, and does not know a BigWhole. So each call that can meet a number is pointed
+// The evaluator mixes no kinds of number, and does not know a WholeDouble. So each call that can meet a number is pointed
 // at a function of ours, which hands whatever it has no rule for to the evaluator's own.
 
 import {
@@ -10,13 +10,14 @@ import {
   celType,
   isCelError,
   isCelList,
+  isCelUint,
   parse,
 } from "@bufbuild/cel";
 import { calculate, negate, type Operator } from "./arithmetic.js";
-import { exactDouble, FIRST_BIG, isBigWhole, readDouble, writeBigWhole } from "./big-whole.js";
 import { compareBig, equality } from "./comparison.js";
 import { isNumeric, roundedOf, wholeOf } from "./numeric.js";
 import { callOf, type Expr, type Parsed, walk } from "./syntax.js";
+import { exactDouble, FIRST_BIG, isWholeDouble, readDouble, writeWholeDouble } from "./whole-double.js";
 
 const { DOUBLE, DYN, INT } = CelScalar;
 const OURS = "@number:";
@@ -32,7 +33,7 @@ const standard = celEnv().funcs;
 
 /** The type that a filter sees. */
 export function typeName(value: CelValue): string {
-  return (isBigWhole(value) ? DOUBLE : celType(value)).name;
+  return (isWholeDouble(value) ? DOUBLE : celType(value)).name;
 }
 
 function callStandard(name: string, args: CelValue[]): CelValue {
@@ -67,7 +68,7 @@ function ordering(operator: string, holds: (order: number) => boolean): CelFunc 
 
 /** From text, the evaluator converts exactly, and checks the range. */
 function toWhole(name: "int" | "uint"): CelFunc {
-  return unary(name, (value) => (isBigWhole(value) ? callStandard(name, [String(value.value)]) : undefined));
+  return unary(name, (value) => (isWholeDouble(value) ? callStandard(name, [String(value.value)]) : undefined));
 }
 
 const equals = equality((left, right) => callStandard("_==_", [left, right]) === true);
@@ -78,7 +79,7 @@ function contains(wanted: CelValue, list: CelValue): boolean | undefined {
   return false;
 }
 
-/** `double` needs none: it rounds a uint, as it should a BigWhole. */
+/** `double` needs none: it rounds a uint, as it should a WholeDouble. */
 const REPLACEMENTS: readonly CelFunc[] = [
   ...(["+", "-", "*", "/", "%"] as const).map(arithmetic),
   unary("-_", (value) => (isNumeric(value) ? negate(value) : undefined)),
@@ -91,18 +92,20 @@ const REPLACEMENTS: readonly CelFunc[] = [
   binary("@in", contains),
   toWhole("int"),
   toWhole("uint"),
-  unary("string", (value) => (isBigWhole(value) ? writeBigWhole(value) : undefined)),
-  unary("type", (value) => (isBigWhole(value) ? DOUBLE : undefined)),
+  unary("string", (value) => (isWholeDouble(value) ? writeWholeDouble(value) : undefined)),
+  unary("type", (value) => (isWholeDouble(value) ? DOUBLE : undefined)),
 ];
 
 /** What an expression needs once `useNumberCalls` has changed it. */
 export const NUMBER_CALLS: readonly CelFunc[] = [
   ...REPLACEMENTS,
   celFunc(EXACT, [INT], DYN, (whole) => exactDouble(whole) ?? Number(whole)),
-  celFunc(AS_INT, [DYN], DYN, (value) => (isNumeric(value) ? wholeOf(value) : undefined) ?? value),
+  celFunc(AS_INT, [DYN], DYN, (value) =>
+    isCelUint(value) ? value.value : ((typeof value === "number" ? wholeOf(value) : undefined) ?? value),
+  ),
   // A map makes an int of any other whole double.
-  celFunc(AS_KEY, [DYN], DYN, (value) => (isBigWhole(value) ? value.value : value)),
-  celFunc(ROUNDED, [DYN], DYN, (value) => (isBigWhole(value) ? roundedOf(value) : value)),
+  celFunc(AS_KEY, [DYN], DYN, (value) => (isWholeDouble(value) ? value.value : value)),
+  celFunc(ROUNDED, [DYN], DYN, (value) => (isWholeDouble(value) ? roundedOf(value) : value)),
 ];
 
 /** Changes `parsed` in place. */
@@ -119,7 +122,7 @@ export function useNumberCalls(parsed: Parsed, source: string): void {
       for (const entry of kind.value.entries) {
         const { keyKind, value } = entry;
         if (keyKind.case === "mapKey") keyKind.value = callOf(AS_KEY, [keyKind.value]);
-        // The field of a protobuf message, which would take a BigWhole for a uint.
+        // The field of a protobuf message, which would take a WholeDouble for a uint.
         else if (value !== undefined) entry.value = callOf(ROUNDED, [value]);
       }
     }
@@ -132,5 +135,5 @@ function keepDigits(expr: Expr, source: string, at: number): void {
   if (constant?.case !== "doubleValue" || Math.abs(constant.value) < FIRST_BIG) return;
   DOUBLE_LITERAL.lastIndex = at;
   const exact = readDouble(DOUBLE_LITERAL.exec(source)?.[0] ?? "0");
-  if (isBigWhole(exact)) expr.exprKind = callOf(EXACT, [parse(String(exact.value)).expr]).exprKind;
+  if (isWholeDouble(exact)) expr.exprKind = callOf(EXACT, [parse(String(exact.value)).expr]).exprKind;
 }

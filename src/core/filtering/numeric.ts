@@ -1,7 +1,7 @@
 import { type CelUint, isCelUint } from "@bufbuild/cel";
-import { isBigWhole } from "./big-whole.js";
+import { isMarkedRounded, isWholeDouble } from "./whole-double.js";
 
-/** A double, an int, or a uint, which may be a `BigWhole`. */
+/** A double, an int, or a uint, which may be a `WholeDouble`. */
 export type Numeric = number | bigint | CelUint;
 
 export function isNumeric(value: unknown): value is Numeric {
@@ -9,15 +9,16 @@ export function isNumeric(value: unknown): value is Numeric {
 }
 
 export function isDouble(value: Numeric): boolean {
-  return typeof value === "number" || isBigWhole(value);
+  return typeof value === "number" || isWholeDouble(value);
 }
 
 export function roundedOf(value: Numeric): number {
   return Number(typeof value === "object" ? value.value : value);
 }
 
-/** Undefined for a fraction, and for a big double that is no `BigWhole`, since that may have been rounded. */
+/** Undefined for a fraction, and for a double that may have been rounded, as any big plain one may. */
 export function wholeOf(value: Numeric): bigint | undefined {
   if (typeof value === "number") return Number.isSafeInteger(value) ? BigInt(value) : undefined;
-  return typeof value === "bigint" ? value : value.value;
+  if (typeof value === "bigint") return value;
+  return isMarkedRounded(value) ? undefined : value.value;
 }
