@@ -4,6 +4,7 @@ import { execSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { chmodSync, cpSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { copyDependencies, reclaimGlobalFolder } from "./global-install.mjs";
 
 /** @param {string[]} paths */
 function digest(paths) {
@@ -32,6 +33,9 @@ function run(command) {
   execSync(command, { stdio: ["ignore", 2, 2] });
 }
 
+// First, since npm is unpacking into that folder at this moment.
+const globalFolder = reclaimGlobalFolder();
+
 // `prepare` runs within an install, which must not start another.
 if (process.env.npm_lifecycle_event !== "prepare" || !existsSync("node_modules/typescript")) {
   const installed = "node_modules/.package-lock.json";
@@ -41,7 +45,9 @@ if (process.env.npm_lifecycle_event !== "prepare" || !existsSync("node_modules/t
     statSync(installed).mtimeMs + 5000 < statSync("package-lock.json").mtimeMs
   ) {
     console.error("Installing packages…");
-    run("npm ci --include=dev --ignore-scripts --no-audit --no-fund");
+    // npm hands its own flags down, such as the -g of `npm install -g`, and they are not meant for this install.
+    const here = "--global=false --location=project --dry-run=false";
+    run(`npm ci ${here} --include=dev --include=optional --ignore-scripts --no-audit --no-fund`);
   }
 }
 
@@ -62,3 +68,5 @@ refresh(
     chmodSync("dist/src/cli/main.js", 0o755);
   },
 );
+
+if (globalFolder !== undefined) copyDependencies(globalFolder);
