@@ -3,24 +3,32 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { allPartitions } from "../admin/inspect.js";
 import { formatDuration, quote } from "../config/units.js";
 import type { PartitionId } from "../core/partition-id.js";
+import { LogError } from "../log/log-error.js";
 import type { Queue } from "../server/queue-set.js";
 import type { Replica } from "../server/replica.js";
 import type { Action } from "./access/caller.js";
 import type { Call } from "./call.js";
 import { invalid } from "./errors.js";
+import { queueHint } from "./name-hints.js";
 
 // Checks on the fields of requests. Each error names the field and its limit.
 
 /** The grant is checked first, so that a caller cannot learn which other queues there are. */
-export function findQueue(
+export async function findQueue(
   replica: Replica,
   { caller }: Call,
   action: Action,
   { queue }: { readonly queue: string },
 ): Promise<Queue> {
   if (queue === "") throw invalid("queue is required");
-  caller.need(action, queue);
-  return replica.find(queue);
+  const hint = (): string => queueHint(replica.queues.byName, caller, action, queue);
+  // To a caller whose grants name single queues, a slip looks like a queue that is not its own.
+  caller.need(action, queue, hint);
+  return replica.find(queue).catch((error: unknown) => {
+    throw error instanceof LogError && error.kind === "missing"
+      ? new LogError("missing", error.message + hint())
+      : error;
+  });
 }
 
 /** Only a partition that the queue serves. */

@@ -8,12 +8,13 @@ import type {
 import { parseTopicName } from "../config/queue-schema.js";
 import { contentBytes } from "../core/message.js";
 import type { Appended, Compression, Draft } from "../log/log.js";
-import { LogError } from "../log/log-error.js";
+import { LogError, missingTopic } from "../log/log-error.js";
 import type { Replica } from "../server/replica.js";
 import type { Caller } from "./access/caller.js";
 import { inRange, listOf } from "./arguments.js";
 import { invalid } from "./errors.js";
 import { LIMITS } from "./limits.js";
+import { topicHint } from "./name-hints.js";
 import { withSchedule } from "./publish-schedule.js";
 import { fromWireHeader } from "./wire.js";
 
@@ -33,7 +34,8 @@ export class PublishCall {
 
   async handle({ topic, messages, atomic }: PublishRequest, caller: Caller): Promise<PublishResponse> {
     const { log, clock } = this.replica.surroundings;
-    caller.need("publish", topic);
+    const hint = (): string => topicHint(this.replica.queues.byName, caller, topic);
+    caller.need("publish", topic, hint);
     this.checkTopic(topic);
     const nowMs = Math.round(clock.wallMs());
     const drafts = listOf("messages", messages, 1, LIMITS.publishMessages).map((message, index) =>
@@ -50,6 +52,9 @@ export class PublishCall {
     try {
       const appended = await log.append(topic, drafts, { atomic, compression: this.compression });
       return { $typeName: "sublet.v1.PublishResponse", results: appended.map(toResult) };
+    } catch (error) {
+      const isMissing = error instanceof LogError && error.message === missingTopic(topic).message;
+      throw isMissing ? new LogError(error.kind, error.message + hint()) : error;
     } finally {
       this.bytesInFlight -= bytes;
     }

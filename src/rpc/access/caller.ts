@@ -40,8 +40,9 @@ export class Caller {
     return this.grants.some((grant) => includes(grant.action, action) && fits(grant.parts, name));
   }
 
-  need(action: Action, name: string): void {
-    if (!this.may(action, name)) throw this.denial(`${action}:${name}`);
+  /** `hint` gives text for the end of a denial. */
+  need(action: Action, name: string, hint?: () => string): void {
+    if (!this.may(action, name)) throw this.denial(`${action}:${name}`, hint?.());
   }
 
   /** For calls that name no queue themselves. */
@@ -49,8 +50,8 @@ export class Caller {
     if (!this.grants.some((grant) => includes(grant.action, action))) throw this.denial(`${action}:…`);
   }
 
-  private denial(grant: string): ConnectError {
-    return new ConnectError(`${quote(this.name)} lacks the grant ${quote(grant)}`, Code.PermissionDenied);
+  private denial(grant: string, hint = ""): ConnectError {
+    return new ConnectError(`${quote(this.name)} lacks the grant ${quote(grant)}${hint}`, Code.PermissionDenied);
   }
 }
 
