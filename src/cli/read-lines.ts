@@ -2,7 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { sniffEncoding } from "../config/text-file.js";
 import { CommandError } from "./terminal.js";
 
-const MAX_LINE_BYTES = 16 * 1024 * 1024;
+export const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;
 
 export interface Line {
   readonly number: number;
@@ -55,7 +55,22 @@ export async function* readLines(input: AsyncIterable<Buffer>, binary: boolean):
     const texts = (rest + chunk.toString("latin1")).split(binary ? "\n" : /\r\n|\r(?!$)|\n/);
     rest = texts.pop() as string;
     yield toLines(texts);
-    if (rest.length > MAX_LINE_BYTES) throw new CommandError(`line ${number + 1} is longer than 16 MiB`);
+    if (rest.length > MAX_MESSAGE_BYTES) throw new CommandError(`line ${number + 1} is longer than 16 MiB`);
   }
   yield toLines([binary ? rest : rest.replace(/\r$/, "")]);
+}
+
+/** All of the input as one line, or none if it is empty. Its line ends stay as they are. */
+export async function readWhole(input: AsyncIterable<Buffer>, binary: boolean): Promise<Line[]> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of binary ? input : asUtf8(input)) {
+    size += chunk.length;
+    if (size > MAX_MESSAGE_BYTES) throw new CommandError("the input is larger than 16 MiB, the limit for one message");
+    chunks.push(chunk);
+  }
+  const bytes = Buffer.concat(chunks);
+  if (!binary && !isUtf8(bytes))
+    throw new CommandError("the input is not UTF-8. Save it as UTF-8, or pass --binary to send its bytes as they are");
+  return size === 0 ? [] : [{ number: 1, bytes }];
 }
