@@ -89,7 +89,7 @@ export function peerService(accept: (wire: Wire) => WireListener): Methods<typeo
 export function createDial(options: (address: string) => ConnectionOptions): Dial {
   const shared = new Map<string, { readonly connection: DirectConnection; links: number }>();
   return (address, listener) => {
-    const entry = shared.get(address) ?? { connection: connectDirect(options(address)), links: 0 };
+    const entry = shared.get(address) ?? { connection: connectDirect(options(address), "replica"), links: 0 };
     shared.set(address, entry);
     entry.links++;
     const outgoing = new PassThrough();

@@ -6,8 +6,8 @@ import { createTransport as createGrpcTransport } from "@connectrpc/connect/prot
 import { createNodeHttpClient } from "@connectrpc/connect-node";
 import { AdminService } from "../../gen/sublet/v1/admin_pb.js";
 import { DispatchService } from "../../gen/sublet/v1/dispatch_pb.js";
+import { explainingFailures, type Target } from "./connection-failures.js";
 import { type DirectCall, directCalls } from "./direct-call.js";
-import { SERVER_HEADER } from "./refusal.js";
 import { Sessions } from "./sessions.js";
 
 export const DEFAULT_SERVER = "http://127.0.0.1:7468";
@@ -59,11 +59,17 @@ export type ConnectOptions = ConnectionOptions & { readonly callTimeoutMs?: numb
 const MAX_MESSAGE_BYTES = 2 ** 32 - 1;
 
 export function serverUrl(server: string | undefined): string {
-  const text = server ?? (process.env.SUBLET_SERVER || DEFAULT_SERVER);
-  const url = text.includes("://") ? text : `http://${text}`;
-  if (!/^https?:/i.test(url) || !URL.canParse(url))
-    throw new TypeError(`server must be a URL such as ${DEFAULT_SERVER}, not ${JSON.stringify(text)}`);
-  return url.replace(/\/+$/, "");
+  const text = (server ?? (process.env.SUBLET_SERVER || DEFAULT_SERVER)).trim();
+  // A port alone is one of this machine. A URL would read 7468 as the address 0.0.29.44.
+  const address = text.replace(/^:?(?=\d{2,5}$)/, "127.0.0.1:");
+  const url = address.includes("://") ? address : `http://${address}`;
+  if (!/^https?:/i.test(url) || !URL.canParse(url)) {
+    const isKafka = /^(kafka|plaintext|ssl|sasl_\w+):\/\/|:\d+ *,/i.test(text);
+    const advice = isKafka ? ". That looks like Kafka's address, and this needs the Sublet server's" : "";
+    throw new TypeError(`server must be a URL such as ${DEFAULT_SERVER}, not ${JSON.stringify(text)}${advice}`);
+  }
+  // An address that was copied from the dashboard ends in the name of a page.
+  return url.replace(/#.*/s, "").replace(/\/+$/, "");
 }
 
 /** Gives up when the call does, since the user's function may never answer. */
@@ -97,23 +103,22 @@ function bearer(token: Token): Interceptor {
   };
 }
 
-/** A bare "HTTP 404" would send its reader looking for a fault in the server. */
-const namingProxies: Interceptor = (next) => (request) =>
-  next(request).catch((error: unknown) => {
-    if (!(error instanceof ConnectError) || error.metadata.has(SERVER_HEADER) || !/^HTTP \d+$/.test(error.rawMessage))
-      throw error;
-    throw new ConnectError(
-      `${error.rawMessage}, probably from a proxy and not from Sublet`,
-      error.code,
-      error.metadata,
-    );
-  });
+function readCa(path: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    const problem = error as Error;
+    problem.message = `cannot read the file that SUBLET_CA names: ${problem.message}`;
+    throw problem;
+  }
+}
 
 /** It connects at the first call. */
-export function connectDirect(options: ConnectOptions): DirectConnection {
+export function connectDirect(options: ConnectOptions, role: Target["role"] = "client"): DirectConnection {
   const url = serverUrl(options.server);
   const { token = process.env.SUBLET_TOKEN } = options;
-  const tls = options.tls ?? (process.env.SUBLET_CA ? { ca: readFileSync(process.env.SUBLET_CA) } : {});
+  const tls = options.tls ?? (process.env.SUBLET_CA ? { ca: readCa(process.env.SUBLET_CA) } : {});
+  const explaining = explainingFailures({ url: new URL(url), tls, role });
   const common = {
     baseUrl: url,
     defaultTimeoutMs: options.callTimeoutMs,
@@ -123,7 +128,8 @@ export function connectDirect(options: ConnectOptions): DirectConnection {
     compressMinBytes: MAX_MESSAGE_BYTES,
     readMaxBytes: MAX_MESSAGE_BYTES,
     writeMaxBytes: MAX_MESSAGE_BYTES,
-    interceptors: token ? [namingProxies, bearer(token)] : [namingProxies],
+    // In this order, a token function's own network errors are not taken for the server's.
+    interceptors: token ? [bearer(token), explaining] : [explaining],
   };
   const sessions =
     options.httpVersion === "1.1" ? undefined : new Sessions(url, tls, options.silenceMs ?? DEFAULT_SILENCE_MS);

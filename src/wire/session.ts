@@ -1,6 +1,7 @@
 import http2 from "node:http2";
 import net from "node:net";
 import tls from "node:tls";
+import { CLOSED } from "./connection-failures.js";
 import { Silence } from "./silence.js";
 
 const MIB = 1024 * 1024;
@@ -64,9 +65,13 @@ export class Session {
   ) {
     this.socket = dial(url, tlsOptions);
     this.http2 = http2.connect(url, { ...HTTP2_OPTIONS, createConnection: () => this.socket });
+    // TLS 1.3 refuses a client's certificate after the handshake. HTTP/2 would then wait for a close that never comes.
+    this.socket.on("error", (error) => {
+      if (this.state === "connecting") this.end(error, false);
+    });
     this.http2
       .on("error", (error) => this.end(error, false))
-      .on("close", () => this.end(unavailable("the connection was closed"), false))
+      .on("close", () => this.end(unavailable(CLOSED), false))
       .on("goaway", () => this.retire())
       .once("remoteSettings", () => {
         if (this.state !== "connecting" || this.http2.destroyed) return;
