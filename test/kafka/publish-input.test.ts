@@ -5,6 +5,8 @@ import { sublet } from "../support/library.js";
 import { scratchFile } from "../support/scratch.js";
 import { CLI } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
+import { run } from "../support/toolchains.js";
+import { until } from "../support/until.js";
 
 const stored = async (topic: string) =>
   (await kafka.consume(topic)).map(({ key, value, headers }) => [key && `${key}`, value && `${value}`, `${headers}`]);
@@ -46,4 +48,35 @@ test("the command writes an empty value as empty, and refuses input of which a p
     ["a", "\ufffd", ""],
     ["b", "", ""],
   ]);
+});
+
+test("the command reads - as standard input, warns of a file's name, and sends nothing of input that it refuses", async () => {
+  const topic = await kafka.createTopic();
+  const command = ["publish", topic, "--server", (await serve(topic)).url];
+  const file = scratchFile("order.json", '{\n  "id": 1\n}\n');
+  const lateFault = scratchFile("late", `${"{}\n".repeat(200_000)}{\n  oops\n`);
+  for (const [args, complaint] of [
+    [["--file", lateFault], /line 200001 is not valid on line 200002.*\nNothing was sent\.\n$/],
+    [["a", "-"], /give it alone/],
+    [["{", '"id":', "1", "}"], /cut one JSON value into 4 arguments/],
+  ] as const)
+    expect(await sublet([...command, ...args])).toMatchObject({ code: 1, stderr: expect.stringMatching(complaint) });
+  expect((await sublet([...command, "-"], '{\n  "id": 2\n}\n  \n\ufeff3\n')).stderr).toBe("");
+  expect((await sublet([...command, `@${file}`])).stderr).toContain(`use --file "${file}"`);
+  expect((await sublet([...command, "--literal", "-", file])).stderr).toBe("");
+  expect((await stored(topic)).map(([, value]) => value)).toEqual(['{"id":2}', "3", `@${file}`, "-", file]);
+});
+
+test("the command sends the messages of a stream that stays open, and says where a later refusal left off", async () => {
+  const topic = await kafka.createTopic();
+  const running = run(process.execPath, [CLI, "publish", topic, "--server", (await serve(topic)).url]);
+  const ended = running.catch((error: unknown) => error);
+  onTestFinished(() => void running.child.kill());
+  running.child.stdin?.write('{\n  "id": 1\n}\n');
+  await until(async () => (await stored(topic)).length === 1);
+  running.child.stdin?.write("\0\n");
+  expect(await ended).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/line 4 has a zero byte.*\nNothing after the message on line 1 was sent/),
+  });
 });
