@@ -58,7 +58,7 @@ func (w *frameWatch) Read(bytes []byte) (int, error) {
 	if w.frames.hasSettings || scanErr != nil || errors.As(err, new(SilenceError)) {
 		w.session.failed(err)
 	} else {
-		w.session.failed(endedEarly(err))
+		w.session.failed(w.session.endedEarly(err))
 	}
 	w.socket.Close()
 	return count, err

@@ -203,7 +203,7 @@ func (s *session) explain(ctx context.Context, err error) error {
 	}
 	if ctx.Err() == nil {
 		if s.failure == nil {
-			s.failure = endedEarly(err)
+			s.failure = s.endedEarly(err)
 		}
 		err = s.failure
 	} else if time.Since(s.madeAt) < openingPatience {
@@ -213,9 +213,14 @@ func (s *session) explain(ctx context.Context, err error) error {
 	return err
 }
 
-func endedEarly(cause error) error {
+func (s *session) endedEarly(cause error) error {
+	advice := ""
+	if s.config.URL.Scheme == "http" {
+		// A TLS port hangs up on a plain client, and does not say why.
+		advice = ": if the server uses TLS, its URL should start with https://"
+	}
 	// Not wrapped, because Connect takes an io.EOF for the end of a stream.
-	return fmt.Errorf("the connection ended before any answer in HTTP/2 (%v)", cause)
+	return fmt.Errorf("the connection ended before any answer in HTTP/2 (%v)%s", cause, advice)
 }
 
 func (s *session) leave() {

@@ -102,7 +102,7 @@ func (s *session) secure(ctx context.Context, socket net.Conn) (net.Conn, error)
 	}
 	conn := tls.Client(socket, config)
 	if err := conn.HandshakeContext(ctx); err != nil {
-		return nil, err
+		return nil, explainHandshake(err)
 	}
 	if !s.config.HTTP1 && conn.ConnectionState().NegotiatedProtocol != "h2" {
 		return nil, ErrNoHTTP2

@@ -38,6 +38,9 @@ TLS_ADVICE = {
     "Failed to create security handshaker": "tls.cert and tls.key cannot be used: check that they are a pair",
 }
 
+#: A new connection that the other side ended. A TLS port does that to a plain client, and does not say why.
+HUNG_UP = re.compile(r"^failed to connect to all addresses.*(Socket closed|Connection reset by peer)")
+
 
 class SubletError(Exception):
     """The base of this library's own errors."""
@@ -77,6 +80,9 @@ def call_error(error: Exception) -> CallError:
     elif not from_server and "Data frame with END_STREAM" in text:
         # A race inside gRPC loses the HTTP status of some error pages.
         text = "an answer that is not gRPC, probably from a proxy and not from Sublet"
+    elif not from_server and HUNG_UP.search(text):
+        advice = "if the server uses TLS, its URL should start with https://, and it may need tls.cert and tls.key"
+        text = f"the connection was closed with no answer: {advice} ({text})"
     elif not from_server:
         text = next((f"{advice} ({text})" for words, advice in TLS_ADVICE.items() if words in text), text)
     return CallError(text, error.code(), from_server)
