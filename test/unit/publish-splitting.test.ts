@@ -43,6 +43,7 @@ test.each<[string, string | Buffer, string[], PublishFlags?]>([
 test.each([
   ['{"a":1\n{"a":2}\n', "1 starts JSON and does not finish it"],
   ['{"a":1}\n{"a":\n', "2 starts JSON and does not finish it"],
+  ['{}\n{"a":1,}\n', "2 looks like JSON but is not valid"],
   ["title\n{\n", "2 has only a brace"],
   [`a${BOM}b\n`, "1 has a byte-order mark"],
 ])("%j stays a message for each line, with a warning", async (input, warning) => {

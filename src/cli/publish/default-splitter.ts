@@ -76,6 +76,8 @@ export class DefaultSplitter implements Splitter {
     const values = scanner.scan(text, line.number);
     if (values === undefined) {
       this.state = { kind: "text" };
+      if (/^\s*\{\s*"/.test(text))
+        this.warn(line.number, "looks like JSON but is not valid. It is a message all the same");
       return this.takeText(text, line);
     }
     // Such as `1 2 3`. Only a byte-order mark shows that they came from separate files.
