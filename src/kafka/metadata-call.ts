@@ -10,12 +10,20 @@ export interface TopicMetadata {
   readonly clusterId: string;
   readonly internal: boolean;
   /** By partition. A `brokerId` of -1 means no leader, and an `epoch` of -1 that it is not known. */
-  readonly leaders: { readonly brokerId: number; readonly epoch: number; readonly replicaCount: number }[];
+  readonly leaders: {
+    readonly brokerId: number;
+    readonly epoch: number;
+    readonly replicaCount: number;
+    readonly inSyncCount: number;
+  }[];
+  /** A bit for each operation that the ACLs allow. Negative unless they were asked for, and the broker can tell. */
+  readonly permissions: number;
 }
 
 export interface Metadata {
   readonly clientSideThrottleTime: number;
   readonly brokers: Map<number, Address>;
+  readonly clusterId: string;
   readonly controllerId: number;
   readonly topics: TopicMetadata[];
 }
@@ -26,7 +34,7 @@ const UUID_BYTES = 16;
 const NO_TAGS = 0;
 
 /** kafkajs stops at v6, and fails a whole answer for one missing leader. */
-export function metadataCall(names: readonly string[] | undefined): Call<Metadata> {
+export function metadataCall(names: readonly string[] | undefined, withPermissions = false): Call<Metadata> {
   const encode = (version: number): Encoder => {
     const out = new Encoder();
     const flexible = version >= SINCE.flexible;
@@ -39,7 +47,7 @@ export function metadataCall(names: readonly string[] | undefined): Call<Metadat
       else out.writeString(name);
     }
     out.writeInt8(0); // no to creating topics
-    if (version >= 8) out.writeInt8(0).writeInt8(0); // and to listing permissions
+    if (version >= 8) out.writeInt8(0).writeInt8(withPermissions ? 1 : 0); // of the cluster, and of each topic
     return flexible ? out.writeUVarInt(NO_TAGS) : out;
   };
   return { apiKey: 3, apiName: "Metadata", minVersion: SINCE.noCreation, maxVersion: SINCE.topicIds, encode, decode };
@@ -60,9 +68,9 @@ function decode(payload: Buffer, version: number): Metadata {
     reader.int16(); // an error here only restates that there is no leader
     const [partition, brokerId, epoch] = [reader.int32(), reader.int32(), version >= 7 ? reader.int32() : -1];
     const replicaCount = countIds();
-    countIds(); // in sync
+    const inSyncCount = countIds();
     if (version >= 5) countIds(); // offline
-    return ended({ partition, brokerId, epoch: version >= SINCE.soundEpochs ? epoch : -1, replicaCount });
+    return ended({ partition, brokerId, epoch: version >= SINCE.soundEpochs ? epoch : -1, replicaCount, inSyncCount });
   };
   const decodeTopic = (clusterId: string): TopicMetadata => {
     const errorCode = reader.int16();
@@ -70,8 +78,8 @@ function decode(payload: Buffer, version: number): Metadata {
     const id = version >= SINCE.topicIds ? reader.slice(UUID_BYTES).toString("base64url") : NO_TOPIC_ID;
     const internal = reader.int8() !== 0;
     const leaders = array(decodePartition).sort((a, b) => a.partition - b.partition);
-    if (version >= 8) reader.int32(); // permissions
-    return ended({ errorCode, name, id, clusterId, internal, leaders });
+    const permissions = version >= 8 ? reader.int32() : -1;
+    return ended({ errorCode, name, id, clusterId, internal, leaders, permissions });
   };
 
   ended("the response header");
@@ -84,5 +92,5 @@ function decode(payload: Buffer, version: number): Metadata {
   const clusterId = string();
   const controllerId = reader.int32();
   const topics = array(() => decodeTopic(clusterId));
-  return { clientSideThrottleTime, brokers: new Map(brokers), controllerId, topics };
+  return { clientSideThrottleTime, brokers: new Map(brokers), clusterId, controllerId, topics };
 }

@@ -106,6 +106,19 @@ export const heartbeat = define<StaticMember & { groupGenerationId: number }, Co
 /** Versions below 3 take `memberId`, and the rest `members`. */
 export const leaveGroup = define<Member & { members: Omit<StaticMember, "groupId">[] }, Coded>("leaveGroup", 0, 3);
 
+export const describeGroups = define<
+  { groupIds: readonly string[] },
+  {
+    groups: (Coded & {
+      groupId: string;
+      state: string;
+      protocolType: string;
+      protocol: string;
+      members: { clientId: string }[];
+    })[];
+  }
+>("describeGroups", 0, 2);
+
 /** A `retentionTime` of -1 leaves it to the broker, as version 5 always does. */
 export const offsetCommit = define<
   Member & { groupGenerationId: number; retentionTime: -1; topics: ByTopic<{ offset: number; metadata: string }> },
@@ -134,11 +147,12 @@ export const createTopics = define<
       configEntries: { name: string; value: string }[];
     }[];
   },
-  { topicErrors: Coded[] }
+  { topicErrors: (Coded & { topic: string })[] }
 >("createTopics", 1, 4, 3);
 
+/** Type 2 is a topic, and 4 a broker. */
 export const describeConfigs = define<
-  { resources: { type: 2; name: string; configNames: readonly string[] }[] },
+  { resources: { type: 2 | 4; name: string; configNames: readonly string[] }[] },
   {
     resources: (Coded & {
       resourceName: string;
