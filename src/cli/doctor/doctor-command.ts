@@ -1,5 +1,63 @@
 import type { Command } from "commander";
+import { addConfigOptions } from "../config-options.js";
+import { CommandError } from "../terminal.js";
+
+const MORE_HELP = `
+It takes the same flags, variables and file as serve. It changes nothing in Kafka, and never prints a secret.
+The exit code is 1 if it finds a problem, and 0 if it finds only warnings.
+
+Examples:
+  sublet doctor --brokers 127.0.0.1:9092 --topic orders
+  sublet doctor --config sublet.yaml --publish emails --json`;
+
+interface Options {
+  readonly publish?: string[];
+  readonly all?: boolean;
+  readonly json?: boolean;
+}
 
 export function addDoctorCommand(program: Command): void {
-  program.command("doctor").description("check settings against the live cluster");
+  const command = program.command("doctor [file]").description("check settings against the live cluster");
+  const flags = addConfigOptions(command);
+  command
+    .option(
+      "--publish <topic>",
+      "also check that this topic can be published to; can be repeated",
+      (value, before: string[] = []) => [...before, ...value.split(",")],
+    )
+    .option("--all", "list every topic and command, however many there are")
+    .option("--json", "print JSON")
+    .addHelpText("after", MORE_HELP)
+    .action(async (file: string | undefined, { publish = [], all = false, json = false }: Options) => {
+      const [
+        { loadConfig, misspeltVariables },
+        { parseTopicName },
+        { examine },
+        { findingsOf },
+        { jsonReport, textReport },
+      ] = await Promise.all([
+        import("../../config/load.js"),
+        import("../../config/queue-schema.js"),
+        import("../../doctor/examine.js"),
+        import("../../doctor/finding.js"),
+        import("./report.js"),
+      ]);
+      const config = loadConfig({
+        flags: { ...flags(), ...(file !== undefined && { config: file }) },
+        variables: process.env,
+      });
+      const published = publish.map((name) => {
+        try {
+          return parseTopicName(name.trim());
+        } catch (error) {
+          throw new CommandError(`--publish: ${(error as Error).message}`);
+        }
+      });
+      const slips = misspeltVariables(process.env).map((detail) =>
+        findingsOf("settings").warning({ detail }, "A variable looks misspelt.", "Rename it, or unset it."),
+      );
+      const findings = [...(await examine(config, published)), ...slips];
+      if (findings.some(({ status }) => status === "problem")) process.exitCode = 1;
+      console.log(json ? jsonReport(findings) : textReport(findings, all));
+    });
 }

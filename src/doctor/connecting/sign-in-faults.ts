@@ -1,0 +1,68 @@
+import type { Sasl } from "../../kafka/credentials.js";
+import type { LogError } from "../../log/log-error.js";
+import { type About, type Fault, findingsOf } from "../finding.js";
+import { listed } from "../wording.js";
+
+const { problem } = findingsOf("sign-in");
+
+export const MSK_IAM: string = "aws-msk-iam";
+/** By Kafka's names, the values of `kafka.sasl.mechanism`. */
+const SETTINGS = new Map([
+  ["SCRAM-SHA-512", "scram-sha-512"],
+  ["SCRAM-SHA-256", "scram-sha-256"],
+  ["PLAIN", "plain"],
+  ["AWS_MSK_IAM", MSK_IAM],
+  ["OAUTHBEARER", "oauthbearer"],
+]);
+
+/** Kafka's name for the mechanism. MSK takes IAM's signature as an OAuth token. */
+export function wireMechanism(sasl: Sasl | undefined): string {
+  return sasl?.mechanism === MSK_IAM ? "OAUTHBEARER" : (sasl?.mechanism.toUpperCase() ?? "PLAIN");
+}
+
+/** What can be told before any credential is sent. `offered` is empty for a port with no sign-in. */
+export function mechanismFault(about: About, sasl: Sasl | undefined, offered: readonly string[]): Fault | undefined {
+  if (offered.length === 0)
+    return (
+      sasl &&
+      problem(
+        about,
+        "The settings have a sign-in, and this port takes none.",
+        "Give kafka.brokers the port of the broker's SASL listener, or take kafka.sasl out.",
+      )
+    );
+  if (sasl !== undefined && offered.includes(wireMechanism(sasl))) return undefined;
+  const usable = [...SETTINGS].flatMap(([name, setting]) => (offered.includes(name) ? [setting] : []));
+  return problem(
+    { ...about, detail: `it offers ${listed(offered)}` },
+    sasl === undefined
+      ? "The port wants a sign-in, and the settings have none."
+      : `The port does not offer the mechanism ${sasl.mechanism}.`,
+    usable.length === 0
+      ? "Sublet has none of those. Use another listener, or add SCRAM-SHA-512 to the broker's sasl.enabled.mechanisms."
+      : `Set kafka.sasl.mechanism to ${listed(usable, "or")}, with the credentials for it.`,
+  );
+}
+
+/** A connection's errors have no secret in them. */
+export function signInFault(about: About, sasl: Sasl, error: LogError): Fault {
+  const detailed = { ...about, detail: error.message };
+  if (error.kind !== "denied")
+    return problem(
+      detailed,
+      "Signing in did not finish.",
+      "Check that whatever issues the credentials in kafka.sasl can be reached from here, and read the broker's log.",
+    );
+  return problem(detailed, "The sign-in was refused.", cureFor(sasl.mechanism));
+}
+
+function cureFor(mechanism: string): string {
+  if (mechanism === MSK_IAM)
+    return "Check the AWS credentials and the region, and that the IAM policy allows kafka-cluster:Connect.";
+  if (mechanism === "oauthbearer")
+    return "Check the token or the OAuth client in kafka.sasl, and that the broker expects the token's issuer, audience and scope.";
+  const scram = mechanism.startsWith("scram")
+    ? ` Kafka keeps a password for each mechanism, so the user needs one for ${mechanism.toUpperCase()}.`
+    : "";
+  return `Correct kafka.sasl.username and kafka.sasl.password.${scram}`;
+}

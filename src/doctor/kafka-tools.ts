@@ -1,0 +1,68 @@
+import type { Acl } from "../log/log-error.js";
+
+/** Stands for a file with the credentials of someone who may change the cluster. */
+export const ADMIN_FILE = "admin.properties";
+/** Stands for the user's name, where only the broker can work that out. */
+export const SOME_USER = "YOUR_PRINCIPAL";
+
+const RESOURCE_FLAGS = { Topic: "--topic", Group: "--group", TransactionalId: "--transactional-id" };
+
+export interface Resource {
+  readonly type: Exclude<Acl["resource"], "Cluster">;
+  readonly name: string;
+  readonly isPrefix: boolean;
+}
+
+/** One word for a shell, in printable ASCII, so that what a terminal shows is what runs. */
+export function shellWord(text: string): string {
+  if (/^[\w@%+:,./-][\w@%+=:,./-]*$/.test(text)) return text;
+  if (/^[ -~]*$/.test(text)) return `'${text.replaceAll("'", "'\\''")}'`;
+  const bytes = [...Buffer.from(text)].map((byte) => {
+    const char = String.fromCharCode(byte);
+    return /[\w .:=,@-]/.test(char) ? char : `\\${byte.toString(8).padStart(3, "0")}`;
+  });
+  return `$'${bytes.join("")}'`;
+}
+
+/** Writes commands for the scripts that come with Kafka. */
+export class KafkaTools {
+  constructor(
+    private readonly bootstrap: string,
+    private readonly isSecured: boolean,
+    private readonly user: string,
+  ) {}
+
+  allow({ type, name, isPrefix }: Resource, operations: readonly string[]): string {
+    return this.command(
+      "kafka-acls.sh",
+      "--add",
+      "--allow-principal",
+      `User:${this.user}`,
+      ...operations.flatMap((operation) => ["--operation", operation]),
+      RESOURCE_FLAGS[type],
+      name,
+      ...(isPrefix ? ["--resource-pattern-type", "prefixed"] : []),
+    );
+  }
+
+  configure(topic: string, key: string, value: string | number): string {
+    return this.command("kafka-configs.sh", "--alter", "--topic", topic, "--add-config", `${key}=${value}`);
+  }
+
+  createTopic(topic: string): string {
+    return this.command("kafka-topics.sh", "--create", "--topic", topic);
+  }
+
+  describeTopic(topic: string): string {
+    return this.command("kafka-topics.sh", "--describe", "--topic", topic);
+  }
+
+  describeGroup(group: string): string {
+    return this.command("kafka-consumer-groups.sh", "--describe", "--members", "--group", group);
+  }
+
+  private command(script: string, ...words: string[]): string {
+    const credentials = this.isSecured ? ["--command-config", ADMIN_FILE] : [];
+    return [script, "--bootstrap-server", this.bootstrap, ...credentials, ...words].map(shellWord).join(" ");
+  }
+}
