@@ -41,15 +41,22 @@ export async function examine(config: Config, published: readonly string[] = [])
       ),
     ]);
   }
+  // A client id of its own shows in the brokers' logs, and spares a running server's quota where quotas go by that.
+  const clientId = `${config.namespace}-doctor`;
   const entry = await enterCluster(brokers, {
-    settings: { clientId: config.namespace, requestTimeoutMs: Math.min(requestTimeout, MAX_STEP_MS), tls, sasl },
+    settings: { clientId, requestTimeoutMs: Math.min(requestTimeout, MAX_STEP_MS), tls, sasl },
     tls: options,
     hasOwnCertificate: certificate !== undefined,
     giveUpAtMs: performance.now() + MAX_TOTAL_MS,
   });
   try {
     const inside = await lookInside(config, published, entry, userOf(sasl, certificate));
-    return complete([...(certificate ? [judgeOwnCertificate(certificate)] : []), ...entry.findings, ...inside]);
+    return complete([
+      ...(certificate ? [judgeOwnCertificate(certificate)] : []),
+      ...entry.findings,
+      ...entry.breakdowns(),
+      ...inside,
+    ]);
   } finally {
     entry.close();
     if (sasl !== undefined) stopRenewing(sasl);
@@ -84,8 +91,8 @@ async function lookInside(
   );
   const versions =
     brokers.size === 0
-      ? [judgeVersions(formatAddress(bootstrap.address), bootstrap.versions)]
-      : [...brokers].map(([id, each]) => judgeVersions(`broker ${id}`, each.versions));
+      ? [judgeVersions(formatAddress(bootstrap.address), bootstrap.versions, facts.lacksTopicIds)]
+      : [...brokers].map(([id, each]) => judgeVersions(`broker ${id}`, each.versions, facts.lacksTopicIds));
   return [
     ...versions,
     judgeSettings(facts, tools),

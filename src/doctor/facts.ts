@@ -56,6 +56,8 @@ export interface Facts {
   readonly brokerSettings: Readonly<Record<string, string>> | Unknown;
   /** All that this user may see. */
   readonly topicNames: readonly string[];
+  /** Whether any of them has no id. */
+  readonly lacksTopicIds: boolean;
   readonly queues: readonly QueueFacts[];
   readonly control: TopicFacts;
   readonly state: TopicFacts;
@@ -106,6 +108,13 @@ export function copiesOf({ partitions }: TopicFacts): number {
 
 export function mostCopies(topics: readonly TopicFacts[]): number {
   return topics.reduce((most, topic) => Math.max(most, copiesOf(topic)), 0);
+}
+
+/** Why not all of these are known, if they are not. A managed service may leave some out. */
+export function unreadSettings({ settings }: TopicFacts, ...keys: string[]): string | undefined {
+  if (settings instanceof Unknown) return settings.why;
+  const absent = keys.filter((key) => settings[key] === undefined);
+  return absent.length === 0 ? undefined : `the broker does not give ${absent.join(" or ")}`;
 }
 
 /** NaN if it is not known, so that no comparison with it holds. */

@@ -34,6 +34,7 @@ export interface GreetingOptions {
 
 const API_VERSIONS = 18;
 const SASL_HANDSHAKE = 17;
+const MAX_PORT = 65_535;
 const SIZE_BYTES = 4;
 const CORRELATION_BYTES = 4;
 /** Both answers take under 1 KiB. Another protocol's first bytes, read as a length, are far above this. */
@@ -44,6 +45,14 @@ const MAX_ANSWER_BYTES = 64 * 1024;
  * token, and says how far it got, which a `Connection` does not.
  */
 export function greet(address: Address, { clientId, tls, mechanism, timeoutMs }: GreetingOptions): Promise<Greeting> {
+  // A broker can advertise any number, and Node throws for one that is no port.
+  if (address.port < 1 || address.port > MAX_PORT)
+    return Promise.resolve({
+      kind: "unanswered",
+      stage: "connect",
+      cause: "there is no such port",
+      certificate: undefined,
+    });
   return new Promise((resolve) => {
     let stage: Unanswered["stage"] = isIP(address.host) ? "connect" : "lookup";
     let certificate: DetailedPeerCertificate | undefined;
@@ -79,7 +88,8 @@ export function greet(address: Address, { clientId, tls, mechanism, timeoutMs }:
 
     const secure = tls && connectTls({ ...address, ...tls, servername: isIP(address.host) ? undefined : address.host });
     const socket: Socket = secure ?? connect(address);
-    const timer = setTimeout(() => stop("silent"), timeoutMs);
+    // Timers run before input is read, and a busy process must not call a port silent whose answer has arrived.
+    const timer = setTimeout(() => setImmediate(stop, "silent"), timeoutMs);
     socket.on("lookup", (error) => {
       if (!error) stage = "connect";
     });

@@ -17,7 +17,7 @@ export async function askReliance(
 ): Promise<QueueFacts["reliesOn"]> {
   if (coordinator === undefined) return new Unknown("the group's commits could not be read");
   const answer = await coordinator.ask({ ...offsetFetch({ groupId, topics: [] }), minVersion: FIRST_LISTING });
-  if (answer instanceof LogError) return unknownFrom(answer, "");
+  if (answer instanceof LogError) return unknownFrom(answer);
   const { errorCode = Code.NONE, responses } = answer;
   if (errorCode !== Code.NONE) return unknownFrom({ errorCode }, "read the group's commits");
   const checkpoints = responses

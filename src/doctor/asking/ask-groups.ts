@@ -72,7 +72,7 @@ async function findUsers(
 ): Promise<string[]> {
   const answer = await line.ask(describeGroups({ groupIds }));
   if (answer instanceof LogError) {
-    for (const group of groupIds) if (!users.has(group)) users.set(group, unknownFrom(answer, ""));
+    for (const group of groupIds) if (!users.has(group)) users.set(group, unknownFrom(answer));
     return [];
   }
   const usersOf = async (group: (typeof answer.groups)[number]): Promise<GroupFacts["users"]> => {
@@ -80,7 +80,7 @@ async function findUsers(
     if (group.members.length === 0) {
       // This request shows a group of the newer protocol as one that does not exist.
       const isTaken = await line.use((channel) => hasNewProtocolMembers(channel, group.groupId));
-      return isTaken instanceof LogError ? unknownFrom(isTaken, "") : isTaken ? "others" : "none";
+      return isTaken instanceof LogError ? unknownFrom(isTaken) : isTaken ? "others" : "none";
     }
     if (group.protocolType !== PROTOCOL_TYPE) return "others";
     if (group.protocol === "") return new Unknown("it is in a rebalance");

@@ -1,14 +1,22 @@
 import { Code } from "../../kafka/error-codes.js";
 import { trySessionTimeout } from "../../kafka/harmless-calls.js";
 import { LogError } from "../../log/log-error.js";
-import { type Facts, type SessionTimeout, Unknown } from "../facts.js";
-import { unknownFrom } from "./answers.js";
+import { type Allowed, type Facts, type SessionTimeout, Unknown } from "../facts.js";
+import { allowedBy } from "./answers.js";
 import type { Line } from "./line.js";
 
 const STEP_MS = 1000;
 /** Where to look for a timeout that the broker takes, within what `kafka.sessionTimeout` can be. */
 const LIKELY_MS = [10, 45, 120, 600, 1800, 3].map((seconds) => seconds * STEP_MS);
 const IMPOSSIBLE_MS = -1;
+const PASSED_TIMEOUT = [
+  Code.UNKNOWN_MEMBER_ID,
+  Code.INCONSISTENT_GROUP_PROTOCOL,
+  Code.GROUP_ID_NOT_FOUND,
+  Code.NOT_COORDINATOR,
+  Code.COORDINATOR_NOT_AVAILABLE,
+  Code.COORDINATOR_LOAD_IN_PROGRESS,
+];
 
 /** From the broker's settings if this user may read them, and otherwise from joins that cannot succeed. */
 export async function askSessionTimeout(
@@ -38,10 +46,8 @@ export async function askSessionTimeout(
         ? `it takes Read on the groups "${groupPrefix}*", or DescribeConfigs on the cluster`
         : "no broker would say, and reading its settings takes DescribeConfigs on the cluster",
     );
-  const takes = async (ms: number): Promise<boolean | Unknown> => {
-    const answer = await judge.ask(joinWith(ms));
-    return answer instanceof LogError ? unknownFrom(answer, "") : answer.errorCode !== Code.INVALID_SESSION_TIMEOUT;
-  };
+  const takes = async (ms: number): Promise<Allowed> =>
+    allowedBy(await judge.ask(joinWith(ms)), Code.INVALID_SESSION_TIMEOUT, PASSED_TIMEOUT);
   const isTaken = await takes(wantedMs);
   if (isTaken !== false) return isTaken === true ? "accepted" : isTaken;
   return { nearestMs: await findNearest(wantedMs, async (ms) => (await takes(ms)) === true) };

@@ -1,5 +1,6 @@
 import type { Address } from "../../core/address.js";
 import { Channel } from "../../kafka/channel.js";
+import { KafkaError } from "../../kafka/error-codes.js";
 import type { ConnectionSettings } from "../../kafka/kafkajs/connection.js";
 import type { Call } from "../../kafka/kafkajs/internals.js";
 import { asLogError, LogError } from "../../log/log-error.js";
@@ -22,6 +23,11 @@ export class Line {
     this.channel = new Channel(address, settings, { throttled: ignore, closed: ignore });
   }
 
+  /** Why it has stopped asking, if it has. */
+  get breakdown(): LogError | undefined {
+    return this.fault;
+  }
+
   ask<T>(call: Call<T>): Promise<T | LogError> {
     return this.use((channel) => channel.send(call, undefined, this.giveUpAtMs));
   }
@@ -35,7 +41,7 @@ export class Line {
       return await step(this.channel);
     } catch (thrown) {
       const error = asLogError(thrown);
-      if (error.kind === "unreachable") this.fault ??= error;
+      if (error.kind === "unreachable" && !(error instanceof KafkaError)) this.fault ??= error;
       return this.fault ?? error;
     } finally {
       clearTimeout(timer);

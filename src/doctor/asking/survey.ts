@@ -2,6 +2,7 @@ import { Code, LEFT_OUT, quoteKafka } from "../../kafka/error-codes.js";
 import { tryCopies, tryTransaction } from "../../kafka/harmless-calls.js";
 import { describeConfigs } from "../../kafka/kafkajs/calls.js";
 import { metadataCall } from "../../kafka/metadata-call.js";
+import { NO_TOPIC_ID } from "../../log/log.js";
 import { LogError } from "../../log/log-error.js";
 import type { QueueSettings } from "../../queue/index.js";
 import type { Entered } from "../connecting/visit.js";
@@ -93,7 +94,7 @@ export async function survey(
   const factsOf = async ({ settings, names }: (typeof reading)[number]): Promise<QueueFacts> => ({
     settings,
     sources:
-      settings.source.kind === "pattern" && listing instanceof LogError ? unknownFrom(listing, "") : names.map(topic),
+      settings.source.kind === "pattern" && listing instanceof LogError ? unknownFrom(listing) : names.map(topic),
     deadLetters: topic(settings.deadLetterTopic),
     redrives: topic(settings.redriveTopic),
     group: groups.of(settings.group),
@@ -110,6 +111,9 @@ export async function survey(
     brokerCount: metadata.brokers.size,
     brokerSettings,
     topicNames,
+    lacksTopicIds:
+      !(listing instanceof LogError) &&
+      listing.topics.some(({ id, errorCode }) => errorCode === Code.NONE && id === NO_TOPIC_ID),
     queues,
     control,
     state,
@@ -129,7 +133,7 @@ async function askBrokerSettings(brokers: ReadonlyMap<number, Entered>): Promise
   const answer = await line.ask(
     describeConfigs({ resources: [{ type: BROKER_RESOURCE, name: String(id), configNames: BROKER_KEYS }] }),
   );
-  if (answer instanceof LogError) return unknownFrom(answer, "");
+  if (answer instanceof LogError) return unknownFrom(answer);
   const [resource] = answer.resources;
   if (resource?.errorCode === Code.CLUSTER_AUTHORIZATION_FAILED)
     return new Unknown("it takes DescribeConfigs on the cluster, which Sublet does not need");
@@ -155,7 +159,7 @@ async function tryOwnTopics(
   }
   const attempt = async ([copies, name]: [number | undefined, string]): Promise<Trial> => {
     const answer = await controller.ask(tryCopies(name, copies));
-    if (answer instanceof LogError) return { copies, outcome: unknownFrom(answer, "") };
+    if (answer instanceof LogError) return { copies, outcome: unknownFrom(answer) };
     const [result = LEFT_OUT] = answer.topicErrors;
     if (result.errorCode === Code.INVALID_REPLICATION_FACTOR)
       return { copies, outcome: { refusal: quoteKafka(result.errorMessage ?? "") } };

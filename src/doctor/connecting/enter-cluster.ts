@@ -1,4 +1,3 @@
-import { isLoopback } from "../../config/units.js";
 import { type Address, formatAddress } from "../../core/address.js";
 import { type Finding, findingsOf } from "../finding.js";
 import { counted, listed } from "../wording.js";
@@ -13,6 +12,8 @@ export interface Entry {
   readonly bootstrap: Entered | undefined;
   /** By id, the brokers that let us in at their advertised addresses. */
   readonly brokers: ReadonlyMap<number, Entered>;
+  /** A problem for each broker that has stopped answering since. Without it, a run that checked little would pass. */
+  breakdowns(): Finding[];
   close(): void;
 }
 
@@ -58,7 +59,17 @@ export async function enterCluster(addresses: readonly Address[], approach: Appr
   const close = (): void => {
     for (const each of all) if (each.kind === "entered") each.line.close();
   };
-  return { findings, bootstrap, brokers, close };
+  const breakdowns = (): Finding[] =>
+    all.flatMap((each) => {
+      const detail = each.kind === "entered" ? each.line.breakdown?.message : undefined;
+      if (detail === undefined) return [];
+      return reach.problem(
+        { subject: formatAddress(each.address), detail },
+        "The broker stopped answering, or was too slow, so some checks were not made.",
+        "Run this again. If it happens again, read the broker's log, and check its load and this user's quotas.",
+      );
+    });
+  return { findings, bootstrap, brokers, breakdowns, close };
 }
 
 function* judgeBootstrap(each: Visit, bootstrap: Entered | undefined): Iterable<Finding> {
@@ -78,7 +89,7 @@ function* judgeBootstrap(each: Visit, bootstrap: Entered | undefined): Iterable<
 
 function judgeBroker(id: number, each: Visit, twins: readonly number[], bootstrap: Entered): Finding {
   const about = { subject: `broker ${id} at ${formatAddress(each.address)}` };
-  const cure = adviseListeners(each.address, bootstrap);
+  const cure = adviseListeners(bootstrap);
   if (twins.length > 1)
     return advertised.problem(
       { ...about, detail: `shared by brokers ${listed(twins)}` },
@@ -98,9 +109,9 @@ function judgeBroker(id: number, each: Visit, twins: readonly number[], bootstra
   return advertised.ok(about, "The broker can be reached at the address that it advertises.");
 }
 
-function adviseListeners(given: Address, { address, metadata }: Entered): string {
+function adviseListeners({ address, metadata }: Entered): string {
   const where = "in the broker's advertised.listeners (KAFKA_ADVERTISED_LISTENERS in Docker), and restart it.";
   if (metadata.brokers.size === 1) return `Give this listener the address ${formatAddress(address)} ${where}`;
-  const orOpen = isLoopback(given.host) ? "" : " If the address is right, start the broker or open the firewall.";
-  return `Give this listener an address that works from here ${where}${orOpen}`;
+
+  return `If the address is right, start the broker or open the firewall. If not, give this listener one that works from here ${where}`;
 }

@@ -1,4 +1,5 @@
-import { type Facts, numberSetting, type OwnTopic, ownTopics, Unknown } from "../facts.js";
+import { DEFAULT_MESSAGE_BYTES } from "../../log/own-topic.js";
+import { type Facts, numberSetting, type OwnTopic, ownTopics, Unknown, unreadSettings } from "../facts.js";
 import { type Fault, type Finding, findingsOf } from "../finding.js";
 import type { KafkaTools } from "../kafka-tools.js";
 import { roughDuration } from "../wording.js";
@@ -11,40 +12,39 @@ const MIN_STATE_BYTES = 64 * 1024;
 /** What Sublet adds when it makes a topic, for the headers that a copy gains. */
 const EXTRA_BYTES = 1024 * 1024;
 const MAX_SIZE_BYTES = 2 ** 31 - 1;
+const LIMITS = ["retention.ms", "retention.bytes"];
+const NEEDED_KEYS = {
+  control: [POLICY],
+  state: [POLICY, SIZE],
+  "dead-letter": [POLICY, SIZE, ...LIMITS],
+  redrive: [POLICY, SIZE, ...LIMITS],
+};
 const KEPT = { control: "pauses, queues and settings", state: "finishes, retry times and copies of messages" };
 
 /** Whether those of Sublet's topics that exist keep what they are given, as they may not if someone else made them. */
 export function* judgeOwnTopics(facts: Facts, tools: KafkaTools): Iterable<Finding> {
   for (const own of ownTopics(facts)) {
-    const {
-      role,
-      queue,
-      topic: { name: subject, presence, settings },
-    } = own;
-    if (presence === "absent") continue;
-    if (settings instanceof Unknown) {
-      yield unchecked(
-        { subject, queue, detail: settings.why },
-        "The settings of one of Sublet's own topics could not be read.",
-      );
-      continue;
-    }
-    const policy = settings[POLICY];
-    if (policy === undefined) {
-      yield unchecked(
-        { subject, queue, detail: `the broker does not give ${POLICY}` },
-        "The settings of one of Sublet's own topics could not be read.",
-      );
-      continue;
-    }
-    const faults = [
-      ...(role === "control" || role === "state"
-        ? judgeCompacted(own, KEPT[role], policy, tools)
-        : judgeKeeping(own, policy, tools)),
-      ...judgeSize(own, tools),
-    ];
-    yield* faults.length > 0 ? faults : [ok({ subject, queue }, "One of Sublet's own topics keeps what it is given.")];
+    const { role, queue, topic } = own;
+    if (topic.presence === "absent") continue;
+    const about = { subject: topic.name, queue };
+    const policy = topic.settings instanceof Unknown ? undefined : topic.settings[POLICY];
+    const faults = policy === undefined ? [] : [...judgePolicy(own, policy, tools), ...judgeSize(own, tools)];
+    const isSizeOpen = role !== "control" && own.sources.some((source) => unreadSettings(source, SIZE) !== undefined);
+    const gap =
+      unreadSettings(topic, ...NEEDED_KEYS[role]) ??
+      (isSizeOpen ? `the ${SIZE} of a topic that it serves is not known` : undefined);
+    yield* faults;
+    if (gap !== undefined)
+      yield unchecked({ ...about, detail: gap }, "Whether this topic of Sublet's keeps what it is given is not known.");
+    else if (faults.length === 0) yield ok(about, "This topic of Sublet's keeps what it is given.");
   }
+}
+
+function judgePolicy(own: OwnTopic, policy: string, tools: KafkaTools): Iterable<Fault> {
+  const { role } = own;
+  return role === "control" || role === "state"
+    ? judgeCompacted(own, KEPT[role], policy, tools)
+    : judgeKeeping(own, policy, tools);
 }
 
 function* judgeCompacted({ role, topic }: OwnTopic, kept: string, policy: string, tools: KafkaTools): Iterable<Fault> {
@@ -52,7 +52,7 @@ function* judgeCompacted({ role, topic }: OwnTopic, kept: string, policy: string
   const isMended = topic.may.AlterConfigs === true && policy.includes("delete");
   yield (isMended ? warning : problem)(
     { subject: topic.name, detail: `${POLICY} is ${policy}` },
-    `The ${role} topic is not only compacted, so ${kept} vanish with retention.`,
+    `The ${role} topic's ${POLICY} must be compact alone, or ${kept} vanish with retention.`,
     isMended ? "Start Sublet, which mends that, or do it now:" : "Have it compacted:",
     tools.configure(topic.name, POLICY, "compact"),
   );
@@ -65,11 +65,12 @@ function* judgeKeeping({ role, topic, queue }: OwnTopic, policy: string, tools: 
     yield problem(
       about,
       `The ${role} topic is compacted, so Kafka keeps only the last message of each key, and refuses one with no key.`,
-      "Turn compaction off:",
+      "Keep its messages for ever, and then turn compaction off:",
+      tools.configure(name, "retention.ms", -1),
       tools.configure(name, POLICY, "delete"),
     );
   if (!policy.includes("delete")) return;
-  for (const key of ["retention.ms", "retention.bytes"]) {
+  for (const key of LIMITS) {
     const limit = numberSetting(topic, key);
     if (limit >= 0)
       yield warning(
@@ -86,7 +87,11 @@ function* judgeSize({ role, topic, queue, sources }: OwnTopic, tools: KafkaTools
   const bytes = numberSetting(topic, SIZE);
   const sourceBytes = sources.reduce((most, source) => Math.max(most, numberSetting(source, SIZE) || 0), 0);
   const about = { subject: topic.name, queue, detail: `${bytes}, and its sources take ${sourceBytes}` };
-  const command = tools.configure(topic.name, SIZE, Math.min(MAX_SIZE_BYTES, sourceBytes + EXTRA_BYTES));
+  const command = tools.configure(
+    topic.name,
+    SIZE,
+    Math.min(MAX_SIZE_BYTES, Math.max(DEFAULT_MESSAGE_BYTES, sourceBytes) + EXTRA_BYTES),
+  );
   if (role === "state" && bytes < MIN_STATE_BYTES)
     yield problem(
       { ...about, detail: String(bytes) },

@@ -8,6 +8,7 @@ import {
   presentSources,
   type TopicFacts,
   Unknown,
+  unreadSettings,
 } from "../facts.js";
 import { type About, type Finding, findingsOf } from "../finding.js";
 import type { KafkaTools } from "../kafka-tools.js";
@@ -47,7 +48,7 @@ function unseenTopic(about: About): Finding {
 
 function* judgeNewTopics({ wantedCopies, brokerCount, trials }: Facts): Iterable<Finding> {
   const message = "Sublet cannot make its own topics, such as those for dead letters, with that many copies.";
-  const cure = `Set kafka.replicationFactor: ${Math.min(3, brokerCount)}, or start more brokers.`;
+  const cure = `Start any brokers that are down. If none is, set kafka.replicationFactor: ${Math.min(3, brokerCount)}.`;
   if (wantedCopies !== undefined && wantedCopies > brokerCount)
     return yield problem(
       { subject: "kafka.replicationFactor", detail: `${wantedCopies}, with ${counted(brokerCount, "broker")}` },
@@ -85,11 +86,9 @@ function* judgeTopic(topic: TopicFacts, use: Use, facts: Facts, tools: KafkaTool
         ? "Each partition has a leader. With one broker, nothing outlasts the loss of its disk."
         : "Each partition has a leader, and all its copies are in sync.",
     );
-  if (topic.settings instanceof Unknown)
-    yield unchecked(
-      { ...about, detail: topic.settings.why },
-      `The topic's ${MIN_IN_SYNC} and ${UNCLEAN} could not be read.`,
-    );
+  const gap = unreadSettings(topic, MIN_IN_SYNC, UNCLEAN);
+  if (gap !== undefined)
+    yield unchecked({ ...about, detail: gap }, `The topic's ${MIN_IN_SYNC} and ${UNCLEAN} could not be read.`);
 }
 
 /** How things stand now. */
@@ -154,11 +153,11 @@ function* judgeDurability(
       "Lower it:",
       oneSpare,
     );
-  else if (needed === copies && copies > 2)
+  else if (needed === copies && copies > 1)
     yield warning(
       figures,
       `The topic's ${MIN_IN_SYNC} needs every copy, so writes fail whenever a broker restarts.`,
-      "Lower it:",
+      "Add a copy, or lower it:",
       oneSpare,
     );
   else if (needed === 1 && copies > 2)

@@ -48,17 +48,18 @@ function* judgeBroker({ brokerSettings, brokerCount, hasOffsetsTopic, topicNames
     "The broker's own settings could not be read: the room for checkpoints, and the copies of Kafka's internal topics.";
   if (brokerSettings instanceof Unknown) return yield unchecked({ detail: brokerSettings.why }, unread);
 
+  const known = brokerSettings;
   function* withSetting(
     subject: string,
     judge: (value: number, about: { subject: string; detail: string }) => Finding,
   ): Iterable<Finding> {
-    const detail = (brokerSettings as Record<string, string>)[subject];
+    const detail = known[subject];
     yield detail === undefined
       ? unchecked({ subject }, "The broker does not give this setting.")
       : judge(Number(detail), { subject, detail });
   }
   const fewer = (key: string): string =>
-    `Set ${key}=${brokerCount} on every broker (KAFKA_${key.toUpperCase().replaceAll(".", "_")} in Docker) and restart it, or start more brokers.`;
+    `Start any brokers that are down. If none is, set ${key}=${brokerCount} on every broker (KAFKA_${key.toUpperCase().replaceAll(".", "_")} in Docker) , and restart it.`;
   const brokers = counted(brokerCount, "broker");
 
   yield* withSetting("offset.metadata.max.bytes", (bytes, about) => {

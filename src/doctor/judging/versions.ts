@@ -37,7 +37,7 @@ const LOSSES: Record<Ability, readonly [message: string, cure: string]> = {
   ],
 };
 
-export function* judgeVersions(subject: string, offered: ApiVersions): Iterable<Finding> {
+export function* judgeVersions(subject: string, offered: ApiVersions, lacksTopicIds: boolean): Iterable<Finding> {
   const gaps = (Object.keys(LOSSES) as Ability[]).filter((ability) => lackingRequests(ability, offered).length > 0);
   if (gaps.length === 0) yield ok({ subject }, "The broker has every request that Sublet uses.");
   for (const ability of gaps) {
@@ -47,6 +47,12 @@ export function* judgeVersions(subject: string, offered: ApiVersions): Iterable<
       ...LOSSES[ability],
     );
   }
+  if (lacksTopicIds && !gaps.includes("topicIds"))
+    yield warning(
+      { subject },
+      LOSSES.topicIds[0],
+      "Set inter.broker.protocol.version to 2.8 or later on every broker, or stop every server that reads a topic before you make it again.",
+    );
   // The release that brought topic ids also let Write on any topic stand in for this ACL.
   if (gaps.includes("topicIds"))
     yield {
