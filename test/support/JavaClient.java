@@ -103,6 +103,9 @@ public class JavaClient {
       case "topics" -> {
         return admin.listTopics().names().get();
       }
+      case "groups" -> {
+        return admin.listGroups().all().get().stream().map(GroupListing::groupId).sorted().toList();
+      }
       case "describe" -> {
         return admin.describeTopics(List.of(topic)).allTopicNames().get().get(topic).partitions().stream()
             .map(info -> Map.of("leader", info.leader() == null ? -1 : info.leader().id(), "inSync", info.isr().size())).toList();

@@ -3,8 +3,8 @@ import { scratchFolder } from "./scratch.js";
 import { run, systemTool } from "./toolchains.js";
 
 /** A throw-away CA, and a way to have it issue certificates for 127.0.0.1. Gives paths. */
-export async function authority() {
-  const [openssl, cwd] = [await systemTool("openssl"), scratchFolder()];
+export async function authority(cwd = scratchFolder()) {
+  const openssl = await systemTool("openssl");
   const make = async (name: string, ...more: string[]) => {
     const [cert, key] = [join(cwd, `${name}.pem`), join(cwd, `${name}.key`)];
     await run(openssl, [

@@ -9,7 +9,7 @@ import type { ServerProcess } from "./server-process.js";
 import { eventually, range, until } from "./until.js";
 
 const MAX_USERS = 100;
-const PASSWORD = "the-password";
+export const PASSWORD = "the-password";
 /** The one user who can sign in with SCRAM. */
 const SCRAM_USER = "scram";
 
@@ -120,7 +120,7 @@ export class User {
   }
 }
 
-function saslProperties(listener: string, sessionMs: number) {
+export function saslProperties(listener: string, sessionMs: number) {
   const jaas = (module: string, rest: string) =>
     `org.apache.kafka.common.security.${module}LoginModule required ${rest};`;
   const logins = {
