@@ -2,7 +2,8 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT } from "./toolchains.js";
 
-function fencedBlocks(page: string) {
+/** A page's fenced blocks, in order. */
+export function fencedBlocks(page: string) {
   const found = readFileSync(join(ROOT, page), "utf8").matchAll(/^```(\w*)\n(.*?)^```/gms);
   return [...found].map(([, language, code]) => ({ language, code }));
 }
