@@ -1,12 +1,12 @@
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { freshClone, shell } from "../support/fresh-clone.js";
 import { background } from "../support/library.js";
-import { codeBlocks } from "../support/readme.js";
+import { codeBlock, codeBlocks } from "../support/readme.js";
 import { scratchFolder } from "../support/scratch.js";
 import { kafka, serve } from "../support/shared-kafka.js";
-import { python310, ROOT, run } from "../support/toolchains.js";
+import { grpcurl, python310, ROOT, run } from "../support/toolchains.js";
 import { eventually, range, until } from "../support/until.js";
 
 // Each library in a new environment outside the checkout, by the words of its own README and of the main one.
@@ -14,6 +14,7 @@ import { eventually, range, until } from "../support/until.js";
 const LONG = { timeout: 900_000 };
 const PYTHON_PAGE = "clients/python/README.md";
 const GO_PAGE = "clients/go/README.md";
+const API_PAGE = "docs/api.md";
 
 /** Runs one program of a manual, on a queue of its own, until it has finished three orders. */
 async function works(folder: string, file: string, code: string, prepare: () => Promise<string[]>) {
@@ -121,4 +122,51 @@ test("the raw-gRPC example runs on stubs that are generated as its page says", L
   const worker = background(join(folder, "venv/bin/python"), ["worker.py", queue], options);
   await until(async () => (await kafka.committed(queue))[0] === 100 && worker.lines.length === 100);
   expect(worker.errors).toEqual([]);
+});
+
+/** A server, and a way to run the examples of a page against its one queue, which they call `orders`. */
+async function withOrders() {
+  const queue = await kafka.createTopic();
+  const { address, url } = await serve(queue);
+  const env = { ...process.env, SUBLET_SERVER: address };
+  const adapt = (code: string) => code.replaceAll('"orders"', `"${queue}"`).replaceAll("127.0.0.1:7468", address);
+  return {
+    queue,
+    url,
+    sh: async (code: string) => shell(adapt(code), ROOT, { PATH: `${dirname(await grpcurl())}:${process.env.PATH}` }),
+    js: (code: string) => run(process.execPath, ["--input-type=module", "-e", adapt(code)], { cwd: ROOT, env }),
+  };
+}
+
+test("each UpdateQueue example of the API page changes the queue, and takes only its own mask", LONG, async () => {
+  const { queue, url, sh, js } = await withOrders();
+  const settings = async () => {
+    const request = {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body: JSON.stringify({ queue }),
+    };
+    const answer = await fetch(`${url}/sublet.v1.AdminService/DescribeQueue`, request);
+    const { config } = (await answer.json()) as { config: { rateLimit: number; backoff: { max: string } } };
+    return [config.rateLimit, config.backoff.max];
+  };
+  const [withCurl, withGrpcurl, undo] = codeBlocks("sh", API_PAGE);
+  const withLibrary = codeBlock("admin.updateQueue", API_PAGE);
+  for (const change of [() => sh(withCurl), () => sh(withGrpcurl), () => js(withLibrary)]) {
+    await change();
+    expect(await settings()).toEqual([50, "60s"]);
+    await sh(undo);
+    expect(await settings()).toEqual([0, "300s"]);
+  }
+
+  for (const slip of [withCurl.replace("rateLimit,", "rate_limit,"), withCurl.replace("60s", "1m")])
+    expect((await sh(slip)).stdout).toContain("invalid_argument");
+  await expect(sh(withGrpcurl.replace('["rate_limit"', '["rateLimit"'))).rejects.toThrow("is not a field");
+  await expect(js(withLibrary.replace('["rate_limit"', '["rateLimit"'))).rejects.toThrow("is not a field");
+});
+
+test("the TypeScript library's example of publishing writes its message", LONG, async () => {
+  const { queue, js } = await withOrders();
+  await js(codeBlock("createPublisher", "docs/workers.md"));
+  expect(await kafka.consume(queue)).toHaveLength(1);
 });
