@@ -1,6 +1,9 @@
 // Makes `npm install -g git+…` work. To build a package from git, npm clones it to a temporary folder and runs
 // `npm install` there. That inner install inherits -g, so it moves aside the global folder that the outer one is
 // filling, and puts a link to the clone in its place. npm then deletes the clone, and the link leads nowhere.
+//
+// package.json bundles one small dependency for the same reason. npm then unpacks this package before any other,
+// so that nothing else is being written to the folder while it is away.
 import {
   cpSync,
   existsSync,

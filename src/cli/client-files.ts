@@ -1,9 +1,9 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { statSync } from "node:fs";
-import { ConfigError } from "../config/config-error.js";
-import { isPemText, nameOfPem, readPem } from "../config/pem-file.js";
-import { readSmallFile } from "../config/small-file.js";
-import { decodeAnyText } from "../config/text-file.js";
+import { ConfigError } from "../core/config-error.js";
+import { isPemText, nameOfPem, readPem } from "../files/pem-file.js";
+import { readSmallFile } from "../files/small-file.js";
+import { decodeAnyText } from "../files/text-file.js";
 import { CommandError } from "./terminal.js";
 
 // The files that a command's flags name, in whichever form they were saved.

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from "node:module";
 import { Command } from "commander";
-import { ConfigError } from "../config/config-error.js";
+import { ConfigError } from "../core/config-error.js";
 import { addAdminCommands } from "./admin/admin-commands.js";
 import { addConfigCommand } from "./config-command.js";
 import { addDevCommand } from "./dev-command.js";

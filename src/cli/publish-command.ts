@@ -2,6 +2,7 @@ import { type Command, InvalidArgumentError, Option } from "commander";
 import { formatDuration, parseDuration, parseTime, parseWhole, quote, ranged, ValueError } from "../config/units.js";
 import { MAX_SCHEDULE_MS, objectTo } from "../core/deliver-at.js";
 import { addClientOptions, asArgument } from "./client-options.js";
+import { addHeader } from "./header-flag.js";
 import { type PublishFlags, SPLITS } from "./publish/flags.js";
 
 const MORE_HELP = `
@@ -20,12 +21,6 @@ Examples:
   sublet publish orders --file array.json --split items
   sublet publish reminders '{"id":2}' --delay 10m
   printf 'k1:one\\nk2:two\\n' | sublet publish orders --key-separator :`;
-
-function addHeader(text: string, before: [string, string][] = []): [string, string][] {
-  const at = text.indexOf("=");
-  if (at < 0) throw new InvalidArgumentError("Write it as name=value.");
-  return [...before, [text.slice(0, at), text.slice(at + 1)]];
-}
 
 /** Commander keeps only the last of a repeated flag, which would drop a file or put messages under the wrong key. */
 function onlyOnce<T>(parse: (text: string) => T): (text: string, before: T | undefined) => T {

@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer";
-import { sniffEncoding } from "../config/text-file.js";
+import { sniffEncoding } from "../files/text-file.js";
 import { CommandError } from "./terminal.js";
 
 export const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;

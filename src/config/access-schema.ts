@@ -1,8 +1,8 @@
 import { z } from "zod";
+import { readPem } from "../files/pem-file.js";
 import { urlField } from "./addresses.js";
 import { complain, field, list, section } from "./fields.js";
 import { certificateField, checkPair } from "./pem-fields.js";
-import { readPem } from "./pem-file.js";
 import { secretField, secretFile, secretOf } from "./secret-field.js";
 import { matching, quote, ValueError } from "./units.js";
 

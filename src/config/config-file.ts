@@ -1,6 +1,6 @@
 import { dirname } from "node:path";
 import { type Alias, isAlias, isMap, isNode, isScalar, isSeq, type Node, type Scalar, visit, type YAMLMap } from "yaml";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 import { type Holding, splitKey } from "./dotted-keys.js";
 import { expansionRules } from "./expansion-rules.js";
 import type { Given } from "./given.js";

@@ -1,6 +1,6 @@
 import { closest, distance } from "fastest-levenshtein";
 import { z } from "zod";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 import {
   formatDuration,
   formatSize,

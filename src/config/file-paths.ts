@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
+import { isPemText } from "../files/pem-file.js";
 import type { Given, Note } from "./given.js";
-import { isPemText } from "./pem-file.js";
 import { formAt } from "./setting-tree.js";
 
 const PATH_FORMS: readonly unknown[] = ["path", "pem", "key", "secretPath"];

@@ -1,9 +1,9 @@
 import { z } from "zod";
+import { readKeyStore, readTrustStore } from "../files/key-store.js";
+import { nameOfPem } from "../files/pem-file.js";
 import type { KafkaTls } from "../kafka/credentials.js";
 import { complain, field, flag, oneOf, section, traits } from "./fields.js";
-import { readKeyStore, readTrustStore } from "./key-store.js";
 import { certificateField, checkIdentity, checkPair, readFor } from "./pem-fields.js";
-import { nameOfPem } from "./pem-file.js";
 import { secretField, secretFile, secretOf } from "./secret-field.js";
 
 const same = (source: string): string => source;

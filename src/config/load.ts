@@ -1,6 +1,8 @@
+import { ConfigError } from "../core/config-error.js";
+import { readSmallFile } from "../files/small-file.js";
+import { decodeAnyText, decodeText } from "../files/text-file.js";
 import { regionOfBroker } from "../kafka/aws-signer.js";
 import { readClientFile } from "./client/client-file.js";
-import { ConfigError } from "./config-error.js";
 import { type ConfigFile, type FileText, readConfigFile } from "./config-file.js";
 import { flag } from "./fields.js";
 import { withFoundPath } from "./file-paths.js";
@@ -9,9 +11,7 @@ import { Layers } from "./layers.js";
 import { OVERRIDES, variableOf } from "./overrides.js";
 import { type Config, configSchema } from "./schema.js";
 import { type Environment, settingsOfVariables } from "./setting-variables.js";
-import { readSmallFile } from "./small-file.js";
 import { checkSwitchWords } from "./switch-words.js";
-import { decodeAnyText, decodeText } from "./text-file.js";
 import { withPlainSpaces } from "./yaml-text.js";
 
 const MAX_COMPLAINTS = 10;

@@ -1,9 +1,9 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { createSecureContext } from "node:tls";
 import type { z } from "zod";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
+import { nameOfPem, readPem } from "../files/pem-file.js";
 import { complain, field } from "./fields.js";
-import { nameOfPem, readPem } from "./pem-file.js";
 
 /** A path, or PEM itself. A file is read again when it is used, so that it can be renewed. */
 export const certificateField = field((source) => readPem(source, "certificate") && source, "pem");

@@ -1,8 +1,8 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: the messages show how to write a reference
 import { z } from "zod";
+import { readSmallFile } from "../files/small-file.js";
+import { decodeText } from "../files/text-file.js";
 import { complain, type Form, reporting, traits } from "./fields.js";
-import { readSmallFile } from "./small-file.js";
-import { decodeText } from "./text-file.js";
 import { isUnexpandedReference } from "./unexpanded-reference.js";
 import { ValueError } from "./units.js";
 

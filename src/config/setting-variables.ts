@@ -1,4 +1,4 @@
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 import { isNear, nearest } from "./fields.js";
 import type { Given, Note } from "./given.js";
 import { OVERRIDES, variableOf } from "./overrides.js";

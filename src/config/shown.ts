@@ -1,6 +1,6 @@
 import { type Address, formatAddress } from "../core/address.js";
+import { isPemText } from "../files/pem-file.js";
 import type { Form } from "./fields.js";
-import { isPemText } from "./pem-file.js";
 import type { Config } from "./schema.js";
 import { SETTINGS, type Setting } from "./setting-tree.js";
 import { formatDuration, formatSize } from "./units.js";

@@ -1,5 +1,5 @@
 import { type Document, isScalar, LineCounter, parseAllDocuments, type Scalar, visit, type YAMLError } from "yaml";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 
 /** What web pages and word processors put in place of a space. */
 const ODD_SPACES = /[\u00a0\u2000-\u200a\u202f\u205f\u3000]/g;

@@ -1,3 +1,4 @@
+import { shellWord } from "../core/shell-word.js";
 import type { Acl } from "../log/log-error.js";
 
 /** Stands for a file with the credentials of someone who may change the cluster. */
@@ -11,17 +12,6 @@ export interface Resource {
   readonly type: Exclude<Acl["resource"], "Cluster">;
   readonly name: string;
   readonly isPrefix: boolean;
-}
-
-/** One word for a shell, in printable ASCII, so that what a terminal shows is what runs. */
-export function shellWord(text: string): string {
-  if (/^[\w@%+:,./-][\w@%+=:,./-]*$/.test(text)) return text;
-  if (/^[ -~]*$/.test(text)) return `'${text.replaceAll("'", "'\\''")}'`;
-  const bytes = [...Buffer.from(text)].map((byte) => {
-    const char = String.fromCharCode(byte);
-    return /[\w .:=,@-]/.test(char) ? char : `\\${byte.toString(8).padStart(3, "0")}`;
-  });
-  return `$'${bytes.join("")}'`;
 }
 
 /** Writes commands for the scripts that come with Kafka. */

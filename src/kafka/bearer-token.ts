@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
-import { decodeAnyText } from "../config/text-file.js";
 import { type Backoff, backoffMs } from "../core/policy.js";
+import { decodeAnyText } from "../files/text-file.js";
 import { asLogError, LogError } from "../log/log-error.js";
 import { signForMsk } from "./aws-signer.js";
 import type { Sasl } from "./credentials.js";

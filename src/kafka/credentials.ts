@@ -1,6 +1,6 @@
 import type { ConnectionOptions } from "node:tls";
-import { readKeyStore, readTrustStore } from "../config/key-store.js";
-import { readPem } from "../config/pem-file.js";
+import { readKeyStore, readTrustStore } from "../files/key-store.js";
+import { readPem } from "../files/pem-file.js";
 
 export interface KafkaTls {
   /** Each of these is a path, or PEM itself. */

@@ -6,6 +6,7 @@ import { ControlWriter } from "../cluster/control/control-writer.js";
 import type { Dial } from "../cluster/links/link.js";
 import { QueuePeers } from "../cluster/queue-peers.js";
 import { type Backoff, backoffMs } from "../core/policy.js";
+import { hasReservedName, isOwnTopic } from "../core/reserved-topics.js";
 import { sleep } from "../log/clock.js";
 import { asLogError, LogError } from "../log/log-error.js";
 import type { Surroundings } from "../log/surroundings.js";
@@ -119,7 +120,7 @@ export class QueueSet {
 
   /** Whether a topic's name is in the space that Sublet keeps for itself, or in Kafka's. */
   isOwnTopic(topic: string): boolean {
-    return topic.startsWith(`_${this.settings.namespace}.`) || topic.startsWith("__");
+    return isOwnTopic(this.settings.namespace, topic);
   }
 
   /** Resolves once the queues that were replaced or deleted have stopped. */
@@ -181,10 +182,8 @@ export class QueueSet {
   }
 
   private create(listing: Listing, restarts: number): Queue {
-    // The suffix keeps out the dead letters of queues that other servers run.
     const isReserved = (topic: string): boolean =>
-      this.isOwnTopic(topic) ||
-      /^_[\w-]+\.(control$|state$|redrive\.)|\.dlq$/.test(topic) ||
+      hasReservedName(this.settings.namespace, topic) ||
       [...this.byName.values()].some(({ runner }) => runner.settings.deadLetterTopic === topic);
     const runner = new QueueRunner(listing.settings, {
       surroundings: this.surroundings,

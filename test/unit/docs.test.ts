@@ -1,16 +1,22 @@
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { execSync } from "node:child_process";
+import { copyFileSync, existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { authShape, jwtShape, kafkaTlsShape, saslShape, tlsShape } from "../../src/config/access-schema.js";
-import { loadConfig } from "../../src/config/load.js";
+import { authShape, jwtShape, tlsShape } from "../../src/config/access-schema.js";
+import { kafkaShape } from "../../src/config/kafka-schema.js";
+import { kafkaTlsShape } from "../../src/config/kafka-tls-schema.js";
+import { loadConfig, loadWithNotes } from "../../src/config/load.js";
 import { OVERRIDES } from "../../src/config/overrides.js";
 import { queueShape } from "../../src/config/queue-schema.js";
-import { kafkaShape, limitsShape, serverShape } from "../../src/config/schema.js";
+import { saslShape } from "../../src/config/sasl-schema.js";
+import { limitsShape, serverShape } from "../../src/config/schema.js";
 import { LIMITS } from "../../src/rpc/limits.js";
 import { runLeaseId } from "../../src/wire/run-ids.js";
 import { AdminService, DispatchService } from "../../src/worker/index.js";
-import { codeBlock } from "../support/readme.js";
+import { authority } from "../support/certificates.js";
+import { codeBlock, codeBlocks } from "../support/readme.js";
 import { scratchFile } from "../support/scratch.js";
+import { CLI } from "../support/server-process.js";
 import { ROOT } from "../support/toolchains.js";
 
 const read = (page: string) => readFileSync(join(ROOT, page), "utf8");
@@ -57,15 +63,29 @@ test("writing out a documented default changes nothing, and the examples load", 
     expect(
       load(key.split(".").reduceRight<unknown>((inner, name) => ({ [name]: inner }), usual.slice(1, -1)) as object),
     ).toEqual(load({}));
-  expect(
-    loadConfig({
-      flags: { config: scratchFile("s.yaml", codeBlock("ordering: key", "docs/configuration.md")) },
-      variables: {},
-    }).queues,
-  ).toHaveLength(1);
-  expect(
-    load({ queues: { q: { filter: codeBlock("item.quantity", "docs/configuration.md") } } }).queues[0].policy.filter,
-  ).toBeDefined();
+  const examples = codeBlocks("yaml", "docs/configuration.md").map((text) => scratchFile("s.yaml", text));
+  expect(examples.map((config) => loadConfig({ flags: { config }, variables: {} }).queues.length)).toEqual([1, 2]);
+  const command = codeBlock("SUBLET_BROKERS=", "docs/configuration.md").replace(
+    "sublet serve",
+    '"$NODE" "$CLI" config check',
+  );
+  const shown = execSync(command, { encoding: "utf8", env: { NODE: process.execPath, CLI } });
+  expect(shown).toMatch(/over SASL_SSL.*maxAttempts: 10/s);
+});
+
+test("each recipe for a managed service loads, with TLS and with nothing ignored", async () => {
+  const { ca, issue } = await authority();
+  const { cert, key } = await issue("service");
+  const recipes = codeBlocks("properties", "docs/connecting.md");
+  expect(recipes.length).toBeGreaterThan(7);
+  for (const recipe of recipes) {
+    const path = scratchFile("client.properties", recipe.replace("YOUR_PORT", "1"));
+    for (const [name, source] of Object.entries({ "ca.pem": ca, "service.cert": cert, "service.key": key }))
+      copyFileSync(source, join(dirname(path), name));
+    const { config, notes } = loadWithNotes({ flags: { "kafka-config": path }, variables: {} });
+    expect([notes, config.kafka.tls?.verifyHostname]).toEqual([[], true]);
+    expect(config.kafka.sasl ?? config.kafka.tls?.key).toBeDefined();
+  }
 });
 
 test("the API page has every RPC and limit", () => {
@@ -105,8 +125,19 @@ test("every link in the docs leads somewhere", () => {
       .filter((name) => name.endsWith(".md"))
       .map((name) => `docs/${name}`),
   ];
-  const links = pages.flatMap((page) =>
-    [...read(page).matchAll(/\]\((?!https:)([^)#]+)/g)].map(([, target]) => join(dirname(page), target)),
+  const anchorsOf = (page: string) =>
+    [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
+    );
+  const broken = pages.flatMap((page) =>
+    [...read(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)/g)].flatMap(([link, file, anchor]) => {
+      const target = file === "" ? page : join(dirname(page), file);
+      const isSound = existsSync(join(ROOT, target)) && (anchor === undefined || anchorsOf(target).includes(anchor));
+      return isSound ? [] : `${page}: ${link}`;
+    }),
   );
-  expect(links.filter((link) => !existsSync(join(ROOT, link)))).toEqual([]);
+  expect(broken).toEqual([]);
 });

@@ -1830,7 +1830,7 @@ type OpenMessage struct {
 	Key []byte `protobuf:"bytes,5,opt,name=key,proto3,oneof" json:"key,omitempty"`
 	// Attempts so far, a live one included.
 	Attempts int32 `protobuf:"varint,6,opt,name=attempts,proto3" json:"attempts,omitempty"`
-	// Why its last attempt failed, if the caller has `admin`. Empty after a restart.
+	// Why its last attempt failed, if the caller has `admin`.
 	LastError string `protobuf:"bytes,7,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
 	// The `worker_id` of its holder, if it is leased and that is known.
 	WorkerId string `protobuf:"bytes,8,opt,name=worker_id,json=workerId,proto3" json:"worker_id,omitempty"`
@@ -2016,7 +2016,7 @@ func (x *ListMessagesRequest) GetPageToken() string {
 
 type ListMessagesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// By topic, partition and offset. Parked messages whose payloads were dropped are not listed.
+	// By topic, partition and offset.
 	Messages []*OpenMessage `protobuf:"bytes,1,rep,name=messages,proto3" json:"messages,omitempty"`
 	// Empty on the last page.
 	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`

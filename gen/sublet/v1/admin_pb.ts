@@ -977,7 +977,7 @@ export type OpenMessage = Message<"sublet.v1.OpenMessage"> & {
   attempts: number;
 
   /**
-   * Why its last attempt failed, if the caller has `admin`. Empty after a restart.
+   * Why its last attempt failed, if the caller has `admin`.
    *
    * @generated from field: string last_error = 7;
    */
@@ -1057,7 +1057,7 @@ export const ListMessagesRequestSchema: GenMessage<ListMessagesRequest> = /*@__P
  */
 export type ListMessagesResponse = Message<"sublet.v1.ListMessagesResponse"> & {
   /**
-   * By topic, partition and offset. Parked messages whose payloads were dropped are not listed.
+   * By topic, partition and offset.
    *
    * @generated from field: repeated sublet.v1.OpenMessage messages = 1;
    */

@@ -29,20 +29,15 @@ export function addDoctorCommand(program: Command): void {
     .option("--json", "print JSON")
     .addHelpText("after", MORE_HELP)
     .action(async (file: string | undefined, { publish = [], all = false, json = false }: Options) => {
-      const [
-        { loadConfig, misspeltVariables },
-        { parseTopicName },
-        { examine },
-        { findingsOf },
-        { jsonReport, textReport },
-      ] = await Promise.all([
-        import("../../config/load.js"),
-        import("../../config/queue-schema.js"),
-        import("../../doctor/examine.js"),
-        import("../../doctor/finding.js"),
-        import("./report.js"),
-      ]);
-      const config = loadConfig({
+      const [{ loadWithNotes }, { parseTopicName }, { examine }, { findingsOf }, { jsonReport, textReport }] =
+        await Promise.all([
+          import("../../config/load.js"),
+          import("../../config/queue-schema.js"),
+          import("../../doctor/examine.js"),
+          import("../../doctor/finding.js"),
+          import("./report.js"),
+        ]);
+      const { config, notes } = loadWithNotes({
         flags: { ...flags(), ...(file !== undefined && { config: file }) },
         variables: process.env,
       });
@@ -53,8 +48,11 @@ export function addDoctorCommand(program: Command): void {
           throw new CommandError(`--publish: ${(error as Error).message}`);
         }
       });
-      const slips = misspeltVariables(process.env).map((detail) =>
-        findingsOf("settings").warning({ detail }, "A variable looks misspelt.", "Rename it, or unset it."),
+      const { ok, warning } = findingsOf("settings");
+      const slips = notes.map(({ level, text: detail }) =>
+        level === "warn"
+          ? warning({ detail }, "A setting may not do what you meant.", "Correct it, or take it out.")
+          : ok({ detail }, "The client's file has properties that Sublet has no use for."),
       );
       const findings = [...(await examine(config, published)), ...slips];
       if (findings.some(({ status }) => status === "problem")) process.exitCode = 1;

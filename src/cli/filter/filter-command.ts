@@ -1,7 +1,8 @@
-import { type Command, InvalidArgumentError } from "commander";
+import type { Command } from "commander";
 import { formatDuration, parseDuration, parseWhole, ranged } from "../../config/units.js";
 import { asArgument } from "../client-options.js";
 import { addConfigOptions } from "../config-options.js";
+import { addHeader } from "../header-flag.js";
 import type { TestFlags } from "./filter-test.js";
 
 const DEFAULT_MESSAGES = 1000;
@@ -20,12 +21,6 @@ Examples:
   sublet filter test 'value.total > 100' --brokers 127.0.0.1:9092 --topic orders
   sublet filter test --config sublet.yaml --queue orders
   echo '{"total": 250}' | sublet filter test 'value.total > 100' --file -`;
-
-function addHeader(text: string, before: readonly [string, string][] = []): [string, string][] {
-  const at = text.indexOf("=");
-  if (at < 0) throw new InvalidArgumentError("Write it as name=value.");
-  return [...before, [text.slice(0, at), text.slice(at + 1)]];
-}
 
 export function addFilterCommand(program: Command): void {
   const command = program

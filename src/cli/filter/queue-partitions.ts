@@ -1,5 +1,6 @@
 import type { Config } from "../../config/schema.js";
 import { comparePartitions, type PartitionId, partitionsOf } from "../../core/partition-id.js";
+import { hasReservedName } from "../../core/reserved-topics.js";
 import type { Log } from "../../log/log.js";
 import { LogError, needingRead } from "../../log/log-error.js";
 import type { QueueSettings } from "../../queue/index.js";
@@ -23,11 +24,6 @@ export async function queuePartitions(log: Log, config: Config, queue: QueueSett
   return partitions.sort(comparePartitions);
 }
 
-/** The topics that a server keeps from every pattern: see `server/queue-set.ts`. */
 function isReserved({ namespace, queues }: Config, topic: string): boolean {
-  return (
-    topic.startsWith(`_${namespace}.`) ||
-    /^__|^_[\w-]+\.(control$|state$|redrive\.)|\.dlq$/.test(topic) ||
-    queues.some(({ deadLetterTopic }) => deadLetterTopic === topic)
-  );
+  return hasReservedName(namespace, topic) || queues.some(({ deadLetterTopic }) => deadLetterTopic === topic);
 }

@@ -1,9 +1,9 @@
+import { ConfigError } from "../../core/config-error.js";
+import { readSmallFile } from "../../files/small-file.js";
+import { decodeAnyText } from "../../files/text-file.js";
 import { BROKER_SEPARATOR, type Protocol, protocolNamed, schemeOf } from "../addresses.js";
-import { ConfigError } from "../config-error.js";
 import { isNear, itemsOf } from "../fields.js";
 import type { Given, Note } from "../given.js";
-import { readSmallFile } from "../small-file.js";
-import { decodeAnyText } from "../text-file.js";
 import { type Property, parseProperties } from "./properties.js";
 import { translateSasl } from "./sasl-properties.js";
 import { translateTls } from "./tls-properties.js";

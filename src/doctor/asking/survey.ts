@@ -1,3 +1,4 @@
+import { hasReservedName } from "../../core/reserved-topics.js";
 import { Code, LEFT_OUT, quoteKafka } from "../../kafka/error-codes.js";
 import { tryCopies, tryTransaction } from "../../kafka/harmless-calls.js";
 import { describeConfigs } from "../../kafka/kafkajs/calls.js";
@@ -35,8 +36,6 @@ const END_PASSED_ACLS = [
 ];
 const COMMITS_AT_ONCE = 20;
 const MAX_TRIALS = 5;
-/** What the server keeps out of every pattern: Kafka's topics, and those of any Sublet. */
-const RESERVED = /^__|^_[\w-]+\.(control$|state$|redrive\.)|\.dlq$/;
 
 /** Asks the cluster all that the checks need. `brokers` are those that can be reached, by id, and may be none. */
 export async function survey(
@@ -70,9 +69,7 @@ export async function survey(
     stateName,
     ...questions.queues.flatMap((queue) => [queue.deadLetterTopic, queue.redriveTopic]),
   ]);
-  const matchable = topicNames
-    .filter((name) => !RESERVED.test(name) && !name.startsWith(`_${namespace}.`) && !own.has(name))
-    .sort();
+  const matchable = topicNames.filter((name) => !hasReservedName(namespace, name) && !own.has(name)).sort();
   const reading = questions.queues.map((settings) => {
     const { source } = settings;
     return {

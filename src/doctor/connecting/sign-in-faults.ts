@@ -1,11 +1,11 @@
-import type { Sasl } from "../../kafka/credentials.js";
+import { type Sasl, wireMechanism } from "../../kafka/credentials.js";
 import type { LogError } from "../../log/log-error.js";
 import { type About, type Fault, findingsOf } from "../finding.js";
 import { listed } from "../wording.js";
 
 const { problem } = findingsOf("sign-in");
 
-export const MSK_IAM: string = "aws-msk-iam";
+export const MSK_IAM = "aws-msk-iam";
 /** By Kafka's names, the values of `kafka.sasl.mechanism`. */
 const SETTINGS = new Map([
   ["SCRAM-SHA-512", "scram-sha-512"],
@@ -15,9 +15,9 @@ const SETTINGS = new Map([
   ["OAUTHBEARER", "oauthbearer"],
 ]);
 
-/** Kafka's name for the mechanism. MSK takes IAM's signature as an OAuth token. */
-export function wireMechanism(sasl: Sasl | undefined): string {
-  return sasl?.mechanism === MSK_IAM ? "OAUTHBEARER" : (sasl?.mechanism.toUpperCase() ?? "PLAIN");
+/** What to ask a broker for. With no sign-in, any name makes it list its mechanisms. */
+export function mechanismToAsk(sasl: Sasl | undefined): string {
+  return sasl === undefined ? "PLAIN" : wireMechanism(sasl).toUpperCase();
 }
 
 /** What can be told before any credential is sent. `offered` is empty for a port with no sign-in. */
@@ -31,7 +31,7 @@ export function mechanismFault(about: About, sasl: Sasl | undefined, offered: re
         "Give kafka.brokers the port of the broker's SASL listener, or take kafka.sasl out.",
       )
     );
-  if (sasl !== undefined && offered.includes(wireMechanism(sasl))) return undefined;
+  if (sasl !== undefined && offered.includes(mechanismToAsk(sasl))) return undefined;
   const usable = [...SETTINGS].flatMap(([name, setting]) => (offered.includes(name) ? [setting] : []));
   return problem(
     { ...about, detail: `it offers ${listed(offered)}` },

@@ -1,5 +1,5 @@
 import type { ConnectionOptions } from "node:tls";
-import { isLoopback } from "../../config/units.js";
+import { isLoopback } from "../../config/addresses.js";
 import { type Address, formatAddress } from "../../core/address.js";
 import { type Answered, greet, type Unanswered } from "../../kafka/greeting.js";
 import type { ConnectionSettings } from "../../kafka/kafkajs/connection.js";
@@ -9,7 +9,7 @@ import { LogError } from "../../log/log-error.js";
 import { Line } from "../asking/line.js";
 import { type Fault, type Finding, findingsOf } from "../finding.js";
 import { reachFault } from "./reach-faults.js";
-import { mechanismFault, signInFault, wireMechanism } from "./sign-in-faults.js";
+import { mechanismFault, mechanismToAsk, signInFault } from "./sign-in-faults.js";
 import { spokeTls, tlsFault, tlsMissing, tlsUnwanted, trustedCertificate } from "./tls-faults.js";
 
 export interface Approach {
@@ -73,7 +73,7 @@ function greetWith(
   tls: ConnectionOptions | undefined,
 ): Promise<Answered | Unanswered> {
   const { clientId, sasl, requestTimeoutMs: timeoutMs } = settings;
-  return greet(address, { clientId, tls, mechanism: wireMechanism(sasl), timeoutMs });
+  return greet(address, { clientId, tls, mechanism: mechanismToAsk(sasl), timeoutMs });
 }
 
 /** Tries the port the other way, with TLS or without, to tell a wrong setting from a wrong port. */
@@ -117,7 +117,7 @@ function entryFault(address: Address, { sasl }: ConnectionSettings, answer: Meta
 function signedIn(address: Address, { sasl, tls }: ConnectionSettings): Finding {
   const about = { subject: formatAddress(address) };
   if (sasl === undefined) return signIn.ok(about, "The port asks for no password or token.");
-  if (tls !== undefined || isLoopback(address.host) || !CLEAR_MECHANISMS.includes(wireMechanism(sasl)))
+  if (tls !== undefined || isLoopback(address.host) || !CLEAR_MECHANISMS.includes(mechanismToAsk(sasl)))
     return signIn.ok(about, `Signing in with ${sasl.mechanism} works.`);
   return signIn.warning(
     about,

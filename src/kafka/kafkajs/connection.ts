@@ -141,10 +141,8 @@ export class Connection {
   }
 
   private openSocket(onConnect: () => void): Socket {
-    const {
-      address,
-      settings: { tls, sasl },
-    } = this;
+    const { address } = this;
+    const { tls } = this.settings;
     const servername = isIP(address.host) ? undefined : address.host;
     const { onread } = new ResponseReader(
       (bytes) => this.accepts(bytes),

@@ -1,7 +1,7 @@
 import { createSecureContext, rootCertificates, type SecureContextOptions } from "node:tls";
 import type { Logger } from "pino";
 import type { TlsSettings } from "../../config/access-schema.js";
-import { readPem } from "../../config/pem-file.js";
+import { readPem } from "../../files/pem-file.js";
 
 const CHECK_MS = 1000;
 

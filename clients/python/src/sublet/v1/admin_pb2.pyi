@@ -922,7 +922,7 @@ class OpenMessage(google.protobuf.message.Message):
     attempts: builtins.int
     """Attempts so far, a live one included."""
     last_error: builtins.str
-    """Why its last attempt failed, if the caller has `admin`. Empty after a restart."""
+    """Why its last attempt failed, if the caller has `admin`."""
     worker_id: builtins.str
     """The `worker_id` of its holder, if it is leased and that is known."""
     @property
@@ -991,7 +991,7 @@ class ListMessagesResponse(google.protobuf.message.Message):
     """Empty on the last page."""
     @property
     def messages(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___OpenMessage]:
-        """By topic, partition and offset. Parked messages whose payloads were dropped are not listed."""
+        """By topic, partition and offset."""
 
     def __init__(
         self,

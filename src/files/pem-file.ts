@@ -1,7 +1,7 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 import { readSmallFile } from "./small-file.js";
 import { javaStoreAdvice, shellPath, storeFormat } from "./store-format.js";
 import { decodeAnyText } from "./text-file.js";

@@ -1,5 +1,5 @@
 import { readFileSync, statSync } from "node:fs";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 

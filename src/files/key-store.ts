@@ -1,7 +1,7 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { createRequire } from "node:module";
 import type Forge from "node-forge";
-import { ConfigError } from "./config-error.js";
+import { ConfigError } from "../core/config-error.js";
 import { exportKey, isPemText, nameOfPem, readPem } from "./pem-file.js";
 import { readSmallFile } from "./small-file.js";
 import { shellPath, storeFormat } from "./store-format.js";

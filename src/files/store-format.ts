@@ -1,3 +1,5 @@
+import { shellWord } from "../core/shell-word.js";
+
 const PKCS12_VERSION = Buffer.of(2, 1, 3);
 const JAVA_MAGIC: Readonly<Record<string, "JKS" | "JCEKS">> = { feedfeed: "JKS", cececece: "JCEKS" };
 
@@ -11,8 +13,7 @@ export function storeFormat(bytes: Buffer): "PKCS#12" | "JKS" | "JCEKS" | undefi
 
 /** A path as one word of a shell command, which no program takes for an option. */
 export function shellPath(path: string): string {
-  const word = path.startsWith("-") ? `./${path}` : path;
-  return /^[\w./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+  return shellWord(path.startsWith("-") ? `./${path}` : path);
 }
 
 export function javaStoreAdvice(path: string, format: "JKS" | "JCEKS"): string {
