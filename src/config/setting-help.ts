@@ -45,7 +45,7 @@ export const SETTING_HELP: Readonly<Record<string, string>> = {
   "kafka.instanceId": "The name under which this replica takes its place again after a crash",
   "kafka.requestTimeout": "How long a silent broker is waited for",
   "kafka.compression": "For the messages that Publish writes",
-  "kafka.replicationFactor": "Copies of each topic that Sublet makes",
+  "kafka.replicationFactor": "The replication factor of each topic that Sublet makes",
   "kafka.tls": "TLS to Kafka: true, or its settings",
   "kafka.tls.ca": `The brokers' CA. ${PEM}`,
   "kafka.tls.cert": `A client certificate. ${PEM}`,

@@ -96,13 +96,15 @@ test("in a new module, the Go workers of the manuals run, and their other progra
   mkdirSync(folder);
   const [first, ...others] = codeBlocks("go", GO_PAGE);
   writeFileSync(join(folder, "main.go"), first);
-  await shell(codeBlocks("sh", GO_PAGE)[0].replaceAll("/path/to/sublet", await freshClone()), folder);
+  const steps = codeBlock("go mod init");
+  expect(steps.replace(/ +#.*/, "")).toBe(codeBlocks("sh", GO_PAGE)[0]);
+  await shell(steps.replaceAll("/path/to/sublet", await freshClone()), folder);
   const build = async () => {
     await shell("go mod tidy && go vet && go build -o worker", folder);
     return [join(folder, "worker")];
   };
   // The main README shows only the inside of main.
-  const [around, inside] = [first.split(/\tctx, stop :=.*?\n\t}\)\n/s), codeBlocks("go", "README.md")];
+  const [around, inside] = [first.split(/\tctx, stop :=.*?log.Fatal\(err\)\n\t}\n/s), codeBlocks("go", "README.md")];
   expect([around.length, inside.length]).toEqual([2, 1]);
   for (const code of [first, around.join(inside[0])]) await expectToDrain(folder, "main.go", code, build);
   for (const code of others.filter((each) => each.startsWith("package main"))) {
