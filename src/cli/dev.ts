@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { loadConfig } from "../config/load.js";
+import { type Loaded, loadWithNotes } from "../config/load.js";
 import type { Config } from "../config/schema.js";
 import { formatAddress } from "../core/address.js";
 import { DEMO_QUEUE, runDemo, TRY_QUEUE } from "../dev/demo.js";
@@ -10,7 +10,7 @@ import { MemoryLog } from "../memory/memory-log.js";
 import { createLogger } from "./logger.js";
 import { showProgress } from "./progress.js";
 import { kafkaLog, startServer } from "./server.js";
-import { aborted } from "./terminal.js";
+import { aborted, printable } from "./terminal.js";
 
 const PARTITIONS = 3;
 const USUAL_PORT = 7468;
@@ -24,7 +24,8 @@ export interface DevOptions {
 
 export async function runDev(options: DevOptions, signal: AbortSignal): Promise<void> {
   // Wrong settings should show before the wait for Kafka.
-  await configure(options, `${LOOPBACK}:1`);
+  const { notes } = await configure(options, `${LOOPBACK}:1`);
+  for (const { level, text } of notes) if (level === "warn") console.error(`warning: ${printable(text)}`);
   const kafka = options.memory
     ? undefined
     : await startLocalKafka(showProgress, signal).catch((error: unknown) => {
@@ -40,7 +41,7 @@ export async function runDev(options: DevOptions, signal: AbortSignal): Promise<
   }
 }
 
-async function configure({ flags, demo }: DevOptions, brokers: string): Promise<Config> {
+async function configure({ flags, demo }: DevOptions, brokers: string): Promise<Loaded> {
   const { env } = process;
   const asked = flags.topic ?? env.SUBLET_TOPIC;
   const hasFile = (flags.config ?? env.SUBLET_CONFIG) !== undefined;
@@ -57,15 +58,15 @@ async function configure({ flags, demo }: DevOptions, brokers: string): Promise<
       };
   // The way into a real cluster is of no use with a local one.
   const own = Object.entries(env).filter(([name]) => hasFile || !/^SUBLET_KAFKA_(CONFIG|TLS|SASL)/.test(name));
-  const config = loadConfig({
+  const { config, notes } = loadWithNotes({
     flags: { ...flags, brokers, topic: topics.join(",") || undefined },
     variables: { ...defaults, ...Object.fromEntries(own) },
   });
-  return { ...config, kafka: { ...config.kafka, tls: undefined, sasl: undefined } };
+  return { notes, config: { ...config, kafka: { ...config.kafka, tls: undefined, sasl: undefined } } };
 }
 
 async function serve(options: DevOptions, brokers: string | undefined, signal: AbortSignal): Promise<void> {
-  const config = await configure(options, brokers ?? `${LOOPBACK}:1`);
+  const { config } = await configure(options, brokers ?? `${LOOPBACK}:1`);
   const log = brokers === undefined ? new MemoryLog() : kafkaLog(config);
   for (const { source } of config.queues) {
     for (const name of source.kind === "topics" ? source.topics : [])

@@ -46,7 +46,8 @@ export interface Parts {
 }
 
 function partsOf(text: string, example: string): Parts {
-  if (text.includes("@")) throw new ValueError("has a user name or a password in it. Give only HOST:PORT here");
+  if (/[@=]/.test(text))
+    throw new ValueError("has @ or = in it, as a password or a connection string does. Give only HOST:PORT here");
   const scheme = schemeOf(text);
   const rest = text.slice(scheme === undefined ? 0 : scheme.length + "://".length).replace(/\/$/, "");
   if (/^\d{1,5}$/.test(rest) && Number(rest) <= MAX_PORT) return { scheme, host: undefined, port: Number(rest) };
@@ -55,7 +56,8 @@ function partsOf(text: string, example: string): Parts {
   const [all, bracketed, plain, port] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]+|\*))?(?::(\d{1,5}))?$/i.exec(rest) ?? [];
   // With no port, the likes of 10.0.0.1.9092 are slips, which a resolver would make something of.
   const isNumber = port === undefined && /^[\d.]+$/.test(plain ?? "") && isIP(plain ?? "") === 0;
-  if (!all || isNumber || Number(port) > MAX_PORT)
+  const isWord = /^(true|false|yes|no|on|off|none|null|auto|default|undefined)$/i.test(text);
+  if (!all || isNumber || isWord || Number(port) > MAX_PORT)
     throw new ValueError(`${quote(text)} is not HOST:PORT, such as ${example}`);
   const host = plain === "*" || rest.startsWith(":") ? "0.0.0.0" : (bracketed ?? plain);
   return { scheme, host, port: port === undefined ? undefined : Number(port) };
@@ -91,6 +93,8 @@ export function parseListen(text: string): Parts & Address {
 
 export function parseAdvertised(text: string): Parts & { readonly host: string } {
   const { scheme, host, port } = ownParts(text);
+  if (scheme !== undefined && port === undefined)
+    throw new ValueError(`${quote(text)} could mean the port of listen, or the usual one of ${scheme}: add the port`);
   if (host === undefined || isWildcard(host) || port === 0)
     throw new ValueError(
       `${quote(text)} ${host === undefined ? "has no host" : "is a wildcard"}, so other replicas cannot connect to it: give this server's own address`,

@@ -1,8 +1,9 @@
 import { dirname } from "node:path";
 import { type Alias, isAlias, isMap, isNode, isScalar, isSeq, type Node, type Scalar, visit, type YAMLMap } from "yaml";
 import { ConfigError } from "../core/config-error.js";
-import { type Holding, splitKey } from "./dotted-keys.js";
+import { type Holding, SeenKeys, splitKey } from "./dotted-keys.js";
 import { expansionRules } from "./expansion-rules.js";
+import { flag } from "./fields.js";
 import type { Given } from "./given.js";
 import { SECRET_ADVICE } from "./secret-field.js";
 import { type Path, settingAt } from "./setting-tree.js";
@@ -40,6 +41,11 @@ export function readConfigFile(file: FileText, variables: Readonly<Record<string
   return new Reader(file, new Variables(variables)).read();
 }
 
+function isEmpty(node: Node | undefined): boolean {
+  if (!isScalar(node)) return node === undefined;
+  return node.source === "" || (node.type === "PLAIN" && (node.source === "null" || node.source === "~"));
+}
+
 /** Follows aliases itself, so that a value is expanded by the rules of each setting where it ends up. */
 class Reader {
   private readonly yaml: ParsedYaml;
@@ -68,7 +74,7 @@ class Reader {
           else if (node.anchor !== undefined) anchors.set(node.anchor, node);
         },
       });
-      this.readMap(document.contents, [], new Map());
+      this.readMap(document.contents, [], new SeenKeys());
     }
     return { givens: this.givens, variables: this.variables.used };
   }
@@ -118,24 +124,21 @@ class Reader {
     return [...inherited.reverse().map((entry) => ({ ...entry, isMerged: true })), ...own];
   }
 
-  /** `seen` has the origin of each value so far. Dotted keys can give one twice, which YAML does not notice. */
-  private readMap(map: YAMLMap, path: Path, seen: Map<string, string>): void {
+  private readMap(map: YAMLMap, path: Path, seen: SeenKeys): void {
     const within = settingAt(path);
     for (const { key, origin, value, isMerged } of this.entriesOf(map, path.length)) {
       // Under `queues`, x-ray is a queue's name.
       if (within?.kind === "section" && (key.startsWith("x-") || key === "$schema")) continue;
-      const holding: Holding = isMap(value) ? "section" : isScalar(value) && value.source === "" ? "nothing" : "value";
-      const place = [...path, ...splitKey(within, key, value === undefined ? "nothing" : holding)];
-      const before = seen.get(JSON.stringify(place));
-      if (!isMerged && holding === "value") {
-        if (before !== undefined) throw new ConfigError(`${origin}: ${place.join(".")}: is also set at ${before}`);
-        seen.set(JSON.stringify(place), origin);
-      }
-      this.readValue(value, place, origin, isMerged ? new Map() : seen);
+      const holding: Holding = isMap(value) ? "section" : isEmpty(value) ? "nothing" : "value";
+      const place = [...path, ...splitKey(within, key, holding)];
+      // `kafka.tls: true` goes with any of that section's keys.
+      const isOn = settingAt(place)?.kind === "section" && isScalar(value) && flag.safeParse(value.source).data;
+      if (!isMerged && holding !== "nothing") seen.add(place, isOn ? "section" : holding, origin);
+      this.readValue(value, place, origin, isMerged ? new SeenKeys() : seen);
     }
   }
 
-  private readValue(node: Node | undefined, path: Path, origin: string, seen: Map<string, string>): void {
+  private readValue(node: Node | undefined, path: Path, origin: string, seen: SeenKeys): void {
     const { folder } = this;
     if (isMap(node)) {
       this.givens.push({ path, value: { opens: "section" }, origin });
@@ -158,7 +161,7 @@ class Reader {
 
   private expand(node: Scalar, path: Path): Pick<Given, "path" | "value" | "isQuoted"> {
     const written = this.yaml.textOf(node);
-    if (node.type === "PLAIN" && (written === "null" || written === "~")) return { path, value: "" };
+    if (isEmpty(node) && !node.tag) return { path, value: "" };
     if (this.file.isGuessed && /[^\0-\x7f\xa0]/.test(written))
       throw new ValueError(
         "the file is neither UTF-8 nor UTF-16, so the letters in this value are in doubt: save it as UTF-8",

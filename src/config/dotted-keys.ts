@@ -1,3 +1,4 @@
+import { ConfigError } from "../core/config-error.js";
 import { type Path, type Setting, settingsBelow } from "./setting-tree.js";
 
 /** What a key has after it. It tells `queues.a.delay: 5s` from a queue whose name ends in `.delay`. */
@@ -24,4 +25,23 @@ function splitName(each: Setting, key: string, holding: Holding): Path {
   // No queue is a single value, so the last part is a mistyped setting.
   const dot = holding === "value" ? key.lastIndexOf(".") : -1;
   return dot > 0 ? [key.slice(0, dot), key.slice(dot + 1)] : [key];
+}
+
+/** Dotted keys can give one setting twice, which YAML does not notice. */
+export class SeenKeys {
+  private readonly seen = new Map<string, { holding: Holding; origin: string }>();
+
+  /** Throws a ConfigError for a second value, or for a value and a section under one key. */
+  add(path: Path, last: Holding, origin: string): void {
+    path.forEach((key, depth) => {
+      const place = path.slice(0, depth + 1);
+      // A list counts as one value, and is not entered again for its items.
+      if (typeof key === "number" || typeof path[depth + 1] === "number") return;
+      const holding = depth === path.length - 1 ? last : "section";
+      const before = this.seen.get(JSON.stringify(place));
+      if (before !== undefined && (before.holding === "value" || holding === "value"))
+        throw new ConfigError(`${origin}: ${place.join(".")}: is also set at ${before.origin}`);
+      this.seen.set(JSON.stringify(place), before ?? { holding, origin });
+    });
+  }
 }

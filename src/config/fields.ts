@@ -110,14 +110,16 @@ export function list<T>(item: z.ZodType<T, string>, most: number, separator = /,
   return schema;
 }
 
-/** The items of a list in one string. A variable may hold one as JSON would write it. */
+/** The items of a list in one string. No item has `@` or `=`: such text may hold a secret, and stays whole. */
 export function itemsOf(text: string, separator: RegExp): string[] {
-  const inner = /^\s*\[([^[\]]*|\s*".*")\s*\]\s*$/s.exec(text)?.[1];
-  const isList = inner !== undefined && !/^[\da-f.]*:[\da-f.]*:[\da-f:.]*$/i.test(inner);
-  const items = isList
-    ? inner.split(separator).map((item) => item.trim().replace(/^(["'])(.*)\1$/, "$2"))
-    : text.split(separator);
-  return items.filter((item) => item.trim() !== "");
+  return (/[@=]/.test(text) ? [text] : text.split(separator)).filter((item) => item.trim() !== "");
+}
+
+/** A list as JSON or YAML would write it, which a variable may hold, as one string with commas. */
+export function unbracketed(written: string): string {
+  const text = written.trim();
+  const isList = /^\[([^[\]]*|\s*".*)\]$/s.test(text) && !/^\[[\da-f.]*:[\da-f.]*:[\da-f:.]*\]$/i.test(text);
+  return isList ? text.slice(1, -1).replace(/["']/g, "") : written;
 }
 
 export function pick<const T extends string>(text: string, choices: readonly T[]): T {

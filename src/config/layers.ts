@@ -1,7 +1,7 @@
 import { BROKER_SEPARATOR, type Protocol, protocolNamed, schemeOf } from "./addresses.js";
-import { flag, itemsOf } from "./fields.js";
+import { flag, itemsOf, unbracketed } from "./fields.js";
 import type { Given } from "./given.js";
-import { type Path, settingAt } from "./setting-tree.js";
+import { formAt, type Path, settingAt } from "./setting-tree.js";
 
 type Branch = Record<string | number, unknown>;
 
@@ -13,12 +13,17 @@ const RIVALS: readonly (readonly [readonly string[], readonly string[]])[] = [
   [["tokenUrl"], ["token", "tokenFile"]],
   [["jwksUrl"], ["secret", "secretFile"]],
   [["profile"], ["roleArn"]],
+  [["topics"], ["topicPattern"]],
   [["truststore"], ["ca"]],
   [["keystore"], ["cert", "key"]],
 ];
 
 function isBranch(value: unknown): value is Branch {
   return typeof value === "object" && value !== null;
+}
+
+function isSecret(path: Path): boolean {
+  return formAt(path)?.startsWith("secret") ?? false;
 }
 
 function idOf(path: Path): string {
@@ -68,9 +73,11 @@ export class Layers {
   }
 
   private put(given: Given): void {
-    const { path, value } = given;
+    const { path } = given;
     const before = this.valueAt(path);
     const setting = settingAt(path);
+    const isList = setting?.kind === "value" && setting.isList;
+    const value = isList && typeof given.value === "string" ? unbracketed(given.value) : given.value;
     const isSwitchedOn = setting?.kind === "section" && setting.isSwitch && flag.safeParse(value).data === true;
     const isFromFile = given.folder !== undefined;
     if ((value === "" && isFromFile && before !== undefined) || (isSwitchedOn && isBranch(before))) return;
@@ -82,15 +89,19 @@ export class Layers {
       const wantsList = isLast
         ? typeof value !== "string" && value.opens === "list"
         : typeof path[depth + 1] === "number";
-      // A list replaces another whole, and so does a secret's { asIs }.
-      const isKept = isBranch(inner) && Array.isArray(inner) === wantsList && !(isLast && wantsList);
+      // A list replaces another whole, and so does a secret's wrapper.
+      const isKept =
+        isBranch(inner) &&
+        Array.isArray(inner) === wantsList &&
+        !(isLast && wantsList) &&
+        !(isSecret(place) && this.layerOf(place) < this.layer);
       const next = isLast && typeof value === "string" ? value : isKept ? inner : wantsList ? [] : {};
       Object.defineProperty(branch, key, { value: next, enumerable: true, configurable: true, writable: true });
       // No one setting is to blame for what is missing from these.
       const isShared = depth === 0 && ["kafka", "queues", "limits"].includes(String(key));
       if (isLast || (!isKept && !isShared))
         this.places.set(idOf(place), {
-          given: isLast ? given : { ...given, value: { opens: "section" } },
+          given: isLast ? { ...given, value } : { ...given, value: { opens: "section" } },
           layer: this.layer,
         });
       if (next !== "" && next !== inner) this.dropRivals(branch, place);
@@ -98,11 +109,14 @@ export class Layers {
     });
   }
 
+  private layerOf(path: Path): number {
+    return this.places.get(idOf(path))?.layer ?? Infinity;
+  }
+
   private dropRivals(branch: Branch, path: Path): void {
     const [around, key] = [path.slice(0, -1), String(path.at(-1))];
     if (settingAt(around)?.kind !== "section") return;
     const rivals = RIVALS.flatMap(([these, those]) => (these.includes(key) ? those : those.includes(key) ? these : []));
-    for (const rival of rivals)
-      if ((this.places.get(idOf([...around, rival]))?.layer ?? Infinity) < this.layer) delete branch[rival];
+    for (const rival of rivals) if (this.layerOf([...around, rival]) < this.layer) delete branch[rival];
   }
 }

@@ -37,7 +37,7 @@ export function loadWithNotes(sources: Sources): Loaded {
   if (path === undefined) return load(sources, undefined);
   const bytes = readSmallFile(path);
   const file = { path, text: decodeAnyText(bytes), isGuessed: decodeText(bytes) === undefined };
-  if (/^\s*(bootstrap\.servers|security\.protocol)\s*=/m.test(file.text))
+  if (/^(bootstrap\.servers|security\.protocol)[ \t]*=/m.test(file.text))
     throw new ConfigError(`${path} is a Kafka client's file: give it with --kafka-config`);
   try {
     return load(sources, file);
@@ -84,18 +84,25 @@ function load(sources: Sources, text: FileText | undefined): Loaded {
   for (const issue of result?.error.issues.slice(0, MAX_COMPLAINTS) ?? []) {
     const keys = issue.code === "unrecognized_keys" ? [...issue.path, issue.keys[0] ?? ""] : issue.path;
     const origin = layers.originOf(keys) ?? text?.path;
-    const name = keys.filter((key) => typeof key === "string").join(".");
+    const written = keys.filter((key) => typeof key === "string").join(".");
+    // In `{ password:TEXT }`, the secret is a part of the key.
+    const name = issue.code === "unrecognized_keys" ? written.replace(/(?<=[:=]|\w\s).+/s, "…") : written;
     const missing = issue.message === "is required" ? OVERRIDES.find(({ path }) => path.join(".") === name) : undefined;
-    const advice = missing === undefined ? "" : ` (or give --${missing.flag}, or ${variableOf(missing.flag)})`;
+    const advice =
+      name !== written
+        ? '. Write a setting as "key: value", with the space'
+        : missing === undefined
+          ? ""
+          : ` (or give --${missing.flag}, or ${variableOf(missing.flag)})`;
     complaints.push(`${origin === undefined ? "" : `${origin}: `}${name}: ${issue.message}${advice}`);
   }
   // A mistyped variable is often why a setting is missing.
-  const hints = notes.filter(({ text }) => text.includes("the nearest variable")).map(({ text }) => text);
+  const hints = notes.filter(({ text }) => /^SUBLET_\w+ is ignored/.test(text)).map(({ text }) => text);
   throw new ConfigError([...complaints.slice(0, MAX_COMPLAINTS), ...hints.slice(0, MAX_COMPLAINTS)].join("\n"));
 }
 
 /** What the variables give, and then the flags. */
-function overridesOf(sources: Sources, file: ConfigFile | undefined, notes: Note[]): [Given[], Given[]] {
+function overridesOf(sources: Sources, file: ConfigFile | undefined, notes: Note[]): Given[][] {
   const topic = flagOrVariable(sources, "topic");
   const topics = topic?.value.split(",").map((name) => name.trim()) ?? [];
   const keysUnder = (...section: string[]): Set<string> =>
@@ -127,10 +134,7 @@ function overridesOf(sources: Sources, file: ConfigFile | undefined, notes: Note
     value: name,
     origin: topic?.origin ?? "",
   }));
-  return [
-    [...ofTopics, ...ofVariables],
-    [...(sources.flags.topic === undefined ? [] : ofTopics), ...ofFlags],
-  ];
+  return [ofTopics, ...ofVariables, [...(sources.flags.topic === undefined ? [] : ofTopics), ...ofFlags]];
 }
 
 /** AWS's own variables give the region where the brokers' names do not, as behind a private name. */

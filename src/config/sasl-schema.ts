@@ -10,16 +10,16 @@ const MAX_EXTENSION_CHARS = 4096;
 
 const text = field((value) => value);
 
-/** A section, or `name=value,name=value`. The rules for names and values are those of RFC 7628. */
+/** Reads `name=value,name=value`. As in librdkafka, `\,` is a comma in a value. */
+export function pairsOf(text: string): [string, string | undefined][] {
+  const pairs = text.split(/(?<!\\),/).filter((pair) => pair.trim() !== "");
+  return pairs.map((pair) => [pair.split("=", 1).join().trim(), /=(.*)/s.exec(pair)?.[1]?.replaceAll("\\,", ",")]);
+}
+
+/** A section, or pairs in one string. The rules for names and values are those of RFC 7628. */
 const extensions = z.unknown().transform(
   reporting((given: unknown): Record<string, string> => {
-    const pairs: [string, unknown][] =
-      typeof given === "string"
-        ? given
-            .split(",")
-            .filter((pair) => pair.trim() !== "")
-            .map((pair) => [pair.split("=", 1).join().trim(), /=(.*)/s.exec(pair)?.[1]])
-        : Object.entries(given ?? {});
+    const pairs: [string, unknown][] = typeof given === "string" ? pairsOf(given) : Object.entries(given ?? {});
     if (pairs.length > MAX_EXTENSIONS) throw new ValueError(`must be at most ${MAX_EXTENSIONS}`);
     return Object.fromEntries(
       pairs.map(([name, value]) => {
@@ -75,6 +75,8 @@ export const saslSchema = section(saslShape).transform(({ passwordFile, ...given
       );
     return sasl;
   }
+  if (mechanism === "oauthbearer" && sasl.tokenUrl && new URL(sasl.tokenUrl).username !== "")
+    complain(context, "tokenUrl", "has a user name in it: give the client's id and secret as username and password");
   const sources = [sasl.token, sasl.tokenFile, sasl.tokenUrl].filter(Boolean).length;
   if (mechanism === "oauthbearer" && sources === 0 && sasl.tokenFile === "")
     complain(context, "tokenFile", "the file is empty");

@@ -12,18 +12,22 @@ import { ValueError } from "./units.js";
 export const SECRET_ADVICE =
   'For a variable, write "${NAME}". If the secret really is that text, write { asIs: "TEXT" } in its place';
 
+/** In place of `asIs`, for a password that another program has delimited. Even the spaces around it are kept. */
+export const EXACT = "exactly as given";
+
 /** A setting that is a string or, with the check for a reference turned off, `{ asIs: string }`. */
 function checkedField<T>(form: Form, parse: (text: string, isAsIs: boolean) => T): z.ZodType<T> {
   const schema = z.unknown().transform(
     reporting((given: unknown) => {
       const entries = typeof given === "object" && given !== null ? Object.entries(given) : [];
-      const isAsIs = entries.length === 1 && entries[0]?.[0] === "asIs";
+      const wrapper = entries.length === 1 ? entries[0]?.[0] : undefined;
+      const isAsIs = wrapper === "asIs" || wrapper === EXACT;
       const text: unknown = isAsIs ? entries[0]?.[1] : given;
       // An unquoted {{ NAME }} is a section to YAML.
       if (typeof text !== "string")
         throw new ValueError(`must be a single value, not a list, a section or a template. ${SECRET_ADVICE}`);
       if (text.trim() === "") throw new ValueError("must be more than blank");
-      return parse(text.trim(), isAsIs);
+      return parse(wrapper === EXACT ? text : text.trim(), isAsIs);
     }),
   );
   traits.add(schema, { form });

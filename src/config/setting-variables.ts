@@ -9,7 +9,7 @@ export type Environment = Readonly<Record<string, string | undefined>>;
 const PREFIX = "SUBLET_";
 /** What Kubernetes and Docker set for a service with a name such as sublet-kafka. */
 const SERVICE_LINK = /_(SERVICE_HOST|SERVICE_PORT(_\w+)?|PORT(_\d+_\w+)?)$/;
-const IN_A_SECTION = /^SUBLET_(KAFKA|TLS|AUTH|LIMITS|QUEUES|BACKOFF)_/;
+const LIKE_A_SETTING = /^SUBLET_(KAFKA|TLS|SSL|SASL|SECURITY|AUTH|LIMITS|QUEUES?|TOPIC|BACKOFF|CLIENT_CA)(_|$)/;
 
 /** `maxBufferBytes` and `my-queue` as they are in a variable's name. */
 function shouted(word: string): string {
@@ -46,8 +46,8 @@ export interface VariableContext {
   readonly usedByFile: ReadonlySet<string>;
 }
 
-/** The settings that `SUBLET_*` variables give, the more general first. Throws a ConfigError. */
-export function settingsOfVariables(variables: Environment, context: VariableContext, notes: Note[]): Given[] {
+/** The settings that `SUBLET_*` variables give, in layers, the more general first. Throws a ConfigError. */
+export function settingsOfVariables(variables: Environment, context: VariableContext, notes: Note[]): Given[][] {
   const ranked: { rank: number; given: Given }[] = [];
   const queueNames = namesOfQueues(variables, context.queues);
   for (const [name, value] of Object.entries(variables).sort(([a], [b]) => (a < b ? -1 : 1))) {
@@ -73,10 +73,8 @@ export function settingsOfVariables(variables: Environment, context: VariableCon
       notes.push({ level: "warn", text });
     }
   }
-  return withoutGaps(
-    ranked.sort((a, b) => a.rank - b.rank).map(({ given }) => given),
-    context.tokensInFile,
-  );
+  const layer = (wanted: number): Given[] => ranked.filter(({ rank }) => rank === wanted).map(({ given }) => given);
+  return [withoutGaps(layer(0), context.tokensInFile), layer(1), layer(2)];
 }
 
 function pathOf(name: string, queueNames: ReadonlyMap<string, readonly string[]>): Path | undefined {
@@ -86,17 +84,19 @@ function pathOf(name: string, queueNames: ReadonlyMap<string, readonly string[]>
   const ofToken = TOKEN_NAMES.get(key);
   if (ofToken !== undefined) return ["auth", "tokens", Number(index), ...ofToken];
   const rest = /^QUEUES_(.+)$/.exec(name)?.[1] ?? "";
-  // In A_MAX_LEASE, the queue is A unless there is one called A_MAX.
+  // In A_MAX_LEASE, the queue is A unless only A_MAX exists.
   const readings = [...QUEUE_NAMES]
     .filter(([end]) => rest.endsWith(`_${end}`))
     .map(([end, path]) => ({ queue: rest.slice(0, -end.length - 1), path }))
     .sort((a, b) => a.queue.length - b.queue.length);
-  const reading = readings.find(({ queue }) => queueNames.has(queue)) ?? readings[0];
+  const [reading = readings[0], other] = readings.filter(({ queue }) => queueNames.has(queue));
   if (reading === undefined) return SERVER_NAMES.get(name);
-  const [queue = reading.queue.toLowerCase(), twin] = queueNames.get(reading.queue) ?? [];
+  const [queue = reading.queue.toLowerCase(), twin] = [reading, other].flatMap(
+    (each) => queueNames.get(each?.queue ?? "") ?? [],
+  );
   if (twin !== undefined)
     throw new ConfigError(
-      `${PREFIX}${name} could be for the queue "${queue}" or "${twin}". Say which in ${PREFIX}QUEUES_${reading.queue}_NAME`,
+      `${PREFIX}${name} could be for the queue "${queue}" or "${twin}". Set ${PREFIX}QUEUES_X_NAME to the one that you mean, and write X in this variable too`,
     );
   return ["queues", queue, ...reading.path];
 }
@@ -129,7 +129,13 @@ function noteUnknown(name: string, notes: Note[]): void {
   const [, own = "", kind] = /^SUBLET_(AUTH_(TOKENS)_\d+_|QUEUES_[^_]+_)/.exec(name) ?? [];
   const ends = own === "" ? [...SERVER_NAMES.keys(), ...TOPIC_NAMES.keys()] : (kind ? TOKEN_NAMES : QUEUE_NAMES).keys();
   const known = [...ELSEWHERE, ...FLAG_PATHS.keys(), ...[...ends].map((end) => PREFIX + own + end)];
-  const closest = nearest(name, [...known, `${PREFIX}AUTH_TOKENS_0_SECRET`]);
-  if (!SERVICE_LINK.test(name) && (IN_A_SECTION.test(name) || isNear(name, closest)))
-    notes.push({ level: "warn", text: `${name} is ignored: the nearest variable is ${closest}` });
+  const all = [...known, `${PREFIX}AUTH_TOKENS_0_SECRET`, `${PREFIX}QUEUES_X_TOPIC_PATTERN`];
+  const closest = nearest(name, all);
+  if (SERVICE_LINK.test(name) || !(LIKE_A_SETTING.test(name) || isNear(name, closest))) return;
+  const longer =
+    all.find((each) => each.endsWith(name.slice(PREFIX.length - 1))) ?? all.find((each) => each.startsWith(`${name}_`));
+  const advice = name.endsWith("SECURITY_PROTOCOL")
+    ? "start the brokers' addresses with the protocol instead, as in SASL_SSL://HOST:PORT"
+    : `the nearest variable is ${isNear(name, closest) ? closest : (longer ?? closest)}`;
+  notes.push({ level: "warn", text: `${name} is ignored: ${advice}` });
 }

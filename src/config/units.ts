@@ -136,6 +136,8 @@ export function parseDecimal(text: string, what = "a number"): number {
 
 /** Also from `7.0` and `1e+06`, which is how templates and JSON writers print whole numbers. */
 export function parseWhole(text: string): number {
+  if (/^[1-9]\d{0,2}\.000$/.test(text))
+    throw new ValueError(`${quote(text)} could be ${Number(text)} or ${Number(text) * 1000}: write it with no dot`);
   const value = parseDecimal(text, "a whole number");
   if (Number.isFinite(value) && !Number.isInteger(value)) throw new ValueError(`${quote(text)} is not a whole number`);
   return value;

@@ -87,7 +87,7 @@ function parse(text: string, start: number, depth: number, rules: ExpansionRules
 
 /** Expands the values of one file, and bounds what variables add to all of them. Throws a ValueError. */
 export class Variables {
-  /** The names that have been looked up. */
+  /** The names that the texts refer to, even in a default that was not needed. */
   readonly used = new Set<string>();
   private addedChars = 0;
 
@@ -96,6 +96,7 @@ export class Variables {
   /** `isWrittenOut` says that no variable had a part in the result. */
   expand(text: string, rules: ExpansionRules): { text: string; isWrittenOut: boolean } {
     if (!text.includes("${")) return { text, isWrittenOut: true };
+    for (const [name] of text.matchAll(/(?<=(?<!\$)\$\{)\w+/g)) this.used.add(name);
     const { parts } = parse(text, 0, 0, rules);
     // A secret that is one reference and nothing else is plainly meant as one.
     const expanded = this.join(parts, { ...rules, isSecret: rules.isSecret && parts.length > 1 });
@@ -118,7 +119,6 @@ export class Variables {
   }
 
   private resolve({ name, operator, operand, operandText }: Reference, rules: ExpansionRules): string {
-    this.used.add(name);
     const value = Object.hasOwn(this.values, name) ? this.values[name] : undefined;
     const isEmptyUnset = operator === "" || operator.startsWith(":");
     const isSet = value !== undefined && !(isEmptyUnset && value === "");

@@ -62,6 +62,7 @@ function describeFault({ code, message, pos: [offset] }: YAMLError, text: string
   const quotes = `put the whole value in quotes, as in "\${NAME}"`;
   if (text.startsWith("${", offset - 1))
     return `inside { } or [ ], YAML takes the braces of a variable for its own: ${quotes}`;
+  if (message.includes("call stack")) return "the file is nested too deeply";
   // The parser quotes the text at fault, which may be a secret.
   const cause = message.replace(/:? ".*"$|: .*$/s, "");
   if (code === "BAD_SCALAR_START") return `${cause}. Put plain text in quotes, and write a variable as "\${NAME}"`;

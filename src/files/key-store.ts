@@ -47,12 +47,10 @@ export function readKeyStore(source: string, passwords: StorePasswords): { cert:
 
 function pemAt(source: string, passwords: StorePasswords): Contents {
   const pems = readPem(source, "certificate").split(/(?=-----BEGIN)/);
-  const keys = [readPem(source, "key", passwords.key ?? passwords.store)];
-  try {
-    return { keys, certificates: pems.map((pem) => new X509Certificate(pem)) };
-  } catch {
-    throw new ConfigError(`${nameOfPem(source)} holds a damaged certificate`);
-  }
+  return {
+    keys: [readPem(source, "key", passwords.key ?? passwords.store)],
+    certificates: pems.map((pem) => new X509Certificate(pem)),
+  };
 }
 
 /** Undefined if the source is something else. */
@@ -72,7 +70,7 @@ function pkcs12At(source: string, password: string | undefined): Contents | unde
         password === undefined ? `${source} needs a password` : `${source} does not open with the password given`,
       );
     throw new ConfigError(
-      `${source} is a PKCS#12 store that is damaged, or of a kind that Sublet does not read. To make PEM of it: openssl pkcs12 -nodes -in ${shellPath(source)}`,
+      `${source} is a PKCS#12 store that is damaged, or holds something other than certificates and a private key. To make PEM of it: openssl pkcs12 -nodes -in ${shellPath(source)}`,
     );
   }
 }
@@ -91,16 +89,23 @@ function openPkcs12(bytes: Buffer, password: string): Contents {
       return pkcs12.pkcs12FromAsn1({ ...store, value: store.value.slice(0, 2) }, util.encodeUtf8(password));
     }
   };
-  const bags = open().safeContents.flatMap(({ safeBags }) => safeBags);
-  // forge parses RSA, and leaves anything else as it found it.
-  return {
-    certificates: bags
-      .filter(({ type }) => type === pki.oids.certBag)
-      .map((bag) => new X509Certificate(der(bag.cert ? pki.certificateToAsn1(bag.cert) : bag.asn1))),
-    keys: bags
-      .filter(({ type }) => type !== pki.oids.certBag)
-      .map(({ key, asn1: info }) =>
-        key ? pki.privateKeyToPem(key) : exportKey(createPrivateKey({ key: der(info), format: "der", type: "pkcs8" })),
-      ),
+  // forge writes what it has parsed back with other bytes, for RSA-PSS. What it cannot parse, it leaves as it is.
+  const { certificateFromAsn1, privateKeyFromAsn1 } = pki;
+  const decline = (): never => {
+    throw new Error("left as it is");
   };
+  try {
+    Object.assign(pki, { certificateFromAsn1: decline, privateKeyFromAsn1: decline });
+    const bags = open().safeContents.flatMap(({ safeBags }) => safeBags);
+    return {
+      certificates: bags
+        .filter(({ type }) => type === pki.oids.certBag)
+        .map((bag) => new X509Certificate(der(bag.asn1))),
+      keys: bags
+        .filter(({ type }) => type !== pki.oids.certBag)
+        .map((bag) => exportKey(createPrivateKey({ key: der(bag.asn1), format: "der", type: "pkcs8" }))),
+    };
+  } finally {
+    Object.assign(pki, { certificateFromAsn1, privateKeyFromAsn1 });
+  }
 }

@@ -2,16 +2,19 @@ import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { ConfigError } from "../core/config-error.js";
+import { type Block, pemBlocks } from "./pem-blocks.js";
 import { readSmallFile } from "./small-file.js";
 import { javaStoreAdvice, shellPath, storeFormat } from "./store-format.js";
 import { decodeAnyText } from "./text-file.js";
 
-const BLOCK = /-----BEGIN\s([A-Z\d\s]{1,40})-----(.*?)-----END\s[A-Z\d\s]{1,40}-----/gs;
 /** The names under which OpenSSL looks for CAs in a folder. */
 const HASHED_NAME = /^[\da-f]{8}\.\d+$/;
 const MAX_FOLDER_FILES = 1000;
 /** The object id of PKCS#7's signed data, in which Windows exports a chain. */
 const PKCS7 = Buffer.from("06092a864886f70d010702", "hex");
+
+/** The server looks at its files every second, and parsing is slow. There is one entry for each configured source. */
+const known = new Map<string, { bytes: Buffer; pem: string }>();
 
 /** Whether a setting holds PEM itself, and not the path of a file. */
 export function isPemText(source: string): boolean {
@@ -30,6 +33,14 @@ export function nameOfPem(source: string): string {
 export function readPem(source: string, kind: "certificate" | "key", password?: string): string {
   if (kind === "certificate" && !isPemText(source) && isFolder(source)) return readFolder(source);
   const bytes = isPemText(source) ? Buffer.from(source) : readSmallFile(source);
+  const id = JSON.stringify([source, kind, password]);
+  const before = known.get(id);
+  const pem = before?.bytes.equals(bytes) ? before.pem : convert(bytes, source, kind, password);
+  known.set(id, { bytes, pem });
+  return pem;
+}
+
+function convert(bytes: Buffer, source: string, kind: "certificate" | "key", password: string | undefined): string {
   const name = nameOfPem(source);
   const format = storeFormat(bytes);
   if (format === "PKCS#12")
@@ -37,7 +48,7 @@ export function readPem(source: string, kind: "certificate" | "key", password?: 
       `${name} is a PKCS#12 store, not a ${kind}. Only kafka.tls.keystore and kafka.tls.truststore take one. To make PEM of it: openssl pkcs12 -in ${shellPath(name)} ${kind === "key" ? "-nocerts -nodes" : "-nokeys"}`,
     );
   if (format !== undefined) throw new ConfigError(javaStoreAdvice(name, format));
-  const blocks = blocksOf(decodeAnyText(bytes));
+  const blocks = pemBlocks(decodeAnyText(bytes), name, !isPemText(source));
   return kind === "key" ? keyIn(blocks, bytes, name, password) : certificatesIn(blocks, bytes, name);
 }
 
@@ -67,32 +78,16 @@ function readFolder(folder: string): string {
   return files.map((path) => readPem(path, "certificate")).join("");
 }
 
-interface Block {
-  readonly label: string;
-  readonly pem: string;
-}
-
-/** Undoes what variables and property files do to PEM: indented or joined lines, and `\n` written out. */
-function blocksOf(text: string): Block[] {
-  return [...text.matchAll(BLOCK)].map(([, written = "", rest = ""]) => {
-    const label = written.replace(/\s/g, " ");
-    const lines = rest.replace(/\\[rn]/g, "\n");
-    const [all = "", kind, cipher] = /Proc-Type: ?(4,ENCRYPTED)\s*DEK-Info: ?([\w-]+,[\da-f]+)/i.exec(lines) ?? [];
-    const headers = kind === undefined ? "" : `Proc-Type: ${kind}\nDEK-Info: ${cipher}\n\n`;
-    const body = lines
-      .replace(all, "")
-      .replace(/\s/g, "")
-      .replace(/.{1,64}/g, "$&\n");
-    return { label, pem: `-----BEGIN ${label}-----\n${headers}${body}-----END ${label}-----\n` };
-  });
-}
-
 function certificatesIn(blocks: readonly Block[], bytes: Buffer, name: string): string {
   const pems = blocks.filter(({ label }) => label.endsWith("CERTIFICATE")).map(({ pem }) => pem);
+  const sound: X509Certificate[] = [];
   try {
-    const first = new X509Certificate(pems[0] ?? bytes);
-    return pems.length > 0 ? pems.join("") : chainInDer(first, bytes);
+    if (pems.length === 0) return chainInDer(new X509Certificate(bytes), bytes);
+    // TLS would drop a damaged one without a word, and all that follow it.
+    for (const pem of pems) sound.push(new X509Certificate(pem));
+    return pems.join("");
   } catch {
+    if (sound.length > 0) throw new ConfigError(`${name}: its certificate number ${sound.length + 1} is damaged`);
     const isText = blocks.some(({ label }) => label === "PKCS7");
     if (isText || bytes.subarray(0, 20).includes(PKCS7))
       throw new ConfigError(

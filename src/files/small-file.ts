@@ -2,6 +2,14 @@ import { readFileSync, statSync } from "node:fs";
 import { ConfigError } from "../core/config-error.js";
 
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
+const MAX_QUOTED_CHARS = 500;
+
+/** Such text may be a key or hold a password, so no message quotes it. */
+function isContents(path: string): boolean {
+  const [tail = ""] = /[\w+/= ]*$/.exec(path.slice(-100)) ?? [];
+  const isBase64 = tail.length >= 60 && /[A-Z]/.test(tail) && /\d/.test(tail) && !tail.includes("_");
+  return isBase64 || path.length > MAX_QUOTED_CHARS || /\n|----|(password|secret)\s*[=:]/i.test(path);
+}
 
 export function readSmallFile(path: string): Buffer {
   try {
@@ -9,6 +17,10 @@ export function readSmallFile(path: string): Buffer {
     return readFileSync(path);
   } catch (error) {
     const { code, message } = error as NodeJS.ErrnoException;
+    if (isContents(path))
+      throw new ConfigError(
+        "cannot read the file: what was given looks like a file's contents, and not its path. If it is a key or a certificate, give it as PEM text with its BEGIN line, and not in base64",
+      );
     const known: Record<string, string> = {
       ENOENT: "there is no such file",
       EISDIR: "it is a folder",

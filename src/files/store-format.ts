@@ -1,3 +1,4 @@
+import { basename } from "node:path";
 import { shellWord } from "../core/shell-word.js";
 
 const PKCS12_VERSION = Buffer.of(2, 1, 3);
@@ -17,7 +18,7 @@ export function shellPath(path: string): string {
 }
 
 export function javaStoreAdvice(path: string, format: "JKS" | "JCEKS"): string {
-  const converted = `${path.replace(/\.(jks|jceks)$/i, "")}.p12`;
+  const converted = `${basename(path).replace(/\.(jks|jceks)$/i, "")}.p12`;
   const command = `keytool -importkeystore -srckeystore ${shellPath(path)} -srcstoretype ${format} -destkeystore ${shellPath(converted)} -deststoretype PKCS12`;
   return `${path} is a ${format} store, which only Java reads. Convert it, and name the new file: ${command}`;
 }

@@ -1,3 +1,5 @@
+import { isUtf8 } from "node:buffer";
+
 /** Which encoding a file's first bytes show: by its byte-order mark, or else by the zero bytes of ASCII in UTF-16. */
 export function sniffEncoding(start: Uint8Array): "utf-8" | "utf-16le" | "utf-16be" {
   const [first, second] = start;
@@ -16,7 +18,17 @@ export function decodeText(bytes: Uint8Array): string | undefined {
   }
 }
 
-/** As `decodeText`, but a file in neither encoding is read as Latin-1, in which any bytes are text. */
+/** As `decodeText`, but a line in neither encoding is read as Latin-1, in which any bytes are text. */
 export function decodeAnyText(bytes: Buffer): string {
-  return decodeText(bytes) ?? bytes.toString("latin1").replace(/\r\n?/g, "\n");
+  const decodeLine = (line: string): string =>
+    isUtf8(Buffer.from(line, "latin1")) ? Buffer.from(line, "latin1").toString() : line;
+  return (
+    decodeText(bytes) ??
+    bytes
+      .toString("latin1")
+      .replace(/^\xef\xbb\xbf/, "")
+      .split(/\r\n?|\n/)
+      .map(decodeLine)
+      .join("\n")
+  );
 }

@@ -49,6 +49,8 @@ export async function signForMsk(sasl: Sasl): Promise<{ token: string; lifeMs: n
 }
 
 function sign({ region, profile, roleArn, roleSessionName }: Sasl): ReturnType<Signer["generateAuthToken"]> {
+  // On Node 20 the SDK prints a notice about its own later versions, which would put plain text into a JSON log.
+  process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
   const signer = require(PACKAGE) as Signer;
   const options = { region, awsProfileName: profile, awsRoleArn: roleArn, awsRoleSessionName: roleSessionName };
   if (roleArn !== undefined) return signer.generateAuthTokenFromRole(options);

@@ -141,7 +141,7 @@ test("one line reaches a secured cluster, with a client's file in either dialect
       });
     const says = async (words: string) => {
       await eventually(() => expect(output).toContain(words));
-      expect(output).not.toContain("hunter2");
+      expect(output).not.toMatch(/hunter2|^[^{\n]/m);
     };
     return { topic, says, stop: () => child.kill("SIGKILL"), server: `http://127.0.0.1:${port}` };
   }

@@ -40,6 +40,7 @@ test.each<[string, string | Buffer]>([
   ],
   ["the protocol in the addresses", JAVA.replace("a:1", "SASL_SSL://a:1").replace(/security.protocol.*/, "")],
   ["listeners' names in the addresses", JAVA.replace("a:1,b:2", "EXTERNAL://a:1,PLAINTEXT://b:2")],
+  ["comments in the JAAS line", JAVA.replace(" password", " /* mine */ password").replace(";", "; // prod")],
   ["a key twice", `security.protocol=PLAINTEXT\n${JAVA}`],
 ])("a client file in this form gives the same as settings: %s", (_, client) => {
   expect(loaded({ client })).toEqual(clean({ mechanism: "scram-sha-512", username: "u", password: "hunter2" }));
@@ -58,6 +59,25 @@ test("any password comes through either dialect whole", () => {
     }),
     { seed: 1, numRuns: 100 },
   );
+});
+
+test("the spaces inside JAAS's quotes are kept, and a variable can still replace the password", () => {
+  const client = JAVA.replace("hunter2", " hunter2 ");
+  expect(loaded({ client }).kafka.sasl?.password).toBe(" hunter2 ");
+  expect(loaded({ client, variables: { SUBLET_KAFKA_SASL_PASSWORD_AS_IS: "b" } }).kafka.sasl?.password).toBe("b");
+});
+
+test("a backslash and a space before security.protocol do not hide it", () => {
+  expect(loaded({ client: "bootstrap.servers=a:1\nclient.id=a\\ \nsecurity.protocol=SSL" }).kafka.tls).toBeDefined();
+});
+
+test("a client's file that asks for the host name check gets it, and extensions from both dialects add up", () => {
+  const client = `${OAUTH}ssl.endpoint.identification.algorithm=https\nsasl.oauthbearer.extensions=a=b\\,c
+${jaas("clientId=i clientSecret=s extension_d=e", "oauthbearer.OAuthBearerLoginModule")}`;
+  expect(loaded({ client, file: "kafka.tls.verifyHostname: false" }).kafka).toMatchObject({
+    tls: { verifyHostname: true },
+    sasl: { extensions: { a: "b,c", d: "e" } },
+  });
 });
 
 test.each([
@@ -143,7 +163,20 @@ test.each([
   [JAVA.replace("SCRAM-SHA-512", "GSSAPI"), ":3: sasl.mechanism: is not supported"],
   [JAVA.replace(/sasl.mechanism.*/, ""), "with no sasl.mechanism, Kafka's clients use Kerberos"],
   [JAVA.replace(";", ' tokenauth="true";'), "sasl.jaas.config (tokenauth): Sublet cannot honour this option"],
-  [JAVA.replace("ScramLoginModule", "Krb5LoginModule"), "cannot run the login module Krb5LoginModule"],
+  [JAVA.replace("ScramLoginModule", "Krb5LoginModule"), "cannot run the login module"],
+  [JAVA.replace(SECURITY, "com.example"), "cannot run the login module"],
+  [JAVA.replace('"hunter2"', "a hunter2=b"), "(option number 3): Sublet cannot honour"],
+  [JAVA.replace('"hunter2"', "{{ hunter2 }}"), "is a placeholder"],
+  [JAVA.replace(/config=.*/, () => "config=${env:hunter2}"), "is a placeholder"],
+  [JAVA.replaceAll("\n", " "), "a security setting is inside this line's value"],
+  ...["client.id=a\\\nsecurity.protocol", "export security.protocol", "security protocol"].map((start) => [
+    `bootstrap.servers=a:1\n${start}=SSL`,
+    ":2: a security setting is inside this line's value",
+  ]),
+  [`${JAVA}consumer.ssl.truststore.location=x`, "consumer.ssl.truststore.location: has a prefix"],
+  [`${JAVA}ssl.truststore.location=C:\\kafka\\t.p12`, "to Java a backslash is an escape"],
+  [`${JAVA}ssl.keystore.certificate.chain=${"hunter2A".repeat(10)}`, "looks like a file's contents"],
+  [OAUTH.replace("id.example", "u:hunter2@id.example"), "has a user name in it"],
   [JAVA.replace('"hunter2"', "“hunter2”"), "has curly quotes"],
   [JAVA.replace('"hunter2"', '"hunter2'), "sasl.jaas.config: cannot be read after its option number 1"],
   [JAVA.replace(" password", "\n password"), "end the line before it with a backslash"],
@@ -172,9 +205,12 @@ test.each([
 });
 
 test("other properties are listed by name", () => {
-  const more = "acks=all\nbasic.auth.user.info=u:hunter2\nssl.protocol=TLS\nhunter2\ngroup.id=old";
+  const more =
+    "acks=all\nbasic.auth.user.info=u:hunter2\nssl.protocol=TLS\nhunter2.b\ngroup.id=old\nconsumer.security.protocol=SASL_SSL";
   expect(loaded({ client: JAVA + more }).notes).toEqual([
-    expect.stringMatching(/: ignored: acks, basic.auth.user.info, ssl.protocol, line 8, group.id$/),
+    expect.stringMatching(
+      /: ignored: acks, basic.auth.user.info, ssl.protocol, line 8, group.id, consumer.security.protocol$/,
+    ),
     expect.stringContaining("give --group"),
   ]);
   expect(loaded({ client: JAVA.replace("SASL_SSL", "PLAINTEXT") })).toMatchObject({

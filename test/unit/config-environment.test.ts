@@ -52,7 +52,7 @@ async function fullSettings() {
         mechanism: "oauthbearer",
         username: "u",
         password: "hunter2",
-        tokenUrl: "https://u:hunter2@id.example/t?k=hunter2",
+        tokenUrl: "https://id.example/t?k=hunter2",
         extensions: "a=b,c=d",
       },
     },
@@ -149,6 +149,22 @@ test("a variable that the file refers to is left to the file", () => {
     loaded({ file: 'namespace: "${SUBLET_NAMESPACE}-x"', variables: { SUBLET_BROKERS: "a", SUBLET_NAMESPACE: "n" } })
       .namespace,
   ).toBe("n");
+});
+
+test("a variable in a default that is not needed is left to the file too", () => {
+  const file = 'kafka.sasl: { mechanism: plain, username: u, password: "${OWN:-${SUBLET_KAFKA_SASL_PASSWORD}}" }';
+  const variables = { SUBLET_BROKERS: "a", OWN: "own", SUBLET_KAFKA_SASL_PASSWORD: "other" };
+  expect(loaded({ file, variables }).kafka.sasl?.password).toBe("own");
+});
+
+test.each([
+  ["SUBLET_TLS", "SUBLET_KAFKA_TLS"],
+  ["SUBLET_SASL_PASSWORD", "SUBLET_KAFKA_SASL_PASSWORD"],
+  ["SUBLET_CLIENT_CA", "SUBLET_TLS_CLIENT_CA"],
+  ["SUBLET_AUTH_TOKENS", "SUBLET_AUTH_TOKENS_0_SECRET"],
+  ["SUBLET_SECURITY_PROTOCOL", "SASL_SSL://"],
+])("%s gets a warning that points to %s", (name, advice) => {
+  expect(loaded({ variables: { SUBLET_BROKERS: "a", [name]: "1" } }).notes).toEqual([expect.stringContaining(advice)]);
 });
 
 test.each(["SUBLET_KAFKA_TLS", "SUBLET_TLS_CLIENT_CA", "SUBLET_KAFKA_CONFIG", "SUBLET_KAFKA_SASL_MECHANISM"])(

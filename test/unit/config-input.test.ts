@@ -34,6 +34,8 @@ describe("addresses", () => {
     const file = `kafka.brokers: SASL_SSL://a:1\n${SASL}`;
     expect(loaded({ file, flags: { brokers: "b:2" } }).kafka.tls).toBeDefined();
     expect(loaded({ file, variables: { SUBLET_BROKERS: "b:2" }, flags: { brokers: "c:3" } }).kafka.tls).toBeDefined();
+    const both = { SUBLET_KAFKA_BROKERS: "SASL_SSL://a:1", SUBLET_BROKERS: "b:2" };
+    expect(loaded({ file: SASL, variables: both }).kafka.tls).toBeDefined();
     expect(loaded({ file, flags: { brokers: "SASL_PLAINTEXT://b:2" } }).kafka.tls).toBeUndefined();
     expect(loaded({ file, variables: { SUBLET_BROKERS: "b:2", SUBLET_KAFKA_TLS: "false" } }).kafka.tls).toBeUndefined();
   });
@@ -48,7 +50,9 @@ describe("addresses", () => {
     ["::1:9092", "needs brackets"],
     ["10.0.0.1.9092", "is not HOST:PORT"],
     ["a:99999", "is not HOST:PORT"],
-    ["SASL_SSL://u:hunter2@a:1", "has a user name or a password in it"],
+    ["SASL_SSL://u:hunter2;b@a:1", "as a password or a connection string does"],
+    ["Endpoint=sb://a/;SharedAccessKey=hunter2", "as a password or a connection string does"],
+    ["false", "is not HOST:PORT"],
   ])("the brokers %s are refused", (brokers, why) => {
     expect(refusalOf({ flags: { brokers } })).toContain(why);
     expect(refusalOf({ flags: { brokers } })).not.toContain("hunter2");
@@ -75,6 +79,8 @@ describe("addresses", () => {
   test.each([
     ['listen: ":8080"', "is open to the network"],
     ["listen: https://127.0.0.1:8080", "says https, which needs tls.cert"],
+    ["advertise: auto", "is not HOST:PORT"],
+    ["advertise: http://me.example", "add the port"],
     ["advertise: 8080", "has no host"],
     ['advertise: ":8080"', "is a wildcard"],
   ])("%s is refused", (file, why) => {
@@ -116,6 +122,7 @@ describe("values", () => {
     ]);
     expect(["7.0", "+7", "1e+06", "10_000", "007"].map(parseWhole)).toEqual([7, 7, 1e6, 1e4, 7]);
     expect(() => parseWhole("7.5")).toThrow("is not a whole number");
+    expect(() => parseWhole("10.000")).toThrow("could be 10 or 10000");
     expect(() => parseWhole("1,000")).toThrow("has a comma");
   });
 
@@ -173,11 +180,27 @@ queues:
     ["a dotted queue", `${CLEAN.replace(", max: 10m", "")}queues.x-ray.scans.backoff.max: 10m`],
     ["a dotted key under queues", `${CLEAN.replace(", max: 10m", "")}  x-ray.scans.backoff.max: 10m`],
     ["a Latin-1 comment", Buffer.from(`# für später\n${CLEAN}`, "latin1")],
+    [
+      "a Latin-1 comment in UTF-8 with a mark",
+      Buffer.concat([Buffer.from(`\ufeff${CLEAN}`), Buffer.from("# für", "latin1")]),
+    ],
     ["no-break spaces", CLEAN.replaceAll(" ", "\u00a0").replace("key\u00a0==\u00a0", "key == ")],
     ["one no-break space", CLEAN.replace("brokers: ", "brokers:\u00a0")],
     ["a byte-order mark in the middle", CLEAN.replace("queues", "\ufeffqueues")],
   ])("with %s, a file means the same", (_, file) => {
     expect(loaded({ file, variables })).toEqual(loaded({ file: CLEAN }));
+  });
+
+  test("kafka.tls: true goes with its keys, and a queue with dots in its name can be null", () => {
+    const file = "kafka.tls: true\nkafka.tls.minVersion: TLSv1.3\nqueues: { orders.v1: null }";
+    expect(loaded({ file, flags: { brokers: "a", topic: "orders.v1" } })).toMatchObject({
+      kafka: { tls: { minVersion: "TLSv1.3" } },
+      queues: [{ name: "orders.v1" }],
+    });
+  });
+
+  test("the API takes no list in brackets, which a released replica could not read back", () => {
+    expect(() => resolveTexts("sublet", "q", { topics: '["a"]' }, undefined)).toThrow("is not a topic name");
   });
 
   test("1,000 queues can share an anchor", () => {
@@ -197,6 +220,9 @@ queues:
     ["kafka: &a { tls: *a }", "more than 20 deep"],
     ["kafka: &a { <<: *a }", "more than 20 deep"],
     [`x-0: &a0 a\n${doubling.join("\n")}\nallowedHosts: *a30`, "with its aliases"],
+    ["kafka: { tls: { minVersion: TLSv1.3 } }\nkafka.tls: false", ":2: kafka.tls: is also set at"],
+    ["kafka.tls: false\nkafka.tls.minVersion: TLSv1.3", ":2: kafka.tls: is also set at"],
+    ["kafka.sasl: { password:hunter2 }", "kafka.sasl.password:…: is not a setting"],
     ["bootstrap.servers=a:1", "give it with --kafka-config"],
   ])("a file is refused with its cause (%#)", (file, why) => {
     expect(refusalOf({ file })).toContain(why);

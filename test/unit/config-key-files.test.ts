@@ -76,6 +76,36 @@ test("certificates and keys mean the same in every usual form, for Kafka and for
   expect(optionsOf({ ca: cwd }).ca).toBe(text(ca));
 });
 
+test("a block that is commented out is not read, and one that is damaged or cut short is refused", async () => {
+  const { ca, cert } = await files();
+  const trusted = (content: string) => optionsOf({ ca: scratchFile("ca.pem", content) }).ca;
+  for (const off of [`#${text(cert)}`, text(cert).replace(/^(?=.)/gm, "# "), text(cert).replace(/^(?=.)/gm, " ")]) {
+    expect(trusted(off + text(ca))).toBe(text(ca));
+    expect(trusted(text(ca) + off + text(ca))).toBe(text(ca).repeat(2));
+  }
+  expect(() => trusted(`#${text(cert)}`)).toThrow("is not a certificate");
+  expect(trusted(text(ca).trim() + text(cert))).toBe(text(ca) + text(cert));
+  expect(() => trusted(text(ca) + text(cert).slice(0, 200))).toThrow("is cut short");
+  expect(() => trusted(text(ca) + text(cert).replace(/\n.*/, ""))).toThrow("certificate number 2 is damaged");
+});
+
+test("PEM in a client's file can go on over lines in any usual way, and changes no other value", async () => {
+  const { ca, cert, key, make, clean } = await files();
+  const locked = make("locked", "openssl", "pkey", "-in", key, "-aes256", "-passout", "pass:a\\b", "-out", "OUT");
+  for (const joint of ["\n", " \\\n  ", "\\n", "\\n\\\n"]) {
+    const pem = (path: string) => text(path).trim().replaceAll("\n", joint);
+    const client = `bootstrap.servers=a\nssl.ca.pem=\\\n  ${pem(ca)}\nssl.certificate.pem=${pem(cert)}\nssl.key.pem=${pem(locked)}\nssl.key.password=a\\b\nsecurity.protocol=SSL`;
+    expect(tlsOptions(loaded({ client }).kafka.tls ?? {})).toEqual(clean);
+  }
+});
+
+test("a key that is given in the wrong form is not printed", async () => {
+  const { cert, key } = await files();
+  const body = text(key).split("\n").slice(1, -2);
+  for (const wrong of [btoa(text(key)), body.join(""), body.join(" "), body.join("\n"), text(key).slice(1)])
+    expect(refusalOf(given({ cert, key: wrong }))).toMatch(/: kafka.tls.key: cannot read the file: what was given/);
+});
+
 test("a wrong file gets a sentence", async () => {
   const { ca, cert, key, make } = await files();
   const bundle = make("p7b", "openssl", "crl2pkcs7", "-nocrl", "-certfile", ca, "-outform", "DER", "-out", "OUT");
@@ -101,7 +131,9 @@ test("PKCS#12 stores of OpenSSL's, old and new, and a PEM store, give their key 
     "req",
     "-x509",
     "-newkey",
-    "rsa:2048",
+    "rsa-pss",
+    "-sigopt",
+    "rsa_pss_saltlen:20",
     "-nodes",
     "-subj",
     "/CN=rsa",
@@ -130,7 +162,7 @@ test("PKCS#12 stores of OpenSSL's, old and new, and a PEM store, give their key 
 });
 
 test("a JKS store is refused with a command, which makes a store that is read", async () => {
-  const { ca, make } = await files();
+  const { ca, make, cwd } = await files();
   const store = make(
     "it's mine.jks",
     "keytool",
@@ -149,6 +181,6 @@ test("a JKS store is refused with a command, which makes a store that is read", 
     `bootstrap.servers=a\nsecurity.protocol=SSL\nssl.truststore.location=${path}\nssl.truststore.password=hunter2`;
   const [, command] =
     /ssl.truststore.location: .* is a JKS store.*: (keytool .*)$/.exec(refusalOf({ client: client(store) })) ?? [];
-  execSync(`${command} -srcstorepass hunter2 -deststorepass hunter2`, { stdio: "pipe" });
+  execSync(`${command} -srcstorepass hunter2 -deststorepass hunter2`, { cwd, stdio: "pipe" });
   expect(tlsOptions(loaded({ client: client(store.replace(".jks", ".p12")) }).kafka.tls ?? {}).ca).toBe(text(ca));
 });

@@ -1,14 +1,19 @@
 import { ValueError } from "../units.js";
 
 export interface Login {
-  /** The class's name without its package, such as `ScramLoginModule`. */
+  /** The name of its class. */
   readonly module: string;
   readonly options: ReadonlyMap<string, string>;
 }
 
 const MAX_OPTIONS = 200;
 const HEAD = /^([\w.$]+)\s+(?:required|requisite|sufficient|optional)(?=[\s;]|$)/i;
-const OPTION = /\s*([\w.$-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;"'“”‘’]+))/sy;
+const GAP = String.raw`(?:\s|/\*(?:[^*]|\*(?!/))*\*/)*`;
+const OPTION = new RegExp(
+  String.raw`${GAP}([\w.$-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|(\{\{.*?\}\}|[^\s;"'“”‘’]+))`,
+  "sy",
+);
+const END = new RegExp(`^${GAP}(;${GAP})?(//.*)?$`, "s");
 const ESCAPES: Readonly<Record<string, string>> = { a: "\x07", b: "\b", f: "\f", n: "\n", r: "\r", t: "\t", v: "\v" };
 const EXAMPLE = 'MODULE required username="…" password="…";';
 
@@ -27,13 +32,13 @@ export function parseJaas(text: string): Login {
   }
   const rest = text.slice(at).trim();
   if (/^;\s*[\w.$]+\s+\w/.test(rest)) throw new ValueError("has more than one login module");
-  if (rest !== "" && rest !== ";")
+  if (!END.test(rest))
     throw new ValueError(
       /[“”‘’]/.test(rest)
         ? 'has curly quotes: write " in their place'
         : `cannot be read ${options.size === 0 ? "at its first option" : `after its option number ${options.size}`}. It must look like this: ${EXAMPLE}`,
     );
-  return { module: name.slice(name.lastIndexOf(".") + 1), options };
+  return { module: name, options };
 }
 
 /** As Java's StreamTokenizer, which Kafka reads this line with. */

@@ -10,28 +10,33 @@ export interface Property {
 const LIBRDKAFKA_ONLY =
   /^(metadata\.broker\.list|enable\.(ssl|sasl)\..+|ssl\.(ca|certificate)\..+|ssl\.key\.(location|pem)|sasl\.(mechanisms|username|password|oauthbearer\.(method|client\.(id|secret)|extensions|config)))$/;
 const JAVA_ONLY = /^(sasl\.(jaas|login|client)\..+|ssl\.truststore\..+|ssl\.keystore\.(type|key|certificate\.chain))$/;
+const PEM_BLOCK = String.raw`-----BEGIN [A-Z\d ]{1,40}-----(?:(?!-----)[\w\s+/=\\:,-])*-----END [A-Z\d ]{1,40}-----`;
+const PEM = new RegExp(String.raw`(?:\\[ \t]*\n[ \t]*)?${PEM_BLOCK}(?:(?:\\n|[\s\\])*${PEM_BLOCK})*[^\n]*`, "g");
 
 /**
  * The lines of a Kafka client's file. Java reads a backslash as an escape, and librdkafka as itself, so the keys that
  * only one of them has decide which way each value is read.
  */
-export function parseProperties(text: string): Property[] {
-  const literal = text.split("\n").flatMap((written, index) => {
-    const [, key, value = ""] = /^\s*([^\s#!=:][^\s=:]*)\s*[=:]?(.*)$/s.exec(written) ?? [];
+export function parseProperties(written: string): Property[] {
+  const lines = written.replace(PEM, onOneLine).split("\n");
+  const literal = lines.flatMap((text, index) => {
+    const [, key, value = ""] = /^([^\s#!=:][^\s=:]*)\s*[=:]?(.*)$/s.exec(text.trim()) ?? [];
     return key === undefined ? [] : { key, value: value.trim(), line: index + 1 };
   });
-  const has = (pattern: RegExp): boolean => literal.some(({ key }) => pattern.test(key));
-  const librdkafkas = literal.filter(({ key }) => LIBRDKAFKA_ONLY.test(key));
-  // PEM is the one value that is continued over lines in either dialect.
-  const isPem = ({ value }: Property): boolean => value.startsWith("-----BEGIN") || value === "\\";
-  if (librdkafkas.length > 0 && !has(JAVA_ONLY) && !librdkafkas.some(isPem)) return literal;
-  const own = new Map(librdkafkas.filter((property) => !isPem(property)).map((property) => [property.line, property]));
-  const rest = text
-    .split("\n")
-    // Java would take a space after a backslash for the value's end, which no one means.
-    .map((written, index) => (own.has(index + 1) ? "" : written.replace(/^\s+/, "").replace(/(?<=\\)\s+$/, "")))
-    .join("\n");
-  return [...parseAsJava(rest), ...own.values()].sort((a, b) => a.line - b.line);
+  const own = new Map(literal.filter(({ key }) => LIBRDKAFKA_ONLY.test(key)).map((each) => [each.line, each]));
+  if (own.size > 0 && !literal.some(({ key }) => JAVA_ONLY.test(key))) return literal;
+  const rest = lines.map((text, index) => {
+    if (own.has(index + 1)) return "";
+    // To Java, a space after a backslash ends the value. That is a slip, unless another property does follow.
+    const isFollowed = /^(bootstrap|security|ssl|sasl)\./.test(lines[index + 1] ?? "");
+    return isFollowed ? text.trimStart() : text.trim();
+  });
+  return [...parseAsJava(rest.join("\n")), ...own.values()].sort((a, b) => a.line - b.line);
+}
+
+/** PEM can go on over many lines in either dialect, with or without backslashes. Later lines keep their numbers. */
+function onOneLine(pem: string): string {
+  return pem.replace(/\\[rn]|[\\\s]/g, " ") + pem.replace(/[^\n]/g, "");
 }
 
 function parseAsJava(text: string): Property[] {

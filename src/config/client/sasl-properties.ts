@@ -1,11 +1,16 @@
 import { fileURLToPath } from "node:url";
+import { pairsOf } from "../sasl-schema.js";
 import { ValueError } from "../units.js";
 import { parseJaas } from "./jaas.js";
 import type { Property } from "./properties.js";
-import type { Translation } from "./translation.js";
+import { PLACEHOLDER, type Translation } from "./translation.js";
 
 const MECHANISMS = "PLAIN, SCRAM-SHA-256, SCRAM-SHA-512, OAUTHBEARER and AWS_MSK_IAM";
-const MODULES = ["PlainLoginModule", "ScramLoginModule", "OAuthBearerLoginModule", "IAMLoginModule"];
+/** Some frameworks put a package of their own in front. */
+const MODULES =
+  /(^|\.)(org\.apache\.kafka\.common\.security\.\w+\.(Plain|Scram|OAuthBearer)|software\.amazon\.msk\.auth\.iam\.IAM)LoginModule$/;
+/** An option with any other name may be a piece of a password that lacks its quotes. */
+const NAMEABLE = /^(aws|oauth\.|ssl\.|unsecured|extension_|user|token|client|scope$|password$|debug$|serviceName$)/;
 /** Classes whose work Sublet does itself: Kafka's own, Strimzi's and AWS's. */
 const OAUTH_CLASSES =
   /^(org\.apache\.kafka\.[\w.]+\.(OAuthBearerLoginCallbackHandler|(Default|ClientCredentials|File)JwtRetriever)|io\.strimzi\.[\w.]+\.JaasClientOauthLoginCallbackHandler)$/;
@@ -13,25 +18,31 @@ const AWS_CLASSES = /^software\.amazon\.msk\.[\w.]+\.IAM(Client|OAuthBearerLogin
 const EXTENSION = /^(extension_|oauth\.sasl\.extension\.)(?=\w+$)/;
 /** Options that change only how often or how loudly a client tries. */
 const HARMLESS_OPTIONS =
-  /^(debug|serviceName|aws(DebugCreds|MaxRetries|MaxBackOffTimeMs|StsRegion)|oauth\.(username\.claim|(connect|read)\.timeout\.seconds))$/;
+  /^(debug|serviceName|user_.+|aws(DebugCreds|MaxRetries|MaxBackOffTimeMs|StsRegion)|oauth\.(username\.claim|(connect|read)\.timeout\.seconds))$/;
 
 /** The options of the JAAS line, each as a property of its own. */
 class Options {
   private readonly left = new Map<string, Property>();
-  readonly module: string | undefined;
 
   constructor(file: Translation) {
     const line = file.take("sasl.jaas.config");
     if (line === undefined) return;
     try {
       const { module, options } = parseJaas(line.value);
-      this.module = module;
-      if (!MODULES.includes(module))
+      if (!MODULES.test(module))
         file.refuse(line, `Sublet cannot run the login module ${module}. It signs in with ${MECHANISMS}`);
-      else for (const [key, value] of options) this.left.set(key, { ...line, key: `${line.key} (${key})`, value });
+      else
+        for (const [key, value] of options)
+          this.left.set(key, {
+            ...line,
+            key: `${line.key} (${NAMEABLE.test(key) ? key : `option number ${this.left.size + 1}`})`,
+            value,
+          });
     } catch (error) {
       if (!(error instanceof ValueError)) throw error;
-      file.refuse(line, error.message);
+      const placeholder =
+        "is a placeholder, and Sublet expands nothing in this file. Take the line out, and set SUBLET_KAFKA_SASL_USERNAME and SUBLET_KAFKA_SASL_PASSWORD";
+      file.refuse(line, PLACEHOLDER.test(line.value) ? placeholder : error.message);
     }
   }
 
@@ -46,15 +57,15 @@ class Options {
   }
 }
 
-/** Takes the `sasl.*` properties of both dialects. Returns the JAAS options that it ignores. */
-export function translateSasl(file: Translation, protocol: Property): Property[] {
+/** Takes the `sasl.*` properties of both dialects. */
+export function translateSasl(file: Translation, protocol: Property): void {
   const mechanism = file.take("sasl.mechanism", "sasl.mechanisms");
   const name = mechanism?.value.toLowerCase().replaceAll("_", "-");
   if (mechanism === undefined || !/^(plain|scram-sha-(256|512)|oauthbearer|aws-msk-iam)$/.test(name ?? "")) {
     const what = mechanism === undefined ? "with no sasl.mechanism, Kafka's clients use Kerberos" : "is not supported";
     file.refuse(mechanism ?? protocol, `${what}. Sublet signs in with ${MECHANISMS}`);
     for (const { key } of file.untaken) if (key.startsWith("sasl.")) file.take(key);
-    return [];
+    return;
   }
   const options = new Options(file);
   const classes = ["sasl.login.callback.handler.class", "sasl.client.callback.handler.class"]
@@ -75,11 +86,10 @@ export function translateSasl(file: Translation, protocol: Property): Property[]
     giveEither(file, "sasl.username", file.take("sasl.username"), options.take("username"));
     giveEither(file, "sasl.password", file.take("sasl.password"), options.take("password"));
   }
-  const isHarmless = (key: string, { value }: Property): boolean =>
-    HARMLESS_OPTIONS.test(key) || (key === "tokenauth" && value === "false");
-  for (const [key, option] of options.untaken)
-    if (!isHarmless(key, option)) file.refuse(option, "Sublet cannot honour this option");
-  return options.untaken.filter(([key, option]) => isHarmless(key, option)).map(([, option]) => option);
+  for (const [key, option] of options.untaken) {
+    if (HARMLESS_OPTIONS.test(key) || (key === "tokenauth" && option.value === "false")) file.ignore(option);
+    else file.refuse(option, "Sublet cannot honour this option");
+  }
 }
 
 function giveEither(file: Translation, key: string, own: Property | undefined, option: Property | undefined): void {
@@ -121,5 +131,7 @@ function translateOauth(file: Translation, options: Options): void {
   const listed = file.take(`${prefix}.extensions`);
   const inLine = options.untaken.filter(([key]) => EXTENSION.test(key));
   if (inLine.length === 0) file.give("sasl.extensions", listed);
+  else
+    for (const [name, value] of pairsOf(listed?.value ?? "")) file.give(`sasl.extensions.${name}`, listed, value ?? "");
   for (const [key] of inLine) file.give(`sasl.extensions.${key.replace(EXTENSION, "")}`, options.take(key));
 }

@@ -12,9 +12,10 @@ export function translateTls(file: Translation): void {
   const key = file.take("ssl.key.location", "ssl.key.pem", "ssl.keystore.key");
   // A file for both kinds of client names its CA and its key twice, and the PEM is the easier to read.
   const hasCa = ca !== undefined && ca.value !== "probe";
-  if (hasCa) file.give("tls.ca", ca);
-  else file.give("tls.truststore", truststore);
+  file.give(hasCa ? "tls.ca" : "tls.truststore", hasCa ? ca : truststore);
+  file.ignore(hasCa ? truststore : ca);
   if (cert === undefined && key === undefined) file.give("tls.keystore", keystore);
+  else file.ignore(keystore);
   file.give("tls.cert", cert);
   file.give("tls.key", key);
   file.give("tls.keyPassword", file.take("ssl.key.password"));
@@ -29,7 +30,8 @@ export function translateTls(file: Translation): void {
   if (identification !== undefined) {
     const { value } = identification;
     if (/^(none|""|)$/i.test(value)) file.give("tls.verifyHostname", identification, "false");
-    else if (!/^https$/i.test(value)) file.refuse(identification, "must be https, or none or empty to skip the check");
+    else if (/^https$/i.test(value)) file.give("tls.verifyHostname", identification, "true");
+    else file.refuse(identification, "must be https, or none or empty to skip the check");
   }
 
   const verification = file.take("enable.ssl.certificate.verification");
@@ -41,5 +43,6 @@ export function translateTls(file: Translation): void {
     const oldest = VERSIONS.find((version) => enabled.value.split(/[\s,]+/).includes(version));
     if (oldest === undefined) file.refuse(enabled, `Sublet speaks only ${VERSIONS.join(" and ")}`);
     else if (oldest !== VERSIONS[0]) file.give("tls.minVersion", enabled, oldest);
+    else file.ignore(enabled);
   }
 }

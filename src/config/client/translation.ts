@@ -1,23 +1,31 @@
 import { dirname } from "node:path";
 import type { Given } from "../given.js";
+import { EXACT } from "../secret-field.js";
 import { formAt } from "../setting-tree.js";
 import type { Property } from "./properties.js";
 
 /** What a template or a config provider was meant to replace. Any other text is a password as it stands. */
-const PLACEHOLDER = /^(\$\{.+\}|\{\{.+\}\}|<[\w -]+>|\$[A-Z][A-Z\d]*(_[A-Z\d]+)+)$/s;
+export const PLACEHOLDER = /^(\$\{.+\}|\{\{.+\}\}|<[\w -]+>|\$[A-Z][A-Z\d]*(_[A-Z\d]+)+)$/s;
 
 /** A client file's properties on their way to Sublet's settings. Each is taken once, and what is left is accounted for. */
 export class Translation {
   readonly givens: Given[] = [];
   readonly refusals: string[] = [];
+  readonly ignored: Property[] = [];
+  private readonly all: ReadonlyMap<string, Property>;
   private readonly left: Map<string, Property>;
 
   constructor(
-    private readonly path: string,
+    readonly path: string,
     properties: readonly Property[],
   ) {
     // As in both dialects, the last line with a key wins.
-    this.left = new Map(properties.map((property) => [property.key, property]));
+    this.all = new Map(properties.map((property) => [property.key, property]));
+    this.left = new Map(this.all);
+  }
+
+  written(key: string): string | undefined {
+    return this.all.get(key)?.value;
   }
 
   get untaken(): Property[] {
@@ -50,14 +58,20 @@ export class Translation {
       .toUpperCase()}`;
     const advice = path.length > 3 ? "" : `, or set ${variable}`;
     this.givens.push({
-      path: formAt(path) === "secret" ? [...path, "asIs"] : path,
+      path: formAt(path) === "secret" ? [...path, EXACT] : path,
       value,
       origin: this.originOf(property),
       folder: dirname(this.path),
+      ...(["pem", "key"].includes(formAt(path) ?? "") &&
+        /^[A-Za-z]:[^\\/]/.test(value) && { fault: "to Java a backslash is an escape: write \\\\ or / in a path" }),
       ...(PLACEHOLDER.test(value) && {
         fault: `is a placeholder, and Sublet expands nothing in this file. Write the value itself${advice}`,
       }),
     });
+  }
+
+  ignore(property: Property | undefined): void {
+    if (property !== undefined) this.ignored.push(property);
   }
 
   refuse(property: Property, why: string): void {
