@@ -36,6 +36,9 @@ TLS_ADVICE = {
     "WRONG_VERSION_NUMBER": "the server does not speak TLS on this port, so its URL should start with http://",
     "CERTIFICATE_VERIFY_FAILED": "the server's certificate is not trusted: check tls.ca or SUBLET_CA",
     "Failed to create security handshaker": "tls.cert and tls.key cannot be used: check that they are a pair",
+    # With TLS 1.3, a server refuses a client's certificate only after the handshake, and gRPC hides the alert.
+    "TSI_DATA_CORRUPTED": "the server ended the TLS connection: it may need a client certificate that it trusts, "
+    "so check tls.cert and tls.key",
 }
 
 #: A new connection that the other side ended. A TLS port does that to a plain client, and does not say why.
