@@ -10,10 +10,11 @@ Each argument is one message. With none, or with -, it reads standard input. The
 that is not blank is one message, and so is a JSON object on several lines. The topic must exist.
 
 --split says what one message is:
-  lines  each line, exactly as it is
+  lines  each line that is not empty, with no lines joined
   json   each JSON value
   items  each item of a JSON array
   none   all of the input
+Text is sent as UTF-8, without a byte-order mark at its start. With --binary, no byte is changed.
 
 Examples:
   sublet publish orders '{"id":1}' --key customer-7 --header source=cli

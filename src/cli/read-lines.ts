@@ -9,6 +9,21 @@ export interface Line {
   readonly bytes: Buffer;
 }
 
+/** Thrown by an input that was stopped before its end. Each reader adds the lines that it holds and cannot give. */
+export class InputStopped extends Error {
+  constructor(readonly unfinishedLines: number) {
+    super("the input was stopped");
+  }
+}
+
+async function* addingOnStop(input: AsyncIterable<Buffer>, heldLines: () => number): AsyncGenerator<Buffer> {
+  try {
+    yield* input;
+  } catch (error) {
+    throw error instanceof InputStopped ? new InputStopped(error.unfinishedLines + heldLines()) : error;
+  }
+}
+
 /** Gives UTF-8 with no byte-order mark, whichever way the text was saved. */
 async function* asUtf8(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   let start: Buffer | undefined = Buffer.alloc(0);
@@ -22,7 +37,8 @@ async function* asUtf8(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
       );
     }
   };
-  for await (const chunk of input) {
+  const onStop = (): number => (start !== undefined && start.length > 0 ? 1 : 0);
+  for await (const chunk of addingOnStop(input, onStop)) {
     if (start === undefined) {
       yield convert(chunk, true);
       continue;
@@ -50,21 +66,36 @@ export async function* readLines(input: AsyncIterable<Buffer>, binary: boolean):
         `line ${number} is not UTF-8. Save the input as UTF-8, or pass --binary to send its bytes as they are`,
       );
     });
-  for await (const chunk of binary ? input : asUtf8(input)) {
-    // A CR at the very end may be half of a CRLF.
-    const texts = (rest + chunk.toString("latin1")).split(binary ? "\n" : /\r\n|\r(?!$)|\n/);
+  // A CR ends its line at once. If an LF starts the next chunk, the two were a CRLF.
+  let endedInCr = false;
+  for await (const chunk of addingOnStop(binary ? input : asUtf8(input), () => (rest === "" ? 0 : 1))) {
+    if (chunk.length === 0) continue;
+    const text: string = chunk.toString("latin1", endedInCr && chunk[0] === 0x0a ? 1 : 0);
+    endedInCr = !binary && text.endsWith("\r");
+    const texts = (rest + text).split(binary ? "\n" : /\r\n|\r|\n/);
     rest = texts.pop() as string;
     yield toLines(texts);
-    if (rest.length > MAX_MESSAGE_BYTES) throw new CommandError(`line ${number + 1} is longer than 16 MiB`);
+    if (rest.length > MAX_MESSAGE_BYTES) throw tooLong(number + 1, rest);
   }
-  yield toLines([binary ? rest : rest.replace(/\r$/, "")]);
+  yield toLines([rest]);
+}
+
+function tooLong(number: number, text: string): CommandError {
+  const cure = /^\s*\[/.test(text)
+    ? ". If it is a JSON array, put each item on a line of its own first, as with: jq -c '.[]'"
+    : "";
+  return new CommandError(`line ${number} is longer than 16 MiB${cure}`);
 }
 
 /** All of the input as one line, or none if it is empty. Its line ends stay as they are. */
 export async function readWhole(input: AsyncIterable<Buffer>, binary: boolean): Promise<Line[]> {
   const chunks: Buffer[] = [];
   let size = 0;
-  for await (const chunk of binary ? input : asUtf8(input)) {
+  const heldLines = (): number =>
+    Buffer.concat(chunks)
+      .toString("latin1")
+      .match(/[^\r\n]+/g)?.length ?? 0;
+  for await (const chunk of addingOnStop(binary ? input : asUtf8(input), heldLines)) {
     size += chunk.length;
     if (size > MAX_MESSAGE_BYTES) throw new CommandError("the input is larger than 16 MiB, the limit for one message");
     chunks.push(chunk);

@@ -54,9 +54,10 @@ test("the command reads - as standard input, warns of a file's name, and sends n
   const topic = await kafka.createTopic();
   const command = ["publish", topic, "--server", (await serve(topic)).url];
   const file = scratchFile("order.json", '{\n  "id": 1\n}\n');
-  const lateFault = scratchFile("late", `${"{}\n".repeat(200_000)}{\n  oops\n`);
+  const lateFault = scratchFile("late", `{\n}\n${"{}\n".repeat(199_998)}{\n  oops\n`);
   for (const [args, complaint] of [
     [["--file", lateFault], /line 200001 is not valid on line 200002.*\nNothing was sent\.\n$/],
+    [["--key-separator", ":", "k:v", "v"], /argument 2 has no ":"/],
     [["a", "-"], /give it alone/],
     [["{", '"id":', "1", "}"], /cut one JSON value into 4 arguments/],
   ] as const)
@@ -74,9 +75,18 @@ test("the command sends the messages of a stream that stays open, and says where
   onTestFinished(() => void running.child.kill());
   running.child.stdin?.write('{\n  "id": 1\n}\n');
   await until(async () => (await stored(topic)).length === 1);
-  running.child.stdin?.write("\0\n");
+  running.child.stdin?.write(Buffer.from([0xff, 10]));
   expect(await ended).toMatchObject({
     code: 1,
-    stderr: expect.stringMatching(/line 4 has a zero byte.*\nNothing after the message on line 1 was sent/),
+    stderr: expect.stringMatching(
+      /line 4 is not UTF-8.*\nNothing after the message on line 1 was sent\.\n1 message was published/,
+    ),
   });
+});
+
+test("an item that Kafka refuses is named by its number", async () => {
+  const topic = await kafka.createTopic();
+  const command = ["publish", topic, "--server", (await serve(topic)).url, "--split", "items"];
+  const { stderr } = await sublet(command, JSON.stringify([1, "x".repeat(2 << 20)]));
+  expect(stderr).toMatch(/item 2 \(line 1\): .*\nNothing after item 2 \(line 1\) was sent/);
 });

@@ -105,6 +105,6 @@ test("publish: arguments, files as people save them, and standard input give the
   });
   expect(await publish([], `k:1\nk:${"x".repeat(2e6)}\n`)).toMatchObject({
     code: 1,
-    stderr: expect.stringMatching(/line 2: a message of .*\n1 messages were published/s),
+    stderr: expect.stringMatching(/line 2: a message of .*\n1 message was published/s),
   });
 });

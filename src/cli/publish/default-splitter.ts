@@ -3,20 +3,32 @@ import { CommandError } from "../terminal.js";
 import { isJson, JsonScanner, MARK } from "./json-scanner.js";
 import type { Splitter, Warn } from "./splitter.js";
 
-/** After this many lines that go on as JSON, they are no longer taken for separate messages. */
-const MAX_DOUBTFUL_LINES = 100;
+/** After this many lines that go on as JSON, they count as pretty-printed even with no indent. */
+const MAX_UNINDENTED_LINES = 100;
+/** Of one object among JSON lines. */
+const MAX_DOUBTFUL_LINES = 100_000;
+const STARTS_WITH_BRACKET = /^[ \t]*[{[]/;
 
-/** JSON that has begun on an earlier line. */
-interface Unfinished {
-  readonly kind: "unfinished";
+/** Lines that may be one object, or else messages of their own, of which the first was cut short. */
+interface Doubtful {
+  readonly kind: "doubtful";
   readonly scanner: JsonScanner;
   readonly number: number;
-  /** Its lines, while they may still be messages of their own, of which the first was cut short. */
-  doubtful: Line[] | undefined;
+  readonly lines: Line[];
+  /** Those that have ended on these lines, as in `}{`. */
+  readonly values: Line[];
+  bytes: number;
 }
 
-/** "json" holds while every line so far has been JSON. */
-type State = { readonly kind: "json" } | { readonly kind: "text" } | Unfinished;
+/** Pretty-printed JSON that has begun on an earlier line. Its lines are no use as messages, so a fault is refused. */
+interface Pretty {
+  readonly kind: "pretty";
+  readonly scanner: JsonScanner;
+  readonly number: number;
+}
+
+/** "json" holds between values, while every line so far has been JSON. */
+type State = { readonly kind: "json" } | { readonly kind: "text" } | Doubtful | Pretty;
 
 /**
  * A message for each line, except that a JSON object on several lines is one message. Once a line is not JSON, the
@@ -24,6 +36,8 @@ type State = { readonly kind: "json" } | { readonly kind: "text" } | Unfinished;
  */
 export class DefaultSplitter implements Splitter {
   private state: State;
+  /** What the first message was made of. Input that starts with "one line" is never refused here. */
+  private start: "one line" | "several lines" | undefined;
 
   /** With a key separator, every line is a key and a value. */
   constructor(
@@ -33,45 +47,60 @@ export class DefaultSplitter implements Splitter {
     this.state = { kind: separator === undefined ? "json" : "text" };
   }
 
+  get isInDoubt(): boolean {
+    return this.state.kind === "doubtful";
+  }
+
+  get unfinishedFrom(): number | undefined {
+    return this.state.kind === "pretty" ? this.state.number : undefined;
+  }
+
   take({ number, bytes: given }: Line): readonly Line[] {
     let text = given.toString("latin1");
     if (text.includes("\0"))
-      throw new CommandError(
-        `line ${number} has a zero byte, so the input is not text. Pass --binary to send each line's bytes, or --binary --split none to send all of them as one message`,
-      );
+      this.warn(number, "has a zero byte, which is kept. If the input is not text, pass --binary");
     // Files that are joined with `cat` each bring their own.
     while (text.startsWith(MARK)) text = text.slice(MARK.length);
     const line = { number, bytes: given.subarray(given.length - text.length) };
-    if (this.isBlank(text, line.bytes)) return [];
+    if (/^[ \t]*$/.test(text) && !(this.separator !== undefined && line.bytes.includes(this.separator))) return [];
     switch (this.state.kind) {
       case "text":
         return this.takeText(text, line);
       case "json":
         return this.takeJson(text, line);
-      case "unfinished":
-        return this.continueJson(this.state, text, line);
+      case "doubtful":
+        return this.continueDoubtful(this.state, text, line);
+      case "pretty":
+        return this.continuePretty(this.state, scanOn(this.state.scanner, text, line), line);
     }
   }
 
-  end(): readonly Line[] {
-    return this.state.kind === "unfinished" ? this.giveUp(this.state, "is not finished when the input ends") : [];
+  release(): readonly Line[] {
+    return this.state.kind === "doubtful" ? this.giveUp(this.state) : [];
   }
 
-  private isBlank(text: string, bytes: Buffer): boolean {
-    if (/[!-~]/.test(text) || (this.separator !== undefined && bytes.includes(this.separator))) return false;
-    return bytes.toString().trim() === "";
+  end(): readonly Line[] {
+    if (this.state.kind === "pretty") throw brokenJson(this.state.number, "is not finished when the input ends");
+    return this.release();
   }
 
   private takeText(text: string, line: Line): Line[] {
     if (/^[{}]\s*$/.test(text))
       this.warn(line.number, "has only a brace, but the input is not all JSON, so each line is a message of its own");
-    if (this.separator === undefined && text.includes(MARK))
+    return [this.asItIs(line)];
+  }
+
+  private asItIs(line: Line): Line {
+    if (line.bytes.includes(MARK, 0, "latin1"))
       this.warn(line.number, "has a byte-order mark inside it, which is kept. Were two files joined there?");
-    return [line];
+    return line;
   }
 
   private takeJson(text: string, line: Line): readonly Line[] {
-    if (isJson(text)) return [line];
+    if (isJson(text)) {
+      this.start ??= "one line";
+      return [line];
+    }
     const scanner = new JsonScanner(false);
     const values = scanner.scan(text, line.number);
     if (values === undefined) {
@@ -80,44 +109,96 @@ export class DefaultSplitter implements Splitter {
         this.warn(line.number, "looks like JSON but is not valid. It is a message all the same");
       return this.takeText(text, line);
     }
-    // Such as `1 2 3`. Only a byte-order mark shows that they came from separate files.
-    if (scanner.outermost === undefined) return text.includes(MARK) ? values : [line];
-    // Such as `200 [`.
-    if (!/^\s*[{[]/.test(text)) return [line];
-    const isPretty = /^[\s{[]+$/.test(text);
-    this.begin(scanner, line.number, isPretty || values.length > 0 ? undefined : [line]);
-    return values;
+    // Such as `1 2 3`, `{}{}` or `200 [`.
+    if (scanner.outermost === undefined || !STARTS_WITH_BRACKET.test(text) || !values.every(isObjectOrArray)) {
+      this.start ??= "one line";
+      return cutAtMarks(line, scanner.marks) ?? [this.asItIs(line)];
+    }
+    if (this.start !== "one line" && /^[\s{[]+$/.test(text)) this.beginPretty(scanner, line.number);
+    else this.state = { kind: "doubtful", scanner, number: line.number, lines: [line], values, bytes: text.length };
+    return [];
   }
 
-  private begin(scanner: JsonScanner, number: number, doubtful: Line[] | undefined): void {
-    if (doubtful === undefined && scanner.outermost === "[") throw ambiguousArray(number);
-    this.state = { kind: "unfinished", scanner, number, doubtful };
+  private continueDoubtful(state: Doubtful, text: string, line: Line): readonly Line[] {
+    const { scanner, lines } = state;
+    const wasInArray = scanner.outermost === "[";
+    const values = scanOn(scanner, text, line);
+    if (values === undefined) return [...this.giveUp(state), ...this.take(line)];
+    const isPretty = /^[ \t]/.test(text) || values.length > 0 || lines.length === MAX_UNINDENTED_LINES;
+    if (this.start !== "one line" && isPretty) {
+      if (wasInArray) throw ambiguousArray(state.number);
+      this.start = "several lines";
+      this.state = { kind: "pretty", scanner, number: state.number };
+      return [...state.values, ...this.continuePretty(this.state, values, line)];
+    }
+    lines.push(line);
+    state.bytes += text.length;
+    if ((wasInArray && values.length > 0) || state.bytes > MAX_MESSAGE_BYTES || lines.length > MAX_DOUBTFUL_LINES) {
+      const given = this.giveUp(
+        state,
+        "starts a JSON array or a very long object, so each of its lines is a message of its own. See --split",
+      );
+      // What is left of it must not be taken for values of their own.
+      if (scanner.outermost !== undefined) this.state = { kind: "text" };
+      return given;
+    }
+    for (const value of values) state.values.push(value);
+    if (scanner.outermost !== undefined) return [];
+    this.state = { kind: "json" };
+    return state.values;
   }
 
-  private continueJson(state: Unfinished, text: string, line: Line): readonly Line[] {
-    const { scanner, number } = state;
-    const isArray = scanner.outermost === "[";
-    if (/^[ \t]/.test(text) || state.doubtful?.length === MAX_DOUBTFUL_LINES) state.doubtful = undefined;
-    const values = scanner.scan(text, line.number);
-    if (values === undefined) return [...this.giveUp(state, `is not valid on line ${line.number}`), ...this.take(line)];
-    if (isArray && (state.doubtful === undefined || values.length > 0)) throw ambiguousArray(number);
+  private beginPretty(scanner: JsonScanner, number: number): void {
+    if (scanner.outermost === "[") throw ambiguousArray(number);
+    this.start = "several lines";
+    this.state = { kind: "pretty", scanner, number };
+  }
+
+  private continuePretty({ scanner, number }: Pretty, values: Line[] | undefined, line: Line): readonly Line[] {
+    if (values === undefined) throw brokenJson(number, `is not valid on line ${line.number}`);
     if (scanner.heldBytes > MAX_MESSAGE_BYTES)
       throw new CommandError(`the JSON that starts on line ${number} is larger than 16 MiB`);
-    if (values.length === 0) state.doubtful?.push(line);
-    else if (scanner.outermost === undefined) this.state = { kind: "json" };
-    else this.begin(scanner, line.number, undefined);
+    if (scanner.outermost === undefined) this.state = { kind: "json" };
+    else if (values.length > 0) this.beginPretty(scanner, line.number);
     return values;
   }
 
-  private giveUp({ number, doubtful }: Unfinished, problem: string): Line[] {
-    if (doubtful === undefined)
-      throw new CommandError(
-        `the JSON that starts on line ${number} ${problem}. Correct it, or pass --split lines to send each line as it is`,
-      );
-    this.warn(number, "starts JSON and does not finish it. It is a message all the same");
+  private giveUp(
+    { number, lines }: Doubtful,
+    problem = "starts JSON and does not finish it. It is a message all the same",
+  ): Line[] {
+    this.warn(number, problem);
+    this.start ??= "one line";
     this.state = { kind: "json" };
-    return doubtful;
+    return lines.map((line) => this.asItIs(line));
   }
+}
+
+function isObjectOrArray({ bytes }: Line): boolean {
+  return STARTS_WITH_BRACKET.test(bytes.toString("latin1", 0, 1));
+}
+
+/** As `scan`, but a number or a word after the closing bracket is a fault: it may be a part of a line of text. */
+function scanOn(scanner: JsonScanner, text: string, { number }: Line): Line[] | undefined {
+  const values = scanner.scan(text, number);
+  return values?.every(isObjectOrArray) ? values : undefined;
+}
+
+/** The parts of a line between these byte-order marks, if there are several and each is one whole object or array. */
+function cutAtMarks({ number, bytes }: Line, marks: readonly number[]): Line[] | undefined {
+  const parts = [0, ...marks.map((at) => at + MARK.length)]
+    .map((from, index) => bytes.subarray(from, marks[index]))
+    .filter((part) => part.length > 0);
+  const isWhole = (text: string): boolean => STARTS_WITH_BRACKET.test(text) && isJson(text);
+  return parts.length > 1 && parts.every((part) => isWhole(part.toString("latin1")))
+    ? parts.map((part) => ({ number, bytes: part }))
+    : undefined;
+}
+
+function brokenJson(number: number, problem: string): CommandError {
+  return new CommandError(
+    `the JSON that starts on line ${number} ${problem}. Correct it, or pass --split lines to send each line as it is`,
+  );
 }
 
 function ambiguousArray(number: number): CommandError {

@@ -1,4 +1,4 @@
-import type { Line } from "../read-lines.js";
+import { InputStopped, type Line } from "../read-lines.js";
 
 const MAX_HOLD_MS = 500;
 const MAX_HELD_BYTES = 16 * 1024 * 1024;
@@ -28,6 +28,9 @@ export async function* holdBack<Batch extends readonly Line[]>(batches: AsyncIte
         timer = setTimeout(() => resolve(undefined), MAX_HOLD_MS);
       });
     }
+  } catch (error) {
+    // A stop is no fault of the input. `next` throws it again, after the held messages.
+    if (!(error instanceof InputStopped)) throw error;
   } finally {
     clearTimeout(timer);
   }

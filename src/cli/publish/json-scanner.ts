@@ -46,6 +46,8 @@ export class JsonScanner {
   private value = Buffer.allocUnsafe(256);
   private valueBytes = 0;
   private startNumber = 0;
+  private taken = 0;
+  private markPlaces: number[] = [];
 
   /** With `splitsArrays`, it gives the items of an outermost array, and not the array. */
   constructor(private readonly splitsArrays: boolean) {}
@@ -60,13 +62,31 @@ export class JsonScanner {
     return this.valueBytes;
   }
 
+  /** The line on which that part starts. */
+  get heldFrom(): number | undefined {
+    return this.valueBytes > 0 ? this.startNumber : undefined;
+  }
+
+  /** How many values have ended so far, even on a line that then went wrong. */
+  get valueCount(): number {
+    return this.taken;
+  }
+
+  /** Where the last line had a byte-order mark outside any value. */
+  get marks(): readonly number[] {
+    return this.markPlaces;
+  }
+
   /** The values that end on this line. Undefined if JSON cannot go on so, and then the scanner is of no more use. */
   scan(text: string, number: number): JsonValue[] | undefined {
     const values: JsonValue[] = [];
+    this.markPlaces = [];
     for (let at = 0; at < text.length; ) {
       if (" \t\r".includes(text.charAt(at))) at++;
-      else if (this.open.length === 0 && text.startsWith(MARK, at)) at += MARK.length;
-      else {
+      else if (this.open.length === 0 && text.startsWith(MARK, at)) {
+        this.markPlaces.push(at);
+        at += MARK.length;
+      } else {
         const token = tokenAt(text, at);
         const depthBefore = this.open.length;
         const wasInArray = this.open[0] === "[";
@@ -118,6 +138,7 @@ export class JsonScanner {
   private take(): JsonValue {
     const bytes = Buffer.from(this.value.subarray(0, this.valueBytes));
     this.valueBytes = 0;
+    this.taken++;
     return { number: this.startNumber, bytes };
   }
 }

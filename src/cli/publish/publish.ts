@@ -1,10 +1,13 @@
 import { formatDuration } from "../../config/units.js";
 import { createPublisher, PublishError, type Publisher } from "../../worker/index.js";
 import { withServer } from "../client-options.js";
-import { CommandError } from "../terminal.js";
+import { CommandError, printable } from "../terminal.js";
 import type { PublishFlags } from "./flags.js";
+import { type InputMessage, placeOf } from "./input-message.js";
+import { Interruption } from "./interruption.js";
 import { checkArgumentEncoding } from "./read-arguments.js";
-import { type InputMessage, readMessages } from "./read-messages.js";
+import { readMessages } from "./read-messages.js";
+import { were } from "./were.js";
 
 const MAX_ATOMIC_BYTES = 24 * 1024 * 1024;
 const MAX_SHOWN_FAILURES = 10;
@@ -12,9 +15,10 @@ const MAX_SHOWN_FAILURES = 10;
 export async function publish(topic: string, values: string[], flags: PublishFlags): Promise<void> {
   await checkArgumentEncoding();
   let published = 0;
+  const interruption = new Interruption(() => published);
   await withServer(flags, async (connection) => {
     const publisher = createPublisher(connection);
-    const input = readMessages(values, flags);
+    const input = readMessages(values, flags, interruption);
     for await (const messages of notingProgress(flags.atomic ? asOneBatch(input) : input)) {
       const failures = await send(publisher, topic, messages, flags);
       published += messages.length - failures.length;
@@ -22,10 +26,12 @@ export async function publish(topic: string, values: string[], flags: PublishFla
         throw new CommandError([...failures.slice(0, MAX_SHOWN_FAILURES), nothingAfter(messages.at(-1))].join("\n"));
     }
   }).catch((error: unknown) => {
-    throw error instanceof CommandError && published > 0
-      ? new CommandError(`${error.message}\n${published} messages were published.`)
-      : error;
+    if (!(error instanceof CommandError)) throw error;
+    if (!interruption.hasBegun)
+      throw published > 0 ? new CommandError(`${error.message}\n${were(published, "message")} published.`) : error;
+    console.error(`sublet: ${error.message.split("\n").map(printable).join("\n")}`);
   });
+  interruption.finish();
   console.log(
     flags.json
       ? JSON.stringify({ topic, published })
@@ -36,7 +42,9 @@ export async function publish(topic: string, values: string[], flags: PublishFla
 type Batches = AsyncIterable<readonly InputMessage[]>;
 
 function nothingAfter(last: InputMessage | undefined): string {
-  return last === undefined ? "Nothing was sent." : `Nothing after the message on line ${last.number} was sent.`;
+  if (last === undefined) return "Nothing was sent.";
+  const isLine = !last.isArgument && last.item === undefined;
+  return `Nothing after ${isLine ? "the message on " : ""}${placeOf(last)} was sent.`;
 }
 
 /** Adds to a refusal of the input where to go on from. */
@@ -82,9 +90,10 @@ async function send(
     if (error instanceof PublishError) return error.results;
     throw error;
   });
-  return results.flatMap(({ error }, index) =>
-    error === "" ? [] : [`line ${messages[index]?.number}: ${error.replace(/^messages\[\d+\]: /, "")}`],
-  );
+  return messages.flatMap((message, index) => {
+    const error = results[index]?.error;
+    return error ? [`${placeOf(message)}: ${error.replace(/^messages\[\d+\]: /, "")}`] : [];
+  });
 }
 
 function describeSchedule({ delay, at }: PublishFlags): string {

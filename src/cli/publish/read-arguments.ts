@@ -1,8 +1,8 @@
 import { isUtf8 } from "node:buffer";
 import { readFile, stat } from "node:fs/promises";
-import type { Line } from "../read-lines.js";
 import { CommandError } from "../terminal.js";
 import type { PublishFlags } from "./flags.js";
+import type { InputMessage } from "./input-message.js";
 import { isJson } from "./json-scanner.js";
 
 /** Of the arguments that are looked for on disk. */
@@ -21,7 +21,7 @@ export async function readArguments(
   values: readonly string[],
   { literal, binary }: PublishFlags,
   warn: (text: string) => void,
-): Promise<Line[]> {
+): Promise<InputMessage[]> {
   if (!literal) {
     if (values.includes("-"))
       throw new CommandError("- stands for standard input, so give it alone. To send a dash as text, pass --literal");
@@ -33,7 +33,7 @@ export async function readArguments(
   }
   // "$(cat FILE)" brings the file's byte-order mark along.
   const texts = literal || binary ? values : values.map((value) => value.replace(/^\ufeff/, ""));
-  return texts.map((text, index) => ({ number: index + 1, bytes: Buffer.from(text) }));
+  return texts.map((text, index) => ({ number: index + 1, bytes: Buffer.from(text), isArgument: true }));
 }
 
 /** A file's name is a fair message, as for a job that resizes that file. So this refuses nothing. */

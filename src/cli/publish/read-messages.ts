@@ -1,22 +1,26 @@
 import { fstatSync } from "node:fs";
 import { type FileHandle, open } from "node:fs/promises";
+import type { Readable } from "node:stream";
 import { drawBar } from "../progress.js";
-import type { Line } from "../read-lines.js";
-import { CommandError, printable } from "../terminal.js";
+import { CommandError } from "../terminal.js";
 import { type PublishFlags, separatorOf } from "./flags.js";
 import { holdBack } from "./hold-back.js";
+import { type InputMessage, placeOf } from "./input-message.js";
+import type { Interruption } from "./interruption.js";
 import { readArguments } from "./read-arguments.js";
 import { splitInput } from "./split-input.js";
-
-/** Its `bytes` are the value. */
-export interface InputMessage extends Line {
-  readonly key?: Buffer;
-}
+import type { Warn } from "./splitter.js";
+import { untilStopped } from "./until-stopped.js";
+import { warn, warningOnce } from "./warnings.js";
 
 type Batches = AsyncGenerator<readonly InputMessage[]>;
 
 /** The command's messages, a few at a time. Where it can, it refuses bad input before it gives any. */
-export async function* readMessages(values: readonly string[], flags: PublishFlags): Batches {
+export async function* readMessages(
+  values: readonly string[],
+  flags: PublishFlags,
+  interruption: Interruption,
+): Batches {
   const { file, split, literal } = flags;
   const hasValues = values.length > 0 && (literal || values.length > 1 || values[0] !== "-");
   if (values.length > 0 && file !== undefined) throw new CommandError("give values or --file, not both");
@@ -24,38 +28,35 @@ export async function* readMessages(values: readonly string[], flags: PublishFla
     throw new CommandError("--split is for --file and standard input. Each argument is one message");
   if (split !== undefined && split !== "lines" && flags.keySeparator !== undefined)
     throw new CommandError(`--key-separator needs a message on each line, so it cannot go with --split ${split}`);
-  const said = new Set<string>();
   if (hasValues) yield withKeys(await readArguments(values, flags, warn), flags);
-  else if (file !== undefined && file !== "-") yield* readFile(file, flags, said);
+  else if (file !== undefined && file !== "-") yield* readFile(file, flags, interruption);
   else {
     // Node would give no input and no error.
     if (fstatSync(0).isDirectory()) throw new CommandError("cannot read standard input: it is a folder");
     if (process.stdin.isTTY) console.error("Type a message on each line. Ctrl-D ends the input.");
-    yield* holdBack(parse(process.stdin, flags, said));
+    yield* readStream(process.stdin, flags, interruption);
   }
 }
 
-function warn(text: string): void {
-  console.error(`sublet: warning: ${printable(text)}`);
+/** With `--atomic`, a signal is left to end the process, so that no part of the input is sent. */
+function readStream(stream: Readable, flags: PublishFlags, interruption: Interruption): Batches {
+  if (flags.atomic) return parse(stream, flags, warningOnce());
+  return interruption.guard((stop) => holdBack(parse(untilStopped(stream, stop), flags, warningOnce())));
 }
 
-/** Each kind of warning is given once, and then noted in `said`. */
-async function* parse(input: AsyncIterable<Buffer>, flags: PublishFlags, said: Set<string>): Batches {
-  const warnOnce = (number: number, problem: string): void => {
-    if (!said.has(problem)) warn(`line ${number} ${problem}`);
-    said.add(problem);
-  };
+async function* parse(input: AsyncIterable<Buffer>, flags: PublishFlags, warnOnce: Warn): Batches {
   for await (const lines of splitInput(input, flags, warnOnce)) yield withKeys(lines, flags);
 }
 
-function withKeys(lines: readonly Line[], flags: PublishFlags): readonly InputMessage[] {
+function withKeys(lines: readonly InputMessage[], flags: PublishFlags): readonly InputMessage[] {
   const separator = separatorOf(flags);
   if (separator === undefined) return lines;
-  return lines.map(({ number, bytes }) => {
+  return lines.map((line) => {
+    const { bytes } = line;
     const at = bytes.indexOf(separator);
     if (at < 0)
-      throw new CommandError(`line ${number} has no ${JSON.stringify(flags.keySeparator)} between a key and a value`);
-    return { number, key: bytes.subarray(0, at), bytes: bytes.subarray(at + separator.length) };
+      throw new CommandError(`${placeOf(line)} has no ${JSON.stringify(flags.keySeparator)} between a key and a value`);
+    return { ...line, key: bytes.subarray(0, at), bytes: bytes.subarray(at + separator.length) };
   });
 }
 
@@ -68,18 +69,19 @@ async function openFile(path: string): Promise<FileHandle> {
 }
 
 /** A file is read twice, first only to check it, so that its size does not matter. */
-async function* readFile(path: string, flags: PublishFlags, said: Set<string>): Batches {
+async function* readFile(path: string, flags: PublishFlags, interruption: Interruption): Batches {
   const handle = await openFile(path);
   const stat = await handle.stat();
   if (stat.isDirectory()) throw new CommandError(`cannot read ${path}: it is a folder`);
   // Such as a named pipe. On macOS, /dev/stdin can be a file that is partly read, and must not be read from its start.
   if (!stat.isFile() || path.startsWith("/dev/fd/") || path === "/dev/stdin") {
-    yield* holdBack(parse(handle.createReadStream(), flags, said));
+    yield* readStream(handle.createReadStream(), flags, interruption);
     return;
   }
-  for await (const _ of parse(handle.createReadStream({ start: 0, autoClose: false }), flags, said));
+  const warnOnce = warningOnce();
+  for await (const _ of parse(handle.createReadStream({ start: 0, autoClose: false }), flags, warnOnce));
   const stream = handle.createReadStream({ start: 0 });
-  for await (const messages of parse(stream, flags, said)) {
+  for await (const messages of parse(stream, flags, warnOnce)) {
     yield messages;
     drawBar(stream.bytesRead, stat.size);
   }
