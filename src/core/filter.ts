@@ -38,6 +38,20 @@ export class FilterError extends Error {
 
 /** Compiles a CEL expression over `key`, `headers`, `value` and `topic`, or throws a FilterError. */
 export function compileFilter(source: string): Filter {
+  try {
+    return compile(source);
+  } catch (error) {
+    // The parser and the planner both recurse. A fixed depth would refuse some filters that fit in the stack.
+    if (!isStackOverflow(error)) throw error;
+    throw new FilterError("it is nested too deeply (each operator in a chain is one level)", source, 0);
+  }
+}
+
+function isStackOverflow(error: unknown): boolean {
+  return error instanceof RangeError && error.message.includes("call stack");
+}
+
+function compile(source: string): Filter {
   const parsed = parseOrExplain(source);
   let loops = 0;
   walk(parsed.expr, [...VARIABLES, ...TYPE_NAMES], (expr, known) => {
@@ -68,6 +82,7 @@ function parseOrExplain(source: string): Parsed {
   try {
     return parse(source);
   } catch (error) {
+    if (isStackOverflow(error)) throw error;
     const { rawMessage, location } = error as { rawMessage?: string; location?: { start: { offset: number } } };
     throw new FilterError(rawMessage ?? String(error), source, location?.start.offset ?? 0);
   }

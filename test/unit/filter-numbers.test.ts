@@ -50,7 +50,7 @@ test.each([
   "type(value.id) == double && type(value.two * 2) == double && type(-value.id) == double && type(1e18) == double",
   "double(value.id) == value.id && [double(value.id)] == [value.id] && double(value.id) == 9007199254740993.0",
   "google.protobuf.DoubleValue{value: value.id} == 9007199254740992.0",
-  '"abcd".substring(value.two) == "cd" && "abc".charAt(value.two) == "c" && duration(value.two) == duration("2s")',
+  '"abcd".substring(value.two) == "cd" && "abc".charAt(value.two) == "c"',
   // Kinds mix.
   "value.price * 2 > 400 && 2 * value.price == 401 && value.price + 1u == 201.5 && 1 - value.price == -199.5",
   "value.seven % 2 == 1 && value.thousand % 2 == 0 && value.price % 2 == 0.5 && 7 % value.two == 1",

@@ -54,3 +54,8 @@ test("a filter's size and cost are bounded", () => {
   expect(() => compileFilter(`${"[1].all(a, ".repeat(9)}true${")".repeat(9)}`)).toThrow("at most 8 loops");
   expect(() => compileFilter('key.replace("a", key) == ""')).toThrow('unknown function "replace"');
 });
+
+test("a filter that overflows the stack is refused, and a long one that fits is not", () => {
+  expect(() => compileFilter(`${"(".repeat(2000)}true${")".repeat(2000)}`)).toThrow("nested too deeply");
+  expect(run(`1${"+1".repeat(1000)}>0`, "{}")).toBe(true);
+});

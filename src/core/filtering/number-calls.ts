@@ -25,8 +25,11 @@ const EXACT = "@exact";
 const AS_INT = "@asInt";
 const AS_KEY = "@asKey";
 const ROUNDED = "@rounded";
-/** These have no use for a double, so a whole one is given to them as an int. */
-const TAKE_INTS = ["charAt", "indexOf", "lastIndexOf", "split", "substring", "timestamp", "duration"];
+/**
+ * These have no use for a double, so a whole one is given to them as an int. `timestamp` and `duration` are left out:
+ * a number does not say its unit, and a wrong guess would drop messages silently.
+ */
+const TAKE_INTS = ["charAt", "indexOf", "lastIndexOf", "split", "substring"];
 const DOUBLE_LITERAL = /-?\d*\.?\d+(?:e[+-]?\d+)?/iy;
 
 const standard = celEnv().funcs;
