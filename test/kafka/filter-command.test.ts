@@ -69,6 +69,20 @@ test("it looks back past aborted messages, and leaves an open transaction alone"
   expect(reportOf(result)).toMatchObject({ code: 0, tested: 5, matched: 5 });
 });
 
+test("the offset of a short partition's commit marker is made up for by another partition", async () => {
+  const topic = await kafka.createTopic({ partitions: 2 });
+  const transaction = uniqueName();
+  const fill = (partition: number, count: number) => range(count).map((n) => ({ partition, value: `${count - n}` }));
+  await kafka.produce(topic, fill(0, 2), { transaction });
+  await kafka.call("endTransaction", { transaction, commit: true });
+  await until(async () => Number(await kafka.call("endOffset", { topic, partition: 0 })) > 2);
+  await kafka.produce(topic, fill(1, 30));
+  expect(reportOf(await tryOn(topic, "value == 8", "--limit", "10", "--json"))).toMatchObject({
+    tested: 10,
+    matched: 1,
+  });
+});
+
 test("a configured queue is read as a server would read it: by its pattern and partitions", async () => {
   const prefix = uniqueName();
   for (const topic of [`${prefix}.a`, `${prefix}.b`, `${prefix}.dlq`]) {

@@ -24,6 +24,25 @@ test("a configured queue's own filter is tried, and one that matches nothing is 
   expect((await tryOn("1", ...config, "--queue", "a")).stderr).toContain('queue "a" has no filter');
 });
 
+test("the input is split as publish splits it", async () => {
+  const jq = '{\n  "a": 1\n}\n{\n  "a": 1\n}\n\ufeff{"a":1}\ufeff{"a":1}\n';
+  expect((await tryOn(jq, "value.a == 1")).stdout).toContain("4 matched");
+  expect((await tryOn("[\n 1,\n 1\n]", "value == 1", "--split", "items")).stdout).toContain("2 matched");
+});
+
+test.each([
+  [["--config", "FILE"]],
+  [["--filter", "value == 1"]],
+  [["--topic", "a", "--filter", 'topic == "a"']],
+  [["--topic", "a", "--topic", "b", "--queue", "b", "--filter", 'topic == "b"']],
+])("%j needs no brokers", async (args) => {
+  const config = scratchFile("s.json", JSON.stringify({ queues: { q: { topics: ["x"], filter: 'topic == "x"' } } }));
+  expect(await tryOn("1", ...args.map((arg) => (arg === "FILE" ? config : arg)))).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining("1 matched"),
+  });
+});
+
 test("the report is bounded, and a message's text cannot drive the terminal", async () => {
   const lines = range(30).map((n) => `{"name": "\\u001b[2J${Math.min(n, 14)}", "pad": "\u009b${"x".repeat(5000)}"}`);
   const { code, stdout } = await tryOn(lines.join("\n"), "value[value.name]");
@@ -38,6 +57,9 @@ test.each([
   [["vaule.a"], 'the filter is not valid: unknown name "vaule"'],
   [["true"], "standard input has no values"],
   [["true", "--file", "no-such-file"], "cannot read no-such-file: there is no such file"],
+  [["true", "--file", "."], "cannot read .: it is a folder"],
+  [["true", "--topic", "a", "--topic", "b"], "Give one --topic"],
+  [[`1${"+1".repeat(2000)}>0`], "nested too deeply"],
   [[], "give an expression"],
 ])("%j is refused with its cause", async (args, cause) => {
   expect(await tryOn("\n", ...args)).toMatchObject({ code: 1, stdout: "", stderr: expect.stringContaining(cause) });

@@ -1,8 +1,9 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import { formatDuration, parseDuration, parseWhole, ranged } from "../../config/units.js";
 import { asArgument } from "../client-options.js";
 import { addConfigOptions } from "../config-options.js";
 import { addHeader } from "../header-flag.js";
+import { SPLITS } from "../publish/flags.js";
 import type { TestFlags } from "./filter-test.js";
 
 const DEFAULT_MESSAGES = 1000;
@@ -39,7 +40,11 @@ export function addFilterCommand(program: Command): void {
       `how long to read for at most (default ${formatDuration(DEFAULT_WAIT_MS)})`,
       asArgument(ranged(parseDuration, MIN_WAIT_MS, MAX_WAIT_MS, formatDuration)),
     )
-    .option("--file <path>", "in place of Kafka, try a value from each line of this file; - is standard input")
+    .option(
+      "--file <path>",
+      "in place of Kafka, try the messages that publish would make of this file; - is standard input",
+    )
+    .addOption(new Option("--split <how>", "with --file: what one message is, as for publish").choices(SPLITS))
     .option("--key <key>", "with --file: the key of every message")
     .option("--header <name=value>", "with --file: a header for every message; can be repeated", addHeader)
     .option("--json", "print JSON")

@@ -2,6 +2,7 @@ import { loadConfig, type Sources } from "../../config/load.js";
 import { variableOf } from "../../config/overrides.js";
 import type { Config } from "../../config/schema.js";
 import { quote } from "../../config/units.js";
+import { ConfigError } from "../../core/config-error.js";
 import { compileFilter, FilterError, MAX_FILTER_CHARS } from "../../core/filter.js";
 import type { Filter } from "../../core/policy.js";
 import { LogError } from "../../log/log-error.js";
@@ -15,6 +16,8 @@ import { type Trials, tryMessage } from "./trial.js";
 
 const EXIT = { clean: 0, incomplete: 1, deadLetters: 2 };
 const MAX_NAMED_QUEUES = 10;
+/** Never connected to. */
+const STAND_IN_BROKER = "127.0.0.1:9092";
 
 export interface TestFlags extends SampleFlags {
   readonly queue?: string;
@@ -43,6 +46,7 @@ export async function testFilter(expression: string | undefined, flags: TestFlag
 async function testOnKafka(expression: string | undefined, flags: TestFlags, settings: Sources): Promise<Tested> {
   if (flags.key !== undefined || flags.header !== undefined)
     throw new CommandError("--key and --header go with --file. Messages from Kafka have their own");
+  if (flags.split !== undefined) throw new CommandError("--split goes with --file");
   const config = loadConfig(settings);
   const queue = chooseQueue(config, flags.queue ?? topicOf(settings));
   const source = expression ?? filterOf(queue);
@@ -61,14 +65,25 @@ async function testOnKafka(expression: string | undefined, flags: TestFlags, set
   }
 }
 
-/** An expression alone needs no settings, and so no brokers. */
+/** An expression alone needs no settings, and nothing here needs brokers. */
 async function testOnFile(
   expression: string | undefined,
   path: string,
   flags: TestFlags,
   settings: Sources,
 ): Promise<Tested> {
-  const needsQueue = expression === undefined || flags.queue !== undefined;
+  const topics = [
+    ...new Set(
+      topicOf(settings)
+        ?.split(",")
+        .map((name) => name.trim()),
+    ),
+  ];
+  if (topics.length > 1 && flags.queue === undefined)
+    throw new CommandError("the messages of --file have one topic. Give one --topic, or choose one with --queue");
+  const onlyTopic = topics.length === 1 ? topics[0] : undefined;
+  const given = expression ?? (flags.queue === undefined ? settings.flags.filter : undefined);
+  const needsQueue = given === undefined || flags.queue !== undefined;
   if (
     needsQueue &&
     settings.flags.config === undefined &&
@@ -76,16 +91,26 @@ async function testOnFile(
     !topicOf(settings)
   )
     throw new CommandError("give an expression with no --queue, or --config with a queue that has a filter");
-  const queue = needsQueue ? chooseQueue(loadConfig(settings), flags.queue ?? topicOf(settings)) : undefined;
-  const source = expression ?? filterOf(queue as QueueSettings);
+  const queue = needsQueue ? chooseQueue(loadWithoutKafka(settings), flags.queue ?? onlyTopic) : undefined;
+  const source = given ?? filterOf(queue as QueueSettings);
   const filter = compile(source);
-  const topic = topicOf(settings) ?? (queue?.source.kind === "topics" ? queue.source.topics[0] : undefined) ?? "";
+  const topic = onlyTopic ?? (queue?.source.kind === "topics" ? queue.source.topics[0] : undefined) ?? "";
   const samples = await readSamples(path, flags);
   return {
     source,
     trials: samples.map(({ line, message }) => tryMessage(filter, message, topic, { line })),
     problems: [],
   };
+}
+
+/** The settings must name brokers to be valid. Their own are tried first, since other settings can follow from them. */
+function loadWithoutKafka(settings: Sources): Config {
+  try {
+    return loadConfig(settings);
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    return loadConfig({ ...settings, flags: { ...settings.flags, brokers: STAND_IN_BROKER } });
+  }
 }
 
 function topicOf({ flags, variables }: Sources): string | undefined {

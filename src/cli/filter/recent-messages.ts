@@ -30,7 +30,8 @@ type Judge = (message: Message, place: Place) => Trial;
 /** The offsets of a partition that a queue could read, and how many of its messages are wanted. */
 interface Share extends PartitionId {
   readonly startOffset: number;
-  readonly endOffset: number;
+  /** It moves back to the oldest message that has been judged. */
+  endOffset: number;
   count: number;
   /** Newest first. */
   readonly trials: Trial[];
@@ -74,18 +75,30 @@ class RecentReading {
 
   async run({ config, queue, limit }: Wanted): Promise<true> {
     await this.findShares(await queuePartitions(this.log, config, queue));
-    divide(limit, this.shares);
-    const waiting = this.shares.values();
-    const work = async (): Promise<void> => {
-      for (const share of waiting) await this.readShare(share).catch((error) => this.note(asLogError(error), share));
-    };
-    await Promise.all(Array.from({ length: PARTITIONS_AT_ONCE }, work));
+    // Offsets promise more messages than there are, so what a partition falls short by is divided again. Each round
+    // reaches the limit or uses up a partition.
+    let open = this.shares;
+    while (open.length > 0 && this.trials.length < limit) {
+      divide(limit - this.trials.length, open);
+      await this.readShares(open);
+      open = open.filter(
+        ({ trials, count, startOffset, endOffset }) => trials.length === count && endOffset > startOffset,
+      );
+    }
     return true;
   }
 
   stop(): void {
     this.abort.abort("not wanted");
     this.reader.close();
+  }
+
+  private async readShares(shares: readonly Share[]): Promise<void> {
+    const waiting = shares.values();
+    const work = async (): Promise<void> => {
+      for (const share of waiting) await this.readShare(share).catch((error) => this.note(asLogError(error), share));
+    };
+    await Promise.all(Array.from({ length: PARTITIONS_AT_ONCE }, work));
   }
 
   private async findShares(partitions: readonly PartitionId[]): Promise<void> {
@@ -107,11 +120,17 @@ class RecentReading {
   /** Transactions and compaction leave offsets with no message, so it goes further back until it has enough. */
   private async readShare(share: Share): Promise<void> {
     let end = share.endOffset;
-    for (let width = share.count; share.trials.length < share.count && end > share.startOffset; width *= WIDENING) {
+    for (
+      let width = share.count - share.trials.length;
+      share.trials.length < share.count && end > share.startOffset;
+      width *= WIDENING
+    ) {
       const start = Math.max(share.startOffset, end - width);
       await this.readBetween(share, start, end);
       end = start;
     }
+    const oldest = share.trials.at(-1)?.where;
+    if (oldest !== undefined && "offset" in oldest) share.endOffset = oldest.offset;
   }
 
   private async readBetween(share: Share, start: number, end: number): Promise<void> {
@@ -147,14 +166,15 @@ class RecentReading {
   }
 }
 
-/** Equal counts. What a short partition cannot use goes to the longer ones. */
+/** Adds equally to the counts. What a short partition cannot use goes to the longer ones. */
 function divide(limit: number, shares: readonly Share[]): void {
   const length = ({ startOffset, endOffset }: Share): number => endOffset - startOffset;
   let left = limit;
   shares
     .toSorted((a, b) => length(a) - length(b))
     .forEach((share, index) => {
-      share.count = Math.min(length(share), Math.floor(left / (shares.length - index)));
-      left -= share.count;
+      const more = Math.min(length(share), Math.floor(left / (shares.length - index)));
+      share.count += more;
+      left -= more;
     });
 }

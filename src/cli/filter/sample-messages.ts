@@ -2,64 +2,62 @@ import { createReadStream } from "node:fs";
 import { formatDuration, formatSize } from "../../config/units.js";
 import { type Content, contentBytes, type Message } from "../../core/message.js";
 import { systemClock, within } from "../../log/clock.js";
-import { type Line, readLines } from "../read-lines.js";
+import type { PublishFlags } from "../publish/flags.js";
+import { splitInput } from "../publish/split-input.js";
+import { warningOnce } from "../publish/warnings.js";
+import type { Line } from "../read-lines.js";
 import { CommandError } from "../terminal.js";
 
 const MAX_INPUT_BYTES = 16 * 1024 * 1024;
-const MAX_LINES = 100_000;
+const MAX_MESSAGES = 100_000;
+const READ_FAULTS: Record<string, string> = {
+  ENOENT: "there is no such file",
+  EISDIR: "it is a folder",
+  EACCES: "permission is denied",
+};
 
-export interface SampleFlags {
+export interface SampleFlags extends Pick<PublishFlags, "split"> {
   readonly key?: string;
   readonly header?: readonly [name: string, value: string][];
   readonly timeout: number;
 }
 
-/** A message for each line that is not blank, or just one if all the lines together are one JSON value. */
+/** The messages that `sublet publish` would make of the file. */
 export async function readSamples(path: string, flags: SampleFlags): Promise<{ line: number; message: Message }[]> {
   const name = path === "-" ? "standard input" : path;
-  const lines = await within(systemClock, flags.timeout, readAll(path, name));
+  const lines = await within(systemClock, flags.timeout, readAll(path, name, flags));
   if (lines === undefined)
     throw new CommandError(`${name} did not end within ${formatDuration(flags.timeout)}. --timeout allows longer`);
-  const [first] = lines;
-  if (first === undefined) throw new CommandError(`${name} has no values to try the filter on`);
-  const whole = lines.map(({ bytes }) => bytes.toString()).join("\n");
+  if (lines.length === 0) throw new CommandError(`${name} has no values to try the filter on`);
   const key = flags.key === undefined ? null : Buffer.from(flags.key);
   const headers = (flags.header ?? []).map(([header, text]) => ({ key: header, value: Buffer.from(text) }));
-  return (isJson(whole) ? [{ number: first.number, bytes: Buffer.from(whole) }] : lines).map(({ number, bytes }) => ({
+  return lines.map(({ number, bytes }) => ({
     line: number,
     message: asMessage({ key, value: bytes, headers }),
   }));
 }
 
-async function readAll(path: string, name: string): Promise<Line[]> {
+async function readAll(path: string, name: string, { split }: SampleFlags): Promise<Line[]> {
   const all: Line[] = [];
   let bytes = 0;
   try {
-    for await (const lines of readLines(path === "-" ? process.stdin : createReadStream(path), false)) {
+    const input = path === "-" ? process.stdin : createReadStream(path);
+    for await (const lines of splitInput(input, { split }, warningOnce())) {
       for (const line of lines) {
         bytes += line.bytes.length;
-        if (line.bytes.toString().trim() !== "") all.push(line);
+        all.push(line);
       }
-      if (bytes > MAX_INPUT_BYTES || all.length > MAX_LINES)
-        throw new CommandError(`${name} has more than ${MAX_LINES} lines or ${formatSize(MAX_INPUT_BYTES)}`);
+      if (bytes > MAX_INPUT_BYTES || all.length > MAX_MESSAGES)
+        throw new CommandError(`${name} has more than ${MAX_MESSAGES} messages or ${formatSize(MAX_INPUT_BYTES)}`);
     }
   } catch (error) {
     // That advice is for `sublet publish`.
     if (error instanceof CommandError) throw new CommandError(error.message.replace(/, or pass --binary.*/, ""));
     const { code, message } = error as NodeJS.ErrnoException;
     if (code === undefined) throw error;
-    throw new CommandError(`cannot read ${name}: ${code === "ENOENT" ? "there is no such file" : message}`);
+    throw new CommandError(`cannot read ${name}: ${READ_FAULTS[code] ?? message}`);
   }
   return all;
-}
-
-function isJson(text: string): boolean {
-  try {
-    JSON.parse(text);
-    return true;
-  } catch {
-    return false;
-  }
 }
 
 function asMessage(content: Content): Message {
