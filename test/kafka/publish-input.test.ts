@@ -59,13 +59,14 @@ test("the command reads - as standard input, warns of a file's name, and sends n
     [["--file", lateFault], /line 200001 is not valid on line 200002.*\nNothing was sent\.\n$/],
     [["--key-separator", ":", "k:v", "v"], /argument 2 has no ":"/],
     [["a", "-"], /give it alone/],
-    [["{", '"id":', "1", "}"], /cut one JSON value into 4 arguments/],
   ] as const)
     expect(await sublet([...command, ...args])).toMatchObject({ code: 1, stderr: expect.stringMatching(complaint) });
   expect((await sublet([...command, "-"], '{\n  "id": 2\n}\n  \n\ufeff3\n')).stderr).toBe("");
   expect((await sublet([...command, `@${file}`])).stderr).toContain(`use --file "${file}"`);
   expect((await sublet([...command, "--literal", "-", file])).stderr).toBe("");
-  expect((await stored(topic)).map(([, value]) => value)).toEqual(['{"id":2}', "3", `@${file}`, "-", file]);
+  expect((await sublet([...command, "[1,", "2]"])).stderr).toContain("cut one JSON value into 2 arguments");
+  const values = (await stored(topic)).map(([, value]) => value);
+  expect(values).toEqual(['{"id":2}', "3", `@${file}`, "-", file, "[1,", "2]"]);
 });
 
 test("the command sends the messages of a stream that stays open, and says where a later refusal left off", async () => {

@@ -26,8 +26,8 @@ export async function readArguments(
     if (values.includes("-"))
       throw new CommandError("- stands for standard input, so give it alone. To send a dash as text, pass --literal");
     if (/^[{[]/.test(values[0] ?? "") && !isJson(values[0] ?? "") && isJson(values.join(" ")))
-      throw new CommandError(
-        `the shell has cut one JSON value into ${values.length} arguments. Put it in quotes, or pass --literal to send each as a message`,
+      warn(
+        `the shell seems to have cut one JSON value into ${values.length} arguments, and each is a message. Put it in quotes to send it as one. --literal hides this warning`,
       );
     await warnOfFileName(values, warn);
   }
