@@ -199,7 +199,7 @@ export class GroupMember implements Group {
     const timeoutMs = this.session.rebalanceMs + this.session.timeoutMs;
     const inUse = new LogError(
       "refused",
-      `another program is using the group "${groupId}": stop it first, or give this queue another group`,
+      `another program is using the group "${groupId}": stop it first, and delete the group if it is a share group, or give this queue another group`,
     );
     return this.coordinator.use("join", async (channel) => {
       if (this.generation === undefined && (await hasNewProtocolMembers(channel, groupId))) throw inUse;
