@@ -9,7 +9,7 @@ import { ownCertificate, principalOf } from "./connecting/certificates.js";
 import { type Entry, enterCluster } from "./connecting/enter-cluster.js";
 import { MSK_IAM } from "./connecting/sign-in-faults.js";
 import { judgeOwnCertificate } from "./connecting/tls-faults.js";
-import { CHECKS, type Finding, findingsOf } from "./finding.js";
+import { CHECKS, type Finding, findingsOf, isFault } from "./finding.js";
 import { judgeAcls } from "./judging/acls.js";
 import { judgeOwnTopics } from "./judging/own-topics.js";
 import { judgeReplication } from "./judging/replication.js";
@@ -25,6 +25,19 @@ const MAX_TOTAL_MS = 120_000;
 
 /** Checks settings against the cluster, and changes nothing there. `published` are more topics to check Write on. */
 export async function examine(config: Config, published: readonly string[] = []): Promise<Finding[]> {
+  const findings = await runChecks(config, published);
+  const { config: clientFile } = config.kafka;
+  return clientFile === undefined ? findings : findings.map((finding) => namingClientFile(finding, clientFile));
+}
+
+/** Someone who gave a client's file has never written the keys that a cure names. */
+function namingClientFile(finding: Finding, path: string): Finding {
+  if (!isFault(finding) || !/kafka\.(tls|sasl)\b/.test(finding.cure)) return finding;
+  const note = `The client's file ${path} gives kafka.tls and kafka.sasl, as security.protocol, ssl.* and sasl.*, so change them there unless you set them elsewhere.`;
+  return { ...finding, cure: `${note} ${finding.cure}` };
+}
+
+async function runChecks(config: Config, published: readonly string[]): Promise<Finding[]> {
   const { brokers, tls, sasl, requestTimeout } = config.kafka;
   let options: ConnectionOptions | undefined;
   let certificate: PeerCertificate | undefined;

@@ -3,13 +3,13 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { createServer as createHttpServer } from "node:http";
 import { type AddressInfo, createServer, type Server, type Socket } from "node:net";
 import { join } from "node:path";
-import { createServer as createTlsServer } from "node:tls";
-import { expect, onTestFinished, test } from "vitest";
+import { createServer as createTlsServer, type TlsOptions } from "node:tls";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { authority } from "../support/certificates.js";
 import { doctor, faultsOf } from "../support/doctor.js";
 import { Api, int16, int32 } from "../support/kafka-proxy.js";
 import { freePort } from "../support/ports.js";
-import { scratchFolder } from "../support/scratch.js";
+import { scratchFile, scratchFolder } from "../support/scratch.js";
 import { run, systemTool } from "../support/toolchains.js";
 
 // What real Kafka cannot be made to do. test/faults/doctor.test.ts has the rest.
@@ -153,4 +153,86 @@ test("addresses that lead to another cluster, to one broker twice or nowhere are
     expect.stringMatching(/^problem advertised \| broker 0 at 127.0.0.1:70000/),
   ]);
   expect(await faults(local(await start("c", () => [])))).toEqual([expect.stringContaining("lists no brokers")]);
+});
+
+/** A broker with TLS, from a CA of its own. */
+async function secureBroker(options: TlsOptions = {}) {
+  const { ca, issue } = await authority();
+  const { cert, key } = await issue("broker");
+  const server = createTlsServer({ cert: readFileSync(cert), key: readFileSync(key), ...options }, (socket) =>
+    fakeBroker("a", (own) => [own])(socket.on("error", () => {})),
+  );
+  return { ca, address: local(await listen(server)) };
+}
+
+test("a minVersion that the broker lacks is named, and so is a client's file that gives it", async () => {
+  const { ca, address } = await secureBroker({ maxVersion: "TLSv1.2" });
+  expect(await faults(address, { tls: { ca, minVersion: "TLSv1.3" } })).toEqual([
+    expect.stringMatching(/^problem tls .* \| Set kafka.tls.minVersion: TLSv1.2/),
+  ]);
+  expect(await faults(address, { tls: { ca, minVersion: "TLSv1.2" } })).toEqual([]);
+  const config = scratchFile("client.properties", "security.protocol=SSL\nssl.enabled.protocols=TLSv1.3\n");
+  expect(await faults(address, { config })).toEqual([
+    expect.stringMatching(`The client's file ${config} gives kafka.tls .* kafka.tls.minVersion`),
+  ]);
+  expect((await faults(local(await freePort()), { config }))[0]).not.toContain("client's file");
+});
+
+test("with a trust store, the cure adds the CA to it, and its command works", async () => {
+  const [{ ca, address }, other, cwd] = [await secureBroker(), await authority(), scratchFolder()];
+  const [truststore, truststorePassword] = [join(cwd, "trust store.p12"), "the-password"];
+  const quiet = `-storepass ${truststorePassword} -noprompt`;
+  const shell = (command: string) => run("bash", ["-c", `${command} ${quiet}`], { cwd });
+  await shell(`keytool -importcert -alias other -file '${other.ca}' -keystore '${truststore}' -storetype PKCS12`);
+  const tls = { truststore, truststorePassword };
+  const [fault] = await faults(address, { tls });
+  expect(fault).toMatch(/to the store in kafka.tls.truststore.* \| keytool -importcert/);
+  writeFileSync(join(cwd, "ca.pem"), readFileSync(ca));
+  await shell(fault.slice(fault.indexOf("keytool")));
+  expect(await faults(address, { tls })).toEqual([]);
+  expect(await faults(address, { tls: { truststore: other.ca } })).toEqual([
+    expect.stringMatching(/kafka.tls.truststore, after the PEM that it has.$/),
+  ]);
+});
+
+test("with a key store, the cure changes it, and a store that is PEM text is not printed", async () => {
+  const { ca, address } = await secureBroker({ requestCert: true });
+  const { cert, key } = await (await authority()).issue("stranger");
+  const [keystore, keystorePassword] = [join(scratchFolder(), "key.p12"), "the-password"];
+  const output = ["-out", keystore, "-passout", `pass:${keystorePassword}`];
+  await run(await systemTool("openssl"), ["pkcs12", "-export", "-in", cert, "-inkey", key, ...output]);
+  expect(await faults(address, { tls: { ca, keystore, keystorePassword } })).toEqual([
+    expect.stringMatching(`the key in kafka.tls.keystore .* keytool -importcert .* -keystore ${keystore} `),
+  ]);
+  const [fault] = await faults(address, { tls: { ca, keystore: `${readFileSync(key)}${readFileSync(cert)}` } });
+  expect(fault).toContain("the key in kafka.tls.keystore");
+  expect(fault).not.toContain("BEGIN");
+});
+
+test("a token that never came is blamed on its source, and not on Kafka", async () => {
+  const { ca, address } = await secureBroker();
+  const notFound = `http://${local(await listen(createHttpServer((_, response) => response.writeHead(404).end())))}`;
+  const silent = `http://${local(await listen(createServer()))}`;
+  const absent = join(scratchFolder(), "absent");
+  const variables = {
+    AWS_ACCESS_KEY_ID: "AKIAEXAMPLE",
+    AWS_SECRET_ACCESS_KEY: "not-a-secret",
+    AWS_EC2_METADATA_DISABLED: "true",
+    AWS_ENDPOINT_URL: notFound,
+    AWS_CONFIG_FILE: absent,
+    AWS_SHARED_CREDENTIALS_FILE: absent,
+  };
+  for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const oauth = { ...sasl, mechanism: "oauthbearer" };
+  const cases: [object, RegExp][] = [
+    [{ sasl: { ...oauth, tokenUrl: notFound } }, /HTTP 404.* The token URL gave no token, .* kafka.sasl.tokenUrl is/],
+    [{ sasl: { ...oauth, tokenUrl: silent }, requestTimeout: "3s" }, /no answer in 3 s .* The token URL gave no token/],
+    [
+      { sasl: { mechanism: "aws-msk-iam", region: "us-east-1", profile: "absent" } },
+      /AWS gave no credentials, .* Correct kafka.sasl.profile/,
+    ],
+  ];
+  for (const [kafka, expected] of cases)
+    expect(await faults(address, { tls: { ca }, ...kafka })).toEqual([expect.stringMatching(expected)]);
 });

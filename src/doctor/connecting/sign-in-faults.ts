@@ -51,7 +51,7 @@ export function signInFault(about: About, sasl: Sasl, error: LogError): Fault {
     return problem(
       detailed,
       "Signing in did not finish.",
-      "Check that whatever issues the credentials in kafka.sasl can be reached from here, and read the broker's log.",
+      "Read the broker's log, and check that it can reach whatever it checks credentials with.",
     );
   return problem(detailed, "The sign-in was refused.", cureFor(sasl.mechanism));
 }
@@ -60,7 +60,7 @@ function cureFor(mechanism: string): string {
   if (mechanism === MSK_IAM)
     return "Check the AWS credentials and the region, and that the IAM policy allows kafka-cluster:Connect.";
   if (mechanism === "oauthbearer")
-    return "Check the token or the OAuth client in kafka.sasl, and that the broker expects the token's issuer, audience and scope.";
+    return "Check the token or the OAuth client in kafka.sasl, and that the broker expects the token's issuer, audience and scope. If the service wants SASL extensions, such as a cluster or a pool, set kafka.sasl.extensions.";
   const scram = mechanism.startsWith("scram")
     ? ` Kafka keeps a password for each mechanism, so the user needs one for ${mechanism.toUpperCase()}.`
     : "";

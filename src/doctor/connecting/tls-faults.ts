@@ -1,13 +1,16 @@
 import type { PeerCertificate } from "node:tls";
+import type { KafkaTls } from "../../kafka/credentials.js";
 import type { Greeting, Unanswered } from "../../kafka/greeting.js";
 import { type About, type Fault, type Finding, findingsOf } from "../finding.js";
 import { hostNames, rootIssuer, validityOf } from "./certificates.js";
+import { replaceOwnCertificate, trustCa } from "./store-cures.js";
 
 const { ok, warning, problem } = findingsOf("tls");
 
 const UNKNOWN_CA = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)|CERT_UNTRUSTED|CERT_SIGNATURE_FAILURE/;
 const OUT_OF_DATE = /^CERT_(HAS_EXPIRED|NOT_YET_VALID)$/;
 const REFUSES_OUR_CERTIFICATE = /ALERT_.*(CERTIFICATE|UNKNOWN_CA)/;
+const NO_COMMON_VERSION = /PROTOCOL_VERSION|UNSUPPORTED_PROTOCOL/;
 const CLOSED = /^(closed|ECONNRESET|EPIPE)$/;
 
 /** Whether the other side has shown that it speaks TLS. */
@@ -36,6 +39,7 @@ export function tlsFault(
   about: About,
   { stage, cause }: Unanswered,
   certificate: PeerCertificate | undefined,
+  settings: KafkaTls,
   hasOwnCertificate: boolean,
 ): Fault | undefined {
   const showing = (describe: (certificate: PeerCertificate) => string): About => ({
@@ -46,7 +50,7 @@ export function tlsFault(
     return problem(
       showing((shown) => `issued by ${rootIssuer(shown)}`),
       "The broker's certificate comes from a CA that is not trusted here.",
-      "Set kafka.tls.ca to a file with that CA's certificate, and those of any CAs in between.",
+      ...trustCa(settings),
     );
   if (cause === "ERR_TLS_CERT_ALTNAME_INVALID")
     return problem(
@@ -61,17 +65,23 @@ export function tlsFault(
       "Renew it, or correct this machine's clock.",
     );
   const detailed = { ...about, detail: cause };
+  if (settings.minVersion === "TLSv1.3" && NO_COMMON_VERSION.test(cause))
+    return problem(
+      detailed,
+      "The settings ask for TLS 1.3, and the broker does not offer it.",
+      "Set kafka.tls.minVersion: TLSv1.2, or add TLSv1.3 to the broker's ssl.enabled.protocols.",
+    );
   // Under TLS 1.3 the refusal comes after the handshake, and a reset can overtake the alert that explains it.
   const isGuess = (stage === "request" && CLOSED.test(cause)) || cause.endsWith("ALERT_HANDSHAKE_FAILURE");
   if (isGuess || REFUSES_OUR_CERTIFICATE.test(cause)) {
     const opening = isGuess ? "The broker ended the TLS session, as it does when it" : "The broker";
     return hasOwnCertificate
-      ? problem(
+      ? problem(detailed, `${opening} refuses the client certificate.`, ...replaceOwnCertificate(settings))
+      : problem(
           detailed,
-          `${opening} refuses the client certificate.`,
-          "Give kafka.tls a certificate that is valid today, from a CA in the broker's truststore.",
-        )
-      : problem(detailed, `${opening} wants a client certificate.`, "Set kafka.tls.cert and kafka.tls.key.");
+          `${opening} wants a client certificate.`,
+          "Set kafka.tls.cert and kafka.tls.key, or kafka.tls.keystore.",
+        );
   }
   if (stage === "handshake" && (certificate !== undefined || cause.includes("_ALERT_")))
     return problem(

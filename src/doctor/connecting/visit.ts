@@ -11,6 +11,7 @@ import { type Fault, type Finding, findingsOf } from "../finding.js";
 import { reachFault } from "./reach-faults.js";
 import { mechanismFault, mechanismToAsk, signInFault } from "./sign-in-faults.js";
 import { spokeTls, tlsFault, tlsMissing, tlsUnwanted, trustedCertificate } from "./tls-faults.js";
+import { tokenFault } from "./token-faults.js";
 
 export interface Approach {
   readonly settings: ConnectionSettings;
@@ -56,6 +57,8 @@ export async function visit(address: Address, approach: Approach): Promise<Visit
   );
   const mismatch = greeting.mechanisms && mechanismFault(about, settings.sasl, greeting.mechanisms);
   if (mismatch !== undefined) return failed(mismatch);
+  const noToken = settings.sasl && (await tokenFault(about, settings.sasl, settings.requestTimeoutMs));
+  if (noToken !== undefined) return failed(noToken);
 
   const line = new Line(address, settings, giveUpAtMs);
   const metadata = await line.ask(metadataCall([]));
@@ -79,20 +82,21 @@ function greetWith(
 /** Tries the port the other way, with TLS or without, to tell a wrong setting from a wrong port. */
 async function explain(
   address: Address,
-  { settings, tls, hasOwnCertificate }: Approach,
+  { settings, hasOwnCertificate }: Approach,
   failure: Unanswered,
 ): Promise<Fault> {
   const about = { subject: formatAddress(address) };
+  const { tls } = settings;
   if (failure.stage === "lookup" || failure.stage === "connect") return reachFault(about, failure);
   if (tls === undefined)
     return spokeTls(await greetWith(address, settings, UNTRUSTING)) ? tlsMissing(about) : reachFault(about, failure);
   if (failure.stage === "request")
-    return tlsFault(about, failure, failure.certificate, hasOwnCertificate) ?? reachFault(about, failure);
+    return tlsFault(about, failure, failure.certificate, tls, hasOwnCertificate) ?? reachFault(about, failure);
   const [untrusting, plain] = await Promise.all(
     [UNTRUSTING, undefined].map((way) => greetWith(address, settings, way)),
   );
   if (plain?.kind === "answered") return tlsUnwanted(about);
-  return tlsFault(about, failure, untrusting?.certificate, hasOwnCertificate) ?? reachFault(about, failure);
+  return tlsFault(about, failure, untrusting?.certificate, tls, hasOwnCertificate) ?? reachFault(about, failure);
 }
 
 function entryFault(address: Address, { sasl }: ConnectionSettings, answer: Metadata | LogError): Fault {
