@@ -21,10 +21,23 @@ export interface TopicFacts {
   readonly settings: TopicSettings | Unknown;
 }
 
+/** The types of group that are not for consumers, as Kafka names them. */
+export const OTHER_GROUP_TYPES = ["share", "streams"] as const;
+export type OtherGroupType = (typeof OTHER_GROUP_TYPES)[number];
+
 export interface GroupFacts {
   readonly mayRead: Allowed;
+  /** Read implies it, unless an ACL denies it. */
+  readonly mayDescribe: Allowed;
   /** "others" are consumers that are not Sublet. */
-  readonly users: "none" | "sublet" | "others" | Unknown;
+  readonly users: "none" | "sublet" | "others" | OtherGroupType | Unknown;
+}
+
+export interface CommitFacts {
+  /** The queue's topics that have a commit in any partition. */
+  readonly topics: ReadonlySet<string>;
+  /** The topics of Sublet's that the commits refer to, and that the queue therefore waits for. */
+  readonly reliesOn: readonly ("control" | "state")[];
 }
 
 export interface QueueFacts {
@@ -34,8 +47,7 @@ export interface QueueFacts {
   readonly deadLetters: TopicFacts;
   readonly redrives: TopicFacts;
   readonly group: GroupFacts;
-  /** The topics of Sublet's that its commits refer to, and that it therefore waits for. */
-  readonly reliesOn: readonly ("control" | "state")[] | Unknown;
+  readonly commits: CommitFacts | Unknown;
 }
 
 /** Kafka's answer to "could this topic be made with that many copies?". Undefined copies are the cluster's default. */
@@ -63,7 +75,9 @@ export interface Facts {
   readonly state: TopicFacts;
   /** The topics that `Publish` is known to be used for. */
   readonly published: readonly TopicFacts[];
-  readonly mayTransact: Allowed;
+  readonly transactionalIds: { readonly mayWrite: Allowed; readonly mayDescribe: Allowed };
+  /** Kafka's own, if it exists and this user may see it. */
+  readonly transactionTopic: Pick<TopicFacts, "name" | "partitions" | "settings"> | undefined;
   readonly sessionTimeout: SessionTimeout;
   readonly trials: readonly Trial[];
   /** Whether Kafka's offsets topic is known to be there. */
@@ -99,7 +113,7 @@ export function ownTopics({ control, state, queues }: Pick<Facts, "control" | "s
 }
 
 /** Those of the partition that has fewest. */
-export function copiesOf({ partitions }: TopicFacts): number {
+export function copiesOf({ partitions }: Pick<TopicFacts, "partitions">): number {
   return partitions.reduce(
     (fewest, { replicaCount }) => Math.min(fewest, replicaCount),
     partitions[0]?.replicaCount ?? 0,
@@ -111,13 +125,13 @@ export function mostCopies(topics: readonly TopicFacts[]): number {
 }
 
 /** Why not all of these are known, if they are not. A managed service may leave some out. */
-export function unreadSettings({ settings }: TopicFacts, ...keys: string[]): string | undefined {
+export function unreadSettings({ settings }: Pick<TopicFacts, "settings">, ...keys: string[]): string | undefined {
   if (settings instanceof Unknown) return settings.why;
   const absent = keys.filter((key) => settings[key] === undefined);
   return absent.length === 0 ? undefined : `the broker does not give ${absent.join(" or ")}`;
 }
 
 /** NaN if it is not known, so that no comparison with it holds. */
-export function numberSetting({ settings }: TopicFacts, key: string): number {
+export function numberSetting({ settings }: Pick<TopicFacts, "settings">, key: string): number {
   return settings instanceof Unknown ? Number.NaN : Number(settings[key]);
 }

@@ -1,5 +1,6 @@
 import { shellWord } from "../core/shell-word.js";
 import type { Acl } from "../log/log-error.js";
+import type { OtherGroupType } from "./facts.js";
 
 /** Stands for a file with the credentials of someone who may change the cluster. */
 export const ADMIN_FILE = "admin.properties";
@@ -35,6 +36,11 @@ export class KafkaTools {
     );
   }
 
+  /** Shows every ACL that bears on a name, also by a prefix or by `*`. */
+  listAcls(type: Resource["type"], name: string): string {
+    return this.command("kafka-acls.sh", "--list", RESOURCE_FLAGS[type], name, "--resource-pattern-type", "match");
+  }
+
   configure(topic: string, key: string, value: string | number): string {
     return this.command("kafka-configs.sh", "--alter", "--topic", topic, "--add-config", `${key}=${value}`);
   }
@@ -49,6 +55,15 @@ export class KafkaTools {
 
   describeGroup(group: string): string {
     return this.command("kafka-consumer-groups.sh", "--describe", "--members", "--group", group);
+  }
+
+  deleteGroup(type: OtherGroupType, group: string): string {
+    return this.command(`kafka-${type}-groups.sh`, "--delete", "--group", group);
+  }
+
+  commitEarliest(group: string, topic: string): string {
+    const where = ["--group", group, "--topic", topic];
+    return this.command("kafka-consumer-groups.sh", "--reset-offsets", ...where, "--to-earliest", "--execute");
   }
 
   private command(script: string, ...words: string[]): string {

@@ -12,6 +12,13 @@ export function listed(items: readonly (string | number)[], conjunction = "and")
   return shown.length < 2 ? shown.join("") : `${shown.slice(0, -1).join(", ")} ${conjunction} ${shown.at(-1)}`;
 }
 
+/** Completes "Set …". */
+export function onEveryBroker(settings: Readonly<Record<string, number>>): string {
+  const pairs = Object.entries(settings).map(([key, value]) => `${key}=${value}`);
+  const variables = Object.keys(settings).map((key) => `KAFKA_${key.toUpperCase().replaceAll(".", "_")}`);
+  return `${listed(pairs)} on every broker (${listed(variables)} in Docker), and restart it.`;
+}
+
 const UNITS = [
   ["d", 86_400_000],
   ["h", 3_600_000],

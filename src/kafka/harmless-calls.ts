@@ -1,5 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { createTopics, endTxn, heartbeat, joinGroup } from "./kafkajs/calls.js";
+import { ByteReader } from "../core/records/byte-reader.js";
+import { type Coded, createTopics, endTxn, heartbeat, joinGroup } from "./kafkajs/calls.js";
+import { type Call, Encoder } from "./kafkajs/internals.js";
 
 // Kafka checks a request's ACLs before anything else. Each request here then has to fail, so its error code says
 // whether the user is allowed, and nothing changes. Any broker gives that answer. So none of them needs
@@ -20,6 +22,26 @@ export function tryGroup(groupId: string): ReturnType<typeof heartbeat> {
 export function tryTransaction(prefix: string): ReturnType<typeof endTxn> {
   const transactionalId = `${prefix}${randomUUID()}`;
   return endTxn({ transactionalId, producerId: "-1", producerEpoch: -1, transactionResult: false });
+}
+
+/** Needs Describe on the transactional id, as FindCoordinator does. No one has used the id. */
+export function tryDescribingTransaction(prefix: string): Call<Coded> {
+  const transactionalId = `${prefix}${randomUUID()}`;
+  return {
+    apiKey: 65,
+    apiName: "DescribeTransactions",
+    minVersion: 0,
+    maxVersion: 0,
+    // The header's tagged fields, a list of one id, and the request's tagged fields.
+    encode: () => new Encoder().writeUVarInt(0).writeUVarInt(2).writeUVarIntString(transactionalId).writeUVarInt(0),
+    decode(payload) {
+      const reader = new ByteReader(payload);
+      reader.skipTaggedFields();
+      const clientSideThrottleTime = reader.int32();
+      reader.unsignedVarint(); // one transaction
+      return { clientSideThrottleTime, errorCode: reader.int16() };
+    },
+  };
 }
 
 /**

@@ -6,9 +6,10 @@ import { type Finding, isFault } from "../../src/doctor/finding.js";
 import { authority } from "../support/certificates.js";
 import { doctor, faultsOf, lineOf, settingsFile, uncheckedOf } from "../support/doctor.js";
 import { QUIET_JAVA, uniqueName } from "../support/java-client.js";
-import { Api } from "../support/kafka-proxy.js";
+import { Api, int16, int32 } from "../support/kafka-proxy.js";
 import { sublet } from "../support/library.js";
 import { useManyListeners } from "../support/many-listeners.js";
+import { joinOtherGroup } from "../support/other-groups.js";
 import { complaintsOf, PASSWORD, type User } from "../support/secured-broker.js";
 import { ROOT, run } from "../support/toolchains.js";
 import { eventually, range, until } from "../support/until.js";
@@ -16,7 +17,9 @@ import { eventually, range, until } from "../support/until.js";
 const broker = useManyListeners();
 const like = (...patterns: RegExp[]) => patterns.map((pattern) => expect.stringMatching(pattern));
 const only = (findings: Finding[], ...checks: string[]) => findings.filter(({ check }) => checks.includes(check));
-const [DESCRIBE_CONFIGS, END_TXN, SASL_AUTHENTICATE] = [32, 26, 36] as number[];
+const [LIST_GROUPS, DESCRIBE_CONFIGS, END_TXN, SASL_AUTHENTICATE, DESCRIBE_TRANSACTIONS] = [
+  16, 32, 26, 36, 65,
+] as number[];
 
 function settingsOf(user: User, queue: object = {}, kafka: object = {}) {
   const sasl = { mechanism: "plain", username: user.name, password: PASSWORD };
@@ -43,7 +46,7 @@ describe("it changes nothing", () => {
   test("on a new cluster that makes topics on demand, not a byte is written, even with every permission", async () => {
     const user = await allowedUser();
     const queues = {
-      there: { topics: user.queue },
+      there: { topics: user.queue, startFrom: "fail" },
       absent: { topics: ["absent", "__consumer_offsets", "__transaction_state"] },
       pattern: { topicPattern: ".*" },
     };
@@ -54,6 +57,7 @@ describe("it changes nothing", () => {
     const asUser = await doctor(settingsOf(user), [user.queue]);
 
     expect(faultsOf(asAdmin)).toEqual(like(/^problem retention \| absent \|/, /^warning retention \| unpublished \|/));
+    expect(uncheckedOf(asAdmin)).toContainEqual(expect.stringContaining("startFrom: fail needs is not known"));
     expect(faultsOf(asUser)).toEqual([]);
     expect(uncheckedOf(only(asUser, "acls"))).toEqual([]);
     expect(broker.logSizes()).toEqual(before);
@@ -167,11 +171,13 @@ describe("connecting", () => {
       like(/^warning sign-in .* in the clear/),
     );
     const refused = faultsOf(await connect(address, { sasl: { mechanism: "oauthbearer", token: "not-a-real-token" } }));
-    expect(refused).toEqual(like(/^problem sign-in .* was refused.* issuer, audience and scope/));
+    expect(refused).toEqual(
+      like(/^problem sign-in .* was refused.* issuer, audience and scope.* kafka.sasl.extensions/),
+    );
     expect(refused[0]).not.toContain("not-a-real-token");
     const tokenUrl = `http://${broker.closed}/token`;
     expect(faultsOf(await connect(address, { sasl: { ...sasl, mechanism: "oauthbearer", tokenUrl } }))).toEqual(
-      like(/^problem sign-in .* did not finish/),
+      like(/^problem sign-in .* token URL gave no token, so no sign-in was tried/),
     );
   });
 
@@ -219,7 +225,7 @@ describe("ACLs", () => {
       const stops = operation === "Read" && (type === "Group" || name === user.queue);
       const flag = { Topic: "--topic", Group: "--group", TransactionalId: "--transactional-id" }[type];
       const cure = `--allow-principal User:${user.name} --operation ${operation} ${flag} ${name.replace("*", " --resource-pattern-type prefixed")}`;
-      expect(new Set(faults.map(({ status, commands }) => `${status} ${commands.join().split(" --add ")[1]}`))).toEqual(
+      expect(new Set(faults.map(({ status, commands }) => `${status} ${commands[0].split(" --add ")[1]}`))).toEqual(
         new Set([`${stops ? "problem" : "warning"} ${cure}`]),
       );
       await user.allow(...acl);
@@ -252,23 +258,64 @@ describe("ACLs", () => {
     const server = await user.serve();
     await server.admin.pauseQueue({ queue: user.queue });
     await server.signal("SIGTERM");
-    await user.revoke("Topic", `_${user.name}.*`, "Read");
+    await user.revoke("Topic", `_${user.name}.*`, "Read", "Write");
     const problems = faultsOf(await doctor(settingsOf(user))).filter((line) => line.startsWith("problem"));
-    expect(problems).toEqual(like(/lacks Read on the control topic, so a server that starts keeps the queue waiting/));
+    expect(problems).toEqual(like(/may not see the control topic, so a server that starts keeps the queue waiting/));
+  });
+
+  test("a topic of Sublet's that can be seen and not read is a problem if it stops a server", async () => {
+    const user = await allowedUser();
+    const [harmless, redrives] = [[user.stateTopic, user.deadLetterTopic], `_${user.name}.redrive.${user.queue}`];
+    await Promise.all([...harmless, redrives, user.controlTopic].map((topic) => broker.kafka.createTopic({ topic })));
+    await Promise.all(harmless.map((topic) => user.deny("Topic", topic, "Read")));
+    const faults = async (queue = {}) => faultsOf(only(await doctor(settingsOf(user, queue)), "acls"));
+    expect(await faults()).toEqual(like(/^warning .* state topic/, /^warning .* dead-letter/));
+    const server = await user.serve();
+    const { leases } = await server.dispatch.receive({ queue: user.queue, maxMessages: 1, wait: { seconds: 20n } });
+    await server.dispatch.ack({ leaseIds: [leases[0].id] });
+    await user.committed(1);
+    await server.signal("SIGTERM");
+
+    await Promise.all([user.controlTopic, redrives].map((topic) => user.deny("Topic", topic, "Read")));
+    for (const withCommitsOrNone of [{}, { group: `${user.name}.new` }])
+      expect((await faults(withCommitsOrNone)).filter((line) => line.startsWith("problem"))).toEqual(
+        like(/lacks Read on the control topic, so .* every queue waiting/, /redrive topic, so .* not become ready/),
+      );
+  });
+
+  test("a denied Describe is found, with a command that lists the deny", async () => {
+    const user = await allowedUser();
+    await Promise.all([
+      user.deny("Group", user.group, "Describe"),
+      user.deny("TransactionalId", `${user.name}.*`, "Describe"),
+      user.deny("Topic", user.queue, "Describe"),
+    ]);
+    const findings = await doctor(settingsOf(user));
+    expect(faultsOf(findings)).toEqual(
+      like(
+        /^problem .* may not see the queue's topic.* Describe is denied.* --list --topic \S+-jobs --resource-pattern-type match$/,
+        /^problem .* lacks Describe on the queue's group.* --list --group \S+-jobs --resource-pattern-type match$/,
+        /^warning .* lacks Describe on Sublet's transactional ids.* --list --transactional-id \S+ --resource-pattern-type match$/,
+      ),
+    );
+    expect(uncheckedOf(findings)).toContainEqual(expect.stringContaining("Whether another program uses"));
   });
 });
 
 describe("the cluster", () => {
   test("an old broker's losses are listed, and permissions that it cannot show are unchecked", async () => {
     const user = await allowedUser();
-    const caps: Record<number, number> = { [Api.Metadata]: 7, [END_TXN]: -1 };
+    const caps: Record<number, number> = { [Api.Metadata]: 7, [END_TXN]: -1, [DESCRIBE_TRANSACTIONS]: -1 };
     user.proxy.cap = (api, _, highest) => caps[api] ?? highest;
     const findings = await doctor(settingsOf(user));
     expect(faultsOf(findings)).toEqual(
       like(/^warning versions .* no EndTxn v0 .* atomic/, /leader epochs/, /topic ids/),
     );
     const acls = only(findings, "acls").map(lineOf);
-    expect(acls.filter((line) => /^ok.*(Read|Write)/.test(line))).toEqual(like(/has Read on the queue's group/));
+    expect(acls.filter((line) => /^ok.*(Read|Write)/.test(line))).toEqual(
+      like(/has Read and Describe on the queue's group/),
+    );
+    expect(acls).toContainEqual(expect.stringMatching(/^unchecked.* Describe on Sublet's transactional ids/));
     expect(acls).toContainEqual(expect.stringMatching(/^unchecked.* Read on the queue's topic is not known/));
     caps[Api.Fetch] = 3;
     expect(faultsOf(await doctor(settingsOf(user)))[0]).toMatch(/^problem versions .* no Fetch v4/);
@@ -309,6 +356,42 @@ describe("the cluster", () => {
       expect(await user.members()).toEqual(members);
     },
   );
+
+  test("a share group is a problem even when empty, and is not called ok if groups cannot be listed", async () => {
+    const user = await allowedUser();
+    const leave = await joinOtherGroup(broker.open, "share", user.group, "absent");
+    const expected = like(/^problem settings .* is a share group.* kafka-share-groups.sh .* --delete --group \S+$/);
+    expect(faultsOf(await doctor(settingsOf(user)))).toEqual(expected);
+    await leave();
+    expect(faultsOf(await doctor(settingsOf(user)))).toEqual(expected);
+    const server = await user.launch();
+    await eventually(async () => expect((await server.readyz()).text).toContain("delete the group if it is a share"));
+
+    const stillLoading = Buffer.concat([Buffer.of(0), int32(0), int16(14), Buffer.of(1, 0)]);
+    user.proxy.script(LIST_GROUPS, () => stillLoading);
+    expect(uncheckedOf(await doctor(settingsOf(user)))).toContainEqual(
+      expect.stringMatching(/list its groups.* Whether another program uses/),
+    );
+  });
+
+  test("a Streams group is a problem until it is empty, when a server can take it over", async () => {
+    const user = await allowedUser();
+    const leave = await joinOtherGroup(broker.open, "streams", user.group, user.queue);
+    expect(faultsOf(await doctor(settingsOf(user)))).toEqual(like(/^problem settings .* is a Kafka Streams group/));
+    await leave();
+    expect(faultsOf(await doctor(settingsOf(user)))).toEqual([]);
+    await user.serve();
+  });
+
+  test("startFrom: fail is a problem for each topic with no commit in any partition", async () => {
+    const [committed, bare] = await Promise.all(range(2).map(() => broker.kafka.createTopic({ partitions: 2 })));
+    const group = uniqueName("g");
+    await broker.kafka.call("commit", { group, topic: committed, partition: 1, offset: 0 });
+    const queues = { q: { topics: [committed, bare], group, startFrom: "fail" } };
+    expect(faultsOf(await doctor({ kafka: { brokers: broker.open }, queues }))).toEqual([
+      expect.stringMatching(`^problem settings \\| ${bare} .* startFrom is fail.* --reset-offsets`),
+    ]);
+  });
 
   test("topics that would lose messages are named, and the printed settings cure them", async () => {
     const namespace = uniqueName("n");

@@ -156,7 +156,7 @@ public class JavaClient {
   static List<AclBinding> acls(JsonNode in) {
     ResourcePattern pattern = new ResourcePattern(ResourceType.fromString(in.get("type").asText()), in.get("name").asText(), PatternType.fromString(in.get("pattern").asText()));
     return oneOrMany(in, "operation").stream()
-        .map(operation -> new AclBinding(pattern, new AccessControlEntry("User:" + in.get("user").asText(), "*", AclOperation.fromString(operation), AclPermissionType.ALLOW))).toList();
+        .map(operation -> new AclBinding(pattern, new AccessControlEntry("User:" + in.get("user").asText(), "*", AclOperation.fromString(operation), AclPermissionType.fromString(in.path("permission").asText("ALLOW"))))).toList();
   }
 
   static ClientQuotaEntity quotaEntity(JsonNode in) {

@@ -14,7 +14,7 @@ export const PASSWORD = "the-password";
 const SCRAM_USER = "scram";
 
 type Resource = "Topic" | "Group" | "TransactionalId";
-type Operation = "Read" | "Write" | "Create" | "DescribeConfigs" | "AlterConfigs";
+type Operation = "Read" | "Write" | "Create" | "Describe" | "DescribeConfigs" | "AlterConfigs";
 type Settings = { kafka?: object; [setting: string]: unknown };
 
 const shouted = (word: string) => word.replace(/(?<=.)[A-Z]/g, "_$&");
@@ -51,6 +51,11 @@ export class User {
   /** A `*` at the end of the name makes a prefixed pattern. Resolves once the broker goes by it. */
   allow(type: Resource, name: string, ...operations: Operation[]) {
     return this.changeAcls("allow", type, name, operations);
+  }
+
+  /** Adds an ACL that denies, and so beats any that allows. */
+  deny(type: Resource, name: string, ...operations: Operation[]) {
+    return this.changeAcls("allow", type, name, operations, "DENY");
   }
 
   revoke(type: Resource, name: string, ...operations: Operation[]) {
@@ -105,8 +110,15 @@ export class User {
     return this.kafka.call("group", { group: this.group }).then(({ members }) => members);
   }
 
-  private async changeAcls(command: "allow" | "revoke", type: Resource, name: string, operations: Operation[]) {
+  private async changeAcls(
+    command: "allow" | "revoke",
+    type: Resource,
+    name: string,
+    operations: Operation[],
+    permission = "ALLOW",
+  ) {
     const acls = {
+      permission,
       user: this.name,
       type: shouted(type),
       name: name.replace(/\*$/, ""),

@@ -56,7 +56,7 @@ function cluster({
   queue = {},
   ...rest
 }: Partial<Facts> & { source?: TopicFacts; deadLetters?: TopicFacts; queue?: object } = {}): Facts {
-  const group = { mayRead: true, users: "none" } as const;
+  const group = { mayRead: true, mayDescribe: true, users: "none" } as const;
   return {
     namespace: "sublet",
     wantedCopies: undefined,
@@ -65,6 +65,7 @@ function cluster({
     brokerSettings: {
       "offset.metadata.max.bytes": "4096",
       "offsets.topic.replication.factor": "3",
+      "transaction.state.log.min.isr": "2",
       "transaction.state.log.replication.factor": "3",
     },
     topicNames: ["t"],
@@ -76,13 +77,14 @@ function cluster({
         deadLetters,
         redrives: absent("_sublet.redrive.q"),
         group,
-        reliesOn: [],
+        commits: { topics: new Set<string>(), reliesOn: [] },
       },
     ],
     control: absent("_sublet.control"),
     state: absent("_sublet.state"),
     published: [],
-    mayTransact: true,
+    transactionalIds: { mayWrite: true, mayDescribe: true },
+    transactionTopic: undefined,
     sessionTimeout: "accepted",
     trials: [],
     hasOffsetsTopic: false,
@@ -166,12 +168,30 @@ test.each<[string, Parameters<typeof cluster>[0], RegExp[]]>([
   [
     "internal topics that want more brokers",
     { brokerCount: 1 },
-    [/^problem .*KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR/, /^warning .* transaction topic/],
+    [
+      /^problem .*KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR/,
+      /^warning .* transaction topic.* transaction.state.log.replication.factor=1 and transaction.state.log.min.isr=1 .* Docker\), and/,
+    ],
   ],
   [
     "internal topics that are there",
-    { brokerCount: 1, hasOffsetsTopic: true, topicNames: ["__transaction_state"] },
+    { brokerCount: 1, hasOffsetsTopic: true, transactionTopic: topic("__transaction_state") },
     [],
+  ],
+  [
+    "a transaction topic that would need more copies than it gets",
+    { brokerSettings: { "transaction.state.log.replication.factor": "1", "transaction.state.log.min.isr": "2" } },
+    [/^warning .* atomic publishing .*replication.factor=1 and transaction.state.log.min.isr=1 on every broker/],
+  ],
+  [
+    "a transaction topic that was made that way",
+    { transactionTopic: topic("__transaction_state", {}, [partition(1)]) },
+    [/^warning .* atomic publishing .* --topic __transaction_state --add-config min.insync.replicas=1$/],
+  ],
+  [
+    "publishing to reserved names",
+    { published: [absent("_sublet.control"), topic("__x"), topic("q.dlq")] },
+    [/^warning settings \| _sublet.control .* Publish refuses/, /^warning settings \| __x .* Publish refuses/],
   ],
   ["no room for a checkpoint", { brokerSettings: { "offset.metadata.max.bytes": "100" } }, [/^problem .* no room/]],
   ["little room for one", { brokerSettings: { "offset.metadata.max.bytes": "1000" } }, [/^warning .* less room/]],
@@ -187,6 +207,11 @@ test("a setting that the broker leaves out is unchecked", () => {
     "unchecked",
   ]);
   expect(uncheckedOf(findings)[0]).toContain("does not give min.insync.replicas");
+});
+
+test("no permission is called ok on a topic that Publish refuses", () => {
+  const findings = [...judgeAcls(cluster({ published: [topic("_sublet.control")] }), tools, false)];
+  expect(findings.filter(({ message }) => message.includes("published to"))).toEqual([]);
 });
 
 test("under IAM, the cure names actions and has no command", () => {

@@ -93,7 +93,7 @@ function factsOf(topic: TopicMetadata): TopicFacts {
   return { ...blank, presence: errorCode === Code.NONE ? "present" : "absent", partitions, may };
 }
 
-async function readSettings(
+export async function readSettings(
   line: Line,
   names: readonly string[],
 ): Promise<(name: string) => { settings: TopicFacts["settings"]; allowed: Allowed }> {

@@ -1,6 +1,6 @@
 import { hasReservedName } from "../../core/reserved-topics.js";
 import { Code, LEFT_OUT, quoteKafka } from "../../kafka/error-codes.js";
-import { tryCopies, tryTransaction } from "../../kafka/harmless-calls.js";
+import { tryCopies } from "../../kafka/harmless-calls.js";
 import { describeConfigs } from "../../kafka/kafkajs/calls.js";
 import { metadataCall } from "../../kafka/metadata-call.js";
 import { NO_TOPIC_ID } from "../../log/log.js";
@@ -8,11 +8,12 @@ import { LogError } from "../../log/log-error.js";
 import type { QueueSettings } from "../../queue/index.js";
 import type { Entered } from "../connecting/visit.js";
 import { type Facts, mostCopies, type OwnTopic, ownTopics, type QueueFacts, type Trial, Unknown } from "../facts.js";
-import { allowedBy, unknownFrom } from "./answers.js";
-import { askReliance } from "./ask-commits.js";
+import { unknownFrom } from "./answers.js";
+import { askCommits } from "./ask-commits.js";
 import { askGroups } from "./ask-groups.js";
 import { askSessionTimeout } from "./ask-session-timeout.js";
 import { askTopics } from "./ask-topics.js";
+import { askTransactionalIds, askTransactionTopic } from "./ask-transactions.js";
 import { inLots, type Line } from "./line.js";
 
 export interface Questions extends Pick<Facts, "namespace" | "wantedCopies" | "sessionTimeoutMs"> {
@@ -26,13 +27,8 @@ const BROKER_KEYS = [
   "group.min.session.timeout.ms",
   "offset.metadata.max.bytes",
   "offsets.topic.replication.factor",
+  "transaction.state.log.min.isr",
   "transaction.state.log.replication.factor",
-];
-const END_PASSED_ACLS = [
-  Code.NOT_COORDINATOR,
-  Code.COORDINATOR_NOT_AVAILABLE,
-  Code.COORDINATOR_LOAD_IN_PROGRESS,
-  Code.INVALID_PRODUCER_ID_MAPPING,
 ];
 const COMMITS_AT_ONCE = 20;
 const MAX_TRIALS = 5;
@@ -49,11 +45,7 @@ export async function survey(
   const controller = brokers.get(metadata.controllerId)?.line ?? line;
   const [controlName, stateName] = [`_${namespace}.control`, `_${namespace}.state`];
 
-  const mayTransact = allowedBy(
-    await line.ask(tryTransaction(`${namespace}.publish.`)),
-    Code.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
-    END_PASSED_ACLS,
-  );
+  const transactionalIds = await askTransactionalIds(line, `${namespace}.publish.`);
   const brokerSettings = await askBrokerSettings(brokers);
   const sessionTimeout = await askSessionTimeout(lines, brokerSettings, `${namespace}.`, sessionTimeoutMs);
   const groups = await askGroups(
@@ -85,7 +77,7 @@ export async function survey(
   );
   const [control, state] = [topic(controlName), topic(stateName)];
 
-  // Commits can be large, and matter only if a queue could not read what they refer to.
+  // Commits can be large, and matter only if a queue could not read what they refer to, or must have them to start.
   const wantsCommits = control.may.Read === false || state.may.Read === false;
   const queues: QueueFacts[] = [];
   const factsOf = async ({ settings, names }: (typeof reading)[number]): Promise<QueueFacts> => ({
@@ -95,9 +87,10 @@ export async function survey(
     deadLetters: topic(settings.deadLetterTopic),
     redrives: topic(settings.redriveTopic),
     group: groups.of(settings.group),
-    reliesOn: wantsCommits
-      ? await askReliance(groups.coordinators.get(settings.group), settings.group, new Set(names))
-      : new Unknown("not asked"),
+    commits:
+      wantsCommits || settings.startFrom === "fail"
+        ? await askCommits(groups.coordinators.get(settings.group), settings.group, new Set(names))
+        : new Unknown("not asked"),
   });
   await inLots(reading, COMMITS_AT_ONCE, async (lot) => queues.push(...(await Promise.all(lot.map(factsOf)))));
 
@@ -115,7 +108,8 @@ export async function survey(
     control,
     state,
     published: questions.published.map(topic),
-    mayTransact,
+    transactionalIds,
+    transactionTopic: await askTransactionTopic(line, listing instanceof LogError ? [] : listing.topics),
     sessionTimeout,
     trials: await tryOwnTopics(controller, ownTopics({ control, state, queues }), wantedCopies),
     hasOffsetsTopic: groups.coordinators.size > 0 || topicNames.includes("__consumer_offsets"),

@@ -1,3 +1,4 @@
+import { isOwnTopic } from "../../core/reserved-topics.js";
 import {
   type Allowed,
   type Facts,
@@ -22,8 +23,12 @@ interface Need {
   readonly what: string;
   /** Where the cure puts the ACL. */
   readonly resource: Resource;
+  /** The name to look up ACLs by, if it is not the subject. */
+  readonly name?: string;
+  /** Whether Describe is refused, which does not show whether Read and Write are. */
+  readonly isHidden?: boolean;
   readonly operations: readonly {
-    readonly name: Operation;
+    readonly name: Operation | "Describe";
     readonly allowed: Allowed;
     readonly loss: string;
     readonly stops: boolean;
@@ -31,14 +36,20 @@ interface Need {
 }
 
 const STOPS = "the queue cannot serve";
+const ALL_WAIT = "a server that starts keeps every queue waiting";
+const NEVER_READY = "a server that starts does not become ready";
+const NO_TRANSACTIONS = "atomic publishing and redrives fail";
 const UNAUDITED = "Sublet cannot check that topic's settings";
-const OWN_LOSSES: Record<OwnTopic["role"], { readonly use: string; readonly read?: string }> = {
+const OWN_LOSSES: Record<
+  OwnTopic["role"],
+  { readonly use: string; readonly read?: string; readonly readIfSeen?: string }
+> = {
   "dead-letter": {
     use: "a rejected message stays open, because its dead letter cannot be written",
     read: "dead letters cannot be listed or redriven",
   },
-  redrive: { use: "dead letters cannot be redriven" },
-  control: { use: "pauses and changes through the API fail" },
+  redrive: { use: "dead letters cannot be redriven", readIfSeen: NEVER_READY },
+  control: { use: "pauses and changes through the API fail", readIfSeen: ALL_WAIT },
   state: {
     use: "a partition has room for only about 1,000 scattered open messages, and none is protected from retention",
   },
@@ -50,6 +61,8 @@ const IAM_ACTIONS: Record<string, readonly string[]> = {
   "Topic Create": ["CreateTopic"],
   "Topic DescribeConfigs": ["DescribeTopicDynamicConfiguration"],
   "Group Read": ["DescribeGroup", "AlterGroup"],
+  "Group Describe": ["DescribeGroup"],
+  "TransactionalId Describe": ["DescribeTransactionalId"],
   "TransactionalId Write": ["DescribeTransactionalId", "AlterTransactionalId"],
 };
 
@@ -64,15 +77,15 @@ export function* judgeAcls(facts: Facts, tools: KafkaTools, usesIam: boolean): I
 }
 
 function* needsOf(facts: Facts): Iterable<Need> {
-  const { namespace, queues, published, mayTransact } = facts;
+  const { namespace, queues, published, transactionalIds } = facts;
   const ownPrefix: Resource = { type: "Topic", name: `_${namespace}.`, isPrefix: true };
   for (const queue of queues) yield* needsOfQueue(queue, facts, ownPrefix);
   for (const { role, topic, queue } of ownTopics(facts)) {
-    const { use, read = use } = OWN_LOSSES[role];
+    const { use } = OWN_LOSSES[role];
     const losses = {
       ...(topic.presence !== "present" && { Create: use }),
       Write: use,
-      Read: read,
+      Read: lossWithoutRead(role, topic),
       DescribeConfigs: UNAUDITED,
     };
     yield {
@@ -84,16 +97,34 @@ function* needsOf(facts: Facts): Iterable<Need> {
   }
   yield {
     subject: `${namespace}.publish.*`,
+    name: `${namespace}.publish.`,
     what: "Sublet's transactional ids",
     resource: { type: "TransactionalId", name: `${namespace}.publish.`, isPrefix: true },
-    operations: [{ name: "Write", allowed: mayTransact, loss: "atomic publishing and redrives fail", stops: false }],
+    operations: withDescribe(
+      { name: "Write", allowed: transactionalIds.mayWrite, loss: NO_TRANSACTIONS, stops: false },
+      transactionalIds.mayDescribe,
+    ),
   };
-  for (const topic of published)
+  for (const topic of published.filter(({ name }) => !isOwnTopic(namespace, name)))
     yield { ...onTopic(topic, { Write: "Publish fails for it" }), what: "a topic that is published to" };
 }
 
+/** A server does without a control or redrive topic that it cannot see, but waits for one that it knows to exist. */
+function lossWithoutRead(role: OwnTopic["role"], { presence }: TopicFacts): string {
+  const { use, read = use, readIfSeen } = OWN_LOSSES[role];
+  if (readIfSeen === undefined || presence === "hidden") return read;
+  return presence === "present" ? readIfSeen : `${readIfSeen} once that topic exists`;
+}
+
+/** Read and Write imply Describe, so it can be missed by itself only where an ACL denies it. */
+function withDescribe(operation: Need["operations"][number], mayDescribe: Allowed): Need["operations"] {
+  return operation.allowed === false
+    ? [operation]
+    : [operation, { ...operation, name: "Describe", allowed: mayDescribe }];
+}
+
 function* needsOfQueue(
-  { settings, sources, group, reliesOn }: QueueFacts,
+  { settings, sources, group, commits }: QueueFacts,
   facts: Facts,
   ownPrefix: Resource,
 ): Iterable<Need> {
@@ -108,29 +139,45 @@ function* needsOfQueue(
     queue,
     what: "the queue's group",
     resource: { type: "Group", name: isUsual ? `${facts.namespace}.` : settings.group, isPrefix: isUsual },
-    operations: [{ name: "Read", allowed: group.mayRead, loss: STOPS, stops: true }],
+    operations: withDescribe({ name: "Read", allowed: group.mayRead, loss: STOPS, stops: true }, group.mayDescribe),
   };
-  for (const role of reliesOn instanceof Unknown ? [] : reliesOn) {
-    if (facts[role].may.Read !== false) continue;
+  for (const role of commits instanceof Unknown ? [] : commits.reliesOn) {
+    const { name, presence, may } = facts[role];
+    const isHidden = presence === "hidden";
+    // The commits decide only for a control topic that cannot be seen.
+    if (may.Read !== false || (role === "control" && !isHidden)) continue;
     const loss =
       "a server that starts keeps the queue waiting, because the queue's commits say that the topic is in use";
     const operations = [{ name: "Read", allowed: false, loss, stops: true } as const];
-    yield { subject: `queue ${queue}`, queue, what: `the ${role} topic`, resource: ownPrefix, operations };
+    yield {
+      subject: `queue ${queue}`,
+      queue,
+      name,
+      isHidden,
+      what: `the ${role} topic`,
+      resource: ownPrefix,
+      operations,
+    };
   }
 }
 
-function onTopic({ name, may }: TopicFacts, losses: Partial<Record<Operation, string>>): Omit<Need, "what"> {
+function onTopic({ name, presence, may }: TopicFacts, losses: Partial<Record<Operation, string>>): Omit<Need, "what"> {
   const operations = (Object.entries(losses) as [Operation, string][]).map(([operation, loss]) => ({
     name: operation,
     allowed: may[operation],
     loss,
-    stops: loss === STOPS,
+    stops: [STOPS, ALL_WAIT, NEVER_READY].includes(loss),
   }));
-  return { subject: name, resource: { type: "Topic", name, isPrefix: false }, operations };
+  return {
+    subject: name,
+    resource: { type: "Topic", name, isPrefix: false },
+    isHidden: presence === "hidden",
+    operations,
+  };
 }
 
 function* judge(
-  { subject, queue, what, resource, operations }: Need,
+  { subject, name: resourceName = subject, isHidden, queue, what, resource, operations }: Need,
   tools: KafkaTools,
   usesIam: boolean,
 ): Iterable<Finding> {
@@ -150,11 +197,14 @@ function* judge(
     );
   if (denied.length === 0) return;
   const [first, ...others] = new Set(denied.map(({ loss }) => loss));
+  const lacking = listed(names(denied));
   const message = [
-    `This user lacks ${listed(names(denied))} on ${what}, so ${first}.`,
+    isHidden ? `This user may not see ${what}, so ${first}.` : `This user lacks ${lacking} on ${what}, so ${first}.`,
     ...others.map((loss) => `Also, ${loss}.`),
+    ...(isHidden ? [`Either Describe is denied, or the user lacks ${lacking}.`] : []),
   ].join(" ");
   const complain = denied.some(({ stops }) => stops) ? problem : warning;
+  const list = tools.listAcls(resource.type, resourceName);
   if (usesIam) {
     const actions = new Set(denied.flatMap(({ name }) => IAM_ACTIONS[`${resource.type} ${name}`] ?? []));
     yield complain(
@@ -162,6 +212,14 @@ function* judge(
       message,
       `Allow ${listed([...actions].map((action) => `kafka-cluster:${action}`))} on it in the IAM policy.`,
     );
-  } else
-    yield complain(about, message, "Add the ACL, and remove any that denies it:", tools.allow(resource, names(denied)));
+  } else if (granted.length > 0 && lacking === "Describe")
+    yield complain(about, message, "Remove the ACL that denies Describe, which this shows:", list);
+  else
+    yield complain(
+      about,
+      message,
+      "Add the ACL, and remove any deny that --list shows:",
+      tools.allow(resource, names(denied)),
+      list,
+    );
 }

@@ -1,5 +1,6 @@
 import { isNear, nearest } from "../../config/fields.js";
 import type { Policy } from "../../core/policy.js";
+import { isOwnTopic } from "../../core/reserved-topics.js";
 import { type Allowed, type Facts, numberSetting, type QueueFacts, type TopicFacts, Unknown } from "../facts.js";
 import { type Finding, findingsOf } from "../finding.js";
 import type { KafkaTools } from "../kafka-tools.js";
@@ -58,7 +59,7 @@ export function* judgeRetention(facts: Facts, tools: KafkaTools): Iterable<Findi
     }
   }
   for (const { name, presence } of facts.published)
-    if (presence === "absent")
+    if (presence === "absent" && !isOwnTopic(facts.namespace, name))
       yield missing(
         name,
         undefined,

@@ -1,9 +1,11 @@
 import { formatDuration } from "../../config/units.js";
 import { MAX_CHECKPOINT_CHARS, MIN_CHECKPOINT_CHARS } from "../../core/checkpoint/checkpoint.js";
-import { type Facts, type QueueFacts, Unknown } from "../facts.js";
+import { isOwnTopic } from "../../core/reserved-topics.js";
+import { type Facts, presentSources, type QueueFacts, Unknown } from "../facts.js";
 import { type Finding, findingsOf } from "../finding.js";
 import type { KafkaTools } from "../kafka-tools.js";
-import { counted } from "../wording.js";
+import { counted, onEveryBroker } from "../wording.js";
+import { judgeTransactionTopic } from "./transaction-topic.js";
 
 const { ok, unchecked, warning, problem } = findingsOf("settings");
 
@@ -11,7 +13,18 @@ const { ok, unchecked, warning, problem } = findingsOf("settings");
 export function* judgeSettings(facts: Facts, tools: KafkaTools): Iterable<Finding> {
   yield judgeSessionTimeout(facts);
   yield* judgeBroker(facts);
-  for (const queue of facts.queues) yield judgeGroup(queue, tools);
+  yield* judgeTransactionTopic(facts, tools);
+  for (const queue of facts.queues) {
+    yield judgeGroup(queue, tools);
+    yield* judgeStart(queue, tools);
+  }
+  for (const { name } of facts.published)
+    if (isOwnTopic(facts.namespace, name))
+      yield warning(
+        { subject: name },
+        "Publish refuses this topic, because its name is kept for Sublet's or Kafka's own use.",
+        `Publish to a topic whose name does not start with _${facts.namespace}. or __.`,
+      );
   if (facts.queues.length === 0)
     yield warning(
       {},
@@ -43,7 +56,7 @@ function judgeSessionTimeout({ sessionTimeout, sessionTimeoutMs }: Facts): Findi
   );
 }
 
-function* judgeBroker({ brokerSettings, brokerCount, hasOffsetsTopic, topicNames }: Facts): Iterable<Finding> {
+function* judgeBroker({ brokerSettings, brokerCount, hasOffsetsTopic }: Facts): Iterable<Finding> {
   const unread =
     "The broker's own settings could not be read: the room for checkpoints, and the copies of Kafka's internal topics.";
   if (brokerSettings instanceof Unknown) return yield unchecked({ detail: brokerSettings.why }, unread);
@@ -58,8 +71,6 @@ function* judgeBroker({ brokerSettings, brokerCount, hasOffsetsTopic, topicNames
       ? unchecked({ subject }, "The broker does not give this setting.")
       : judge(Number(detail), { subject, detail });
   }
-  const fewer = (key: string): string =>
-    `Start any brokers that are down. If none is, set ${key}=${brokerCount} on every broker (KAFKA_${key.toUpperCase().replaceAll(".", "_")} in Docker) , and restart it.`;
   const brokers = counted(brokerCount, "broker");
 
   yield* withSetting("offset.metadata.max.bytes", (bytes, about) => {
@@ -76,16 +87,7 @@ function* judgeBroker({ brokerSettings, brokerCount, hasOffsetsTopic, topicNames
       : problem(
           about,
           `Kafka cannot make its offsets topic with ${brokers}, so no queue can join its group.`,
-          fewer(about.subject),
-        ),
-  );
-  yield* withSetting("transaction.state.log.replication.factor", (copies, about) =>
-    topicNames.includes("__transaction_state") || copies <= brokerCount
-      ? ok(about, "Kafka has its transaction topic, or enough brokers to make it.")
-      : warning(
-          about,
-          `Kafka cannot make its transaction topic with ${brokers}. Unless it has one already, atomic publishing and redrives fail.`,
-          fewer(about.subject),
+          `Start any brokers that are down. If none is, set ${onEveryBroker({ [about.subject]: brokerCount })}`,
         ),
   );
 }
@@ -94,11 +96,40 @@ function judgeGroup({ settings, group: { users } }: QueueFacts, tools: KafkaTool
   const about = { subject: settings.group, queue: settings.name };
   if (users instanceof Unknown)
     return unchecked({ ...about, detail: users.why }, "Whether another program uses the queue's group is not known.");
-  if (users !== "others") return ok(about, "No other program uses the queue's group.");
+  if (users === "none" || users === "sublet") return ok(about, "No other program uses the queue's group.");
+  if (users !== "others")
+    return problem(
+      about,
+      `The queue's group is a ${users === "share" ? "share" : "Kafka Streams"} group, which Sublet cannot join, so the queue cannot serve.`,
+      "Set the queue's group to another name. Or stop that group's program and delete the group, which forgets how far it got:",
+      tools.deleteGroup(users, settings.group),
+    );
   return problem(
     about,
     "Another program uses the queue's group, so the queue cannot serve.",
     "Stop that program, or set the queue's group to another name. This shows who it is:",
     tools.describeGroup(settings.group),
   );
+}
+
+/** A commit in any partition of a topic is enough, as it is for the server. */
+function* judgeStart(queue: QueueFacts, tools: KafkaTools): Iterable<Finding> {
+  const { settings, commits } = queue;
+  if (settings.startFrom !== "fail") return;
+  for (const { name } of presentSources(queue)) {
+    const about = { subject: name, queue: settings.name, detail: `group ${settings.group}` };
+    if (commits instanceof Unknown)
+      yield unchecked(
+        { ...about, detail: commits.why },
+        "Whether the topic has the commit that startFrom: fail needs is not known.",
+      );
+    else if (commits.topics.has(name)) yield ok(about, "The topic has the commit that startFrom: fail needs.");
+    else
+      yield problem(
+        about,
+        "The queue's group has no commit for the topic, and startFrom is fail, so the queue cannot serve it.",
+        "Name the group that has the commits, or set startFrom to earliest, latest or a time. Or, with the queue's servers stopped, commit the topic's start:",
+        tools.commitEarliest(settings.group, name),
+      );
+  }
 }
