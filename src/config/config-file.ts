@@ -131,10 +131,10 @@ class Reader {
       if (within?.kind === "section" && (key.startsWith("x-") || key === "$schema")) continue;
       const holding: Holding = isMap(value) ? "section" : isEmpty(value) ? "nothing" : "value";
       const place = [...path, ...splitKey(within, key, holding)];
-      // `kafka.tls: true` goes with any of that section's keys.
-      const isOn = settingAt(place)?.kind === "section" && isScalar(value) && flag.safeParse(value.source).data;
-      if (!isMerged && holding !== "nothing") seen.add(place, isOn ? "section" : holding, origin);
       this.readValue(value, place, origin, isMerged ? new SeenKeys() : seen);
+      // `kafka.tls: true` goes with any of that section's keys.
+      const isOn = settingAt(place)?.kind === "section" && flag.safeParse(this.givens.at(-1)?.value).data;
+      if (!isMerged && holding !== "nothing") seen.add(place, isOn ? "section" : holding, origin);
     }
   }
 

@@ -1,7 +1,9 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
-import { isPemText } from "../files/pem-file.js";
+import { ConfigError } from "../core/config-error.js";
+import { countUnread } from "../files/pem-blocks.js";
+import { isPemText, readPem } from "../files/pem-file.js";
 import type { Given, Note } from "./given.js";
 import { formAt } from "./setting-tree.js";
 
@@ -22,4 +24,17 @@ export function withFoundPath(given: Given, notes: Note[]): Given {
       text: `${given.origin}: ${path} in the working folder is used, and not ${other}. Give a full path to choose`,
     });
   return given;
+}
+
+/** Warns of a file in which TLS would pass over certificates without a word. */
+export function noteUnreadCertificates({ path, value, origin }: Given, notes: Note[]): void {
+  if (typeof value !== "string" || formAt(path) !== "pem" || value.trim() === "") return;
+  try {
+    const count = countUnread(readPem(value.trim(), "certificate"));
+    const text = `${origin}: TLS passes over ${count} of the certificates in ${value}. It skips one that is indented, and stops at one that is damaged`;
+    if (count > 0) notes.push({ level: "warn", text });
+  } catch (error) {
+    // A PKCS#12 store is no PEM, and the schema reports any other fault.
+    if (!(error instanceof ConfigError)) throw error;
+  }
 }

@@ -13,7 +13,6 @@ const RIVALS: readonly (readonly [readonly string[], readonly string[]])[] = [
   [["tokenUrl"], ["token", "tokenFile"]],
   [["jwksUrl"], ["secret", "secretFile"]],
   [["profile"], ["roleArn"]],
-  [["topics"], ["topicPattern"]],
   [["truststore"], ["ca"]],
   [["keystore"], ["cert", "key"]],
 ];

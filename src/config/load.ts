@@ -5,7 +5,7 @@ import { regionOfBroker } from "../kafka/aws-signer.js";
 import { readClientFile } from "./client/client-file.js";
 import { type ConfigFile, type FileText, readConfigFile } from "./config-file.js";
 import { flag } from "./fields.js";
-import { withFoundPath } from "./file-paths.js";
+import { noteUnreadCertificates, withFoundPath } from "./file-paths.js";
 import type { Given, Note } from "./given.js";
 import { Layers } from "./layers.js";
 import { OVERRIDES, variableOf } from "./overrides.js";
@@ -72,6 +72,7 @@ function load(sources: Sources, text: FileText | undefined): Loaded {
   for (const givens of stack) layers.add(givens);
   addAwsRegion(layers, sources.variables);
   const inForce = layers.inForce();
+  for (const given of inForce) noteUnreadCertificates(given, notes);
   const complaints = [
     ...inForce.flatMap(({ origin, fault }) => (fault === undefined ? [] : `${origin}: ${fault}`)),
     ...checkSwitchWords(inForce, notes),

@@ -2,6 +2,7 @@ import { createPrivateKey, X509Certificate } from "node:crypto";
 import { createRequire } from "node:module";
 import type Forge from "node-forge";
 import { ConfigError } from "../core/config-error.js";
+import { certificatesRead } from "./pem-blocks.js";
 import { exportKey, isPemText, nameOfPem, readPem } from "./pem-file.js";
 import { readSmallFile } from "./small-file.js";
 import { shellPath, storeFormat } from "./store-format.js";
@@ -46,10 +47,10 @@ export function readKeyStore(source: string, passwords: StorePasswords): { cert:
 }
 
 function pemAt(source: string, passwords: StorePasswords): Contents {
-  const pems = readPem(source, "certificate").split(/(?=-----BEGIN)/);
+  const certificates = certificatesRead(readPem(source, "certificate"));
   return {
     keys: [readPem(source, "key", passwords.key ?? passwords.store)],
-    certificates: pems.map((pem) => new X509Certificate(pem)),
+    certificates,
   };
 }
 

@@ -1,10 +1,10 @@
+import { X509Certificate } from "node:crypto";
 import { ConfigError } from "../core/config-error.js";
 
-/** As OpenSSL finds a block: its first line stands alone. So a mark before that line takes the block out. */
-const STRICT_START = /^\ufeff?-----BEGIN ([A-Z\d ]{1,40})-----[ \t]*$/gm;
-const LOOSE_START = /-----BEGIN\s([A-Z\d\s]{1,40})-----/g;
+/** A mark before the first line takes a block out. */
+const START = /-----BEGIN(?<!(?:#|\/\/|;)[ \t]{0,100}-----BEGIN)\s([A-Z\d\s]{1,40})-----/g;
 const END = /-----END\s[A-Z\d\s]{1,40}-----/;
-const COMMENT = /^[ \t]*(#|\/\/|;).*$/gm;
+const CERTIFICATE = /^(X509 |TRUSTED )?CERTIFICATE$/;
 
 export interface Block {
   readonly label: string;
@@ -12,22 +12,37 @@ export interface Block {
 }
 
 /**
- * The blocks of PEM, each in its usual layout. A setting's own text, or a file in which OpenSSL would find none, may
- * have been through a variable or a template: its lines may be indented or joined, or have `\n` written out.
- * Throws a ConfigError.
+ * The blocks of PEM, each in its usual layout. The text may have been through a variable or a template: its lines may
+ * be indented or joined, or have `\n` written out. Throws a ConfigError.
  */
-export function pemBlocks(written: string, name: string, isFile: boolean): Block[] {
-  // `cat` joins two files on one line if the first has no line end.
-  const whole = written.replace(/(?<=^-----END [A-Z\d ]{1,40}-----)(?=-----BEGIN)/gm, "\n");
-  const isStrict = isFile && whole.search(STRICT_START) >= 0;
-  const text = isStrict ? whole : whole.replace(COMMENT, "");
-  const starts = [...text.matchAll(isStrict ? STRICT_START : LOOSE_START)];
+export function pemBlocks(written: string, name: string): Block[] {
+  const text = written.replace(/\\[rn]/g, "\n");
+  const starts = [...text.matchAll(START)];
   return starts.map(({ 0: start, 1: label = "", index }, place) => {
     const rest = text.slice(index + start.length, starts[place + 1]?.index);
     const end = rest.search(END);
     if (end < 0) throw new ConfigError(`${name} is cut short: a BEGIN line has no END line`);
-    return blockOf(label.replace(/\s/g, " "), rest.slice(0, end).replace(/\\[rn]/g, "\n"));
+    return blockOf(label.replace(/\s/g, " "), rest.slice(0, end));
   });
+}
+
+/** The certificates that TLS takes from PEM as it stands. It skips an indented one, and stops at a damaged one. */
+export function certificatesRead(pem: string): X509Certificate[] {
+  const read: X509Certificate[] = [];
+  const blocks = pem.split(/^(?=\ufeff?-----BEGIN )/m);
+  try {
+    for (const block of blocks.filter((each) => CERTIFICATE.test(/^\ufeff?-----BEGIN ([^-]*)/.exec(each)?.[1] ?? "")))
+      read.push(new X509Certificate(block));
+  } catch {
+    // Those before it stand.
+  }
+  return read;
+}
+
+/** How many certificates that are not commented out TLS would pass over. */
+export function countUnread(pem: string): number {
+  const written = [...pem.matchAll(START)].filter(([, label = ""]) => CERTIFICATE.test(label));
+  return written.length - certificatesRead(pem).length;
 }
 
 function blockOf(label: string, lines: string): Block {

@@ -48,8 +48,21 @@ function convert(bytes: Buffer, source: string, kind: "certificate" | "key", pas
       `${name} is a PKCS#12 store, not a ${kind}. Only kafka.tls.keystore and kafka.tls.truststore take one. To make PEM of it: openssl pkcs12 -in ${shellPath(name)} ${kind === "key" ? "-nocerts -nodes" : "-nokeys"}`,
     );
   if (format !== undefined) throw new ConfigError(javaStoreAdvice(name, format));
-  const blocks = pemBlocks(decodeAnyText(bytes), name, !isPemText(source));
+  const text = decodeAnyText(bytes);
+  const asItStands = isPemText(source) ? undefined : readAsItStands(text, kind, password);
+  if (asItStands !== undefined) return asItStands;
+  const blocks = pemBlocks(text, name);
   return kind === "key" ? keyIn(blocks, bytes, name, password) : certificatesIn(blocks, bytes, name);
+}
+
+/** Whom a file trusts is for OpenSSL to say, if it can read the file at all. Only other files are repaired. */
+function readAsItStands(text: string, kind: "certificate" | "key", password: string | undefined): string | undefined {
+  try {
+    if (kind === "key") return exportKey(createPrivateKey({ key: text, ...(password && { passphrase: password }) }));
+    return isPemText(text) && new X509Certificate(text) ? text : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 function isFolder(path: string): boolean {
@@ -75,7 +88,7 @@ function readFolder(folder: string): string {
     .map((name) => join(folder, name))
     .filter((path) => statSync(path, { throwIfNoEntry: false })?.isFile());
   if (files.length === 0) throw new ConfigError(`${folder} is a folder whose CAs are all broken links`);
-  return files.map((path) => readPem(path, "certificate")).join("");
+  return `${files.map((path) => readPem(path, "certificate").trimEnd()).join("\n")}\n`;
 }
 
 function certificatesIn(blocks: readonly Block[], bytes: Buffer, name: string): string {

@@ -6,9 +6,11 @@ const MAX_QUOTED_CHARS = 500;
 
 /** Such text may be a key or hold a password, so no message quotes it. */
 function isContents(path: string): boolean {
-  const [tail = ""] = /[\w+/= ]*$/.exec(path.slice(-100)) ?? [];
-  const isBase64 = tail.length >= 60 && /[A-Z]/.test(tail) && /\d/.test(tail) && !tail.includes("_");
-  return isBase64 || path.length > MAX_QUOTED_CHARS || /\n|----|(password|secret)\s*[=:]/i.test(path);
+  if (path.length > MAX_QUOTED_CHARS) return true;
+  const isBase64 = (run: string): boolean => /[A-Z].*[A-Z].*[A-Z]/.test(run) && /[a-z]/.test(run) && /\d/.test(run);
+  return (
+    /\n|----|\{\s*"|(password|secret)\s*[=:]/i.test(path) || (path.match(/[A-Za-z\d+]{20,}/g) ?? []).some(isBase64)
+  );
 }
 
 export function readSmallFile(path: string): Buffer {

@@ -168,6 +168,10 @@ test.each([
   [JAVA.replace('"hunter2"', "a hunter2=b"), "(option number 3): Sublet cannot honour"],
   [JAVA.replace('"hunter2"', "{{ hunter2 }}"), "is a placeholder"],
   [JAVA.replace(/config=.*/, () => "config=${env:hunter2}"), "is a placeholder"],
+  [`${JAVA.trim()} // prod \\\nssl.truststore.location=x`, "sasl.jaas.config: cannot be read"],
+  ["bootstrap.servers: a:1\nclient.id: a\\\nsecurity.protocol: SSL", "a security setting is inside"],
+  ["bootstrap.servers=a:1\nexport KAFKA_SECURITY_PROTOCOL=SSL", "a security setting is inside"],
+  ["bootstrap.servers=a:1\nsecurity.protocol=", "security.protocol: must be PLAINTEXT"],
   [JAVA.replaceAll("\n", " "), "a security setting is inside this line's value"],
   ...["client.id=a\\\nsecurity.protocol", "export security.protocol", "security protocol"].map((start) => [
     `bootstrap.servers=a:1\n${start}=SSL`,

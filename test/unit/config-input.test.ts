@@ -192,7 +192,7 @@ queues:
   });
 
   test("kafka.tls: true goes with its keys, and a queue with dots in its name can be null", () => {
-    const file = "kafka.tls: true\nkafka.tls.minVersion: TLSv1.3\nqueues: { orders.v1: null }";
+    const file = "kafka.tls: ${UNSET:-true}\nkafka.tls.minVersion: TLSv1.3\nqueues: { orders.v1: null }";
     expect(loaded({ file, flags: { brokers: "a", topic: "orders.v1" } })).toMatchObject({
       kafka: { tls: { minVersion: "TLSv1.3" } },
       queues: [{ name: "orders.v1" }],

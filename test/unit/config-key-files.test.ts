@@ -2,6 +2,7 @@ import { execFileSync, execSync } from "node:child_process";
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
+import { rootCertificates } from "node:tls";
 import { expect, test } from "vitest";
 import { tlsOptions } from "../../src/kafka/credentials.js";
 import { authority } from "../support/certificates.js";
@@ -76,17 +77,45 @@ test("certificates and keys mean the same in every usual form, for Kafka and for
   expect(optionsOf({ ca: cwd }).ca).toBe(text(ca));
 });
 
-test("a block that is commented out is not read, and one that is damaged or cut short is refused", async () => {
-  const { ca, cert } = await files();
-  const trusted = (content: string) => optionsOf({ ca: scratchFile("ca.pem", content) }).ca;
-  for (const off of [`#${text(cert)}`, text(cert).replace(/^(?=.)/gm, "# "), text(cert).replace(/^(?=.)/gm, " ")]) {
-    expect(trusted(off + text(ca))).toBe(text(ca));
-    expect(trusted(text(ca) + off + text(ca))).toBe(text(ca).repeat(2));
+test("a file that OpenSSL reads goes to it as it is, with a warning for the certificates that it passes over", async () => {
+  const { ca, cert, key } = await files();
+  const seconds = [
+    [`#${text(cert)}`, 0],
+    [text(cert).replace(/^(?=.)/gm, "# "), 0],
+    ["-----BEGIN CERTIFICATE REQUEST-----\n", 0],
+    [text(cert).replace(/^(?=.)/gm, " "), 1],
+    [text(cert).slice(0, 200), 1],
+    [text(cert).replace(/\n.*/, "") + text(ca), 2],
+  ] as const;
+  for (const [second, unread] of seconds) {
+    const tls = { ca: scratchFile("ca.pem", text(ca) + second) };
+    expect(optionsOf(tls).ca).toBe(text(ca) + second);
+    expect(loaded(given(tls)).notes).toEqual(unread ? [expect.stringContaining(`passes over ${unread} of`)] : []);
   }
-  expect(() => trusted(`#${text(cert)}`)).toThrow("is not a certificate");
-  expect(trusted(text(ca).trim() + text(cert))).toBe(text(ca) + text(cert));
+  const halfWritten = scratchFile("chain.pem", text(cert) + text(ca).slice(0, 200));
+  expect(refusalOf(given({ cert: halfWritten, key }))).toContain("cannot be used for TLS");
+});
+
+test("in PEM that needs repair, a block that is commented out is not read, and a damaged one is refused", async () => {
+  const { ca, cert } = await files();
+  const trusted = (pem: string) => optionsOf({ ca: pem.replaceAll("\n", "\\n") }).ca;
+  expect(trusted(`# ours\n${text(ca)}#${text(cert)}`)).toBe(text(ca));
+  expect(() => optionsOf({ ca: scratchFile("ca.pem", `#${text(cert)}`) })).toThrow("is not a certificate");
+  expect(optionsOf({ ca: scratchFile("ca.pem", text(ca).trim() + text(cert)) }).ca).toBe(text(ca) + text(cert));
   expect(() => trusted(text(ca) + text(cert).slice(0, 200))).toThrow("is cut short");
   expect(() => trusted(text(ca) + text(cert).replace(/\n.*/, ""))).toThrow("certificate number 2 is damaged");
+  const all = rootCertificates.join("\n");
+  expect(String(optionsOf({ ca: all }).ca).replace(/\s/g, "")).toBe(all.replace(/\s/g, ""));
+});
+
+test("in Java's dialect, text between two certificates does not end the value", async () => {
+  const { ca, cert } = await files();
+  const pem = `${text(ca)}subject=CN = client\n${text(cert)}`.trim().replaceAll("\n", " \\\n");
+  const client = `bootstrap.servers=a\nsecurity.protocol=SSL\nssl.truststore.certificates=${pem}\nstray`;
+  const { kafka, notes } = loaded({ client });
+  expect(tlsOptions(kafka.tls ?? {}).ca).toBe(text(ca) + text(cert));
+  expect(notes).toEqual([expect.stringMatching(`ignored: line ${client.split("\n").length}$`)]);
+  expect(refusalOf({ client: `bootstrap.servers=a\nssl.ca.pem=\n${text(ca)}` })).toContain("belongs to no property");
 });
 
 test("PEM in a client's file can go on over lines in any usual way, and changes no other value", async () => {
@@ -102,7 +131,20 @@ test("PEM in a client's file can go on over lines in any usual way, and changes 
 test("a key that is given in the wrong form is not printed", async () => {
   const { cert, key } = await files();
   const body = text(key).split("\n").slice(1, -2);
-  for (const wrong of [btoa(text(key)), body.join(""), body.join(" "), body.join("\n"), text(key).slice(1)])
+  const jwk = JSON.stringify(createPrivateKey(text(key)).export({ format: "jwk" }));
+  expect(refusalOf(given({ ca: "/Users/a/Documents/Projects/kafka2024/certificates/production/ca" }))).toContain(
+    "no such file",
+  );
+  for (const wrong of [
+    jwk,
+    `"${btoa(text(key))}"`,
+    body.join("\\n"),
+    btoa(text(key)),
+    body.join(""),
+    body.join(" "),
+    body.join("\n"),
+    text(key).slice(1),
+  ])
     expect(refusalOf(given({ cert, key: wrong }))).toMatch(/: kafka.tls.key: cannot read the file: what was given/);
 });
 

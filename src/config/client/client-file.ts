@@ -33,7 +33,7 @@ export function readClientFile(path: string, notes: Note[]): ClientFile {
     );
   const file = new Translation(path, properties);
   const brokers = file.take("bootstrap.servers", "metadata.broker.list");
-  const stated = file.take("security.protocol");
+  const stated = file.takeEvenEmpty("security.protocol");
   const protocol = protocolOf(file, stated, brokers);
   const source = stated ?? brokers;
   // Kafka's clients go by security.protocol, and drop whatever comes before ://.

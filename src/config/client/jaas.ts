@@ -7,13 +7,14 @@ export interface Login {
 }
 
 const MAX_OPTIONS = 200;
-const HEAD = /^([\w.$]+)\s+(?:required|requisite|sufficient|optional)(?=[\s;]|$)/i;
 const GAP = String.raw`(?:\s|/\*(?:[^*]|\*(?!/))*\*/)*`;
+const HEAD = new RegExp(String.raw`^${GAP}([\w.$]+)\s+(?:required|requisite|sufficient|optional)(?=[\s;]|$)`, "i");
 const OPTION = new RegExp(
   String.raw`${GAP}([\w.$-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|(\{\{.*?\}\}|[^\s;"'“”‘’]+))`,
   "sy",
 );
-const END = new RegExp(`^${GAP}(;${GAP})?(//.*)?$`, "s");
+/** A comment that has a property in it has swallowed the next line, after a backslash. */
+const END = new RegExp(`^${GAP}(;${GAP})?(//(?!.*[\\w.]\\.\\w+\\s*[=:]).*)?$`, "s");
 const ESCAPES: Readonly<Record<string, string>> = { a: "\x07", b: "\b", f: "\f", n: "\n", r: "\r", t: "\t", v: "\v" };
 const EXAMPLE = 'MODULE required username="…" password="…";';
 

@@ -1,3 +1,4 @@
+import { isPemText } from "../../files/pem-file.js";
 import type { Protocol } from "../addresses.js";
 import { isNear } from "../fields.js";
 import type { Note } from "../given.js";
@@ -20,7 +21,8 @@ const HARMLESS =
 /** Whether a security setting has ended up in another's value, after `export` or a stray backslash. */
 export function hidesSetting({ key, value }: Property): boolean {
   if (key === "security") return /^protocol\b/.test(value);
-  return !key.endsWith("jaas.config") && /(security\.protocol|(ssl|sasl)\.[a-z.]{1,60})\s*=/.test(value);
+  if (/security[._]protocol\s*[=:]/i.test(value)) return true;
+  return !/(jaas\.config|password|secret)$/.test(key) && /(ssl|sasl)\.[a-z.]{1,60}\s*(=|:\s)/.test(value);
 }
 
 /** A line that is no property may be a stray piece of a secret. */
@@ -68,8 +70,11 @@ function objectionTo(property: Property, { protocol, isStated }: Choice, file: T
     return "is not read, so the connection would have no security: write security.protocol=…";
   if (/^(username|password|clientId|clientSecret|scope|extension_\w+)$/.test(key) && protocol?.hasSasl)
     return "looks like a part of sasl.jaas.config: end the line before it with a backslash";
+  if (!NAME.test(key) && isPemText(`${key} ${value}`))
+    return "has PEM that belongs to no property: start it on the property's own line";
   const bare = key.replace(PREFIX, "");
-  if (bare !== key && isSecurity({ ...property, key: bare }) && file.written(bare) !== value)
+  const isRepeated = value === (file.written(bare) ?? (bare.endsWith("identification.algorithm") ? "https" : ""));
+  if (bare !== key && isSecurity({ ...property, key: bare }) && !isRepeated)
     return "has a prefix, and Sublet reads only properties without one: take the prefix off, or the line out";
   if (!isSecurity(property)) return undefined;
   const isUnused = (TLS_KEY.test(key) && !protocol?.hasTls) || (SASL_KEY.test(key) && !protocol?.hasSasl);

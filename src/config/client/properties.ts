@@ -11,14 +11,22 @@ const LIBRDKAFKA_ONLY =
   /^(metadata\.broker\.list|enable\.(ssl|sasl)\..+|ssl\.(ca|certificate)\..+|ssl\.key\.(location|pem)|sasl\.(mechanisms|username|password|oauthbearer\.(method|client\.(id|secret)|extensions|config)))$/;
 const JAVA_ONLY = /^(sasl\.(jaas|login|client)\..+|ssl\.truststore\..+|ssl\.keystore\.(type|key|certificate\.chain))$/;
 const PEM_BLOCK = String.raw`-----BEGIN [A-Z\d ]{1,40}-----(?:(?!-----)[\w\s+/=\\:,-])*-----END [A-Z\d ]{1,40}-----`;
-const PEM = new RegExp(String.raw`(?:\\[ \t]*\n[ \t]*)?${PEM_BLOCK}(?:(?:\\n|[\s\\])*${PEM_BLOCK})*[^\n]*`, "g");
+const PEM = new RegExp(String.raw`(?:\\[ \t]*\n[ \t]*)?${PEM_BLOCK}(?:(?:\\n|[\s\\])*${PEM_BLOCK})*`, "g");
 
 /**
  * The lines of a Kafka client's file. Java reads a backslash as an escape, and librdkafka as itself, so the keys that
  * only one of them has decide which way each value is read.
  */
 export function parseProperties(written: string): Property[] {
-  const lines = written.replace(PEM, onOneLine).split("\n");
+  // PEM can go on over many lines in either dialect, with or without backslashes. Each line that is joined leaves a CR.
+  const lines = written.replace(PEM, (pem) => pem.replace(/\\[rn]?/g, " ").replaceAll("\n", "\r")).split("\n");
+  const numbers = [1];
+  for (const text of lines) numbers.push((numbers.at(-1) ?? 0) + text.split("\r").length);
+  const properties = parseJoined(lines.map((text) => text.replaceAll("\r", " ")));
+  return properties.map((property) => ({ ...property, line: numbers[property.line - 1] ?? 0 }));
+}
+
+function parseJoined(lines: readonly string[]): Property[] {
   const literal = lines.flatMap((text, index) => {
     const [, key, value = ""] = /^([^\s#!=:][^\s=:]*)\s*[=:]?(.*)$/s.exec(text.trim()) ?? [];
     return key === undefined ? [] : { key, value: value.trim(), line: index + 1 };
@@ -32,11 +40,6 @@ export function parseProperties(written: string): Property[] {
     return isFollowed ? text.trimStart() : text.trim();
   });
   return [...parseAsJava(rest.join("\n")), ...own.values()].sort((a, b) => a.line - b.line);
-}
-
-/** PEM can go on over many lines in either dialect, with or without backslashes. Later lines keep their numbers. */
-function onOneLine(pem: string): string {
-  return pem.replace(/\\[rn]|[\\\s]/g, " ") + pem.replace(/[^\n]/g, "");
 }
 
 function parseAsJava(text: string): Property[] {
