@@ -1,7 +1,11 @@
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
+import { closeSync, openSync, writeSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
+import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { sublet } from "../support/library.js";
+import { scratchFolder } from "../support/scratch.js";
 import { CLI } from "../support/server-process.js";
 import { kafka, serve } from "../support/shared-kafka.js";
 import { until } from "../support/until.js";
@@ -51,12 +55,39 @@ test("with --atomic, a signal sends nothing", async () => {
   expect(await stored(topic)).toEqual([]);
 });
 
-test.each([false, true])("a silent server does not keep the command (more signals: %s)", async (repeats) => {
+test("a signal that also ends the input does not make a message of half a line", async () => {
+  const topic = await kafka.createTopic();
+  const { child, ended } = await startPublish(topic, (await serve(topic)).url, `${INPUT}half`);
+  // While it is suspended, both arrive, as when Ctrl-C kills a whole pipeline.
+  child.kill("SIGSTOP");
+  await once(child.stdin.end(), "close");
+  child.kill("SIGINT");
+  child.kill("SIGCONT");
+  expect((await ended).stderr).toContain("3 messages were published. 1 line was not sent");
+});
+
+test("a second signal ends the wait for a silent server", async () => {
   const { child, ended } = await startPublish("t", await silentServer(), INPUT);
-  child.kill("SIGTERM");
-  if (repeats) await until(() => !child.kill("SIGTERM"));
+  await until(() => !child.kill("SIGTERM"));
   expect(await ended).toEqual({
     signal: "SIGTERM",
-    stderr: expect.stringContaining("0 messages were published. 3 messages were read but not sent"),
+    stderr: expect.stringMatching(/^(?!.*not answered).*0 messages were published. 3 messages were read but not sent/s),
   });
+});
+
+test("a refusal ends the command while a named pipe is still open", async () => {
+  const pipe = join(scratchFolder(), "pipe");
+  execFileSync("mkfifo", [pipe]);
+  const writer = openSync(pipe, "r+");
+  onTestFinished(() => closeSync(writer));
+  for (const command of [
+    ["publish", "t", "--server", await silentServer()],
+    ["filter", "test", "true"],
+  ]) {
+    writeSync(writer, Buffer.from("caf\xe9\n", "latin1"));
+    expect(await sublet([...command, "--file", pipe])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining("not UTF-8"),
+    });
+  }
 });

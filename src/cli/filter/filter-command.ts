@@ -4,6 +4,7 @@ import { asArgument } from "../client-options.js";
 import { addConfigOptions } from "../config-options.js";
 import { addHeader } from "../header-flag.js";
 import { SPLITS } from "../publish/flags.js";
+import { CommandError } from "../terminal.js";
 import type { TestFlags } from "./filter-test.js";
 
 const DEFAULT_MESSAGES = 1000;
@@ -51,6 +52,8 @@ export function addFilterCommand(program: Command): void {
     .addHelpText("after", MORE_HELP);
   const settings = addConfigOptions(command);
   command.action(async (expression: string | undefined, flags: Partial<TestFlags>) => {
+    if (flags.file !== undefined && flags.limit !== undefined)
+      throw new CommandError("--limit is for messages from Kafka. With --file, every message is tried");
     const { testFilter } = await import("./filter-test.js");
     process.exitCode = await testFilter(
       expression,

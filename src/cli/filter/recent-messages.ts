@@ -96,7 +96,12 @@ class RecentReading {
   private async readShares(shares: readonly Share[]): Promise<void> {
     const waiting = shares.values();
     const work = async (): Promise<void> => {
-      for (const share of waiting) await this.readShare(share).catch((error) => this.note(asLogError(error), share));
+      for (const share of waiting)
+        await this.readShare(share).catch((error) => {
+          // It is not known how far back it got, so another round would judge some messages again.
+          share.endOffset = share.startOffset;
+          this.note(asLogError(error), share);
+        });
     };
     await Promise.all(Array.from({ length: PARTITIONS_AT_ONCE }, work));
   }

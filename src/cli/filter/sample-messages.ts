@@ -1,7 +1,7 @@
-import { createReadStream } from "node:fs";
 import { formatDuration, formatSize } from "../../config/units.js";
 import { type Content, contentBytes, type Message } from "../../core/message.js";
 import { systemClock, within } from "../../log/clock.js";
+import { openStream } from "../open-stream.js";
 import type { PublishFlags } from "../publish/flags.js";
 import { splitInput } from "../publish/split-input.js";
 import { warningOnce } from "../publish/warnings.js";
@@ -39,10 +39,11 @@ export async function readSamples(path: string, flags: SampleFlags): Promise<{ l
 
 async function readAll(path: string, name: string, { split }: SampleFlags): Promise<Line[]> {
   const all: Line[] = [];
+  const warn = warningOnce();
   let bytes = 0;
   try {
-    const input = path === "-" ? process.stdin : createReadStream(path);
-    for await (const lines of splitInput(input, { split }, warningOnce())) {
+    const input = path === "-" ? process.stdin : await openStream(path);
+    for await (const lines of splitInput(input, { split }, (line, text) => warn(line, withoutAdvice(text)))) {
       for (const line of lines) {
         bytes += line.bytes.length;
         all.push(line);
@@ -51,13 +52,17 @@ async function readAll(path: string, name: string, { split }: SampleFlags): Prom
         throw new CommandError(`${name} has more than ${MAX_MESSAGES} messages or ${formatSize(MAX_INPUT_BYTES)}`);
     }
   } catch (error) {
-    // That advice is for `sublet publish`.
-    if (error instanceof CommandError) throw new CommandError(error.message.replace(/, or pass --binary.*/, ""));
+    if (error instanceof CommandError) throw new CommandError(withoutAdvice(error.message));
     const { code, message } = error as NodeJS.ErrnoException;
     if (code === undefined) throw error;
     throw new CommandError(`cannot read ${name}: ${READ_FAULTS[code] ?? message}`);
   }
   return all;
+}
+
+/** `--binary` is a flag of `sublet publish` alone. */
+function withoutAdvice(text: string): string {
+  return text.replace(/(, or|\. If the input is not text,) pass --binary.*/, "");
 }
 
 function asMessage(content: Content): Message {

@@ -48,7 +48,8 @@ export class DefaultSplitter implements Splitter {
   }
 
   get isInDoubt(): boolean {
-    return this.state.kind === "doubtful";
+    // An indented line is most likely from a program that prints JSON, and has not flushed the rest yet.
+    return this.state.kind === "doubtful" && !/^[ \t]/.test(this.state.lines[1]?.bytes.toString("latin1", 0, 1) ?? "");
   }
 
   get unfinishedFrom(): number | undefined {

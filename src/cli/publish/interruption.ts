@@ -4,7 +4,7 @@ import type { InputMessage } from "./input-message.js";
 import { were } from "./were.js";
 
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
-const MAX_SEND_MS = 5000;
+const MAX_SEND_MS = 20_000;
 /** `timeout` and npm each pass one signal on twice. A repeat that comes this soon is not a second signal. */
 const ECHO_MS = 250;
 
@@ -59,24 +59,31 @@ export class Interruption {
 
   /** Stops catching signals. If one has come, it says what became of the input and ends the process. */
   finish(): void {
+    if (this.first !== undefined) this.report(this.first.signal);
     for (const signal of SIGNALS) process.off(signal, this.onSignal);
     if (this.first === undefined) return;
     const { signal } = this.first;
+    process.kill(process.pid, signal);
+    // The first process of a container does not die of a signal that it leaves uncaught.
+    process.exit(128 + constants.signals[signal]);
+  }
+
+  private report(signal: NodeJS.Signals): void {
     const unconfirmed = this.readCount - this.publishedCount();
     const sentences = [`stopped by ${signal}.`, `${were(this.publishedCount(), "message")} published.`];
     if (unconfirmed > 0) sentences.push(`${were(unconfirmed, "message")} read but not sent, or not confirmed.`);
     if (this.unfinishedLines > 0)
       sentences.push(`${were(this.unfinishedLines, "line")} not sent, since the rest of that message had not come.`);
     console.error(`sublet: ${sentences.join(" ")}`);
-    process.kill(process.pid, signal);
-    // The first process of a container does not die of a signal that it leaves uncaught.
-    process.exit(128 + constants.signals[signal]);
   }
 
   private readonly onSignal = (signal: NodeJS.Signals): void => {
     if (this.first === undefined) {
       this.first = { signal, atMs: performance.now() };
-      setTimeout(() => this.finish(), MAX_SEND_MS);
+      setTimeout(() => {
+        console.error(`sublet: the server has not answered in ${MAX_SEND_MS / 1000} s`);
+        this.finish();
+      }, MAX_SEND_MS);
       this.abort.abort();
     } else if (signal !== this.first.signal || performance.now() - this.first.atMs > ECHO_MS) this.finish();
   };

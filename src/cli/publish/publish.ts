@@ -25,13 +25,14 @@ export async function publish(topic: string, values: string[], flags: PublishFla
       if (failures.length > 0)
         throw new CommandError([...failures.slice(0, MAX_SHOWN_FAILURES), nothingAfter(messages.at(-1))].join("\n"));
     }
-  }).catch((error: unknown) => {
-    if (!(error instanceof CommandError)) throw error;
-    if (!interruption.hasBegun)
-      throw published > 0 ? new CommandError(`${error.message}\n${were(published, "message")} published.`) : error;
-    console.error(`sublet: ${error.message.split("\n").map(printable).join("\n")}`);
-  });
-  interruption.finish();
+  })
+    .catch((error: unknown) => {
+      if (!(error instanceof CommandError)) throw error;
+      if (!interruption.hasBegun)
+        throw published > 0 ? new CommandError(`${error.message}\n${were(published, "message")} published.`) : error;
+      console.error(`sublet: ${error.message.split("\n").map(printable).join("\n")}`);
+    })
+    .finally(() => interruption.finish());
   console.log(
     flags.json
       ? JSON.stringify({ topic, published })

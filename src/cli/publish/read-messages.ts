@@ -1,6 +1,7 @@
 import { fstatSync } from "node:fs";
-import { type FileHandle, open } from "node:fs/promises";
+import { open, stat as statOf } from "node:fs/promises";
 import type { Readable } from "node:stream";
+import { openStream } from "../open-stream.js";
 import { drawBar } from "../progress.js";
 import { CommandError } from "../terminal.js";
 import { type PublishFlags, separatorOf } from "./flags.js";
@@ -60,24 +61,23 @@ function withKeys(lines: readonly InputMessage[], flags: PublishFlags): readonly
   });
 }
 
-async function openFile(path: string): Promise<FileHandle> {
-  return open(path).catch((error: NodeJS.ErrnoException) => {
-    const known: Record<string, string> = { ENOENT: "there is no such file", EACCES: "permission is denied" };
-    const advice = error.code === "ENOENT" && path.startsWith("@") ? ". Write its name without the @" : "";
-    throw new CommandError(`cannot read ${path}: ${known[error.code ?? ""] ?? error.message}${advice}`);
-  });
+function unreadable(path: string, error: NodeJS.ErrnoException): never {
+  const known: Record<string, string> = { ENOENT: "there is no such file", EACCES: "permission is denied" };
+  const advice = error.code === "ENOENT" && path.startsWith("@") ? ". Write its name without the @" : "";
+  throw new CommandError(`cannot read ${path}: ${known[error.code ?? ""] ?? error.message}${advice}`);
 }
 
 /** A file is read twice, first only to check it, so that its size does not matter. */
 async function* readFile(path: string, flags: PublishFlags, interruption: Interruption): Batches {
-  const handle = await openFile(path);
-  const stat = await handle.stat();
+  const refuse = (error: NodeJS.ErrnoException): never => unreadable(path, error);
+  const stat = await statOf(path).catch(refuse);
   if (stat.isDirectory()) throw new CommandError(`cannot read ${path}: it is a folder`);
   // Such as a named pipe. On macOS, /dev/stdin can be a file that is partly read, and must not be read from its start.
   if (!stat.isFile() || path.startsWith("/dev/fd/") || path === "/dev/stdin") {
-    yield* readStream(handle.createReadStream(), flags, interruption);
+    yield* readStream(await openStream(path).catch(refuse), flags, interruption);
     return;
   }
+  const handle = await open(path).catch(refuse);
   const warnOnce = warningOnce();
   for await (const _ of parse(handle.createReadStream({ start: 0, autoClose: false }), flags, warnOnce));
   const stream = handle.createReadStream({ start: 0 });

@@ -26,13 +26,19 @@ export async function* splitInput(input: AsyncIterable<Buffer>, flags: PublishFl
   }
 }
 
+/** A process that was suspended runs its timers before it reads what has come meanwhile, so this looks twice. */
+async function staysSilent(next: Promise<object>): Promise<boolean> {
+  const half = (): Promise<object | undefined> => within(systemClock, MAX_DOUBT_MS / 2, next);
+  return ((await half()) ?? (await half())) === undefined;
+}
+
 async function* feed(splitter: Splitter, input: AsyncIterable<Buffer>, binary: boolean): Batches {
   const source = readLines(input, binary);
   let lastNumber = 0;
   try {
     for (;;) {
       const next = source.next();
-      if (splitter.isInDoubt && (await within(systemClock, MAX_DOUBT_MS, next)) === undefined) yield splitter.release();
+      if (splitter.isInDoubt && (await staysSilent(next))) yield splitter.release();
       const { done, value: lines } = await next;
       if (done) break;
       lastNumber = lines.at(-1)?.number ?? lastNumber;

@@ -1,5 +1,9 @@
 import type { Readable } from "node:stream";
+import { setImmediate, setTimeout } from "node:timers/promises";
 import { InputStopped } from "../read-lines.js";
+
+/** Ctrl-C also kills the program that writes the input, perhaps in mid-line, and its end can be seen before the signal. */
+const SIGNAL_LAG_MS = 50;
 
 /** A stream's chunks. Once `stop` aborts, it gives what Node has already read, and then throws InputStopped. */
 export async function* untilStopped(stream: Readable, stop: AbortSignal): AsyncGenerator<Buffer> {
@@ -11,14 +15,13 @@ export async function* untilStopped(stream: Readable, stop: AbortSignal): AsyncG
       wake = () => resolve(undefined);
       chunks.next().then(resolve, reject);
     });
-    if (result?.done) return;
-    if (result !== undefined) yield result.value;
+    if (result?.done) {
+      await setTimeout(SIGNAL_LAG_MS).then(setImmediate);
+      if (!stop.aborted) return;
+    } else if (result !== undefined) yield result.value;
   }
   const buffered: Buffer | null = stream.read();
-  // An input that had ended before the stop is whole, even if its last line has no line end.
-  await new Promise((resolve) => process.nextTick(resolve));
-  const hasEnded = stream.readableEnded;
   stream.destroy();
   if (buffered !== null) yield buffered;
-  if (!hasEnded) throw new InputStopped(0);
+  throw new InputStopped(0);
 }
