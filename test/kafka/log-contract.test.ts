@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { parseAddress } from "../../src/config/units.js";
+import { parseBroker } from "../../src/config/addresses.js";
 import { partitionsOf } from "../../src/core/partition-id.js";
 import { Channel } from "../../src/kafka/channel.js";
 import { KafkaLog } from "../../src/kafka/kafka-log.js";
@@ -18,7 +18,7 @@ const draft = (text: string, timestampMs = Date.now()) => ({
   partition: 0,
 });
 const settings = {
-  brokers: [parseAddress(brokers)],
+  brokers: [parseBroker(brokers)],
   clientId: "test",
   sessionTimeoutMs: 10_000,
   requestTimeoutMs: 10_000,
