@@ -35,7 +35,12 @@ export function protocolNamed(name: string): Protocol | undefined {
   return PROTOCOLS.find((protocol) => protocol.name === (OTHER_NAMES.get(upper) ?? upper));
 }
 
-export function schemeOf(text: string): string | undefined {
+/** The protocols that brokers' addresses name, read before the addresses are checked. */
+export function protocolsOf(brokers: readonly string[]): Protocol[] {
+  return brokers.flatMap((broker) => protocolNamed(schemeOf(broker) ?? "") ?? []);
+}
+
+function schemeOf(text: string): string | undefined {
   return /^([\w+-]{1,100}):\/\//.exec(text.trim())?.[1];
 }
 

@@ -1,4 +1,4 @@
-import { BROKER_SEPARATOR, type Protocol, protocolNamed, schemeOf } from "./addresses.js";
+import { BROKER_SEPARATOR, protocolsOf } from "./addresses.js";
 import { flag, itemsOf, unbracketed } from "./fields.js";
 import type { Given } from "./given.js";
 import { formAt, type Path, settingAt } from "./setting-tree.js";
@@ -36,11 +36,11 @@ export class Layers {
   private layer = 0;
 
   add(givens: readonly Given[]): void {
-    const hadTls = this.brokerProtocols().some(({ hasTls }) => hasTls);
+    const hadTls = protocolsOf(this.brokers()).some(({ hasTls }) => hasTls);
     this.layer++;
     for (const given of givens) this.put(given);
     // Other addresses for a cluster that SSL:// named must not send its password in the clear.
-    if (hadTls && this.brokerProtocols().length === 0 && !this.valueAt(["kafka", "tls"]))
+    if (hadTls && protocolsOf(this.brokers()).length === 0 && !this.valueAt(["kafka", "tls"]))
       this.put({ path: ["kafka", "tls"], value: "true", origin: this.originOf(["kafka", "brokers"]) ?? "" });
   }
 
@@ -65,10 +65,6 @@ export class Layers {
     return [this.valueAt(["kafka", "brokers"])]
       .flat()
       .flatMap((text) => (typeof text === "string" ? itemsOf(text, BROKER_SEPARATOR) : []));
-  }
-
-  private brokerProtocols(): Protocol[] {
-    return this.brokers().flatMap((broker) => protocolNamed(schemeOf(broker) ?? "") ?? []);
   }
 
   private put(given: Given): void {

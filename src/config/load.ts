@@ -49,7 +49,10 @@ export function loadWithNotes(sources: Sources): Loaded {
   }
 }
 
-function flagOrVariable({ flags, variables }: Sources, name: string): { value: string; origin: string } | undefined {
+export function flagOrVariable(
+  { flags, variables }: Sources,
+  name: string,
+): { value: string; origin: string } | undefined {
   if (flags[name] !== undefined) return { value: flags[name], origin: `--${name}` };
   const value = variables[variableOf(name)];
   return value ? { value, origin: variableOf(name) } : undefined;

@@ -19,6 +19,11 @@ function shouted(word: string): string {
     .toUpperCase();
 }
 
+/** The variable of a setting that is in no list, and of no queue. */
+export function variableAt(path: readonly string[]): string {
+  return PREFIX + path.map(shouted).join("_");
+}
+
 /** The settings below a section, by the ends of their variables' names. */
 function namesBelow(section: Setting | undefined): Map<string, Path> {
   const paths = settingsBelow(section).flatMap(({ path, setting }) => {

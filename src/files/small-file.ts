@@ -1,5 +1,6 @@
 import { readFileSync, statSync } from "node:fs";
 import { ConfigError } from "../core/config-error.js";
+import { readFault } from "./read-fault.js";
 
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 const MAX_QUOTED_CHARS = 500;
@@ -18,16 +19,10 @@ export function readSmallFile(path: string): Buffer {
     if (statSync(path).size > MAX_FILE_BYTES) throw new Error("it is larger than 4 MiB");
     return readFileSync(path);
   } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
     if (isContents(path))
       throw new ConfigError(
         "cannot read the file: what was given looks like a file's contents, and not its path. If it is a key or a certificate, give it as PEM text with its BEGIN line, and not in base64",
       );
-    const known: Record<string, string> = {
-      ENOENT: "there is no such file",
-      EISDIR: "it is a folder",
-      EACCES: "permission is denied",
-    };
-    throw new ConfigError(`cannot read ${path}: ${known[code ?? ""] ?? message}`);
+    throw new ConfigError(readFault(path, error as NodeJS.ErrnoException));
   }
 }

@@ -1,4 +1,5 @@
 import { createRequire } from "node:module";
+import { systemClock, within } from "../log/clock.js";
 import { LogError } from "../log/log-error.js";
 import type { Sasl } from "./credentials.js";
 
@@ -32,19 +33,15 @@ export function regionOfBroker(host: string): string | undefined {
 
 /** Signs a request to connect, with the credentials that AWS's own tools would find. Fails with a LogError. */
 export async function signForMsk(sasl: Sasl): Promise<{ token: string; lifeMs: number }> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => reject(new Error(`no answer in ${TIMEOUT_MS / 1000} s`)), TIMEOUT_MS).unref();
-  });
   try {
-    const { token, expiryTime } = await Promise.race([sign(sasl), late]);
+    const signed = await within(systemClock, TIMEOUT_MS, sign(sasl));
+    if (signed === undefined) throw new Error(`no answer in ${TIMEOUT_MS / 1000} s`);
+    const { token, expiryTime } = signed;
     if (expiryTime <= Date.now()) throw new Error("its credentials have expired");
     return { token, lifeMs: expiryTime - Date.now() };
   } catch (error) {
     const cause = String((error as Error).message).slice(0, MAX_CAUSE_CHARS);
     throw new LogError("denied", `AWS gave no credentials for kafka.sasl: ${cause}`);
-  } finally {
-    clearTimeout(timer);
   }
 }
 

@@ -1,5 +1,4 @@
-import { loadConfig, type Sources } from "../../config/load.js";
-import { variableOf } from "../../config/overrides.js";
+import { flagOrVariable, loadConfig, type Sources } from "../../config/load.js";
 import type { Config } from "../../config/schema.js";
 import { quote } from "../../config/units.js";
 import { ConfigError } from "../../core/config-error.js";
@@ -84,12 +83,7 @@ async function testOnFile(
   const onlyTopic = topics.length === 1 ? topics[0] : undefined;
   const given = expression ?? (flags.queue === undefined ? settings.flags.filter : undefined);
   const needsQueue = given === undefined || flags.queue !== undefined;
-  if (
-    needsQueue &&
-    settings.flags.config === undefined &&
-    !settings.variables[variableOf("config")] &&
-    !topicOf(settings)
-  )
+  if (needsQueue && flagOrVariable(settings, "config") === undefined && !topicOf(settings))
     throw new CommandError("give an expression with no --queue, or --config with a queue that has a filter");
   const queue = needsQueue ? chooseQueue(loadWithoutKafka(settings), flags.queue ?? onlyTopic) : undefined;
   const source = given ?? filterOf(queue as QueueSettings);
@@ -113,8 +107,8 @@ function loadWithoutKafka(settings: Sources): Config {
   }
 }
 
-function topicOf({ flags, variables }: Sources): string | undefined {
-  return (flags.topic ?? variables[variableOf("topic")])?.trim() || undefined;
+function topicOf(settings: Sources): string | undefined {
+  return flagOrVariable(settings, "topic")?.value.trim() || undefined;
 }
 
 function chooseQueue({ queues }: Config, name: string | undefined): QueueSettings {

@@ -1,5 +1,6 @@
 import { formatDuration, formatSize } from "../../config/units.js";
 import { type Content, contentBytes, type Message } from "../../core/message.js";
+import { readFault } from "../../files/read-fault.js";
 import { systemClock, within } from "../../log/clock.js";
 import { openStream } from "../open-stream.js";
 import type { PublishFlags } from "../publish/flags.js";
@@ -10,11 +11,6 @@ import { CommandError } from "../terminal.js";
 
 const MAX_INPUT_BYTES = 16 * 1024 * 1024;
 const MAX_MESSAGES = 100_000;
-const READ_FAULTS: Record<string, string> = {
-  ENOENT: "there is no such file",
-  EISDIR: "it is a folder",
-  EACCES: "permission is denied",
-};
 
 export interface SampleFlags extends Pick<PublishFlags, "split"> {
   readonly key?: string;
@@ -53,9 +49,8 @@ async function readAll(path: string, name: string, { split }: SampleFlags): Prom
     }
   } catch (error) {
     if (error instanceof CommandError) throw new CommandError(withoutAdvice(error.message));
-    const { code, message } = error as NodeJS.ErrnoException;
-    if (code === undefined) throw error;
-    throw new CommandError(`cannot read ${name}: ${READ_FAULTS[code] ?? message}`);
+    const fault = error as NodeJS.ErrnoException;
+    throw fault.code === undefined ? error : new CommandError(readFault(name, fault));
   }
   return all;
 }

@@ -1,6 +1,7 @@
 import { fstatSync } from "node:fs";
 import { open, stat as statOf } from "node:fs/promises";
 import type { Readable } from "node:stream";
+import { readFault } from "../../files/read-fault.js";
 import { openStream } from "../open-stream.js";
 import { drawBar } from "../progress.js";
 import { CommandError } from "../terminal.js";
@@ -62,9 +63,8 @@ function withKeys(lines: readonly InputMessage[], flags: PublishFlags): readonly
 }
 
 function unreadable(path: string, error: NodeJS.ErrnoException): never {
-  const known: Record<string, string> = { ENOENT: "there is no such file", EACCES: "permission is denied" };
   const advice = error.code === "ENOENT" && path.startsWith("@") ? ". Write its name without the @" : "";
-  throw new CommandError(`cannot read ${path}: ${known[error.code ?? ""] ?? error.message}${advice}`);
+  throw new CommandError(readFault(path, error) + advice);
 }
 
 /** A file is read twice, first only to check it, so that its size does not matter. */

@@ -1,7 +1,7 @@
 import { ConfigError } from "../../core/config-error.js";
 import { readSmallFile } from "../../files/small-file.js";
 import { decodeAnyText } from "../../files/text-file.js";
-import { BROKER_SEPARATOR, type Protocol, protocolNamed, schemeOf } from "../addresses.js";
+import { BROKER_SEPARATOR, type Protocol, protocolNamed, protocolsOf } from "../addresses.js";
 import { itemsOf, unbracketed } from "../fields.js";
 import type { Given, Note } from "../given.js";
 import { accountForLeftovers, hidesSetting } from "./leftovers.js";
@@ -55,9 +55,7 @@ function protocolOf(
   stated: Property | undefined,
   brokers: Property | undefined,
 ): Protocol | undefined {
-  const schemes = itemsOf(unbracketed(brokers?.value ?? ""), BROKER_SEPARATOR).flatMap(
-    (each) => protocolNamed(schemeOf(each) ?? "") ?? [],
-  );
+  const schemes = protocolsOf(itemsOf(unbracketed(brokers?.value ?? ""), BROKER_SEPARATOR));
   if (stated === undefined) return schemes[0];
   const protocol = protocolNamed(stated.value);
   const stronger = schemes.find(

@@ -2,6 +2,7 @@ import { dirname } from "node:path";
 import type { Given } from "../given.js";
 import { EXACT } from "../secret-field.js";
 import { formAt } from "../setting-tree.js";
+import { variableAt } from "../setting-variables.js";
 import type { Property } from "./properties.js";
 
 /** What a template or a config provider was meant to replace. Any other text is a password as it stands. */
@@ -52,11 +53,7 @@ export class Translation {
   give(key: string, property: Property | undefined, value = property?.value): void {
     if (property === undefined || value === undefined) return;
     const path = ["kafka", ...key.split(".")];
-    const variable = `SUBLET_${path
-      .join("_")
-      .replace(/(?<=[a-z])[A-Z]/g, "_$&")
-      .toUpperCase()}`;
-    const advice = path.length > 3 ? "" : `, or set ${variable}`;
+    const advice = path.length > 3 ? "" : `, or set ${variableAt(path)}`;
     this.givens.push({
       path: formAt(path) === "secret" ? [...path, EXACT] : path,
       value,
